@@ -1,0 +1,1 @@
+"""DECAF fingerprints: neighbours, then frames, then the density. Imports no torch."""

@@ -1,0 +1,133 @@
+"""Neighbour lists, and the checks that a structure must pass to have one."""
+
+from typing import NamedTuple
+
+import numpy as np
+import vesin
+from ase import Atoms
+from ase.geometry import minkowski_reduce
+from numba import njit
+
+COINCIDENT = 1e-4
+"""Atoms closer than this, in Å, lie on top of each other."""
+
+MAX_DENSITY = 3.0
+"""Atoms per Å³ above which a cell counts as collapsed. Diamond has 0.18."""
+
+MIN_THICKNESS = 0.2
+"""Spacing in Å between periodic images of a lattice plane below which a cell counts as collapsed."""
+
+_ALL_PAIRS = 150  # Up to this many atoms, a double loop is quicker than a cell list.
+
+
+class Neighbours(NamedTuple):
+    """Rows ``start[i]:start[i + 1]`` of ``index`` and ``vectors`` belong to centre ``i``."""
+
+    start: np.ndarray  # (n_centres + 1,)
+    index: np.ndarray  # (n_pairs,) atom index of each neighbour
+    vectors: np.ndarray  # (n_pairs, 3) Å, from the centre to the neighbour
+
+
+def check_structure(atoms: Atoms) -> None:
+    """Raise a ``ValueError`` that names the cause if the structure is empty, not finite or collapsed."""
+    if len(atoms) == 0:
+        raise ValueError("the structure has no atoms")
+    if not np.isfinite(atoms.positions).all():
+        bad = np.flatnonzero(~np.isfinite(atoms.positions).all(axis=1))[0]
+        raise ValueError(f"the position of atom {bad} is NaN or infinite")
+    if atoms.pbc.any():
+        _reduced_cell(atoms)
+
+
+def find_neighbours(atoms: Atoms, cutoff: float) -> Neighbours:
+    """Every atom or periodic image within ``cutoff`` Å of each atom. Checks the structure first."""
+    check_structure(atoms)
+    positions = np.ascontiguousarray(atoms.positions, dtype=float)
+    if len(atoms) <= _ALL_PAIRS and not atoms.pbc.any():
+        found = Neighbours(*_all_pairs(positions, cutoff))
+    else:
+        found = _cell_list(positions, atoms, cutoff)
+    pair = _first_shorter(found.vectors, COINCIDENT)
+    if pair >= 0:
+        centre = np.searchsorted(found.start, pair, side="right") - 1
+        raise ValueError(f"atoms {centre} and {found.index[pair]} are coincident: they have one position")
+    return found
+
+
+def neighbours_of_points(atoms: Atoms, points: np.ndarray, cutoff: float) -> Neighbours:
+    """Every atom or periodic image within ``cutoff`` Å of each point (n, 3), one on the point included."""
+    check_structure(atoms)
+    n = len(atoms)
+    start, index, vectors = _cell_list(np.vstack([atoms.positions, points]), atoms, cutoff)
+    centre = np.repeat(np.arange(len(start) - 1), np.diff(start))
+    keep = (centre >= n) & (index < n)
+    return Neighbours(_starts(centre[keep] - n, len(points)), index[keep], vectors[keep])
+
+
+def _reduced_cell(atoms: Atoms) -> np.ndarray:
+    """The periodic cell vectors, (n_periodic, 3) Å, made as short as they can be where that matters."""
+    cell, pbc = atoms.cell.array, atoms.pbc
+    if not np.isfinite(cell).all():
+        raise ValueError("the cell is NaN or infinite")
+    for axis in np.flatnonzero(pbc & ~cell.any(axis=1)):
+        raise ValueError(f"direction {axis} is periodic but has no cell vector: set the cell, or pbc=False")
+    vectors = cell[pbc]
+    size = np.prod(np.linalg.svd(vectors, compute_uv=False))
+    if len(vectors) == 3 and len(atoms) > MAX_DENSITY * size:
+        raise ValueError(
+            f"the cell has collapsed: {len(atoms)} atoms in {size:.3g} Å³ "
+            f"is above the limit of {MAX_DENSITY:g} atoms per Å³"
+        )
+    if size > 1e-6 and _thickness(vectors) < 1.0:
+        vectors = np.asarray(minkowski_reduce(cell, pbc)[0])[pbc]
+    if size <= 1e-6 or _thickness(vectors) < MIN_THICKNESS:
+        raise ValueError(f"the cell has collapsed: it is thinner than the limit of {MIN_THICKNESS:g} Å")
+    return vectors
+
+
+def _thickness(vectors: np.ndarray) -> float:
+    return 1.0 / np.linalg.norm(np.linalg.pinv(vectors), axis=0).max()
+
+
+def _cell_list(positions: np.ndarray, atoms: Atoms, cutoff: float) -> Neighbours:
+    # Each open direction gets a cell vector too long for any image to be in reach.
+    periodic = _reduced_cell(atoms) if atoms.pbc.any() else np.zeros((0, 3))
+    normals = np.linalg.svd(np.vstack([periodic, np.zeros(3)]))[2][len(periodic) :]
+    lengths = np.ptp(positions @ normals.T, axis=0) + 2 * cutoff
+    box = np.vstack([periodic, normals * lengths[:, None]])
+    wrapped = positions - np.floor(positions @ np.linalg.inv(box)) @ box
+    search = vesin.NeighborList(cutoff=cutoff, full_list=True)
+    centre, index, vectors = search.compute(points=wrapped, box=box, periodic=True, quantities="ijD")
+    centre = centre.astype(np.int64)
+    order = np.argsort(centre, kind="stable")
+    return Neighbours(_starts(centre, len(positions)), index.astype(np.int64)[order], vectors[order])
+
+
+def _starts(centre: np.ndarray, n: int) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(np.bincount(centre, minlength=n))])
+
+
+@njit(cache=True)
+def _all_pairs(positions: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    n = len(positions)
+    start, index, vectors = np.zeros(n + 1, np.int64), np.empty(n * n, np.int64), np.empty((n * n, 3))
+    count = 0
+    for i in range(n):
+        for j in range(n):
+            squared = 0.0
+            for a in range(3):
+                vectors[count, a] = positions[j, a] - positions[i, a]
+                squared += vectors[count, a] ** 2
+            if j != i and squared < cutoff**2:
+                index[count] = j
+                count += 1
+        start[i + 1] = count
+    return start, index[:count], vectors[:count]
+
+
+@njit(cache=True)
+def _first_shorter(vectors: np.ndarray, length: float) -> int:
+    for p in range(len(vectors)):
+        if vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2 < length**2:
+            return p
+    return -1

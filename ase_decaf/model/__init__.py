@@ -1,0 +1,1 @@
+"""Gaussian processes on fingerprints: fitting, prediction and the model file."""

@@ -1,0 +1,35 @@
+"""What ``Model`` needs from a family of Gaussian processes."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from ase import Atoms
+
+from ase_decaf.model.labels import Label
+
+Progress = Callable[[str, float], None]
+"""Told the name of the present stage and the fraction of the work that is done."""
+
+
+class Regressor(Protocol):
+    """Fitting is deterministic, and so is a series of updates, with or without a ``restore`` between."""
+
+    def fit(self, labels: Sequence[Label], progress: Progress) -> None:
+        """Forget everything, and choose hyperparameters and posterior from these labels."""
+
+    def update(self, labels: Sequence[Label]) -> None:
+        """Absorb ``labels[-1]``. The others have been learned already, in this order."""
+
+    def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> dict[str, Any]:
+        """ASE results for a structure of known elements: whichever the labels allow.
+
+        With ``uncertainty`` they include ``forces_std``, (n_atoms,) eV/Å, not yet calibrated.
+        The dipole may be left out unless ``dipole`` is set.
+        """
+
+    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Everything but the labels, as JSON values and plain arrays."""
+
+    def restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray], labels: Sequence[Label]) -> None:
+        """Undo ``state``."""
