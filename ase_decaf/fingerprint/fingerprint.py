@@ -1,0 +1,221 @@
+"""The options of a fingerprint, and the pipeline from a structure to its rows."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers, chemical_symbols
+from numpy.typing import ArrayLike
+
+from ase_decaf.fingerprint import radial, species
+from ase_decaf.fingerprint.neighbours import Neighbours, find_neighbours, neighbours_of_points
+from ase_decaf.fingerprint.quadrature import LEBEDEV_DEGREES, MAX_SHELLS, Grid, make_grid
+from ase_decaf.fingerprint.rows import Rows
+
+OUTER_FRACTION = 0.6
+"""R* / Rc, unless ``outer_radius`` is given."""
+
+KERNELS = ("square-angle", "exp-cosine")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Fingerprint:
+    """The density of an atom's neighbours, sampled on a quadrature grid in canonical frames.
+
+    Each neighbour at distance r adds Wc(r) · amplitude / σ(r) · exp(−d² / 2σ(r)²) at a distance d from it.
+
+    Args:
+        cutoff: Rc in Å. The cost grows with its cube in condensed matter.
+        frames: ``"smooth"`` gives several weighted frames that never jump. ``"minisum"`` gives the
+            paper's single frame, or one for each tied optimum.
+        kernel: For minisum frames: ``"square-angle"``, ``"exp-cosine"``, or a function that takes the
+            cosine of an angle and returns κ and dκ/dcos. Numba must be able to compile it.
+        shells: The number of Lebedev nodes on each Laguerre shell, from the inside out.
+        outer_radius: R* in Å, the radius of the last shell. ``None`` makes it 0.6 cutoffs.
+        scaling: Wc: ``"tent"``, ``"bell"`` or ``"constant"``, or with parameters, as ``("bell", 6, 4)``.
+        weight: The weight of the distance integral: the same, or ``"laplacian"``.
+        width: σ in Å: a number, a pair (σ₀, slope) for σ₀ + slope · r, ``"paper"`` for the paper's
+            values by element, or a dict by element that amends those.
+        amplitude: A number, ``"paper"``, or a dict by element that amends the paper's values.
+        shared: One density for all elements, which only width and amplitude then tell apart.
+        elements: The elements that get a density, so that different structures have the same
+            columns. ``None`` takes those of each structure.
+    """
+
+    cutoff: float = 5.0
+    frames: str = "smooth"
+    kernel: str | Callable[[float], tuple[float, float]] = "square-angle"
+    shells: Sequence[int] = (14, 26, 38)
+    outer_radius: float | None = None
+    scaling: str | radial.Profile = ("tent", 3.0)
+    weight: str | radial.Profile = ("bell", 6.0, 4.0)
+    width: float | str | tuple[Any, ...] | Mapping[str, Any] = (0.5, 0.2)
+    amplitude: float | str | tuple[Any, ...] | Mapping[str, float] = 1.0
+    shared: bool = False
+    elements: Sequence[str | int] | None = None
+
+    def __post_init__(self) -> None:
+        if self.frames not in ("smooth", "minisum"):
+            raise ValueError(f"frames must be 'smooth' or 'minisum', not {self.frames!r}")
+        if not callable(self.kernel) and self.kernel not in KERNELS:
+            raise ValueError(f"kernel must be one of {KERNELS} or a function, not {self.kernel!r}")
+        if self.frames == "smooth" and self.kernel != KERNELS[0]:
+            raise ValueError("smooth frames have no kernel to choose: add frames='minisum'")
+        if not isinstance(self.shared, bool | np.bool_):
+            raise ValueError(f"shared must be True or False, not {self.shared!r}")
+        radius = self.outer_radius
+        checked = {
+            "cutoff": species.positive("cutoff", self.cutoff),
+            "shells": _checked_shells(self.shells),
+            "outer_radius": None if radius is None else species.positive("outer_radius", radius),
+            "scaling": radial.checked_profile("scaling", self.scaling, ("tent", "bell", "constant")),
+            "weight": radial.checked_profile(
+                "weight", self.weight, ("tent", "bell", "laplacian", "constant")
+            ),
+            "width": species.checked_width(self.width),
+            "amplitude": species.checked_amplitude(self.amplitude),
+            "shared": bool(self.shared),
+            "elements": _checked_elements(self.elements),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if not self._weight(np.array(self._outer_radius)) > 0:
+            raise ValueError(
+                f"the weight is zero at an outer_radius of {self._outer_radius:g} Å: "
+                f"keep it inside the cutoff of {self.cutoff:g} Å"
+            )
+
+    @classmethod
+    def paper(cls, **changes: Any) -> "Fingerprint":
+        """The settings of Tang, Zhang and Karniadakis (2018), but for the options in ``changes``."""
+        published: dict[str, Any] = {
+            "cutoff": 6.0,
+            "frames": "minisum",
+            "kernel": "square-angle",
+            "shells": (14, 26, 38),
+            "outer_radius": None,
+            "scaling": ("tent", 3),
+            "weight": ("bell", 6, 4),
+            "width": "paper",
+            "amplitude": "paper",
+            "shared": True,
+        }
+        return cls(**published | changes)
+
+    def compute(self, atoms: Atoms, points: ArrayLike | None = None) -> Rows:
+        """Fingerprints of every atom, or else of ``points``, (3,) or (n, 3) Å.
+
+        An atom is no part of its own density; a point sees every atom. Columns run over the elements by
+        atomic number (unless ``shared``), then over the nodes of ``grid``.
+        """
+        neighbours = self._neighbours(atoms, points)
+        numbers = atoms.numbers[neighbours.index]
+        elements = self._element_numbers(atoms)
+        if self.frames == "minisum":
+            from ase_decaf.fingerprint.density import minisum_fingerprints
+
+            return Rows(*minisum_fingerprints(self, neighbours, numbers, elements))
+        from ase_decaf.fingerprint.moments import smooth_fingerprints
+
+        centres = atoms.numbers if points is None else np.zeros(len(neighbours.start) - 1, dtype=int)
+        return Rows(*smooth_fingerprints(self, neighbours, numbers, centres, elements))
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The quadrature rule: ``grid.nodes``, (n_nodes, 3) Å, and ``grid.weights``, (n_nodes,)."""
+        return make_grid(tuple(self.shells), self._outer_radius, self._weight)
+
+    def _neighbours(self, atoms: Atoms, points: ArrayLike | None) -> Neighbours:
+        if not isinstance(atoms, Atoms):
+            raise ValueError(f"expected one Atoms object, got {type(atoms).__name__}")
+        if points is None:
+            return find_neighbours(atoms, self.cutoff)
+        array = np.atleast_2d(np.asarray(points, dtype=float))
+        if array.shape[1:] != (3,) or len(array) == 0:
+            raise ValueError(f"points must have shape (3,) or (n, 3), not {np.shape(points)}")
+        if not np.isfinite(array).all():
+            raise ValueError("points are NaN or infinite")
+        return neighbours_of_points(atoms, array, self.cutoff)
+
+    def _element_numbers(self, atoms: Atoms) -> np.ndarray:
+        """The sorted atomic numbers that get a density."""
+        if self.elements is None:
+            return np.unique(atoms.numbers)
+        listed = [atomic_numbers[str(symbol)] for symbol in self.elements]
+        for number in set(atoms.numbers.tolist()).difference(listed):
+            raise ValueError(f"{chemical_symbols[number]} is not among the elements {self.elements}")
+        return np.array(listed)
+
+    @property
+    def _outer_radius(self) -> float:
+        return OUTER_FRACTION * self.cutoff if self.outer_radius is None else self.outer_radius
+
+    @cached_property
+    def _scaling_terms(self) -> tuple[np.ndarray, np.ndarray]:
+        """Coefficients c and powers p of Wc = Σ c (1 − r/Rc)^p."""
+        return radial.polynomial_terms(tuple(self.scaling))
+
+    @cached_property
+    def _amplitudes(self) -> np.ndarray:
+        """Amplitudes by atomic number."""
+        return species.amplitude_table(self.amplitude)
+
+    @cached_property
+    def _widths(self) -> np.ndarray:
+        """Rows (σ₀, slope) by atomic number."""
+        return species.width_table(self.width)
+
+    def _weight(self, r: np.ndarray) -> np.ndarray:
+        return radial.integral_weight(tuple(self.weight), r, self.cutoff)
+
+    def _scaling(self, r: np.ndarray) -> np.ndarray:
+        return radial.scaling(tuple(self.scaling), r, self.cutoff)
+
+    def _amplitude(self, numbers: np.ndarray) -> np.ndarray:
+        return self._amplitudes[numbers]
+
+    def _width(self, numbers: np.ndarray, r: np.ndarray) -> np.ndarray:
+        return self._widths[numbers, 0] + self._widths[numbers, 1] * r
+
+    def _to_json(self) -> dict[str, Any]:
+        """Every option, so that a saved model does not depend on the defaults."""
+        if callable(self.kernel):
+            raise ValueError(
+                "a fingerprint with your own minisum kernel cannot be saved, because a model file "
+                f"holds no code: use one of {KERNELS}, or keep the labels and fit again"
+            )
+        options = {field.name: _as_lists(getattr(self, field.name)) for field in fields(self)}
+        return options | {"outer_radius": self._outer_radius}
+
+    @classmethod
+    def _from_json(cls, options: Mapping[str, Any]) -> "Fingerprint":
+        if unknown := set(options) - {field.name for field in fields(cls)}:
+            raise ValueError(f"unknown fingerprint options: {', '.join(sorted(unknown))}")
+        return cls(**options)
+
+
+def _as_lists(value: Any) -> Any:
+    return [_as_lists(part) for part in value] if isinstance(value, tuple) else value
+
+
+def _checked_shells(shells: Any) -> tuple[int, ...]:
+    if np.ndim(shells) != 1 or not 1 <= len(shells) <= MAX_SHELLS:
+        raise ValueError(f"shells must list the nodes on each of 1 to {MAX_SHELLS} shells, not {shells!r}")
+    for count in shells:
+        if count not in LEBEDEV_DEGREES:
+            raise ValueError(
+                f"no Lebedev rule with positive weights has {count!r} nodes: "
+                f"choose shells from {', '.join(map(str, LEBEDEV_DEGREES))}"
+            )
+    return tuple(int(count) for count in shells)
+
+
+def _checked_elements(elements: Any) -> tuple[str, ...] | None:
+    if elements is None:
+        return None
+    if isinstance(elements, str) or not np.iterable(elements) or not (listed := list(elements)):
+        raise ValueError(f"elements must be a list such as ['H', 'O'], not {elements!r}")
+    return tuple(sorted({species.symbol_of(element) for element in listed}, key=atomic_numbers.__getitem__))
