@@ -1,0 +1,91 @@
+"""What every contender's process does in the same way, so that it needs only NumPy and ASE.
+
+A contender is a script that is run as ``COMMAND METHOD FOLDER`` and answers in FOLDER/COMMAND.json.
+``fit`` learns FOLDER/train.xyz and leaves its model in FOLDER; ``errors`` and ``time`` run that model's
+ASE calculator over FOLDER/test.xyz.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from ase.io import read
+
+THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+
+
+def run_process(command, threads, log=None):
+    """Run to the end. Returns wall and CPU time in s, and peak resident memory in GB, children included."""
+    env = {**os.environ, **dict.fromkeys(THREAD_VARIABLES, str(threads))}
+    start = time.perf_counter()
+    process = subprocess.Popen([str(word) for word in command], env=env, stdout=log, stderr=log)
+    _, status, usage = os.wait4(process.pid, 0)
+    process.returncode = os.waitstatus_to_exitcode(status)
+    if process.returncode:
+        raise subprocess.CalledProcessError(process.returncode, process.args)
+    return {
+        "wall": time.perf_counter() - start,
+        "cpu": usage.ru_utime + usage.ru_stime,
+        "memory": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
+    }
+
+
+def errors(calculator, frames):
+    """MAE of force components in meV/Å, of energy in meV/atom and, where labelled, of stress in GPa."""
+    found = {"forces": [], "energy": []}
+    for frame in frames:
+        atoms = frame.copy()
+        atoms.calc = calculator
+        if "stress" in frame.calc.results:
+            found.setdefault("stress", []).extend(160.21766 * (atoms.get_stress() - frame.get_stress()))
+        found["forces"].extend(1000 * (atoms.get_forces() - frame.get_forces()).ravel())
+        energy = np.asarray(atoms.get_potential_energy()).item()
+        found["energy"].append(1000 * (energy - frame.get_potential_energy()) / len(atoms))
+    return {name: float(np.abs(values).mean()) for name, values in found.items()}
+
+
+def seconds_per_call(calculator, frames, budget=2.0):
+    """Energy and forces of a new structure: each frame's best time over several passes, averaged."""
+    best = np.full(len(frames), np.inf)
+    end, passes = time.perf_counter() + budget, 0
+    while passes < 3 or time.perf_counter() < end:
+        passes += 1
+        for index, frame in enumerate(frames):
+            atoms = frame.copy()
+            atoms.positions += 1e-6 * passes  # nothing may be answered from a cache
+            atoms.calc = calculator
+            start = time.perf_counter()
+            atoms.get_forces()
+            atoms.get_potential_energy()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return float(best.mean())
+
+
+def contend(methods):
+    """The command line of a contender. ``methods`` maps a name to two functions:
+
+    ``fit(train, test, folder)`` returns a note on the settings, and ``load(folder)`` returns calculators
+    by name, of which the first gives the errors.
+    """
+    parser = argparse.ArgumentParser()
+    parser.add_argument("command", choices=["fit", "errors", "time"])
+    parser.add_argument("method", choices=methods)
+    parser.add_argument("folder", type=Path)
+    args = parser.parse_args()
+    fit, load = methods[args.method]
+    folder = args.folder.resolve()
+    test = read(folder / "test.xyz", ":")
+    if args.command == "fit":
+        result = {"settings": fit(read(folder / "train.xyz", ":"), test, folder)}
+    elif args.command == "errors":
+        result = errors(next(iter(load(folder).values())), test)
+    else:
+        timed = test[:: max(1, sum(map(len, test)) // 400)]  # about 400 atoms, evenly over the set
+        result = {name: seconds_per_call(calculator, timed) for name, calculator in load(folder).items()}
+        result["atoms"] = float(np.mean([len(atoms) for atoms in timed]))
+    (folder / f"{args.command}.json").write_text(json.dumps(result))
