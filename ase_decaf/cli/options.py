@@ -1,0 +1,110 @@
+"""Arguments that several commands share, and the structure and calculator that they describe."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+    from ase_decaf.calculator import DECAF
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+structure = click.argument("structure")
+charge = click.option("--charge", type=int, help="Total charge in e.  [default: the structure's, or 0]")
+spin = click.option(
+    "--spin",
+    type=click.IntRange(min=0),
+    help="Number of unpaired electrons.  [default: the structure's, or 0]",
+)
+model = click.option(
+    "--model",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A saved model to start from.",
+)
+baseline = click.option(
+    "--baseline", metavar="SPEC", help="A cheap calculator; the model is the reference's difference from it."
+)
+threshold = click.option(
+    "--threshold",
+    type=float,
+    default=0.1,
+    help="Force uncertainty in eV/Å above which the reference is asked.",
+)
+
+
+def reference(required: bool = False) -> Decorator:
+    text = "The calculator to learn from: emt, xtb, pyscf:XC/BASIS or module:callable."
+    return click.option("--reference", metavar="SPEC", required=required, help=text)
+
+
+def store(required: bool = False, default: str | None = None) -> Decorator:
+    text = "Folder for the labels, the model and the results. A rerun resumes from it."
+    given: dict[str, Any] = {} if default is None else {"default": default}
+    kind = click.Path(file_okay=False, path_type=Path)
+    return click.option("--store", type=kind, metavar="DIR", required=required, help=text, **given)
+
+
+def load_structure(name: str, charge: int | None, spin: int | None) -> "Atoms":
+    """STRUCTURE, carrying ``--charge`` and ``--spin`` where they were given."""
+    from ase_decaf.workflows.files import read_structure
+
+    atoms = read_structure(name)
+    set_state(atoms, charge, spin)
+    return atoms
+
+
+def set_state(atoms: "Atoms", charge: int | None, spin: int | None) -> None:
+    """Put charge and spin both in ``info`` and on the atoms, since calculators look in either place."""
+    if charge is not None:
+        atoms.info["charge"] = charge
+        if abs(atoms.get_initial_charges().sum() - charge) > 1e-6:
+            atoms.set_initial_charges([charge] + [0] * (len(atoms) - 1))
+    if spin is not None:
+        atoms.info.pop("multiplicity", None)
+        atoms.info["spin"] = spin
+        if abs(atoms.get_initial_magnetic_moments().sum() - spin) > 1e-6:
+            atoms.set_initial_magnetic_moments(None)
+            atoms.set_initial_magnetic_moments([spin / len(atoms)] * len(atoms))
+
+
+def state_for(spec: str, atoms: "Atoms") -> tuple[int, int]:
+    """The charge and the unpaired electrons with which the calculator ``spec`` is made for ``atoms``."""
+    from ase_decaf.learning.identity import stated_charge, stated_spin
+
+    # Magnetic moments that come with a crystal, or that go to EMT, are a starting guess and not a request.
+    guess = "spin" not in atoms.info and (atoms.pbc.any() or spec.lower() == "emt")
+    return round(stated_charge(atoms) or 0), 0 if guess else round(stated_spin(atoms))
+
+
+def calculator_for(spec: str | None, atoms: "Atoms", directory: Path | None = None) -> Any:
+    """The calculator that a SPEC names, with the charge and spin of ``atoms``; ``None`` for no SPEC."""
+    from ase_decaf.workflows.references import make_reference
+
+    return None if spec is None else make_reference(spec, *state_for(spec, atoms), directory)
+
+
+def open_calculator(
+    atoms: "Atoms",
+    *,
+    reference: str | None,
+    model: Path | None = None,
+    store: Path | None = None,
+    threshold: float = 0.1,
+    baseline: str | None = None,
+) -> "DECAF":
+    """The calculator that the shared options describe. Use it in a ``with`` block, which frees the store."""
+    if reference is None and model is None:
+        raise click.UsageError("give --reference to learn from, or --model to use a saved model, or both")
+    from ase_decaf.calculator import DECAF
+
+    return DECAF(
+        model,
+        calculator_for(reference, atoms, store and store / "reference"),
+        threshold,
+        store,
+        baseline=calculator_for(baseline, atoms, store and store / "baseline"),
+    )

@@ -1,0 +1,102 @@
+"""Labels as extended XYZ records that keep every bit. ASE reads them; its own writer keeps 8 decimals."""
+
+import io
+from collections.abc import Iterable
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.stress import voigt_6_to_full_3x3_stress
+
+from ase_decaf.model.labels import Label
+
+_COLUMNS = ("initial_charges", "initial_magmoms")
+
+
+def encode(atoms: Atoms) -> bytes:
+    """One record: structure, labels, initial charges and moments, and the plain entries of ``info``."""
+    values = Label.from_atoms(atoms).values
+    columns = {"pos": atoms.positions}
+    columns |= {name: atoms.arrays[name] for name in _COLUMNS if name in atoms.arrays}
+    if "forces" in values:
+        columns["forces"] = values["forces"]
+    table = [array.reshape(len(atoms), -1) for array in columns.values()]
+
+    header = [f'Lattice="{_numbers(atoms.cell.array.flat)}"'] if atoms.cell.array.any() else []
+    layout = ":".join(f"{name}:R:{array.shape[1]}" for name, array in zip(columns, table, strict=True))
+    header.append(f"Properties=species:S:1:{layout}")
+    if "energy" in values:
+        header.append(f"energy={float(values['energy'])!r}")
+    if "stress" in values:
+        header.append(f'stress="{_numbers(voigt_6_to_full_3x3_stress(values["stress"]).flat)}"')
+    if "dipole" in values:
+        header.append(f'dipole="{_numbers(values["dipole"])}"')
+    header += [f"{key}={text}" for key, value in atoms.info.items() if (text := _entry(key, value))]
+    header.append('pbc="{}"'.format(" ".join("T" if periodic else "F" for periodic in atoms.pbc)))
+
+    rows = [
+        f"{symbol:2} {_numbers(row)}" for symbol, row in zip(atoms.symbols, np.hstack(table), strict=True)
+    ]
+    return "\n".join([str(len(atoms)), " ".join(header), *rows, ""]).encode("ascii")
+
+
+def decode(data: bytes, source: object) -> tuple[list[Atoms], int]:
+    """The whole records in ``data``, and the number of bytes that they take.
+
+    What follows them can only be the start of one more record, left by an interrupted write. Damage
+    anywhere else is a ``ValueError``, so that no good label is ever taken for part of a torn tail.
+    """
+    lines = data.split(b"\n")[:-1]
+    frames: list[Atoms] = []
+    line = size = 0
+    while line < len(lines):
+        count = lines[line].strip()
+        stop = line + (int(count) + 2 if count.isdigit() else 1)
+        record = b"\n".join(lines[line:stop]) + b"\n"
+        if count:
+            # A file system that lost power can leave zeros where the last write should be.
+            torn = (stop > len(lines) or b"\0" in record) and data.count(b"Properties=", size) <= 1
+            if torn:
+                break
+            try:
+                frame = ase.io.read(io.StringIO(record.decode()), format="extxyz", parallel=False)
+                assert isinstance(frame, Atoms)
+                Label.from_atoms(frame)
+            except Exception as error:
+                raise ValueError(
+                    f"{source} is damaged in label {len(frames)}, from line {line + 1} ({error}): "
+                    "mend or delete that record, and the others are kept"
+                ) from None
+            frames.append(frame)
+        line, size = stop, size + len(record)
+    return frames, size
+
+
+def _numbers(values: Iterable[float]) -> str:
+    return " ".join(repr(float(value)) for value in values)
+
+
+def _entry(key: object, value: object) -> str | None:
+    """The text of a number, flag or simple word in ``info``; ``None`` for what would not read back."""
+    reserved = (
+        "lattice",
+        "properties",
+        "pbc",
+        "energy",
+        "free_energy",
+        "forces",
+        "stress",
+        "dipole",
+        "virial",
+    )
+    if not (isinstance(key, str) and key.isascii() and key.isidentifier()) or key.lower() in reserved:
+        return None
+    if isinstance(value, bool | np.bool_):
+        return "T" if value else "F"
+    if isinstance(value, int | np.integer):
+        return str(value)
+    if isinstance(value, float | np.floating):
+        return repr(float(value))
+    if isinstance(value, str) and value.isascii() and value.replace("-", "_").isidentifier():
+        return value
+    return None

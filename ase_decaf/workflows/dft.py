@@ -1,0 +1,95 @@
+"""The reference ``pyscf:XC/BASIS``. Importing this needs PySCF."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import Calculator, SCFError, all_changes
+from ase.units import Bohr, Hartree
+from pyscf import dft, gto, scf
+from pyscf.lib.exceptions import BasisNotFoundError
+from pyscf.scf.dispersion import parse_dft
+
+
+class PySCFMolecule(Calculator):
+    """Energy, forces and dipole of a molecule from one SCF, which starts from the last density.
+
+    ``xc`` is a functional that PySCF knows, or ``hf``. ``spin`` is the number of unpaired electrons,
+    and above zero the calculation is unrestricted. The dipole is taken about the origin.
+    """
+
+    implemented_properties = ["energy", "free_energy", "forces", "dipole"]
+    default_parameters = {"max_cycle": 100}
+    discard_results_on_any_change = True
+
+    def __init__(self, *, xc: str, basis: str, charge: int = 0, spin: int = 0, max_cycle: int = 100) -> None:
+        try:
+            dft.libxc.parse_xc(parse_dft(xc)[0])
+        except (KeyError, ValueError):
+            raise ValueError(f"PySCF knows no functional {xc!r}") from None
+        super().__init__(xc=xc.lower(), basis=basis.lower(), charge=charge, spin=spin, max_cycle=max_cycle)
+        self._guess: tuple[object, np.ndarray] | None = None
+
+    def calculate(
+        self, atoms: Atoms | None = None, properties: Any = None, system_changes: Any = all_changes
+    ) -> None:
+        super().calculate(atoms, properties, system_changes)
+        assert self.atoms is not None
+        self.results = {}
+        molecule = self._molecule(self.atoms)
+        system = (self.atoms.numbers.tolist(), dict(self.parameters))
+        guess = self._guess[1] if self._guess and self._guess[0] == system else None
+        self._guess = None
+
+        xc = self.parameters["xc"]
+        field = scf.HF(molecule) if xc == "hf" else dft.KS(molecule, xc=xc)
+        field.chkfile = None
+        field.conv_tol, field.conv_tol_grad = 1e-9, 3e-6  # The forces' error is linear in the second.
+        field.max_cycle = self.parameters["max_cycle"]
+        field.conv_check = False
+        energy = field.kernel(dm0=guess)
+        if not field.converged:
+            raise SCFError(f"the SCF did not converge in {field.max_cycle} cycles")
+        self._guess = (system, np.asarray(field.make_rdm1()))
+
+        gradient = field.nuc_grad_method()
+        if xc != "hf":
+            gradient.grid_response = True  # Makes the forces the exact derivative of the energy.
+        self.results = {
+            "energy": float(energy) * Hartree,
+            "free_energy": float(energy) * Hartree,
+            "forces": -gradient.kernel() * Hartree / Bohr,
+            "dipole": field.dip_moment(unit="AU", verbose=0) * Bohr,
+        }
+
+    def _molecule(self, atoms: Atoms) -> Any:
+        basis, charge, spin = (self.parameters[key] for key in ("basis", "charge", "spin"))
+        if atoms.pbc.any():
+            raise ValueError("pyscf:XC/BASIS is for molecules; for a periodic structure use module:callable")
+        electrons = int(atoms.numbers.sum()) - charge
+        if (electrons - spin) % 2 or spin > electrons:
+            raise ValueError(f"{electrons} electrons cannot have {spin} unpaired: check charge and spin")
+        symbols = atoms.get_chemical_symbols()
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # PySCF advertises a package for each basis that it lacks.
+            try:
+                return gto.M(
+                    atom=list(zip(symbols, atoms.positions / Bohr, strict=True)),
+                    unit="Bohr",
+                    basis=basis,
+                    ecp={symbol: basis for symbol in set(symbols) if _has_core_potential(basis, symbol)},
+                    charge=charge,
+                    spin=spin,
+                    verbose=0,
+                )
+            except (BasisNotFoundError, KeyError):
+                raise ValueError(f"PySCF has no basis {basis!r} for {atoms.symbols}") from None
+
+
+def _has_core_potential(basis: str, symbol: str) -> bool:
+    """Whether the basis covers only the valence of this element, as def2 does from rubidium on."""
+    try:
+        return bool(gto.basis.load_ecp(basis, symbol))
+    except (RuntimeError, OSError, TypeError):
+        return False
