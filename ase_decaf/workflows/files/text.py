@@ -1,0 +1,59 @@
+"""From the bytes of a file to plain text, whatever compressed it and whichever editor saved it."""
+
+import bz2
+import codecs
+import gzip
+import lzma
+import re
+import zlib
+from collections.abc import Callable
+
+_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
+    b"\x1f\x8b": gzip.decompress,
+    b"BZh": bz2.decompress,
+    b"\xfd7zXZ\0": lzma.decompress,
+}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# A byte-order mark may stand in mid-file, where files were joined.
+_TYPOGRAPHY = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-", "“": '"', "”": '"'}
+_FORTRAN = re.compile(r"(?<![\w.])(\d+\.\d*|\.\d+|\d+(?=[dD][+-]))[dD]([+-]?\d{1,3})(?![\w.])")
+
+
+def decompress(data: bytes) -> bytes:
+    """Undo gzip, bzip2 or xz, told by content and not by name."""
+    for magic, expand in _COMPRESSIONS.items():
+        if data.startswith(magic):
+            try:
+                return expand(data)
+            except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
+                raise ValueError(f"the compressed file is damaged or cut short ({error})") from None
+    return data
+
+
+def decode(data: bytes) -> str | None:
+    """The text, with Unix line ends and ``E`` for Fortran's ``D`` exponents; ``None`` if it is binary."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    head = data[:200]
+    if encoding is None and b"\0" in head:
+        even, odd = head[0::2].count(0), head[1::2].count(0)
+        if max(even, odd) < 0.4 * len(head) or min(even, odd) > 0.05 * len(head):
+            return None
+        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        if encoding:
+            raise ValueError(f"the {encoding} text is damaged or cut short ({error.reason})") from None
+        text = data.decode("latin-1")  # Code pages agree on numbers, symbols and keys; only remarks differ.
+    if not text.isascii():
+        for odd_one, plain in _TYPOGRAPHY.items():
+            text = text.replace(odd_one, plain)
+    if "\r" in text:
+        text = re.sub(r"\r+\n|\r", "\n", text)
+    text = text.removesuffix("\x1a")
+    return _FORTRAN.sub(r"\1E\2", text) if re.search(r"[dD][-+\d]", text) else text
