@@ -10,6 +10,7 @@ from typing import Any
 import click
 
 from ase_decaf import __version__
+from ase_decaf.cli import signals
 
 COMMANDS = ("md", "relax", "vib", "fit", "test", "label", "explore", "info")
 
@@ -26,14 +27,14 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), signals.terminate_as_interrupt():
                 warnings.showwarning = _show_warning
                 return super().invoke(ctx)
         except (click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as interrupt:
             click.echo("Stopped. What a store holds is safe: run the same command to resume.", err=True)
-            ctx.exit(130)
+            ctx.exit(143 if isinstance(interrupt, signals.Terminated) else 130)
         except _EXPECTED as error:
             if ctx.params["traceback"]:
                 raise

@@ -48,6 +48,41 @@ def store(required: bool = False, default: str | None = None) -> Decorator:
     return click.option("--store", type=kind, metavar="DIR", required=required, help=text, **given)
 
 
+def label_files(command: Callable[..., Any]) -> Callable[..., Any]:
+    """FILES of labelled structures, and the options that ``load_labelled`` takes."""
+    units = {
+        "energy": "eV, meV, kcal/mol, kJ/mol, Hartree or Ry.  [default: eV]",
+        "length": "Ang, Bohr or nm.  [default: Ang]",
+        "forces": "Such as Hartree/Bohr.  [default: energy over length]",
+        "stress": "Such as GPa or kbar.  [default: eV/Ang^3]",
+        "dipole": "Debye or e*Bohr.  [default: e*Ang]",
+    }
+    for name, text in reversed(units.items()):
+        command = click.option(f"--{name}-unit", metavar="UNIT", help=text)(command)
+    for name in ("dipole", "stress", "forces", "energy"):
+        text = f"Where the files keep the {name}; none leaves it out."
+        command = click.option(f"--{name}-key", metavar="KEY", help=text)(command)
+    return click.argument("files", nargs=-1, required=True)(charge(command))
+
+
+def load_labelled(files: tuple[str, ...], charge: int | None, **reading: str | None) -> list["Atoms"]:
+    """The labelled frames of all the files. ``charge`` is for frames that state none."""
+    from ase_decaf.learning.identity import stated_charge
+    from ase_decaf.workflows.files import read_labelled
+
+    frames = []
+    for file in files:
+        for atoms in read_labelled(file, **reading):
+            if charge is not None:
+                if stated_charge(atoms) not in (None, charge):
+                    raise ValueError(
+                        f"{file} states charge {stated_charge(atoms):g}, but --charge is {charge}"
+                    )
+                atoms.info["charge"] = charge
+            frames.append(atoms)
+    return frames
+
+
 def load_structure(name: str, charge: int | None, spin: int | None) -> "Atoms":
     """STRUCTURE, carrying ``--charge`` and ``--spin`` where they were given."""
     from ase_decaf.workflows.files import read_structure
@@ -71,18 +106,9 @@ def set_state(atoms: "Atoms", charge: int | None, spin: int | None) -> None:
             atoms.set_initial_magnetic_moments([spin / len(atoms)] * len(atoms))
 
 
-def state_for(spec: str, atoms: "Atoms") -> tuple[int, int]:
-    """The charge and the unpaired electrons with which the calculator ``spec`` is made for ``atoms``."""
-    from ase_decaf.learning.identity import stated_charge, stated_spin
-
-    # Magnetic moments that come with a crystal, or that go to EMT, are a starting guess and not a request.
-    guess = "spin" not in atoms.info and (atoms.pbc.any() or spec.lower() == "emt")
-    return round(stated_charge(atoms) or 0), 0 if guess else round(stated_spin(atoms))
-
-
 def calculator_for(spec: str | None, atoms: "Atoms", directory: Path | None = None) -> Any:
     """The calculator that a SPEC names, with the charge and spin of ``atoms``; ``None`` for no SPEC."""
-    from ase_decaf.workflows.references import make_reference
+    from ase_decaf.workflows.references import make_reference, state_for
 
     return None if spec is None else make_reference(spec, *state_for(spec, atoms), directory)
 

@@ -7,6 +7,10 @@ import sys
 from collections.abc import Callable
 from typing import Any
 
+from ase import Atoms
+
+from ase_decaf.learning.identity import stated_charge, stated_spin
+
 _SPECS = "emt, xtb, pyscf:XC/BASIS or module:callable"
 
 
@@ -46,6 +50,13 @@ def make_reference(
     if not (kind and rest):
         raise ValueError(f"unknown reference {spec!r}: use {_SPECS}")
     return _call(spec, _find(kind, rest), charge, spin, directory)
+
+
+def state_for(spec: str, atoms: Atoms) -> tuple[int, int]:
+    """The charge and the unpaired electrons with which the calculator ``spec`` is made for ``atoms``."""
+    # Magnetic moments that come with a crystal, or that go to EMT, are a starting guess and not a request.
+    guess = "spin" not in atoms.info and (atoms.pbc.any() or spec.lower() == "emt")
+    return round(stated_charge(atoms) or 0), 0 if guess else round(stated_spin(atoms))
 
 
 def _require(package: str, extra: str) -> None:

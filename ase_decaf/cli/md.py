@@ -1,0 +1,122 @@
+"""``ase-decaf md``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ase_decaf.cli import options, signals
+from ase_decaf.cli.progress import progress_bar
+
+if TYPE_CHECKING:
+    from ase_decaf.workflows.dynamics import MDResult
+
+
+@click.command("md", short_help="Molecular dynamics that learns on the fly.")
+@options.structure
+@options.reference()
+@click.option(
+    "--steps", type=click.IntRange(min=0), default=1000, help="Steps in all, with those already made."
+)
+@click.option(
+    "--temperature", type=float, metavar="K", help="[default: 300, keeping any velocities of the structure]"
+)
+@options.store(default="decaf-run")
+@options.charge
+@options.spin
+@options.threshold
+@options.model
+@options.baseline
+@click.option("--timestep", type=float, default=0.5, metavar="FS")
+@click.option("--ensemble", type=click.Choice(["nvt", "nve", "npt"], case_sensitive=False), default="nvt")
+@click.option("--friction", type=float, default=0.01, help="Of the Langevin thermostat, in 1/fs.")
+@click.option("--pressure", type=float, default=1.0, metavar="BAR", help="For npt.")
+@click.option(
+    "--seed", type=click.IntRange(min=0), metavar="N", help="[default: random, and kept for resuming]"
+)
+@click.option("--interval", type=click.IntRange(min=1), default=1, metavar="N", help="Write every Nth frame.")
+@click.option(
+    "--spectrum/--no-spectrum", default=None, help="The infrared spectrum.  [default: if the run has dipoles]"
+)
+@click.option(
+    "--output",
+    type=click.Path(file_okay=False, path_type=Path),
+    metavar="DIR",
+    help="Folder for the trajectory and plots.  [default: the store]",
+)
+def command(
+    structure: str,
+    reference: str | None,
+    store: Path,
+    charge: int | None,
+    spin: int | None,
+    threshold: float,
+    model: Path | None,
+    baseline: str | None,
+    output: Path | None,
+    **settings: Any,
+) -> None:
+    """Run molecular dynamics, asking the reference only when the model is unsure.
+
+    STRUCTURE is a file that ASE reads, or a name such as H2O. The same command again resumes the run.
+    With no --reference, it runs on --model or the store's model, which then stays as it is.
+
+    \b
+    Examples:
+      ase-decaf md H2O --reference pyscf:b3lyp/def2-svp --steps 5000 --temperature 300 --store run
+      ase-decaf md H2O --model run/model.decaf --ensemble nve --steps 50000 --output nve
+    """
+    from ase_decaf.learning.store import MODEL
+    from ase_decaf.workflows.dynamics import md
+
+    atoms = options.load_structure(structure, charge, spin)
+    if reference is None and model is None and (store / MODEL).exists():
+        model = store / MODEL
+    learning = store if reference else None
+    with (
+        options.open_calculator(
+            atoms, reference=reference, model=model, store=learning, threshold=threshold, baseline=baseline
+        ) as calc,
+        signals.deferred() as received,
+        progress_bar("MD") as report,
+    ):
+        atoms.calc = calc
+        result = md(atoms, output=output or store, progress=report, stop=lambda: bool(received), **settings)
+        report(
+            f"step {result.steps}, {result.reference_calls} reference calls",
+            result.steps / (settings["steps"] or 1),
+        )
+    _summarise(result, calc.reference_calls)
+    if reference:
+        click.echo(f"Model            {store / MODEL} ({len(calc.model.frames)} labels)")
+    if received and result.steps < settings["steps"]:
+        click.echo(f"Stopped at step {result.steps}. Run the same command to resume.", err=True)
+        raise click.exceptions.Exit(128 + received[0])
+
+
+def _summarise(result: "MDResult", calls_now: int) -> None:
+    from ase_decaf.workflows.dynamics import SPECTRUM
+    from ase_decaf.workflows.plots_md import main_peaks
+
+    share = f"{100 * result.reference_calls / (result.steps + 1):.3g} % of the force evaluations"
+    resumed = f"; {calls_now} in this job" if calls_now != result.reference_calls else ""
+    click.echo(f"Steps            {result.steps} ({result.log['time_fs'].max(initial=0) / 1000:g} ps)")
+    click.echo(f"Reference calls  {result.reference_calls} ({share}{resumed})")
+    click.echo(f"Time             {_duration(result.seconds)}")
+    if result.seconds_saved is None:
+        click.echo("Time saved       not known: no reference call was timed")
+    else:
+        saved = f"about {_duration(result.seconds_saved)}" if result.seconds_saved > 0 else "none"
+        alone = _duration(result.seconds + result.seconds_saved)
+        click.echo(f"Time saved       {saved}: the reference alone would take about {alone}")
+    click.echo(f"Trajectory       {result.trajectory}")
+    click.echo(f"Plot             {result.plot}")
+    if result.spectrum is not None:
+        peaks = ", ".join(f"{wavenumber:.0f}" for wavenumber in main_peaks(result.spectrum)[:, 0]) or "none"
+        stem = result.plot.with_name(SPECTRUM)
+        click.echo(f"Spectrum         {stem}.png, {stem}.csv (peaks in 1/cm: {peaks})")
+
+
+def _duration(seconds: float) -> str:
+    size, unit = (3600, "h") if seconds >= 5400 else (60, "min") if seconds >= 120 else (1, "s")
+    return f"{seconds / size:.3g} {unit}" if seconds < 3.6e6 else f"{seconds / size:.0f} {unit}"
