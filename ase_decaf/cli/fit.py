@@ -1,0 +1,96 @@
+"""``ase-decaf fit``."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ase_decaf.cli import options
+from ase_decaf.cli.progress import progress_bar
+from ase_decaf.cli.tables import print_errors
+
+if TYPE_CHECKING:
+    from ase_decaf.model import Model
+
+
+@click.command("fit", short_help="Fit a model to labelled structures.")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(dir_okay=False, path_type=Path),
+    default="model.decaf",
+    help="The model file.",
+)
+@click.option(
+    "--holdout",
+    type=click.FloatRange(0, 0.9),
+    default=0.1,
+    metavar="SHARE",
+    help="Frames left out of a first fit to measure errors; 0 fits only once.",
+)
+@click.option("--forces", type=click.Choice(["conservative", "direct"]), help="[default: conservative]")
+@click.option("--cutoff", type=float, metavar="ANG", help="Range of the fingerprint.  [default: the model's]")
+@click.option("--paper", is_flag=True, help="Use the settings of the DECAF paper.")
+@options.label_files
+def command(
+    files: tuple[str, ...],
+    output: Path,
+    holdout: float,
+    forces: str | None,
+    cutoff: float | None,
+    paper: bool,
+    **reading: Any,
+) -> None:
+    """Fit a model to the labelled structures in FILES, and report its errors on held-out frames.
+
+    FILES are anything that ASE reads, MD17-style .npz files, or stores; FILE@::10 takes every tenth frame.
+    The model that is saved is fitted to all frames.
+
+    \b
+    Examples:
+      ase-decaf fit train.xyz --output ethanol.decaf
+      ase-decaf fit md17_ethanol.npz@:200 --energy-unit kcal/mol
+    """
+    if paper and (forces == "conservative" or cutoff is not None):
+        raise click.UsageError("--paper has direct forces and its own cutoff")
+    from ase_decaf.workflows.evaluation import evaluate, hold_out
+
+    frames = options.load_labelled(files, **reading)
+    _check_output(output, files)
+    kept, held = hold_out(frames, holdout)
+    click.echo(f"Read {len(frames)} frames.")
+    if held:
+        with progress_bar(f"Fit to {len(kept)} frames") as report:
+            model = _new_model(paper, forces, cutoff).fit(kept, progress=report)
+        click.echo(f"Errors on {len(held)} held-out frames, of a fit to the other {len(kept)}:")
+        print_errors(evaluate(model, held).errors())
+        del model
+    elif holdout:
+        click.echo("No frame can be held out, so no errors are reported.")
+    with progress_bar(f"Fit to all {len(frames)} frames") as report:
+        model = _new_model(paper, forces, cutoff).fit(frames, progress=report)
+    model.save(output)
+    click.echo(f"Saved {output}: {', '.join(model.properties)} of {', '.join(model.elements)}.")
+
+
+def _new_model(paper: bool, forces: Any, cutoff: float | None) -> "Model":
+    from ase_decaf.fingerprint import Fingerprint
+    from ase_decaf.model import Model
+
+    if paper:
+        return Model.paper()
+    return Model(
+        forces=forces or "conservative", fingerprint=None if cutoff is None else Fingerprint(cutoff=cutoff)
+    )
+
+
+def _check_output(output: Path, files: tuple[str, ...]) -> None:
+    """Refuse before the fit what would fail after it, or would overwrite the labels."""
+    from ase_decaf.workflows.files.frames import split_index
+
+    if output.exists() and any(output.samefile(split_index(file)[0]) for file in files):
+        raise ValueError(f"--output {output} is one of the files to read")
+    output.parent.mkdir(parents=True, exist_ok=True)
+    if not os.access(output.parent, os.W_OK):
+        raise ValueError(f"cannot write to {output.parent}")
