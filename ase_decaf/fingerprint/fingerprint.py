@@ -11,14 +11,13 @@ from ase.data import atomic_numbers, chemical_symbols
 from numpy.typing import ArrayLike
 
 from ase_decaf.fingerprint import radial, species
+from ase_decaf.fingerprint.minisum import KERNELS, compile_kernel
 from ase_decaf.fingerprint.neighbours import Neighbours, find_neighbours, neighbours_of_points
 from ase_decaf.fingerprint.quadrature import LEBEDEV_DEGREES, MAX_SHELLS, Grid, make_grid
 from ase_decaf.fingerprint.rows import Rows
 
 OUTER_FRACTION = 0.6
 """R* / Rc, unless ``outer_radius`` is given."""
-
-KERNELS = ("square-angle", "exp-cosine")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,8 +30,8 @@ class Fingerprint:
         cutoff: Rc in Å. The cost grows with its cube in condensed matter.
         frames: ``"smooth"`` gives several weighted frames that never jump. ``"minisum"`` gives the
             paper's single frame, or one for each tied optimum.
-        kernel: For minisum frames: ``"square-angle"``, ``"exp-cosine"``, or a function that takes the
-            cosine of an angle and returns κ and dκ/dcos. Numba must be able to compile it.
+        kernel: For minisum frames: ``"square-angle"``, ``"exp-cosine"``, or your own smooth function
+            κ of the cosine w · e.
         shells: The number of Lebedev nodes on each Laguerre shell, from the inside out.
         outer_radius: R* in Å, the radius of the last shell. ``None`` makes it 0.6 cutoffs.
         scaling: Wc: ``"tent"``, ``"bell"`` or ``"constant"``, or with parameters, as ``("bell", 6, 4)``.
@@ -47,7 +46,7 @@ class Fingerprint:
 
     cutoff: float = 5.0
     frames: str = "smooth"
-    kernel: str | Callable[[float], tuple[float, float]] = "square-angle"
+    kernel: str | Callable[[float], float] = "square-angle"
     shells: Sequence[int] = (14, 26, 38)
     outer_radius: float | None = None
     scaling: str | radial.Profile = ("tent", 3.0)
@@ -82,6 +81,7 @@ class Fingerprint:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        _ = self._kernel  # A faulty kernel of the user's own fails here, not in the middle of a run.
         if not self._weight(np.array(self._outer_radius)) > 0:
             raise ValueError(
                 f"the weight is zero at an outer_radius of {self._outer_radius:g} Å: "
@@ -123,6 +123,36 @@ class Fingerprint:
         centres = atoms.numbers if points is None else np.zeros(len(neighbours.start) - 1, dtype=int)
         return Rows(*smooth_fingerprints(self, neighbours, numbers, centres, elements))
 
+    def incidence(self, atoms: Atoms, center: int | ArrayLike) -> np.ndarray:
+        """Each neighbour's share of the density at each node, (n_neighbours, n_nodes).
+
+        ``center`` is an atom's index or a point in Å. The grid keeps the axes of the structure, and is not
+        turned into a canonical frame. Rows are in the order of the atoms.
+        """
+        from ase_decaf.fingerprint.graph import incidence
+
+        if isinstance(center, int | np.integer):
+            neighbours = self._neighbours(atoms, None)
+            if not -len(atoms) <= center < len(atoms):
+                raise ValueError(f"there is no atom {center} among {len(atoms)}")
+            i = int(center) % len(atoms)
+        elif np.shape(center) == (3,):
+            neighbours, i = self._neighbours(atoms, center), 0
+        else:
+            raise ValueError(f"center must be an atom's index or one point, not {center!r}")
+        pairs = np.arange(neighbours.start[i], neighbours.start[i + 1])
+        pairs = pairs[np.argsort(neighbours.index[pairs], kind="stable")]
+        return incidence(self, neighbours.vectors[pairs], atoms.numbers[neighbours.index[pairs]])
+
+    def spectrum(self, atoms: Atoms, center: int | ArrayLike) -> np.ndarray:
+        """The lowest eigenvalues, (n_neighbours,), of the normalised Laplacian of ``incidence``.
+
+        The first is 0. They are nearly invariant under rotation, although the grid does not turn.
+        """
+        from ase_decaf.fingerprint.graph import laplacian_spectrum
+
+        return laplacian_spectrum(self.incidence(atoms, center))
+
     @cached_property
     def grid(self) -> Grid:
         """The quadrature rule: ``grid.nodes``, (n_nodes, 3) Å, and ``grid.weights``, (n_nodes,)."""
@@ -152,6 +182,10 @@ class Fingerprint:
     @property
     def _outer_radius(self) -> float:
         return OUTER_FRACTION * self.cutoff if self.outer_radius is None else self.outer_radius
+
+    @cached_property
+    def _kernel(self) -> tuple[int, np.ndarray]:
+        return compile_kernel(self.kernel)
 
     @cached_property
     def _scaling_terms(self) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,210 @@
+"""The paper's model: exact Gaussian processes for force components, energy and dipole."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ase_decaf.fingerprint import Fingerprint
+from ase_decaf.fingerprint.rows import Rows
+from ase_decaf.model.exact_posterior import Posterior
+from ase_decaf.model.exact_rows import (
+    DIPOLE,
+    MOLECULE,
+    PER_ATOM,
+    Table,
+    centre_of_mass,
+    composition,
+    distinct,
+    force_process,
+    mean_fingerprint,
+    tables,
+)
+from ase_decaf.model.labels import Label, total_charge
+from ase_decaf.model.regressor import Progress
+
+MEMORY_LIMIT = 8e9
+"""Bytes that the covariance matrices may take: 12,900 atoms of one element, or 10,500 each of two."""
+
+_GROWTH = 1.25  # Hyperparameters are chosen again when the labels have grown by this factor,
+_SURPRISE = 8.0  # or sooner when a label lies this many standard deviations from its prediction.
+_FLOORS = {MOLECULE: 0.01, PER_ATOM: 0.001, DIPOLE: 0.01}  # least amplitudes: eV, eV and e·Å
+_FORCE_FLOOR = 0.3  # eV/Å
+
+
+class ExactRegressor:
+    """One process for each element and force component in the atom's frame.
+
+    A molecule's energy and dipole are regressed on the fingerprint of its centre of mass, and a periodic
+    structure's energy per atom on the mean fingerprint. Forces are not the gradient of that energy, and
+    there is no stress. Predictions are means over tied frames.
+    """
+
+    def __init__(self, fingerprint: Fingerprint) -> None:
+        self.fingerprint = self._fixed = fingerprint  # `_fixed` also lists the elements of the labels
+        self._offsets = np.zeros(0)
+        self._processes: dict[str, Posterior] = {}
+        self._n_searched = 0
+
+    def fit(self, labels: Sequence[Label], progress: Progress) -> None:
+        """Forget everything, and choose hyperparameters and posterior from these labels."""
+        unique = distinct(labels)
+        _check_memory(_least_sizes(unique))
+        from ase_decaf.model.exact_search import search
+
+        fingerprint, offsets = self._with_elements(labels), _fit_offsets(unique)
+        gathered = _gather(fingerprint, unique, offsets, progress)
+        _check_memory({name: y.shape for name, (_, y) in gathered.items()})
+        processes = {}
+        for i, (name, (x, y)) in enumerate(gathered.items()):
+            progress("hyperparameters", 0.2 + 0.8 * i / len(gathered))
+            processes[name] = _condition(search(x, y - y.mean(axis=0), _FLOORS.get(name, _FORCE_FLOOR)), x, y)
+        self._fixed, self._offsets, self._processes = fingerprint, offsets, processes
+        self._n_searched = len(labels)
+        progress("hyperparameters", 1.0)
+
+    def update(self, labels: Sequence[Label]) -> None:
+        """Absorb ``labels[-1]`` by extending the Cholesky factors, or fit afresh when that is due."""
+        growth = len(labels) / max(self._n_searched, 0.5)
+        if growth < _GROWTH and _is_familiar(labels):
+            try:
+                if self._absorb(labels) < (_SURPRISE if growth > 1.05 else np.inf):
+                    return
+            except np.linalg.LinAlgError:
+                pass
+        self.fit(labels, _silent)
+
+    def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> dict[str, Any]:
+        """Whichever of energy, forces and dipole the labels allow.
+
+        The uncertainty is ``forces_std``, or ``energy_std`` in eV if no forces can be given.
+        """
+        rows, processes = self._fixed.compute(atoms), self._processes
+        results = self._forces(atoms, rows, uncertainty)
+        uncertainty, dipole = uncertainty and not results, dipole and DIPOLE in processes
+        energy = None
+        if not atoms.pbc.any() and (dipole or MOLECULE in processes):
+            centre = centre_of_mass(atoms)
+            whole = self._fixed.compute(atoms, centre)
+            if MOLECULE in processes:
+                means, variances = processes[MOLECULE].predict(whole.values, uncertainty)
+                energy = means.mean(), np.sqrt(variances.mean())
+            if dipole:
+                local = processes[DIPOLE].predict(whole.values)[0]
+                moment = np.einsum("n,nij,nj->i", whole.weights, whole.frames, local)
+                results["dipole"] = moment + total_charge(atoms) * centre
+        if energy is None and PER_ATOM in processes:
+            means, variances = processes[PER_ATOM].predict(mean_fingerprint(self._fixed, rows), uncertainty)
+            energy = len(atoms) * means.item(), len(atoms) * np.sqrt(variances.item())
+        if energy is not None:
+            results["energy"] = float(energy[0] + composition(atoms) @ self._offsets)
+            if uncertainty:
+                results["energy_std"] = float(energy[1])
+        return results
+
+    def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """The hyperparameters alone. The factors are large, and follow from them and the labels."""
+        arrays = {name: process.hyper for name, process in self._processes.items()}
+        return {"n_searched": self._n_searched}, arrays | {"offsets": self._offsets}
+
+    def restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray], labels: Sequence[Label]) -> None:
+        """Undo ``state``, by the very steps that built the factors."""
+        self._n_searched, self._offsets = int(header["n_searched"]), arrays["offsets"]
+        searched = distinct(labels[: self._n_searched])
+        self._fixed = self._with_elements(searched)
+        gathered = _gather(self._fixed, searched, self._offsets, _silent)
+        self._processes = {name: _condition(arrays[name], x, y) for name, (x, y) in gathered.items()}
+        for n in range(self._n_searched, len(labels)):
+            self._absorb(labels[: n + 1])
+
+    def _with_elements(self, labels: Sequence[Label]) -> Fingerprint:
+        if self.fingerprint.elements is not None:
+            return self.fingerprint
+        return replace(self.fingerprint, elements=sorted({z for x in labels for z in x.atoms.numbers}))
+
+    def _absorb(self, labels: Sequence[Label]) -> float:
+        """Returns how surprising the last label was, in standard deviations."""
+        new = labels[-1]
+        twins = [x for x in labels[:-1] if np.array_equal(x.atoms.positions, new.atoms.positions)]
+        if len(distinct([*twins, new])) == len(distinct(twins)):
+            return 0.0
+        found = tables(self._fixed, new, self._offsets)
+        added = Counter({name: len(x) for name, (x, _) in found.items()})
+        _check_memory({name: (len(p.x) + added[name], len(p.hyper)) for name, p in self._processes.items()})
+        return max((self._processes[name].extend(*table) for name, table in found.items()), default=0.0)
+
+    def _forces(self, atoms: Atoms, rows: Rows, uncertainty: bool) -> dict[str, Any]:
+        local, variance = np.zeros((2, len(rows.values), 3))
+        for number in np.unique(atoms.numbers):
+            if (process := self._processes.get(force_process(number))) is None:
+                return {}
+            mine = atoms.numbers[rows.centers] == number
+            local[mine], variance[mine] = process.predict(rows.values[mine], uncertainty)
+        forces = np.zeros((len(atoms), 3))
+        np.add.at(forces, rows.centers, np.einsum("n,nij,nj->ni", rows.weights, rows.frames, local))
+        if not uncertainty:
+            return {"forces": forces}
+        std = np.sqrt(np.bincount(rows.centers, rows.weights * variance.sum(axis=1)))
+        return {"forces": forces, "forces_std": std}
+
+
+def _silent(stage: str, fraction: float) -> None:
+    pass
+
+
+def _gather(
+    fingerprint: Fingerprint, labels: Sequence[Label], offsets: np.ndarray, progress: Progress
+) -> dict[str, Table]:
+    parts: dict[str, list[Table]] = {}
+    for i, label in enumerate(labels):
+        progress("fingerprints", 0.2 * i / len(labels))
+        for name, table in tables(fingerprint, label, offsets).items():
+            parts.setdefault(name, []).append(table)
+    return {name: (np.vstack([x for x, _ in p]), np.vstack([y for _, y in p])) for name, p in parts.items()}
+
+
+def _condition(hyper: np.ndarray, x: np.ndarray, y: np.ndarray) -> Posterior:
+    posterior = Posterior(hyper, x.mean(axis=0), y.mean(axis=0))
+    posterior.extend(x, y)
+    return posterior
+
+
+def _fit_offsets(labels: Sequence[Label]) -> np.ndarray:
+    """The least-squares energy of each element, eV by atomic number."""
+    counts = np.array([composition(label.atoms) * ("energy" in label.values) for label in labels])
+    energies = np.array([label.values.get("energy", 0.0) for label in labels])
+    return np.linalg.lstsq(counts, energies, rcond=1e-10)[0]
+
+
+def _is_familiar(labels: Sequence[Label]) -> bool:
+    """Whether an earlier label has the last one's kinds of value, periodicity and proportions of elements."""
+    new = labels[-1]
+    return any(
+        old.values.keys() >= new.values.keys()
+        and old.atoms.pbc.any() == new.atoms.pbc.any()
+        and np.array_equal(composition(old.atoms) * len(new.atoms), composition(new.atoms) * len(old.atoms))
+        for old in labels[:-1]
+    )
+
+
+def _least_sizes(labels: Sequence[Label]) -> dict[str, tuple[int, ...]]:
+    """Rows and outputs by process, counted without computing a fingerprint."""
+    atoms = np.sum([composition(x.atoms) * ("forces" in x.values) for x in labels], axis=0)
+    sizes: dict[str, tuple[int, ...]] = {force_process(z): (n, 3) for z, n in enumerate(atoms)}
+    for name, kind, outputs in ((PER_ATOM, "energy", 1), (DIPOLE, "dipole", 3)):
+        sizes[name] = sum(kind in label.values for label in labels), outputs
+    return sizes
+
+
+def _check_memory(sizes: Mapping[str, tuple[int, ...]]) -> None:
+    largest = max((float(rows) for rows, _ in sizes.values()), default=0.0)
+    needed = 8 * (sum(outputs * float(rows) ** 2 for rows, outputs in sizes.values()) + 3 * largest**2)
+    if needed > MEMORY_LIMIT:
+        raise ValueError(
+            f"exact Gaussian processes on {largest:,.0f} fingerprints need {needed / 1e9:,.1f} GB of memory, "
+            f"above the limit of {MEMORY_LIMIT / 1e9:g} GB: use fewer frames, or the default Model(), "
+            "whose size does not grow with the labels"
+        )
