@@ -10,7 +10,7 @@ Fits and their errors are cached. Calls are timed afresh in every run, through t
 import argparse
 from pathlib import Path
 
-from fits import HERE, NAMES, Fit
+from fits import CACHE, HERE, NAMES, Fit
 from sets import SETS
 
 
@@ -27,8 +27,7 @@ def number(value, unit=""):
 
 
 def fit_for(args, name, method, size):
-    stem = SETS[name].train_file.split(".")[0]
-    return Fit(method, args.cache / f"{stem}-{size}" / method, args.peers, args.threads)
+    return Fit(method, SETS[name].folder(args.cache, size) / method, args.threads, args.peers)
 
 
 def methods_for(args, name):
@@ -146,7 +145,7 @@ def main():
     add("--sets", nargs="+", choices=SETS, metavar="SET", help=f"any of {', '.join(SETS)}")
     add("--methods", nargs="+", choices=NAMES, default=list(NAMES))
     add("--threads", type=int, default=1)
-    add("--cache", type=Path, default=HERE.parent / "build" / "benchmarks", help="folder for the fits")
+    add("--cache", type=Path, default=CACHE, help="folder for the fits")
     add("--peers", type=Path, default=HERE.parent / ".venv-peers", help="the peers' environment")
     add("--refit", nargs="*", choices=NAMES, help="fit these again; alone, it means ours")
     add("--no-timing", action="store_true", help="errors and fits only")

@@ -11,6 +11,7 @@ from ase.io import write
 from measure import run_process
 
 HERE = Path(__file__).resolve().parent
+CACHE = HERE.parent / "build" / "benchmarks"
 NAMES = {"ours": "ase-decaf", "sgdml": "sGDML", "gap": "GAP"}
 
 
@@ -18,8 +19,8 @@ NAMES = {"ours": "ase-decaf", "sgdml": "sGDML", "gap": "GAP"}
 class Fit:
     method: str
     folder: Path
-    python: Path  # of the peers' environment
     threads: int
+    python: Path | None = None  # of the peers' environment
 
     def make(self, train, test, refit=False):
         """Fit unless the cache has it. Returns the fit's settings, frames, threads, cost and errors."""

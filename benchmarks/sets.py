@@ -26,6 +26,10 @@ class Set:
     gap_stride: int = 1  # GAP sees every so-manyth frame: the fit is cheaper, a call costs the same
     molecule: str | None = None  # computed with GFN2-xTB instead of read from the data folder
 
+    def folder(self, cache: Path, size: int) -> Path:
+        """Where the fits to ``size`` training frames are kept."""
+        return cache / f"{self.train_file.split('.')[0]}-{size}"
+
     def load(self, data: Path, cache: Path, size: int | None = None) -> tuple[list[Atoms], list[Atoms]]:
         """The training frames, or the first ``size`` of their file, and the test frames."""
         if self.molecule:

@@ -1,0 +1,33 @@
+"""The options of ``label`` and ``explore`` that say where their tasks run."""
+
+import os
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager
+from pathlib import Path
+
+import click
+
+workers_option = click.option(
+    "--workers",
+    type=click.IntRange(min=1),
+    help="Local processes, which share the cores evenly.  [default: one for each core]",
+)
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="Use the workers of this Dask scheduler."
+)
+
+
+def open_executor(workers: int | None, scheduler: str | None, spec: str) -> AbstractContextManager[Executor]:
+    """A reference's module in the current folder is sent along to Dask workers, which may not see it."""
+    from ase_decaf.workflows.executors import LocalProcesses, dask_cluster
+
+    if scheduler is None:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        workers = workers or cores
+        asked = os.environ.get("OMP_NUM_THREADS", "")
+        share = max(1, cores // workers)
+        return LocalProcesses(workers, min(share, int(asked) or share) if asked.isdigit() else share)
+    if workers is not None:
+        raise click.UsageError("--workers is for local processes: a Dask cluster brings its own")
+    module = Path(spec.partition(":")[0].removesuffix(".py") + ".py")
+    return dask_cluster(scheduler, module if ":" in spec and module.is_file() else None)

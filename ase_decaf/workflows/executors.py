@@ -1,0 +1,141 @@
+"""Where tasks run: in this process, in local processes, or on a Dask cluster."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import (
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    as_completed,
+)
+from contextlib import contextmanager, suppress
+from functools import partial
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+_CONNECT_SECONDS = 10
+
+
+def outcomes(
+    executor: Executor | None, function: Callable[[Any], Any], items: Sequence[Any]
+) -> Generator[tuple[int, Any], None, None]:
+    """Yield each item's index with ``function(item)``, or with the exception it raised, as tasks end.
+
+    With no executor they run here, in turn. If the executor itself breaks, all that it did finish is
+    yielded before a ``RuntimeError``. Closing the iterator cancels the rest.
+    """
+    if executor is None:
+        for index, item in enumerate(items):
+            try:
+                outcome = function(item)
+            except Exception as error:
+                outcome = error
+            yield index, outcome
+        return
+    futures: dict[Future[Any], int] = {}
+    broken = None
+    try:
+        try:
+            for index, item in enumerate(items):
+                futures[executor.submit(function, item)] = index
+        except BrokenExecutor as error:
+            broken = error
+        for future in as_completed(futures):
+            try:
+                outcome = future.exception() or future.result()
+            except CancelledError:
+                outcome = BrokenExecutor("its tasks were cancelled")
+            if isinstance(outcome, BrokenExecutor):
+                broken = outcome
+            else:
+                yield futures[future], outcome
+    finally:
+        for future in futures:
+            future.cancel()
+    if broken:
+        raise RuntimeError(f"the executor stopped working ({broken}). The store is safe: run again to resume")
+
+
+class LocalProcesses(ThreadPoolExecutor):
+    """Worker processes with ``threads`` threads each, which end when their parent does.
+
+    One that dies is replaced and its task tried once more, where a plain process pool would break.
+    """
+
+    def __init__(self, workers: int, threads: int = 1) -> None:
+        super().__init__(workers)
+        self._worker_threads = threads
+        self._pools: dict[int, ProcessPoolExecutor] = {}
+        self._lifeline, self._held = multiprocessing.Pipe(duplex=False)
+
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        return super().submit(self._in_process, partial(fn, *args, **kwargs))
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Ends running tasks too, so that an interrupt does not wait for a long calculation."""
+        self._held.close()
+        super().shutdown(cancel_futures=True)
+        for pool in self._pools.values():
+            pool.shutdown()
+        self._lifeline.close()
+
+    def _in_process(self, task: Callable[[], Any]) -> Any:
+        thread = threading.get_ident()
+        for _ in range(2):
+            if self._held.closed:
+                break
+            if thread not in self._pools:
+                context = multiprocessing.get_context("spawn")
+                self._pools[thread] = ProcessPoolExecutor(
+                    1, context, _start_worker, (self._worker_threads, self._lifeline)
+                )
+            try:
+                return self._pools[thread].submit(task).result()
+            except BrokenExecutor:
+                self._pools.pop(thread).shutdown()
+        raise RuntimeError("its worker process died twice: the code may have crashed or run out of memory")
+
+
+def _start_worker(threads: int, lifeline: Connection) -> None:
+    from threadpoolctl import threadpool_limits
+
+    for library in ("OMP", "OPENBLAS", "MKL"):
+        os.environ[f"{library}_NUM_THREADS"] = str(threads)
+    threadpool_limits(threads)  # for the libraries that are loaded already
+    signal.signal(signal.SIGINT, lambda *_: None)  # The parent decides.
+
+    def end_with_parent() -> None:
+        with suppress(EOFError, OSError):
+            lifeline.recv()
+        os._exit(0)
+
+    threading.Thread(target=end_with_parent, daemon=True).start()
+
+
+@contextmanager
+def dask_cluster(address: str, module: Path | None = None) -> Iterator[Executor]:
+    """The workers of the scheduler at ``address``. ``module`` is a Python file that each should import."""
+    try:
+        import dask
+        from distributed import Client, UploadFile
+    except ImportError as error:
+        raise ImportError(
+            f"a scheduler needs Dask ({error}). Install it with `pip install dask distributed`, "
+            'or from the ase-decaf source folder with `pip install ".[dask]"`'
+        ) from None
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except OSError as error:
+        raise ConnectionError(f"no Dask scheduler answers at {address}: {error}") from None
+    # Walkers carry the model with them, since the workers may not see the store.
+    with client, dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}):
+        if module:
+            client.register_plugin(UploadFile(str(module)), name=f"ase-decaf-{module.name}")
+        yield client.get_executor(pure=False)
