@@ -18,6 +18,6 @@ def print_errors(report: dict[str, Any]) -> None:
     calibration = report.get("calibration")
     if calibration and calibration["std_over_error"] is not None:
         click.echo(
-            f"Calibration: {calibration['within_two_std']:.1%} of atoms have an error under twice forces_std, "
+            f"Calibration: {calibration['within_two_std']:.1%} of atoms are off by under twice forces_std, "
             f"whose RMS is {calibration['std_over_error']:.2f} times the error's."
         )

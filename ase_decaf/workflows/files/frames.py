@@ -3,6 +3,7 @@
 import os
 import re
 import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -95,10 +96,12 @@ def _read_with_ase(path: Path) -> list[Atoms]:
     frames: list[Atoms] = []
     try:
         kind = filetype(name)
-        for atoms in ase.io.iread(name, ":", format=kind, parallel=False, do_not_split_by_at_sign=True):
-            for nested in ("key_value_pairs", "data") if kind in ("db", "json", "aselmdb") else ():
-                atoms.info.update(atoms.info.pop(nested, {}))
-            frames.append(atoms)
+        if kind in ("db", "json", "aselmdb"):
+            found = _rows(name, kind)
+        else:
+            found = ase.io.iread(name, ":", format=kind, parallel=False, do_not_split_by_at_sign=True)
+        for atoms in found:
+            frames.append(atoms)  # One by one, to know at which frame an error arose.
     except UnknownFileTypeError:
         raise ValueError("its format is not known from its name or its content") from None
     except Exception as error:
@@ -106,3 +109,14 @@ def _read_with_ase(path: Path) -> list[Atoms]:
             f"frame {len(frames)}: ASE cannot read it ({type(error).__name__}: {error})"
         ) from None
     return frames
+
+
+def _rows(name: str, kind: str) -> Iterator[Atoms]:
+    """A database's rows with their keys and data in ``info``, which ``ase.io.read`` leaves out."""
+    from ase.db import connect
+
+    for row in connect(name, type=kind, use_lock_file=False, serial=True).select():
+        atoms = row.toatoms()
+        atoms.info.update(row.key_value_pairs)
+        atoms.info.update(row.data)
+        yield atoms
