@@ -25,7 +25,7 @@ class Problem(NamedTuple):
 
 
 def compile_kernel(kernel: str | Callable[[float], float]) -> tuple[int, np.ndarray]:
-    """``kind`` and ``spline`` of a ``Problem``. A user's function is tabulated, and scaled to [0, 1]."""
+    """``kind`` and ``spline`` of a ``Problem``. A user's function is tabulated, and scaled to size 1."""
     if isinstance(kernel, str):
         return KERNELS.index(kernel), np.zeros((0, 4))
     from scipy.interpolate import CubicSpline
@@ -37,8 +37,11 @@ def compile_kernel(kernel: str | Callable[[float], float]) -> tuple[int, np.ndar
         raise ValueError(f"kernel must map each cosine in [-1, 1] to one number: {error}") from error
     if not np.isfinite(values).all() or np.ptp(values) == 0:
         raise ValueError("kernel must be finite, and not constant, for cosines in [-1, 1]")
-    values = (values - values.min()) / np.ptp(values)
-    return _SPLINE, np.ascontiguousarray(CubicSpline(angles, values).c.T)
+    values = values / np.abs(values).max()
+    spline = CubicSpline(angles, values, bc_type=((1, 0.0), "not-a-knot"))  # κ is even in the angle,
+    if abs(spline(np.pi, 1)) < 1e-6:  # and also about π, unless it has a peak there like the square angle.
+        spline = CubicSpline(angles, values, bc_type="clamped")
+    return _SPLINE, np.ascontiguousarray(spline.c.T)
 
 
 @njit(cache=True, inline="always")
@@ -48,9 +51,10 @@ def kappa(cosine: float, kind: int, spline: np.ndarray) -> tuple[float, float]:
         value = np.exp(-cosine)
         return value, -value
     cosine = min(max(cosine, -1.0), 1.0)
-    angle, sine = np.arccos(cosine), max(np.sqrt((1 - cosine) * (1 + cosine)), 1e-8)
+    angle = min(max(np.arccos(cosine), 1e-8), np.pi - 1e-8)
+    sine = max(np.sqrt((1 - cosine) * (1 + cosine)), 1e-8)
     if kind == _SQUARE_ANGLE:
-        return 0.5 * angle**2, -max(angle, 1e-8) / sine
+        return 0.5 * angle**2, -angle / sine
     width = np.pi / len(spline)
     i = min(int(angle / width), len(spline) - 1)
     t = angle - i * width

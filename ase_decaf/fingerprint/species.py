@@ -62,14 +62,15 @@ def _one_width(value: Any) -> tuple[float, float]:
 
 
 def _is_table(value: Any) -> bool:
-    return isinstance(value, tuple | list) and all(isinstance(x, tuple | list) and len(x) == 2 for x in value)
+    pairs = value if isinstance(value, tuple | list) else ()
+    return len(pairs) > 0 and all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs)
 
 
 def _checked(value: Any, check: Callable[[Any], Any]) -> Any:
     if isinstance(value, str) and value == "paper":
         return value
     if isinstance(value, Mapping) or _is_table(value):
-        return tuple(sorted((symbol_of(element), check(one)) for element, one in dict(value).items()))
+        return tuple(sorted((symbol_of(key), check(one)) for key, one in dict(value).items())) or "paper"
     return check(value)
 
 
