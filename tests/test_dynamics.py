@@ -133,7 +133,7 @@ class Elastic(Calculator):
 
 
 def test_npt_samples_temperature_mean_volume_and_its_fluctuations():
-    atoms = Atoms("Ar20", cell=[10, 10, 10], pbc=True, calculator=Elastic())
+    atoms = Atoms("Ar100", cell=[10, 10, 10], pbc=True, calculator=Elastic())
     integrator = Integrator(atoms, Settings("npt", 600, 20, 0.005, 0.01 / units.bar, seed=0))
     samples = []
     for step in range(10_000):
@@ -144,7 +144,8 @@ def test_npt_samples_temperature_mean_volume_and_its_fluctuations():
     volume, temperature = np.transpose(samples[100:])
     kt = 600 * units.kB
     assert temperature.mean() == pytest.approx(600, rel=0.03)
-    assert volume.mean() == pytest.approx(1000 * (1 - (0.01 - 20 * kt / 982) / 0.5), abs=1.0)
+    # The pressure takes 20 Å³ and the atoms' motion gives back 10. The mean's standard error is 0.5.
+    assert volume.mean() == pytest.approx(1000 * (1 - (0.01 - 100 * kt / 990) / 0.5), abs=1.5)
     assert volume.var() == pytest.approx(kt * 1000 / 0.5, rel=0.2)
 
 
