@@ -29,6 +29,9 @@ from ase_decaf.fingerprint.triples import (
 TIE = 1e-10
 """Values of the objective that differ by less than this are tied. The weights g sum to 1."""
 
+LATER_TIE = 1e-8
+"""The same for the second and third axis, whose values inherit the roundoff of the axes before."""
+
 _ALIKE = 1e-4  # Relative difference up to which two pairs of neighbours may be images of each other.
 _SAME = 1e-5  # Angle within which two optima are one, or a neighbour lies on an axis or in a plane.
 _LIMIT = 200
@@ -137,11 +140,12 @@ def _is_among(w: Vector, found: list[tuple[float, Vector]]) -> bool:
 def _try(problem: Problem, start: Vector, normal: Vector, found: list[tuple[float, Vector]]) -> None:
     """Descend from ``start``, and leave in ``found`` the lowest optimum, then those tied with it."""
     w, value, _ = descend(problem, start, normal, _LIMIT)
-    if value > found[0][0] + TIE or _is_among(w, found):
+    tie = TIE if norm(normal) == 0 else LATER_TIE
+    if value > found[0][0] + tie or _is_among(w, found):
         return
     found.insert(0 if value < found[0][0] else len(found), (value, w))
     for i in range(len(found) - 1, 0, -1):
-        if found[i][0] > found[0][0] + TIE:
+        if found[i][0] > found[0][0] + tie:
             found.pop(i)
 
 
@@ -155,9 +159,9 @@ def _complete(problem: Problem, first: Vector, second: Vector, frames: list[Fram
         if abs(dot(e, third)) > _SAME:  # A neighbour in the plane is in neither half.
             cost = problem.weights[i] * kappa(dot(bisector, e), problem.kind, problem.spline)[0]
             excess += np.sign(dot(e, third)) * cost
-    if excess <= TIE:
+    if excess <= LATER_TIE:
         frames.append((first, second, third))
-    if excess >= -TIE:
+    if excess >= -LATER_TIE:
         frames.append((first, second, times(-1.0, third)))
 
 
