@@ -84,6 +84,16 @@ def test_the_posterior_equals_gpytorchs():
             np.testing.assert_allclose(variances[:, c], theirs.variance, rtol=1e-7)
 
 
+def test_left_out_rows_have_the_errors_of_a_fit_without_them():
+    rng = np.random.default_rng(0)
+    x, y, hyper = rng.normal(size=(30, 4)), rng.normal(size=(30, 2)), np.array([[1, 2, 1e-3], [2, 1, 1e-2]])
+    whole, rest = (Posterior(hyper, x.mean(axis=0), np.zeros(2)) for _ in range(2))
+    whole.extend(x, y)
+    rest.extend(x[5:], y[5:])
+    means, variances = rest.predict(x[:5], variance=True)
+    np.testing.assert_allclose(whole.left_out(x[:5]), (y[:5] - means, variances), rtol=1e-8)
+
+
 def test_the_search_finds_the_noise():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(200, 2))
@@ -138,13 +148,13 @@ def test_frames_may_differ_in_composition_and_labels():
 
 def test_one_label_gives_no_certainty_elsewhere():
     crystal = bulk("Cu", cubic=True)
-    regressor = fitted([emt(crystal)] * 1000)
+    regressor = fitted([emt(crystal)])
     assert predict(regressor, crystal)["forces_std"].max() < 0.01
     assert predict(regressor, emt(crystal, 0.1).atoms)["forces_std"].min() > 0.1
 
 
 def test_updates_are_mostly_cheap_and_repeat_exactly_after_a_restore(water):
-    labels = [*water[:24], water[3], *water[24:32], emt(molecule("N2"))]
+    labels = [*water[:32], emt(molecule("N2"))]
     regressor, searches = fitted(labels[:20]), set()
     for n in range(21, len(labels) + 1):
         header, arrays = regressor.state()

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -18,7 +19,6 @@ from ase_decaf.model.exact_rows import (
     Table,
     centre_of_mass,
     composition,
-    distinct,
     force_process,
     mean_fingerprint,
     tables,
@@ -51,12 +51,11 @@ class ExactRegressor:
 
     def fit(self, labels: Sequence[Label], progress: Progress) -> None:
         """Forget everything, and choose hyperparameters and posterior from these labels."""
-        unique = distinct(labels)
-        _check_memory(_least_sizes(unique))
+        _check_memory(_least_sizes(labels))
         from ase_decaf.model.exact_search import search
 
-        fingerprint, offsets = self._with_elements(labels), _fit_offsets(unique)
-        gathered = _gather(fingerprint, unique, offsets, progress)
+        fingerprint, offsets = self._with_elements(labels), _fit_offsets(labels)
+        gathered = _gather(fingerprint, labels, offsets, progress)
         _check_memory({name: y.shape for name, (_, y) in gathered.items()})
         processes = {}
         for i, (name, (x, y)) in enumerate(gathered.items()):
@@ -71,7 +70,9 @@ class ExactRegressor:
         growth = len(labels) / max(self._n_searched, 0.5)
         if growth < _GROWTH and _is_familiar(labels):
             try:
-                if self._absorb(labels) < (_SURPRISE if growth > 1.05 else np.inf):
+                processes, surprise = self._extended(labels[-1])
+                if surprise < _SURPRISE or growth <= 1.05:
+                    self._processes = processes
                     return
             except np.linalg.LinAlgError:
                 pass
@@ -105,6 +106,20 @@ class ExactRegressor:
                 results["energy_std"] = float(energy[1])
         return results
 
+    def left_out(self, labels: Sequence[Label]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Expected and true force errors of some of the labels just fitted, each as if left out."""
+        usable = [label for label in labels if "forces" in label.values and len(label.atoms) <= 500]
+        if len(usable) < 3:
+            return []
+        count = np.clip(1200 // max(len(label.atoms) for label in usable), 3, 20)
+        checks = []
+        for label in usable[:: -(-len(usable) // count)]:
+            found = tables(self._fixed, label, self._offsets)
+            names = map(force_process, np.unique(label.atoms.numbers))
+            errors, variances = np.hstack([self._processes[name].left_out(found[name][0]) for name in names])
+            checks.append((np.sqrt(variances.sum(axis=1)), np.linalg.norm(errors, axis=1)))
+        return checks
+
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The hyperparameters alone. The factors are large, and follow from them and the labels."""
         arrays = {name: process.hyper for name, process in self._processes.items()}
@@ -113,28 +128,25 @@ class ExactRegressor:
     def restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray], labels: Sequence[Label]) -> None:
         """Undo ``state``, by the very steps that built the factors."""
         self._n_searched, self._offsets = int(header["n_searched"]), arrays["offsets"]
-        searched = distinct(labels[: self._n_searched])
+        searched = labels[: self._n_searched]
         self._fixed = self._with_elements(searched)
         gathered = _gather(self._fixed, searched, self._offsets, _silent)
         self._processes = {name: _condition(arrays[name], x, y) for name, (x, y) in gathered.items()}
-        for n in range(self._n_searched, len(labels)):
-            self._absorb(labels[: n + 1])
+        for label in labels[self._n_searched :]:
+            self._processes = self._extended(label)[0]
 
     def _with_elements(self, labels: Sequence[Label]) -> Fingerprint:
         if self.fingerprint.elements is not None:
             return self.fingerprint
         return replace(self.fingerprint, elements=sorted({z for x in labels for z in x.atoms.numbers}))
 
-    def _absorb(self, labels: Sequence[Label]) -> float:
-        """Returns how surprising the last label was, in standard deviations."""
-        new = labels[-1]
-        twins = [x for x in labels[:-1] if np.array_equal(x.atoms.positions, new.atoms.positions)]
-        if len(distinct([*twins, new])) == len(distinct(twins)):
-            return 0.0
-        found = tables(self._fixed, new, self._offsets)
+    def _extended(self, label: Label) -> tuple[dict[str, Posterior], float]:
+        """The processes with one more label, and how surprising it was, in standard deviations."""
+        found = tables(self._fixed, label, self._offsets)
         added = Counter({name: len(x) for name, (x, _) in found.items()})
         _check_memory({name: (len(p.x) + added[name], len(p.hyper)) for name, p in self._processes.items()})
-        return max((self._processes[name].extend(*table) for name, table in found.items()), default=0.0)
+        processes = {name: copy(process) for name, process in self._processes.items()}
+        return processes, max((processes[name].extend(*table) for name, table in found.items()), default=0.0)
 
     def _forces(self, atoms: Atoms, rows: Rows, uncertainty: bool) -> dict[str, Any]:
         local, variance = np.zeros((2, len(rows.values), 3))

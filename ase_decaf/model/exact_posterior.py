@@ -21,7 +21,8 @@ class Posterior:
         """
         x, n, surprise = x - self.x_mean, len(self.x), 0.0
         across, within = _squared_distances(self.x, x), _squared_distances(x, x)
-        np.fill_diagonal(within, 0)
+        # New lists, so that a shallow copy made before stays as it was.
+        self._factors, self._whitened, self._weights = [*self._factors], [*self._whitened], [*self._weights]
         for c, (length, amplitude, ratio) in enumerate(self.hyper):
             link = _solve(self._factors[c], _correlation(across, length))
             corner = _correlation(within, length)
@@ -52,6 +53,19 @@ class Posterior:
                     explained = (_solve(self._factors[c], correlation.T) ** 2).sum(axis=0)
                     variances[part, c] = amplitude**2 * (np.maximum(1 - explained, 0) + ratio)
         return means + self.y_mean, variances
+
+    def left_out(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Error and variance, each (k, m), that these rows of the training set would have without them all."""
+        rows = np.flatnonzero((_squared_distances(x - self.x_mean, self.x) == 0).any(axis=0))
+        selector = np.zeros((len(self.x), len(rows)))
+        selector[rows, np.arange(len(rows))] = 1
+        errors, variances = np.zeros((2, len(rows), len(self.hyper)))
+        for c, (_, amplitude, _) in enumerate(self.hyper):
+            half = _solve(self._factors[c], selector)
+            covariance = np.linalg.inv(half.T @ half)
+            errors[:, c] = covariance @ self._weights[c][rows]
+            variances[:, c] = amplitude**2 * np.abs(covariance.diagonal())
+        return errors, variances
 
 
 def _squared_distances(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -1,7 +1,5 @@
 """What each of the paper's processes is trained on: fingerprints, and labels turned into their frames."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from ase import Atoms
 from ase.data import atomic_masses, chemical_symbols
@@ -63,17 +61,6 @@ def tables(fingerprint: Fingerprint, label: Label, offsets: np.ndarray) -> dict[
         if "dipole" in values:
             found[DIPOLE] = whole.values, (values["dipole"] - total_charge(atoms) * centre) @ whole.frames
     return {name: _merged(*table) for name, table in found.items()}
-
-
-def distinct(labels: Sequence[Label]) -> list[Label]:
-    """The labels without those that repeat an earlier one bit for bit."""
-    return list({_identity(label): label for label in labels}.values())
-
-
-def _identity(label: Label) -> tuple[object, ...]:
-    atoms = label.atoms
-    arrays = (atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, *label.values.values())
-    return (total_charge(atoms), *label.values, *(array.tobytes() for array in arrays))
 
 
 def _merged(x: np.ndarray, y: np.ndarray) -> Table:

@@ -7,11 +7,11 @@ cannot, and hardly matter after a dozen.
 
 from typing import Any
 
-import gpytorch
 import numpy as np
-import torch
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist, squareform
+
+from ase_decaf.model.process import gpytorch, torch
 
 SEARCH_ROWS = 600
 """The search looks at no more rows than this. The posterior uses them all."""
