@@ -1,6 +1,7 @@
 """A label: one structure with whatever a reference calculation gave for it."""
 
 from dataclasses import dataclass
+from hashlib import blake2b
 
 import numpy as np
 from ase import Atoms
@@ -64,6 +65,71 @@ class Label:
         results = {name: float(value) if name == "energy" else value for name, value in self.values.items()}
         atoms.calc = SinglePointCalculator(atoms, **results)
         return atoms
+
+
+def structure_key(atoms: Atoms) -> bytes:
+    """Equal for structures whose elements, positions, cell and periodicity are equal to the last bit."""
+    arrays = (atoms.numbers.astype(np.int64), atoms.positions + 0.0, atoms.cell.array + 0.0, atoms.pbc)
+    return blake2b(b"".join(array.tobytes() for array in arrays), digest_size=16).digest()
+
+
+class LabelSet:
+    """Labels in order of arrival, with what must be known of them at every step."""
+
+    def __init__(self) -> None:
+        self.all: list[Label] = []
+        self.distinct: list[Label] = []  # without those that repeat an earlier one
+        self.numbers: set[int] = set()
+        self.force_numbers: set[int] = set()  # the elements of the labels with forces
+        self.properties: set[str] = set()
+        self._by_structure: dict[bytes, list[Label]] = {}
+        self._charges: dict[bytes, float] = {}
+
+    def append(self, label: Label) -> None:
+        """Add a label, unless ``check`` refuses it."""
+        self.check(label.atoms)
+        if self.is_new(label):
+            self.distinct.append(label)
+            self._by_structure.setdefault(structure_key(label.atoms), []).append(label)
+        self.all.append(label)
+        self.numbers.update(label.atoms.numbers.tolist())
+        if "forces" in label.values:
+            self.force_numbers.update(label.atoms.numbers.tolist())
+        self.properties.update(label.values)
+        self._charges[_formula(label.atoms)] = total_charge(label.atoms)
+
+    def check(self, atoms: Atoms) -> None:
+        """Raise a ``ValueError`` if the same atoms have been labelled with another total charge."""
+        charge = total_charge(atoms)
+        known = self._charges.get(_formula(atoms), charge)
+        if abs(known - charge) > 1e-3:
+            raise ValueError(
+                f"{atoms.get_chemical_formula()} has been learned with charge {known:g}, not {charge:g}; "
+                "one model cannot tell the two apart, so use one for each charge"
+            )
+
+    def with_known_charge(self, atoms: Atoms) -> Atoms:
+        """The structure with the charge of the labels of its formula, for one that states no charge."""
+        if charge := self._charges.get(_formula(atoms)):
+            atoms = bare_structure(atoms)
+            atoms.info["charge"] = charge
+        return atoms
+
+    def of(self, key: bytes) -> list[Label]:
+        """The labels of the structure with this ``structure_key``."""
+        return self._by_structure.get(key, [])
+
+    def is_new(self, label: Label) -> bool:
+        """Whether no earlier label has the same structure and the same values."""
+        return not any(
+            old.values.keys() == label.values.keys()
+            and all(np.array_equal(value, label.values[name]) for name, value in old.values.items())
+            for old in self.of(structure_key(label.atoms))
+        )
+
+
+def _formula(atoms: Atoms) -> bytes:
+    return np.bincount(atoms.numbers).tobytes()
 
 
 def _stored_results(atoms: Atoms) -> dict[str, np.ndarray]:

@@ -28,6 +28,9 @@ class Regressor(Protocol):
         The dipole may be left out unless ``dipole`` is set.
         """
 
+    def left_out(self, labels: Sequence[Label]) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For some of the labels just fitted: ``forces_std`` and the true error, had each been left out."""
+
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Everything but the labels, as JSON values and plain arrays."""
 

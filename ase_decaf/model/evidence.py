@@ -1,0 +1,80 @@
+"""The balance of a head's terms and of its kinds of label, by the marginal likelihood.
+
+Each group of columns has a prior variance and each property a noise variance. They are found by MacKay's
+fixed-point iteration, which needs a handful of factorisations where gradient ascent needs dozens. Every
+variance also gets one made-up observation at a typical size. That settles what a single label, or a
+perfect crystal with no forces at all, cannot.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack
+
+_TYPICAL_NOISE = {"energy": 3e-4, "forces": 1e-3, "stress": 3e-3, "dipole": 3e-5}  # eV, eV/Å, eV and e·Å
+
+
+@dataclass
+class Sums:
+    """The sufficient statistics of one property: ΦᵀΦ, Φᵀy, yᵀy and the number of rows."""
+
+    gram: np.ndarray
+    moment: np.ndarray
+    square: float = 0.0
+    count: int = 0
+
+    def add(self, rows: np.ndarray, targets: np.ndarray) -> None:
+        """Take in more rows."""
+        self.gram += rows.T @ rows
+        self.moment += targets @ rows
+        self.square += float(targets @ targets)
+        self.count += len(targets)
+
+
+@dataclass
+class Variances:
+    """Prior variances, (n_groups,), and noise variances by property."""
+
+    scales: np.ndarray
+    noises: dict[str, float]
+
+    @classmethod
+    def guess(cls, typical: np.ndarray, names: list[str]) -> "Variances":
+        """Where the iteration starts."""
+        return cls(10 * typical, {name: (10 * _TYPICAL_NOISE[name]) ** 2 for name in names})
+
+
+def balance(
+    sums: dict[str, Sums], groups: np.ndarray, typical: np.ndarray, start: Variances, rounds: int
+) -> tuple[Variances, float]:
+    """Better variances, and the log marginal likelihood before the last round.
+
+    ``groups`` gives each column's group, and ``typical`` the prior variance expected of each group.
+    """
+    scales, noises, evidence = start.scales, dict(start.noises), -np.inf
+    for _ in range(rounds):
+        prior = scales[groups]
+        # Noise below the roundoff of the sums would make the precision indefinite.
+        noises = {
+            name: max(noises[name], 1e-13 * part.gram.diagonal() @ prior) for name, part in sums.items()
+        }
+        precision = np.diag(1 / prior)
+        for name, part in sums.items():
+            precision += part.gram / noises[name]
+        factor, failed = lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
+        if failed:
+            noises = {name: 100 * noise for name, noise in noises.items()}
+            continue
+        mean = cho_solve(
+            (factor, True), sum(part.moment / noises[name] for name, part in sums.items()), False, False
+        )
+        evidence = -np.log(factor.diagonal()).sum() - 0.5 * (np.log(prior).sum() + mean**2 @ (1 / prior))
+        half = lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T  # one triangle of the covariance
+        for name, part in sums.items():
+            misfit = max(part.square - 2 * mean @ part.moment + mean @ part.gram @ mean, 0.0)
+            evidence -= 0.5 * (misfit / noises[name] + part.count * np.log(noises[name]))
+            fitted = (2 * np.vdot(half, part.gram) - half.diagonal() @ part.gram.diagonal()) / noises[name]
+            noises[name] = (misfit + _TYPICAL_NOISE[name] ** 2) / (max(part.count - fitted, 0.0) + 1)
+        determined = np.bincount(groups, np.maximum(1 - half.diagonal() / prior, 0.0))
+        scales = (np.bincount(groups, mean**2) + typical) / (determined + 1)
+    return Variances(scales, noises), float(evidence)

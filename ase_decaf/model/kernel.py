@@ -1,0 +1,171 @@
+"""The kernel between frames and inducing points, compiled for the per-step path.
+
+With u the features projected and divided by the length scale, and z̄ the mirror image of a point z,
+
+    k±(u, z) = [ exp(−|u − z|² / 2) ± exp(−|u − z̄|² / 2) ] / 2
+
+k₊ is the mean over a frame and its mirror, and serves scalars. k₋ serves the third component of a vector.
+Both come from one product over the even features and one over the odd.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_decaf.fingerprint.simd import PANEL, compiled, exp, multiply, padded
+
+
+class Basis(NamedTuple):
+    """Projection and inducing points of every element, zero-padded to common shapes."""
+
+    means: np.ndarray  # (n_elements, n_features)
+    even: np.ndarray  # (n_elements, n_even_features, d_even) orthonormal columns over the length scale
+    odd: np.ndarray  # (n_elements, n_odd_features, d_odd)
+    lengths: np.ndarray  # (n_elements,)
+    points: np.ndarray  # (n_elements, n_points, d_even + d_odd)
+    sizes: np.ndarray  # (n_elements,) points in use
+
+    def resized(self, factor: float, n_points: int) -> "Basis":
+        """The first ``n_points`` of each element, with length scales ``factor`` times as long."""
+        points = self.points[:, : padded(n_points)] / factor
+        sizes = np.minimum(self.sizes, n_points)
+        return Basis(self.means, self.even / factor, self.odd / factor, self.lengths * factor, points, sizes)
+
+
+class Packed(NamedTuple):
+    """A ``Basis`` laid out for the products."""
+
+    basis: Basis
+    even_back: np.ndarray  # (n_elements, d_even, n_even_features padded)
+    odd_back: np.ndarray
+    panels: np.ndarray  # (n_elements, n_points / PANEL, d, PANEL)
+    half_squares: np.ndarray  # (n_elements, n_points) |z|² / 2, and huge for padding
+
+
+def pack(basis: Basis) -> Packed:
+    """Prepare a basis for the compiled loops."""
+    basis = Basis(*map(_aligned, basis))
+    n_elements, n_points, d = basis.points.shape
+    even, odd = (
+        _aligned(np.pad(part, ((0, 0), (0, -part.shape[1] % PANEL), (0, 0))).transpose(0, 2, 1))
+        for part in (basis.even, basis.odd)
+    )
+    panels = _aligned(basis.points.reshape(n_elements, -1, PANEL, d).transpose(0, 1, 3, 2))
+    used = np.arange(n_points) < basis.sizes[:, None]
+    return Packed(basis, even, odd, panels, np.where(used, 0.5 * (basis.points**2).sum(axis=2), 1e30))
+
+
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """A contiguous copy that starts on a cache line."""
+    buffer = np.empty(array.size + 8, array.dtype)
+    skip = -buffer.ctypes.data % 64 // 8
+    copy = buffer[skip : skip + array.size].reshape(array.shape)
+    copy[...] = array
+    return copy
+
+
+@compiled
+def project(basis: Basis, e: int, centred: np.ndarray) -> np.ndarray:
+    """Centred features, or their derivatives, (n, n_features), in the space of element e's points: (n, d)."""
+    n_even, d_even = basis.even.shape[1], basis.even.shape[2]
+    u = np.empty((len(centred), basis.points.shape[2]))
+    multiply(centred[:, :n_even], basis.even[e], u[:, :d_even], False)
+    multiply(centred[:, n_even:], basis.odd[e], u[:, d_even:], False)
+    return u
+
+
+@compiled
+def embed(basis: Basis, e: int, features: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """u of the ``chosen`` frames, (n, d), and (2, n): half of |u|², and half the square of what u leaves out."""
+    centred, halves = np.empty((len(chosen), features.shape[1])), np.empty((2, len(chosen)))
+    for row, f in enumerate(chosen):
+        total = 0.0
+        for q in range(features.shape[1]):
+            centred[row, q] = features[f, q] - basis.means[e, q]
+            total += centred[row, q] ** 2
+        halves[1, row] = 0.5 * total / basis.lengths[e] ** 2
+    u = project(basis, e, centred)
+    for row in range(len(u)):
+        total = 0.0
+        for q in range(u.shape[1]):
+            total += 0.5 * u[row, q] ** 2
+        halves[0, row] = total
+        halves[1, row] -= total
+    return u, halves
+
+
+@compiled
+def _panel(
+    packed: Packed, e: int, panel: int, u: np.ndarray, halves: np.ndarray, plus: np.ndarray, minus: np.ndarray
+) -> None:
+    """Fill k₊ and k₋, each (n, PANEL), for one panel of points."""
+    d_even, squares, left = packed.basis.even.shape[2], packed.half_squares, np.uint64(panel * PANEL)
+    multiply(u[:, :d_even], packed.panels[e, panel, :d_even], plus, False)
+    multiply(u[:, d_even:], packed.panels[e, panel, d_even:], minus, False)
+    for f in range(len(u)):
+        half = halves[0, f]
+        for m in range(np.uint64(PANEL)):
+            plus[f, m] -= half + squares[e, left + m]
+    common, signed = plus.reshape(-1), minus.reshape(-1)
+    for q in range(len(common)):
+        direct, mirrored = exp(common[q] + signed[q]), exp(common[q] - signed[q])
+        common[q], signed[q] = 0.5 * (direct + mirrored), 0.5 * (direct - mirrored)
+
+
+@compiled
+def kernel_rows(packed: Packed, e: int, u: np.ndarray, halves: np.ndarray) -> np.ndarray:
+    """k₊ and k₋ against element e's points: (2, n, n_points padded)."""
+    n, n_points = len(u), padded(packed.basis.sizes[e])
+    out, plus, minus = np.empty((2, n, n_points)), np.empty((n, PANEL)), np.empty((n, PANEL))
+    for panel in range(n_points // PANEL):
+        _panel(packed, e, panel, u, halves, plus, minus)
+        for f in range(n):
+            for m in range(PANEL):
+                out[0, f, panel * PANEL + m], out[1, f, panel * PANEL + m] = plus[f, m], minus[f, m]
+    return out
+
+
+@compiled
+def kernel_sums(
+    packed: Packed, e: int, u: np.ndarray, halves: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """ε = Σ weight · k₊ for each of several sets of weights, (n_sets, n_elements, n_points).
+
+    Returns ε (n_sets, n), its gradient by u (n_sets, n, d), and, given more than one set, each frame's
+    novelty (n,): half the squared distance to the nearest point, with what the projection leaves out.
+    """
+    (n, d), n_sets, d_even = u.shape, len(weights), packed.basis.even.shape[2]
+    plus, minus, nearest = np.empty((n, PANEL)), np.empty((n, PANEL)), np.zeros((n, PANEL))
+    by_plus, by_minus = np.empty((n, PANEL)), np.empty((n, PANEL))
+    partial, gradient = np.zeros((n_sets, n, PANEL)), np.zeros((n_sets, n, d))
+    for panel in range(padded(packed.basis.sizes[e]) // PANEL):
+        _panel(packed, e, panel, u, halves, plus, minus)
+        left = np.uint64(panel * PANEL)
+        points = packed.basis.points[e, panel * PANEL : (panel + 1) * PANEL]
+        for s in range(n_sets):
+            for f in range(n):
+                for m in range(np.uint64(PANEL)):
+                    by_plus[f, m] = plus[f, m] * weights[s, e, left + m]
+                    by_minus[f, m] = minus[f, m] * weights[s, e, left + m]
+                    partial[s, f, m] += by_plus[f, m]
+            multiply(by_plus, points[:, :d_even], gradient[s, :, :d_even], True)
+            multiply(by_minus, points[:, d_even:], gradient[s, :, d_even:], True)
+        if n_sets > 1:
+            for f in range(n):
+                for m in range(PANEL):
+                    nearest[f, m] = max(nearest[f, m], plus[f, m] + abs(minus[f, m]))
+    values, novelty = np.empty((n_sets, n)), np.zeros(n)
+    for f in range(n):
+        for s in range(n_sets):
+            total = 0.0
+            for m in range(PANEL):
+                total += partial[s, f, m]
+            values[s, f] = total
+            for q in range(d):
+                gradient[s, f, q] -= total * u[f, q]
+        if n_sets > 1:
+            best = 1e-100
+            for m in range(PANEL):
+                best = max(best, nearest[f, m])
+            novelty[f] = halves[1, f] - np.log(best)
+    return values, gradient, novelty

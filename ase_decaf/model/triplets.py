@@ -1,0 +1,153 @@
+"""The three-body term, linear in products of two radial functions and one angular function.
+
+    E_i = ½ Σ_{j ≠ k} Σ C[e_i; e_j, a; l; e_k, b] · v_a(r_j) v_b(r_k) T_l(cos θ_jk) / (1 + l)
+
+v are Gaussians in log r that start at the shortest distance seen, so they resolve a bond far more sharply
+than the density does. A channel is an element with one radial function.
+"""
+
+import numpy as np
+
+from ase_decaf.fingerprint.moments import Graph
+from ase_decaf.fingerprint.simd import compiled, exp, multiply, padded
+from ase_decaf.model.gradients import spread
+
+N_RADIAL, N_ANGULAR = 6, 5
+
+
+def triplet_ranges(shortest: np.ndarray, radii: np.ndarray, cutoff: float) -> np.ndarray:
+    """(n_elements, n_elements, 3): each pair's cutoff in Å, the log of its first centre, and their spacing."""
+    reach = np.minimum(radii[:, None] + radii + 2.6, cutoff)
+    first = np.log(np.minimum(0.95 * shortest, 0.5 * reach))
+    return np.stack([reach, first, (np.log(0.8 * reach) - first) / (N_RADIAL - 1)], axis=2)
+
+
+def unfold(coefficients: np.ndarray, n_elements: int) -> np.ndarray:
+    """C as the loops take it, (..., n_channels, N_ANGULAR · n_channels padded), from its distinct entries."""
+    n = n_elements * N_RADIAL
+    rows, columns = np.triu_indices(n)
+    full = np.zeros((*coefficients.shape[:-1], n, padded(n), N_ANGULAR))
+    entries = coefficients.reshape(*coefficients.shape[:-1], -1, N_ANGULAR) * _multiplicity(n) ** -0.5
+    full[..., rows, columns, :] = full[..., columns, rows, :] = entries
+    return np.ascontiguousarray(full.swapaxes(-1, -2)).reshape(*full.shape[:-2], -1)
+
+
+def triplet_rows(graph: Graph, e: int, ranges: np.ndarray, strain: bool, n_rows: int) -> np.ndarray:
+    """Design rows of the distinct entries of C for the centres of element e: (n_rows, n_entries)."""
+    n = len(ranges) * N_RADIAL
+    table = np.zeros((n_rows, n * N_ANGULAR * n))
+    _add_rows(graph, e, ranges, strain, table)
+    rows, columns = (index[:, None] for index in np.triu_indices(n))
+    upper, lower = (
+        (a * N_ANGULAR + np.arange(N_ANGULAR)) * n + b for a, b in ((rows, columns), (columns, rows))
+    )
+    scale = np.repeat(_multiplicity(n) ** 0.5, N_ANGULAR)
+    return (table.take(upper.ravel(), axis=1) + table.take(lower.ravel(), axis=1)) * scale
+
+
+def _multiplicity(n: int) -> np.ndarray:
+    rows, columns = np.triu_indices(n)
+    return np.where(rows == columns, 1.0, 2.0)[:, None]
+
+
+@compiled
+def _factors(
+    graph: Graph, i: int, ranges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For the n neighbours j in range of atom i: their pairs, their directions (n, 3), v and dv/dr
+    (n, 2, N_RADIAL), and (n, 4, N_ANGULAR · n_channels padded): Σ_k v(r_k) T_l, then its gradient by j's vector.
+    """
+    low, high, e = graph.start[i], graph.start[i + 1], graph.species[i]
+    width, vectors = padded(len(ranges) * N_RADIAL), graph.vectors
+    pairs, units, inverse = np.empty(high - low, np.int64), np.empty((3, high - low)), np.empty(high - low)
+    radial, channels, n = np.empty((high - low, 2, N_RADIAL)), np.zeros((high - low, width)), 0
+    for p in range(low, high):
+        other = graph.species[graph.index[p]]
+        r = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
+        reach, spacing = ranges[e, other, 0], ranges[e, other, 2]
+        if r >= reach:
+            continue
+        inside, x = 1 - (r / reach) ** 2, (np.log(r) - ranges[e, other, 1]) / spacing
+        pairs[n], inverse[n] = p, 1 / r
+        for a in range(3):
+            units[a, n] = vectors[p, a] / r
+        for b in range(N_RADIAL):
+            bell = exp(-0.5 * (x - b) ** 2) * inside**2
+            radial[n, 0, b] = channels[n, other * N_RADIAL + b] = bell * inside
+            radial[n, 1, b] = bell * ((b - x) * inside / (spacing * r) - 6 * r / reach**2)
+        n += 1
+    sums, angular = np.empty((n, 4 * N_ANGULAR, width)), np.empty((n, 4 * N_ANGULAR))
+    for j in range(n):
+        for k in range(n):
+            cos = units[0, j] * units[0, k] + units[1, j] * units[1, k] + units[2, j] * units[2, k]
+            x, y, z = (
+                units[0, k] - cos * units[0, j],
+                units[1, k] - cos * units[1, j],
+                units[2, k] - cos * units[2, j],
+            )
+            value = 0.0 if j == k else 1.0
+            before, slope, slope_before = cos * value, 0.0, value * inverse[j]
+            for ell in range(N_ANGULAR):
+                angular[k, ell] = value / (1 + ell)
+                angular[k, N_ANGULAR + ell] = slope * x / (1 + ell)
+                angular[k, 2 * N_ANGULAR + ell] = slope * y / (1 + ell)
+                angular[k, 3 * N_ANGULAR + ell] = slope * z / (1 + ell)
+                slope, slope_before = 2 * value * inverse[j] + 2 * cos * slope - slope_before, slope
+                value, before = 2 * cos * value - before, value
+        multiply(angular.T, channels[:n], sums[j], False)
+    return pairs[:n], units, radial, sums.reshape(n, 4, N_ANGULAR * width)
+
+
+@compiled
+def add_triplets(
+    graph: Graph,
+    first: int,
+    last: int,
+    ranges: np.ndarray,
+    weights: np.ndarray,
+    energies: np.ndarray,
+    by_vectors: np.ndarray,
+) -> None:
+    """Add the term for atoms ``first:last``. ``weights`` is (n_sets, n_elements, ...) from ``unfold``."""
+    mixed = np.empty((2, weights.shape[3]))
+    for i in range(first, last):
+        pairs, units, radial, sums = _factors(graph, i, ranges)
+        for s in range(len(weights)):
+            for j, p in enumerate(pairs):
+                channel = graph.species[graph.index[p]] * N_RADIAL
+                multiply(radial[j], weights[s, graph.species[i], channel : channel + N_RADIAL], mixed, False)
+                value, outward, x, y, z = 0.0, 0.0, 0.0, 0.0, 0.0
+                for q in range(mixed.shape[1]):
+                    value += mixed[0, q] * sums[j, 0, q]
+                    outward += mixed[1, q] * sums[j, 0, q]
+                    x += mixed[0, q] * sums[j, 1, q]
+                    y += mixed[0, q] * sums[j, 2, q]
+                    z += mixed[0, q] * sums[j, 3, q]
+                energies[s, i] += 0.5 * value
+                by_vectors[s, p, 0] += x + outward * units[0, j]
+                by_vectors[s, p, 1] += y + outward * units[1, j]
+                by_vectors[s, p, 2] += z + outward * units[2, j]
+
+
+@compiled
+def _add_rows(graph: Graph, e: int, ranges: np.ndarray, strain: bool, table: np.ndarray) -> None:
+    """Half of each derivative by C's entries: adding the transposed entry's completes it."""
+    n = len(ranges) * N_RADIAL
+    width, gradient = padded(n), np.empty((3, N_RADIAL * N_ANGULAR * n))
+    for i in range(len(graph.species)):
+        if graph.species[i] != e:
+            continue
+        pairs, units, radial, sums = _factors(graph, i, ranges)
+        for j, p in enumerate(pairs):
+            column = graph.species[graph.index[p]] * gradient.shape[1]
+            for b in range(N_RADIAL):
+                value, slope = 0.5 * radial[j, 0, b], 0.5 * radial[j, 1, b]
+                for ell in range(N_ANGULAR):
+                    to, source = np.uint64((b * N_ANGULAR + ell) * n), np.uint64(ell * width)
+                    for c in range(np.uint64(n)):
+                        table[0, np.uint64(column) + to + c] += 0.5 * value * sums[j, 0, source + c]
+                        for a in range(3):
+                            outward = slope * units[a, j] * sums[j, 0, source + c]
+                            gradient[a, to + c] = outward + value * sums[j, 1 + a, source + c]
+            if len(table) > 1:
+                spread(table, column, i, graph.index[p], graph.vectors[p], gradient, strain)
