@@ -62,7 +62,8 @@ class DECAF(Calculator):
             raise ValueError("DECAF needs a model to predict with, or a reference to learn from")
         if reference is not None and not uncertainty:
             raise ValueError("uncertainty=False is for a calculator with no reference: learning needs it")
-        self._learner, self._stencil = Learner(model, reference, store, baseline), Stencil()
+        self._learner = Learner(model, reference, store, baseline)
+        self._stencil = Stencil(self._learner)
         self._uncertainty, self._frozen, self._warned = uncertainty, False, False
 
     @property
