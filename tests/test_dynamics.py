@@ -1,5 +1,7 @@
 """The physics and the bookkeeping of ``md``, on calculators that do not learn."""
 
+import resource
+
 import ase.io
 import numpy as np
 import pytest
@@ -49,6 +51,7 @@ def test_ten_and_ten_steps_equal_twenty(tmp_path, constraint, settings):
     md(copper(constraint), steps=10, seed=1, output=tmp_path / "halves", **settings)
     result = md(halves, steps=20, output=tmp_path / "halves", **settings)
     assert result.log["step"].tolist() == list(range(21))
+    assert result.log["temperature_K"][0] == pytest.approx(300)
     assert len(positions(tmp_path / "halves")) == 1 + 20 // settings.get("interval", 1)
     assert positions(tmp_path / "halves") == pytest.approx(positions(tmp_path / "whole"), abs=1e-12)
     assert halves.get_momenta() == pytest.approx(whole.get_momenta(), abs=1e-12)
@@ -72,6 +75,22 @@ def test_trajectory_cut_short_is_completed(tmp_path, kept):
     (tmp_path / "md.traj").write_bytes(data[: int(kept * len(data))])
     assert md(copper(), steps=20, output=tmp_path).log["step"].tolist() == list(range(21))
     assert positions(tmp_path) == pytest.approx(expected, abs=1e-12)
+
+
+@pytest.mark.parametrize("room", [1, 150, 300, 700, 5000])
+def test_disk_that_fills_in_mid_frame(tmp_path, room):
+    md(copper(), steps=20, seed=1, output=tmp_path / "whole")
+    md(copper(), steps=3, seed=1, output=tmp_path)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, ((tmp_path / "md.traj").stat().st_size + room, limits[1]))
+    try:
+        with pytest.raises(OSError):
+            md(copper(), steps=20, output=tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert 4 <= len(positions(tmp_path)) < 21
+    assert md(copper(), steps=20, output=tmp_path).log["step"].tolist() == list(range(21))
+    assert positions(tmp_path) == pytest.approx(positions(tmp_path / "whole"), abs=1e-12)
 
 
 def test_other_run_in_the_same_folder_is_refused(tmp_path):

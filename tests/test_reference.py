@@ -89,17 +89,22 @@ def test_charge_and_spin_reach_the_code_in_silence(spec, capfd):
     atoms.translate([1, 0, 0])
     moved = run_reference(make_reference(spec, charge=1, spin=1), atoms)
     assert moved.get_dipole_moment() - ion.get_dipole_moment() == pytest.approx([1, 0, 0], abs=1e-4)
-    with pytest.raises(ReferenceFailed, match="10 electrons cannot have 1 unpaired"):
+    with pytest.raises(ReferenceFailed, match="electrons.*unpaired"):
         run_reference(make_reference(spec, spin=1), atoms)
     assert capfd.readouterr() == ("", "")
 
 
-def test_xtb_does_not_depend_on_the_structure_before():
-    used, atoms = make_reference("xtb"), molecule("NH3")
-    run_reference(used, atoms)
-    atoms.rattle(0.05)
-    fresh = run_reference(make_reference("xtb"), atoms)
-    assert run_reference(used, atoms).get_forces() == pytest.approx(fresh.get_forces(), abs=1e-11)
+def test_label_does_not_depend_on_the_structure_before():
+    from tblite.ase import TBLite
+
+    for make, atoms in (EMT, copper()), (lambda: TBLite(verbosity=0), molecule("NH3")):
+        used = make()
+        run_reference(used, atoms)
+        atoms.rattle(0.05)
+        fresh = run_reference(make(), atoms).get_forces()
+        assert run_reference(used, atoms).get_forces() == pytest.approx(
+            fresh, abs=0 if make is EMT else 1e-12
+        )
 
 
 def test_charge_that_the_reference_would_ignore_is_refused():

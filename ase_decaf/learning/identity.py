@@ -24,7 +24,7 @@ _INCIDENTAL = {
 def identify(reference: Any) -> dict[str, Any]:
     """``class`` and ``settings`` of a calculator, with ``charge`` and ``spin`` if it fixes them. JSON-able.
 
-    Settings left at their defaults are omitted, and ``spin`` is the number of unpaired electrons.
+    Most settings left at their defaults are omitted, and ``spin`` is the number of unpaired electrons.
     """
     name = type(reference).__name__
     if isinstance(reference, LinearCombinationCalculator):
@@ -42,6 +42,7 @@ def identify(reference: Any) -> dict[str, Any]:
     for key, offset in (("spin", 0), ("uhf", 0), ("multiplicity", 1), ("mult", 1)):
         if isinstance(given.get(key), Real) and not isinstance(given[key], bool):
             identity["spin"] = given.pop(key) - offset
+    defaults.pop("method", None)  # Worth showing even when it is the default.
     identity["settings"] = {key: value for key, value in given.items() if value != defaults.get(key)}
     return identity
 

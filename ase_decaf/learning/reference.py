@@ -47,7 +47,8 @@ def run_reference(reference: Any, atoms: Atoms) -> Atoms:
         _forget(reference)
         if not isinstance(error, Exception):
             raise
-        raise ReferenceFailed(f"the reference {name} failed: {type(error).__name__}: {error}") from error
+        kind = "" if type(error) in (ValueError, RuntimeError) else f"{type(error).__name__}: "
+        raise ReferenceFailed(f"the reference {name} failed: {kind}{error}") from error
 
     found = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell.array, pbc=atoms.pbc, info=values)
     try:
@@ -114,21 +115,27 @@ def _takes_properties(calculator: Any) -> bool:
 
 
 def _all_at_once(calculator: Any, atoms: Atoms, wanted: list[str]) -> dict[str, Any]:
-    """As ``get_property`` does, but for all properties, since some adapters repeat the SCF for each."""
-    changes = list(calculator.check_state(atoms)) if calculator.results else list(all_changes)
-    # A socket calculator needs its last structure to refuse changes that its protocol cannot send.
-    if not (calculator.results and hasattr(calculator, "supported_changes")):
+    """One request for all properties, since some adapters repeat the SCF for each.
+
+    The calculator is told that everything has changed. A kept neighbour list or wave function would make
+    the last digits depend on earlier structures, and a resumed run would part from an unbroken one.
+    """
+    if calculator.results and hasattr(calculator, "supported_changes"):
+        # A socket calculator must see the true changes, to refuse those that its protocol cannot send.
+        changes = calculator.check_state(atoms)
+    else:
+        changes = list(all_changes)
         calculator.atoms = atoms.copy() if getattr(calculator, "use_cache", False) else None
     calculator.results = {}
     required = [name for name in wanted if name not in _OPTIONAL]
     try:
-        calculator.calculate(atoms, list(wanted), changes or ["positions"])
+        calculator.calculate(atoms, list(wanted), changes)
     except (NotImplementedError, AttributeError) as error:
         finished = all(name in calculator.results for name in required)
         if required == wanted or not (finished or isinstance(error, NotImplementedError)):
             raise
         if not finished:
-            calculator.calculate(atoms, required, changes or ["positions"])
+            calculator.calculate(atoms, required, changes)
         _note_refused(calculator, set(wanted) - set(required) - set(calculator.results))
     values = {name: calculator.results[name] for name in wanted if calculator.results.get(name) is not None}
     # Some calculators work out one property a call, whatever they are asked for.

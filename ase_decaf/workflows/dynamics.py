@@ -14,6 +14,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io.trajectory import TrajectoryReader
 from ase.stress import full_3x3_to_voigt_6_stress
 
+from ase_decaf.calculator import DECAF
 from ase_decaf.learning.identity import identify, stated_charge
 from ase_decaf.learning.reference import ReferenceFailed
 from ase_decaf.model.labels import total_charge
@@ -174,6 +175,8 @@ def _take_step(
         values["stress"] = _insist(calc.get_stress, atoms, "NPT needs the stress")
     elif dipole:
         values["dipole"] = _insist(calc.get_dipole_moment, atoms, "an infrared spectrum needs the dipole")
+    elif dipole is None and not atoms.pbc.any() and "dipole" in _learned(calc):
+        values["dipole"] = calc.get_dipole_moment(atoms)
     results = getattr(calc, "results", {})
     for name in ("stress",) if atoms.pbc.any() else ("dipole",):
         if name not in values and results.get(name) is not None:
@@ -198,10 +201,15 @@ def _take_step(
     }
     if "stress" in values and frame.cell.rank == 3:
         row |= {"volume_A3": frame.get_volume(), "pressure_bar": pressure_of(frame) / units.bar}
-    if "from_reference" in results:
+    if isinstance(calc, DECAF):
         frame.info["from_reference"] = bool(results["from_reference"])
         row |= _doubt(calc, asked=row["reference_calls"] > 0)
     return frame, row | {"seconds": time.perf_counter() - began}
+
+
+def _learned(calc: Any) -> tuple[str, ...]:
+    """What a ``DECAF`` can give at no reference call. Another calculator might repeat its SCF for it."""
+    return calc.model.properties if isinstance(calc, DECAF) else ()
 
 
 def _insist(getter: Callable[[Atoms], np.ndarray], atoms: Atoms, need: str) -> np.ndarray:
@@ -211,7 +219,7 @@ def _insist(getter: Callable[[Atoms], np.ndarray], atoms: Atoms, need: str) -> n
         raise ValueError(f"{need}, which this reference or model does not give ({error})") from None
 
 
-def _doubt(calc: Any, asked: bool) -> dict[str, float]:
+def _doubt(calc: DECAF, asked: bool) -> dict[str, float]:
     """The model's largest uncertainty, and its largest true error where the reference was asked."""
     row = {"threshold_eV_A": calc.threshold}
     if asked and calc.last_check is not None:

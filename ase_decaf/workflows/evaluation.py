@@ -11,6 +11,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
+from ase_decaf.calculator import DECAF
 from ase_decaf.learning.reference import run_reference
 from ase_decaf.model import Model
 from ase_decaf.model.labels import Label
@@ -69,12 +70,11 @@ def evaluate(
 
     A model of a difference needs the calculator that is its ``baseline``.
     """
-    from ase_decaf.calculator import DECAF
-
     calc = DECAF(model, baseline=baseline)
     frames = list(frames)
     rows: dict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
-    numbers, doubts = [], []
+    numbers: list[np.ndarray] = []
+    doubts: list[Any] = []
     for index, atoms in enumerate(frames):
         try:
             label = Label.from_atoms(atoms)

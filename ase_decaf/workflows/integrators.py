@@ -68,7 +68,7 @@ class Integrator:
         )
 
     def draw_momenta(self) -> None:
-        """Maxwell-Boltzmann momenta, with no drift and no spin of the whole unless constraints hold it."""
+        """Random momenta at exactly the temperature, with no drift or spin of an unconstrained whole."""
         atoms = self.atoms
         noise = self._random(0).standard_normal((len(atoms), 3))
         atoms.set_momenta(noise * np.sqrt(atoms.get_masses() * self._kt)[:, None])
@@ -76,6 +76,9 @@ class Integrator:
             Stationary(atoms, preserve_temperature=False)
             if not atoms.pbc.any():
                 ZeroRotation(atoms, preserve_temperature=False)
+        if atoms.get_kinetic_energy() > 0:
+            scale = np.sqrt(self.settings.temperature / atoms.get_temperature())
+            atoms.set_momenta(atoms.get_momenta() * scale)
 
     def advance(self, step: int, last: Atoms) -> None:
         """Move the atoms to ``step``, with the forces and stress that the ``last`` frame recorded.

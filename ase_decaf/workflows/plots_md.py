@@ -1,6 +1,7 @@
 """Pictures of an MD run. They are drawn without pyplot, so the caller's backend is left alone."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.signal import find_peaks
@@ -18,7 +19,7 @@ def draw_run(log: dict[str, np.ndarray], path: Path) -> None:
     uncertainty, errors = (
         np.where(log[key] > 0, log[key], np.nan) for key in ("uncertainty_eV_A", "checked_error_eV_A")
     )
-    doubt.plot(time, uncertainty, color="C0", linewidth=0.6, label="uncertainty")
+    _trace(doubt, time, uncertainty, color="C0", label="uncertainty")
     doubt.plot(time, errors, "o", color="C3", markersize=3.5, label="error checked by the reference")
     doubt.plot(time, log["threshold_eV_A"], "--", color="0.3", linewidth=1, label="threshold")
     if np.isfinite(uncertainty).any():
@@ -30,9 +31,22 @@ def draw_run(log: dict[str, np.ndarray], path: Path) -> None:
     calls.step(time, total, where="post", color="C3")
     calls.set(ylabel="Reference calls", ylim=(0, 1.1 * total.max(initial=1)))
     calls.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    heat.plot(time, log["temperature_K"], color="0.4", linewidth=0.6)
+    _trace(heat, time, log["temperature_K"], color="0.4")
     heat.set(xlabel="Time (ps)", ylabel="Temperature (K)", ylim=(0, None))
     figure.savefig(path, dpi=150)
+
+
+def _trace(axes: Any, time: np.ndarray, values: np.ndarray, color: str, label: str | None = None) -> None:
+    """A line, or for a long run the mean and the range over each of 300 stretches."""
+    known = np.isfinite(values)
+    time, values = time[known], values[known]
+    if len(values) > 1000:
+        starts = np.linspace(0, len(values), 300, endpoint=False).astype(int)
+        counts = np.diff(starts, append=len(values))
+        low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
+        time, values = (np.add.reduceat(column, starts) / counts for column in (time, values))
+        axes.fill_between(time, low, high, color=color, alpha=0.25, linewidth=0)
+    axes.plot(time, values, color=color, linewidth=0.8, label=label)
 
 
 def draw_spectrum(spectrum: np.ndarray, path: Path) -> None:

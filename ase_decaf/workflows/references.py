@@ -36,7 +36,7 @@ def make_reference(
         return EMT()
     if kind.lower() == "xtb" and not colon:
         _require("tblite", "xtb")
-        from ase_decaf.workflows.xtb import TBLite
+        from tblite.ase import TBLite
 
         return TBLite(method="GFN2-xTB", charge=charge, multiplicity=spin + 1, verbosity=0)
     if kind.lower() == "pyscf":

@@ -1,0 +1,188 @@
+"""``md``, ``fit``, ``test`` and ``info`` as a user types them."""
+
+import json
+import subprocess
+import sys
+
+import ase.io
+import numpy as np
+import pytest
+from ase.build import bulk, molecule
+from ase.calculators.emt import EMT
+from ase.calculators.singlepoint import SinglePointCalculator
+from click.testing import CliRunner
+
+from ase_decaf import Model
+from ase_decaf.cli import COMMANDS, main
+from ase_decaf.learning.reference import run_reference
+from ase_decaf.learning.store import read_labels
+from ase_decaf.workflows import evaluate, make_reference
+from ase_decaf.workflows.evaluation import hold_out
+
+
+def decaf(line, status=0):
+    result = CliRunner().invoke(main, line.split(), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def waters(seeds):
+    frames = [molecule("H2O") for _ in seeds]
+    for seed, atoms in zip(seeds, frames, strict=True):
+        atoms.rattle(0.04, seed=seed)
+    return [run_reference(make_reference("xtb"), atoms) for atoms in frames]
+
+
+@pytest.fixture(scope="module")
+def fitted(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("fitted")
+    ase.io.write(folder / "train.xyz", waters(range(12)))
+    ase.io.write(folder / "test.traj", waters(range(20, 25)))
+    printed = decaf(f"fit {folder}/train.xyz -o {folder}/water.decaf --holdout 0.25").output
+    return folder, printed
+
+
+@pytest.fixture(autouse=True)
+def in_scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_has_an_example(name):
+    assert f"  ase-decaf {name} " in decaf(f"{name} --help").output
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "ase_decaf", "--help"], capture_output=True
+    )
+    imported = {line.split("|")[-1].strip() for line in done.stderr.decode().splitlines()}
+    assert done.returncode == 0 and "click" in imported
+    assert not imported & {
+        "torch",
+        "numba",
+        "matplotlib",
+        "ase.io",
+        "scipy.linalg",
+        "pyscf",
+        "tblite",
+        "dask",
+    }
+
+
+def test_fit_reports_held_out_errors_and_saves_all_frames(fitted):
+    folder, printed = fitted
+    assert "3 held-out frames" in printed and "meV/Å" in printed
+    assert len(Model.load(folder / "water.decaf").frames) == 12
+
+
+def test_held_out_frames_never_take_an_element_away():
+    frames = [molecule("H2O") for _ in range(6)] + [molecule("HF"), molecule("HCl")]
+    kept, held = hold_out(frames, 0.5)
+    assert len(kept) == len(held) == 4
+    assert {symbol for atoms in kept for symbol in atoms.symbols} == {"H", "O", "F", "Cl"}
+
+
+def test_json_errors_equal_those_worked_out_by_hand(fitted, tmp_path):
+    folder, _ = fitted
+    report = json.loads(decaf(f"test {folder}/water.decaf {folder}/test.traj --json").stdout)
+    model, frames = Model.load(folder / "water.decaf"), ase.io.read(folder / "test.traj", ":")
+    predicted = [model.predict(atoms) for atoms in frames]
+    error = {
+        name: np.array(
+            [p[name] - atoms.calc.results[name] for p, atoms in zip(predicted, frames, strict=True)]
+        )
+        for name in ("energy", "forces", "dipole")
+    }
+    for name, values in error.items():
+        assert report[name]["mae"] == pytest.approx(np.abs(values).mean())
+    assert report["forces"]["by_element"]["H"]["rmse"] == pytest.approx(
+        np.sqrt(np.mean(error["forces"][:, 1:] ** 2))
+    )
+    covered = np.linalg.norm(error["forces"], axis=2) <= 2 * np.array([p["forces_std"] for p in predicted])
+    assert report["calibration"]["within_two_std"] == pytest.approx(covered.mean())
+    assert (tmp_path / "errors.png").stat().st_size > 10_000
+
+
+def test_evaluate_takes_frames_with_different_labels(fitted):
+    frames = waters([30, 31])
+    frames[0].calc = SinglePointCalculator(frames[0], energy=frames[0].get_potential_energy())
+    result = evaluate(fitted[0] / "water.decaf", frames)
+    assert {name: len(pair[0]) for name, pair in result.pairs.items() if name != "energy_per_atom"} == {
+        "energy": 2,
+        "forces": 3,
+        "dipole": 1,
+    }
+
+
+def test_md_learns_resumes_and_is_described(tmp_path):
+    line = "md OH --reference xtb --charge -1 --spin 0 --temperature 300 --store run --seed 1 --steps"
+    decaf(f"{line} 50")
+    printed = decaf(f"{line} 120").stdout
+    labels = read_labels("run")
+    assert "Steps            120" in printed and f"Reference calls  {len(labels)} " in printed
+    assert "Time saved" in printed and len(labels) < 40
+    assert all(
+        (tmp_path / "run" / name).exists() for name in ("md.png", "md_spectrum.png", "md_spectrum.csv")
+    )
+    frames = ase.io.read("run/md.traj", ":")
+    true = run_reference(make_reference("xtb", charge=-1), frames[-1])
+    assert len(frames) == 121 and frames[-1].get_forces() == pytest.approx(true.get_forces(), abs=0.3)
+    assert frames[-1].get_dipole_moment() == pytest.approx(true.get_dipole_moment(), abs=0.02)
+
+    facts = json.loads(decaf("info run --json").stdout)
+    assert (facts["labels"], facts["charge"], facts["md"]["steps"]) == (len(labels), -1, 120)
+    assert "TBLite(method='GFN2-xTB', charge=-1)" in decaf("info run").stdout
+    for change, cause in [
+        ("--charge 1", "charge -1, not 1"),
+        ("--spin 2", "spin 0, not 2"),
+        ("--reference pyscf:hf/sto-3g", "reference TBLite"),
+    ]:
+        assert cause in decaf(f"{line} 130 {change}", status=1).output
+
+
+def test_md_on_a_saved_model_with_and_without_a_reference(fitted):
+    model = fitted[0] / "water.decaf"
+    before = model.read_bytes()
+    assert (
+        "Reference calls  0 " in decaf(f"md H2O --model {model} --steps 5 --ensemble nve --output nve").stdout
+    )
+    decaf(f"md H2O --model {model} --reference xtb --steps 1 --threshold 0 --store more")
+    assert len(Model.load("more/model.decaf").frames) == 14 and model.read_bytes() == before
+    assert "H, O" in decaf(f"info {model}").stdout
+
+
+def test_baseline_in_md_and_test():
+    decaf("md H2 --reference xtb --baseline emt --steps 3 --threshold 0 --store run")
+    assert "baseline" in decaf("test run run", status=1).output
+    assert json.loads(decaf("test run run --baseline emt --json").stdout)["forces"]["mae"] < 0.02
+
+
+def test_npt_on_the_fly_lets_a_squeezed_crystal_expand():
+    bulk("Cu", a=3.45).write("cu.xyz")
+    decaf("md cu.xyz --reference emt --ensemble npt --timestep 20 --temperature 10 --steps 25 --seed 0")
+    last = ase.io.read("decaf-run/md.traj")
+    assert last.get_stress() == pytest.approx(EMT().get_stress(last), abs=0.01)
+    assert (4 * last.get_volume()) ** (1 / 3) == pytest.approx(3.59, abs=0.03)
+
+
+@pytest.mark.parametrize(
+    "line, cause",
+    [
+        ("md nothing.xyz --reference emt", "no such file"),
+        ("md H2O --reference dft", "unknown reference"),
+        ("md H2O --reference emt --threshold -1", "threshold"),
+        ("md H2O --reference emt --charge 1", "EMT has no electrons"),
+        ("md H2O --reference pyscf:hf/nonsense", "no basis 'nonsense'"),
+        ("md HF --reference emt", "MD step 0"),
+        ("md H2O --reference emt --store {0}/train.xyz/run", "Not a directory"),
+        ("md HF --model {0}/water.decaf", "F"),
+        ("fit {0}/train.xyz --energy-key E", "keys seen"),
+        ("fit {0}/train.xyz -o {0}/train.xyz", "one of the files to read"),
+        ("fit {0}/water.decaf", "water.decaf"),
+        ("test {0}/train.xyz {0}/train.xyz", "train.xyz"),
+        ("info {0}", "not a store"),
+    ],
+)
+def test_mistake_gets_a_message_and_no_traceback(fitted, line, cause):
+    assert cause in decaf(line.format(fitted[0]), status=1).output.partition("Error: ")[2]
