@@ -16,15 +16,15 @@ from ase.vibrations import Infrared
 from pyscf import dft, gto
 
 
-class B3LYP(Calculator):
+class DFT(Calculator):
     """One tightly converged restricted SCF for each geometry, started from the last one's density."""
 
     implemented_properties = ["energy", "forces", "dipole"]
 
-    def __init__(self, basis, grid, forces=True, occupations=None):
+    def __init__(self, xc, basis, grid, forces=True, occupations=None):
         super().__init__()
         self.basis, self.grid, self.forces, self.occupations = basis, grid, forces, occupations
-        self.density = None
+        self.xc, self.density = xc, None
 
     def calculate(self, atoms=None, properties=None, system_changes=None):
         super().calculate(atoms)
@@ -35,7 +35,7 @@ class B3LYP(Calculator):
             symmetry="D2h" if self.occupations else False,
             verbose=0,
         )
-        scf = dft.RKS(molecule, xc="b3lyp")
+        scf = dft.RKS(molecule, xc=self.xc)
         scf.grids.level, scf.conv_tol = self.grid, 1e-11 if self.forces else 1e-8
         if self.occupations:
             scf.irrep_nelec = self.occupations
@@ -58,11 +58,14 @@ def label(frames, reference, path):
 
 
 def nitrogen(folder):
-    """The ground state's occupations are held, so that the curve is smooth all the way out."""
-    lengths = np.linspace(1, 6, 201).round(3)
+    """The ground state's occupations are held, so that the curve is smooth all the way out.
+
+    Not B3LYP: with restricted orbitals, its exact exchange leaves a spurious 0.12 eV/Å at 6 Å.
+    """
+    lengths = np.linspace(1, 6, 101).round(3)
     frames = [Atoms("N2", [(0, 0, -r / 2), (0, 0, r / 2)], info={"r": r}) for r in lengths]
     occupations = {"Ag": 6, "B1u": 4, "B2u": 2, "B3u": 2}
-    label(frames, B3LYP("6-31g*", grid=3, occupations=occupations), folder / "nitrogen.xyz")
+    label(frames, DFT("pbe", "6-31g*", grid=3, occupations=occupations), folder / "nitrogen.xyz")
 
 
 def water_molecule(r1, r2, angle):
@@ -71,7 +74,7 @@ def water_molecule(r1, r2, angle):
 
 
 def water(folder):
-    reference = B3LYP("6-311++g**", grid=4)
+    reference = DFT("b3lyp", "6-311++g**", grid=4)
     bonds = combinations_with_replacement([0.93, 0.95, 0.97, 0.99, 1.05], 2)
     frames = [water_molecule(*pair, angle) for pair, angle in product(bonds, [101, 105.5, 111])]
     label(frames, reference, folder / "water.xyz")
@@ -101,7 +104,7 @@ def zundel(folder):
         lower = Atoms("OH2", -upper.positions)
         upper.rotate(phi, "z")
         frames.append(Atoms("H", info={"charge": 1, "r": r, "phi": phi}) + upper + lower)
-    label(frames, B3LYP("6-31g*", grid=2, forces=False), folder / "zundel.xyz")
+    label(frames, DFT("b3lyp", "6-31g*", grid=2, forces=False), folder / "zundel.xyz")
 
 
 if __name__ == "__main__":

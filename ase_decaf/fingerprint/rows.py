@@ -19,33 +19,34 @@ class Rows:
     """(n,) index of the atom, or of the point."""
 
     def distance(self, other: "Rows | None" = None) -> np.ndarray:
-        """L2 distances, (centres here, centres of ``other``), each between the closest pair of frames."""
+        """L2 distances between densities, (centres here, centres of ``other``).
+
+        A centre with several frames has the weighted mean of their densities.
+        """
         from scipy.spatial.distance import cdist
 
-        other = self._comparable(other)
-        return self._by_centre(np.minimum, cdist(self.values, other.values), other)
+        return cdist(*self._means_with(other))
 
     def similarity(self, other: "Rows | None" = None) -> np.ndarray:
-        """Normalised inner products, shaped as ``distance``, each between the most alike pair of frames.
+        """Normalised inner products of the same densities as in ``distance``.
 
         An empty neighbourhood has similarity 1 to another empty one, and 0 to any other.
         """
-        other = self._comparable(other)
-        return self._by_centre(np.maximum, _unit(self.values) @ _unit(other.values).T, other)
+        mine, theirs = self._means_with(other)
+        return _unit(mine) @ _unit(theirs).T
 
-    def _comparable(self, other: "Rows | None") -> "Rows":
+    def _means_with(self, other: "Rows | None") -> tuple[np.ndarray, np.ndarray]:
         other = self if other is None else other
         if other.values.shape[1] != self.values.shape[1]:
             raise ValueError(
                 f"fingerprints of {self.values.shape[1]} and {other.values.shape[1]} columns cannot be "
                 "compared: compute both with one Fingerprint that lists its elements"
             )
-        return other
+        return self._means(), other._means()
 
-    def _by_centre(self, best: np.ufunc, matrix: np.ndarray, other: "Rows") -> np.ndarray:
-        for axis, rows in enumerate((self, other)):
-            matrix = best.reduceat(matrix, np.unique(rows.centers, return_index=True)[1], axis=axis)
-        return matrix
+    def _means(self) -> np.ndarray:
+        starts = np.flatnonzero(np.diff(self.centers, prepend=-1))
+        return np.add.reduceat(self.weights[:, None] * self.values, starts)
 
 
 def _unit(values: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ class Posterior:
         return means + self.y_mean, variances
 
     def left_out(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Error and variance, each (k, m), that these rows of the training set would have without them all."""
+        """Error and variance, each (k, m), that these training rows would have if all were left out."""
         rows = np.flatnonzero((_squared_distances(x - self.x_mean, self.x) == 0).any(axis=0))
         selector = np.zeros((len(self.x), len(rows)))
         selector[rows, np.arange(len(rows))] = 1

@@ -115,7 +115,7 @@ def _score(model: "Model", atoms: Atoms, label: Label | None) -> float:
     if not set(atoms.symbols) <= set(model.elements):
         return np.inf
     results = model.predict(atoms)
-    name = "forces" if "forces_std" in results else "energy"
+    name = "energy" if "energy_std" in results else "forces"
     if f"{name}_std" not in results:
         raise ValueError(
             "the model gives no uncertainty to select by: it needs labels with forces or energies"
