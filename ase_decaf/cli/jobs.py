@@ -1,0 +1,72 @@
+"""What ``relax`` and ``vib`` share: their options, fixed atoms, and the choice of a model."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ase_decaf.cli import options
+
+if TYPE_CHECKING:
+    from ase import Atoms
+
+    from ase_decaf.calculator import DECAF
+
+
+def shared_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """STRUCTURE, the calculator's options, ``--fix``, ``--steps`` and ``--output``."""
+    folder = click.Path(file_okay=False, path_type=Path)
+    decorators: list[options.Decorator] = [
+        options.structure,
+        options.reference(),
+        options.store(default="decaf-run"),
+        options.charge,
+        options.spin,
+        options.model,
+        options.baseline,
+        click.option("--fix", metavar="LIST", help="Atoms to hold fixed, counted from 0, as in 0-7,12."),
+        click.option(
+            "--steps", type=click.IntRange(min=0), default=100, help="Most steps of the relaxation."
+        ),
+        click.option(
+            "--output", type=folder, metavar="DIR", help="Folder for the results.  [default: the store]"
+        ),
+    ]
+    for decorator in reversed(decorators):
+        command = decorator(command)
+    return command
+
+
+def fix_atoms(atoms: "Atoms", listed: str | None) -> None:
+    """Add the atoms of ``--fix`` to the structure's constraints."""
+    from ase.constraints import FixAtoms
+
+    if listed is None:
+        return
+    indices: set[int] = set()
+    for item in listed.split(","):
+        ends = [end.strip() for end in item.split("-")]
+        if len(ends) > 2 or not all(end.isdecimal() for end in ends) or int(ends[0]) > int(ends[-1]):
+            raise click.BadParameter(
+                f"{item!r} is neither an index nor a range such as 0-7", param_hint="--fix"
+            )
+        if int(ends[-1]) >= len(atoms):
+            raise click.BadParameter(
+                f"the atoms are 0 to {len(atoms) - 1}, not {ends[-1]}", param_hint="--fix"
+            )
+        indices.update(range(int(ends[0]), int(ends[-1]) + 1))
+    atoms.set_constraint([*atoms.constraints, FixAtoms(sorted(indices))])
+
+
+def open_calculator(
+    atoms: "Atoms", reference: str | None, model: Path | None, store: Path, baseline: str | None
+) -> "DECAF":
+    """With no reference the store is only read, for its model if no other is given."""
+    from ase_decaf.learning.store import MODEL
+
+    if reference is None and model is None and (store / MODEL).exists():
+        model = store / MODEL
+    return options.open_calculator(
+        atoms, reference=reference, model=model, store=store if reference else None, baseline=baseline
+    )

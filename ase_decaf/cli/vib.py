@@ -1,0 +1,75 @@
+"""``ase-decaf vib``."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ase_decaf.cli import jobs, options
+from ase_decaf.cli.progress import progress_bar
+
+if TYPE_CHECKING:
+    from ase_decaf.workflows.vibrations import VibResult
+
+
+@click.command("vib", short_help="Harmonic frequencies with error bars, and infrared intensities.")
+@jobs.shared_options
+@click.option("--relax/--no-relax", default=True, help="Skip the relaxation for a transition state.")
+@click.option("--fmax", type=float, default=0.002, help="Largest force that may remain, in eV/Å.")
+@click.option("--tolerance", type=float, default=1.0, help="Error bar in 1/cm at which labelling stops.")
+@click.option("--delta", type=float, default=0.005, help="Largest displacement of an atom, in Å.")
+@click.option("--width", type=float, default=15.0, help="Full width of the spectrum's lines, in 1/cm.")
+def command(
+    structure: str,
+    reference: str | None,
+    store: Path,
+    model: Path | None,
+    baseline: str | None,
+    charge: int | None,
+    spin: int | None,
+    fix: str | None,
+    output: Path | None,
+    **settings: Any,
+) -> None:
+    """Relax, learn around the minimum, and find the normal modes and the infrared spectrum.
+
+    STRUCTURE is a file that ASE reads, or a name such as H2O. Fixed atoms do not vibrate. The same command
+    again resumes. With no --reference, it uses --model or the store's model as it is.
+
+    \b
+    Examples:
+      ase-decaf vib H2O --reference pyscf:b3lyp/def2-svp --store water
+      ase gui water/modes/mode_001.traj
+    """
+    from ase_decaf.workflows.relaxation_files import STRUCTURE
+    from ase_decaf.workflows.vibration_files import MODES, SPECTRUM, TABLE
+    from ase_decaf.workflows.vibrations import vib
+
+    atoms, folder = options.load_structure(structure, charge, spin), output or store
+    jobs.fix_atoms(atoms, fix)
+    with (
+        jobs.open_calculator(atoms, reference, model, store, baseline) as calc,
+        progress_bar("Vib") as report,
+    ):
+        atoms.calc = calc
+        result = vib(atoms, output=folder, progress=report, **settings)
+    _print_modes(result)
+    click.echo(f"\nZero-point energy  {result.zero_point_energy:.5f} ± {result.zero_point_error:.5f} eV")
+    click.echo(f"Reference calls    {result.reference_calls}{'' if reference else ' (the model alone)'}")
+    if settings["relax"]:
+        click.echo(f"Structure          {folder / STRUCTURE}")
+    click.echo(f"Table              {folder / TABLE}")
+    click.echo(f"Spectrum           {folder / SPECTRUM}.png, {folder / SPECTRUM}.csv")
+    click.echo(f"Modes              {folder / MODES}")
+
+
+def _print_modes(result: "VibResult") -> None:
+    from ase_decaf.workflows.vibration_files import KM_PER_MOL
+
+    infrared = "" if result.intensities is None else f"{'(D/Å)²/amu':>13}{'km/mol':>10}"
+    click.echo(f"Mode{'1/cm':>10}{'error':>9}{infrared}")
+    for i, (frequency, error) in enumerate(zip(result.frequencies, result.errors, strict=True)):
+        row = f"{i + 1:4}{abs(frequency):10.1f}{'i' if frequency < 0 else ' '}{error:8.1f}"
+        if result.intensities is not None:
+            row += f"{result.intensities[i]:13.4f}{result.intensities[i] * KM_PER_MOL:10.2f}"
+        click.echo(row)

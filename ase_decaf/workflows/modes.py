@@ -1,0 +1,87 @@
+"""Harmonic analysis: the motions that count as vibrations, and normal modes from force constants."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase import Atoms, units
+from ase.constraints import FixAtoms, FixCartesian
+from scipy.linalg import cholesky, null_space
+
+_WAVENUMBER = units._hbar * 1e10 / np.sqrt(units._e * units._amu) / units.invcm  # cm⁻¹ for 1 eV/Å²/amu
+_LINEAR = 0.01  # Å: a molecule is linear if its atoms are this close to one axis, in RMS
+
+
+@dataclass(frozen=True)
+class Motions:
+    """Orthonormal rows of 3 n_atoms coordinates: ``internal`` deform the structure, and ``rigid`` do not.
+
+    The internal ones are a fixed random mixture. Each then moves every atom and has a part in every symmetry
+    species, so a model that knows the symmetry learns the most from it. Masses play no part, so that
+    isotopologues share their labels.
+    """
+
+    internal: np.ndarray
+    rigid: np.ndarray
+
+    @classmethod
+    def of(cls, atoms: Atoms) -> "Motions":
+        """``FixAtoms`` and ``FixCartesian`` remove coordinates. No other constraint does."""
+        fixed = np.zeros((len(atoms), 3), bool)
+        for held in atoms.constraints:
+            if isinstance(held, FixAtoms | FixCartesian):
+                fixed[held.index] |= getattr(held, "mask", True)
+        rigid = _rigid_motions(atoms)
+        if fixed.any():
+            _, sizes, mixtures = np.linalg.svd(rigid[:, fixed.ravel()].T)
+            rigid = mixtures[(sizes > 1e-6).sum() :] @ rigid
+        count = (~fixed).sum() - len(rigid)
+        if count < 1:
+            raise ValueError("nothing can vibrate here: it takes two atoms, and one of them free")
+        random = np.random.default_rng(0).standard_normal((count, fixed.size)) * ~fixed.ravel()
+        internal = np.linalg.qr((random - random @ rigid.T @ rigid).T)[0].T
+        return cls(internal * ~fixed.ravel(), rigid * ~fixed.ravel())
+
+
+def _rigid_motions(atoms: Atoms) -> np.ndarray:
+    """Translations, and the rotations that periodicity allows and that move an atom."""
+    motions = np.tile(np.eye(3), len(atoms)) / np.sqrt(len(atoms))
+    periodic = atoms.cell.array[atoms.pbc]
+    axes = null_space(np.vstack([np.zeros(3), *(np.cross(np.eye(3), vector) for vector in periodic)])).T
+    if not len(axes):
+        return motions
+    arms = atoms.positions - atoms.positions.mean(axis=0)
+    _, sizes, turns = np.linalg.svd([np.cross(axis, arms).ravel() for axis in axes], full_matrices=False)
+    return np.vstack([motions, turns[sizes > _LINEAR * np.sqrt(len(atoms))]])
+
+
+class Analysis:
+    """Wilson's GF method, for force constants (n, n) eV/Å² along the internal motions."""
+
+    def __init__(self, motions: Motions, masses: np.ndarray) -> None:
+        self._mobile = motions.internal / np.repeat(masses, 3)
+        self._root = cholesky(self._mobile @ motions.internal.T, lower=True)
+
+    def frequencies(self, constants: np.ndarray) -> np.ndarray:
+        """In cm⁻¹, ascending, and negative where imaginary. ``constants`` may be a stack."""
+        squares = np.linalg.eigvalsh(self._root.T @ constants @ self._root)
+        return _WAVENUMBER * np.sign(squares) * np.sqrt(np.abs(squares))
+
+    def modes(self, constants: np.ndarray) -> np.ndarray:
+        """Displacements, (n, 3 n_atoms), each with Σ m |u|² = 1 for masses in amu."""
+        vectors = np.linalg.eigh(self._root.T @ constants @ self._root)[1]
+        return np.linalg.solve(self._root.T, vectors).T @ self._mobile
+
+
+def zero_point_energy(frequencies: np.ndarray) -> np.ndarray:
+    """In eV, over the last axis. Imaginary modes have none."""
+    return np.maximum(frequencies, 0).sum(axis=-1) * units.invcm / 2
+
+
+def broadened(frequencies: np.ndarray, areas: np.ndarray, width: float) -> np.ndarray:
+    """Rows of wavenumber (cm⁻¹) and density: a Gaussian of this full width at half height for each real mode."""
+    spacing = min(1.0, width / 5)
+    grid = np.arange(0, 1.1 * max(frequencies.max(), 0) + 10 * width, spacing)
+    sigma, density = width / np.sqrt(8 * np.log(2)), np.zeros(len(grid))
+    for frequency, area in zip(frequencies[frequencies > 0], areas[frequencies > 0], strict=True):
+        density += area * np.exp(-0.5 * ((grid - frequency) / sigma) ** 2) / (sigma * np.sqrt(2 * np.pi))
+    return np.column_stack([grid, density])

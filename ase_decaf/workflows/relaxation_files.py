@@ -1,0 +1,91 @@
+"""The files of a relaxation. The trajectory is its checkpoint."""
+
+from pathlib import Path
+
+import ase.io
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.io.jsonio import encode
+from ase.io.trajectory import TrajectoryWriter
+
+from ase_decaf.calculator import DECAF
+from ase_decaf.model.labels import structure_key
+from ase_decaf.workflows.descent import Goal
+
+TRAJECTORY, STRUCTURE, PLOT = "relax.traj", "relaxed.xyz", "relax.png"
+NOTES = ("objective", "fmax", "accepted", "radius", "task")
+"""What a relaxation keeps in the ``info`` of its frames."""
+
+
+def task(atoms: Atoms, goal: Goal) -> str:
+    """What must be the same, besides the start, for one relaxation to continue another."""
+    described = [held.todict() if hasattr(held, "todict") else repr(held) for held in atoms.constraints]
+    return encode([goal.cell, goal.pressure, described])
+
+
+def earlier_frames(folder: Path, atoms: Atoms, goal: Goal, calc: DECAF) -> list[Atoms]:
+    """The steps already made from this start, if the calculator has their labels; otherwise none."""
+    try:
+        frames = list(ase.io.iread(folder / TRAJECTORY, format="traj", do_not_split_by_at_sign=True))
+    except Exception:  # Missing or damaged: the labels are in the store, so starting again costs little.
+        return []
+    if not frames or frames[0].info.get("task") != task(atoms, goal):
+        return []
+    if structure_key(atoms) not in map(structure_key, frames):
+        return []
+    for frame in frames:
+        label = calc._learner.recall(structure_key(frame))
+        if label is None or not np.array_equal(label["forces"], frame.calc.results["forces"]):
+            return []
+        frame.constraints = atoms.copy().constraints
+        frame.arrays |= {key: value.copy() for key, value in atoms.arrays.items() if key != "positions"}
+        frame.calc = SinglePointCalculator(frame, **label)
+    return frames
+
+
+def write_trajectory(folder: Path, frames: list[Atoms]) -> None:
+    """Replace the trajectory, all at once."""
+    draft = folder / f".{TRAJECTORY}.new"
+    with TrajectoryWriter(draft) as writer:
+        for frame in frames:
+            storable = frame.copy()
+            storable.constraints = [held for held in frame.constraints if hasattr(held, "todict")]
+            writer.write(storable, **frame.calc.results)
+    draft.replace(folder / TRAJECTORY)
+
+
+def conclude(folder: Path, frames: list[Atoms], best: Atoms, goal: Goal) -> None:
+    """Write the trajectory, the final structure and the plot."""
+    write_trajectory(folder, frames)
+    final = best.copy()
+    final.info = {key: value for key, value in best.info.items() if key not in (*NOTES, *best.calc.results)}
+    for name in best.calc.results:
+        final.arrays.pop(name, None)
+    final.calc = SinglePointCalculator(final, **best.calc.results)
+    ase.io.write(folder / STRUCTURE, final, format="extxyz")
+    _draw(frames, best, goal, folder / PLOT)
+
+
+def _draw(frames: list[Atoms], best: Atoms, goal: Goal, path: Path) -> None:
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    figure = Figure(figsize=(6, 5), layout="constrained")
+    upper, lower = figure.subplots(2, sharex=True)
+    energies, forces, accepted = (
+        np.array([frame.info[key] for frame in frames]) for key in ("objective", "fmax", "accepted")
+    )
+    steps = np.arange(len(frames))
+    for axes, values in (upper, energies - best.info["objective"]), (lower, np.maximum(forces, 1e-9)):
+        axes.plot(steps[accepted], values[accepted], "o-", markersize=4)
+        if not accepted.all():
+            axes.plot(
+                steps[~accepted], values[~accepted], "x", color="C3", label="uphill: learned, not taken"
+            )
+    lower.axhline(goal.fmax, linestyle="--", color="0.3", linewidth=1, label="fmax")
+    lower.legend(frameon=False)
+    upper.set_ylabel(f"{'Enthalpy' if goal.pressure else 'Energy'} above the last (eV)")
+    lower.set(xlabel="Step", ylabel="Largest force (eV/Å)", yscale="log")
+    lower.xaxis.set_major_locator(MaxNLocator(integer=True))
+    figure.savefig(path, dpi=150)
