@@ -168,6 +168,7 @@ def test_npt_samples_temperature_mean_volume_and_its_fluctuations():
     assert volume.var() == pytest.approx(kt * 1000 / 0.5, rel=0.2)
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_cold_spectrum_has_the_harmonic_band_and_its_intensity(tmp_path):
     atoms = molecule("HF", calculator=make_reference("xtb"))
     BFGS(atoms, logfile=None).run(1e-4)

@@ -75,7 +75,8 @@ class Integrator:
         if len(atoms) > 1 and self._kt > 0 and not atoms.constraints:
             Stationary(atoms, preserve_temperature=False)
             if not atoms.pbc.any():
-                ZeroRotation(atoms, preserve_temperature=False)
+                with np.errstate(divide="ignore", invalid="ignore"):  # A linear molecule has a zero moment.
+                    ZeroRotation(atoms, preserve_temperature=False)
         if atoms.get_kinetic_energy() > 0:
             scale = np.sqrt(self.settings.temperature / atoms.get_temperature())
             atoms.set_momenta(atoms.get_momenta() * scale)
