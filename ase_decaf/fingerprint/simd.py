@@ -30,6 +30,14 @@ def padded(n: int) -> int:
     return -(-n // PANEL) * PANEL
 
 
+@compiled
+def aligned(n_rows: int, width: int) -> np.ndarray:
+    """An empty matrix that starts on a cache line."""
+    buffer = np.empty(n_rows * width + 8)
+    skip = -np.int64(buffer.ctypes.data) % 64 // 8
+    return buffer[skip : skip + n_rows * width].reshape(n_rows, width)
+
+
 def _tile(rows: int) -> Any:
     """Code for c[i : i + rows, j : j + _COLUMNS] (+)= a[i : i + rows] @ b[:, j : j + _COLUMNS]."""
 

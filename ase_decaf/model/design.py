@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ase_decaf.fingerprint.lanes import LANES, load, store
 from ase_decaf.fingerprint.moments import Expansion, Graph
-from ase_decaf.fingerprint.simd import PANEL, compiled, multiply, padded
+from ase_decaf.fingerprint.simd import PANEL, aligned, compiled, multiply, padded
 from ase_decaf.model.features import Layout, Views, tangents
 from ase_decaf.model.gradients import ATOM_ROW, STRAIN_ROW, spread
 from ase_decaf.model.kernel import Packed, embed, kernel_rows, project
@@ -56,23 +57,21 @@ def add_rows(
                 targets[r] = r + skip if slot < 0 else ATOM_ROW + 3 * members[slot] + a
                 for q in range(u.shape[1]):
                     shifts[r] += by_u[r, q] * u[f - low, q]
-            even, odd, factors = np.empty((n_rows, PANEL)), np.empty((n_rows, PANEL)), np.empty((3, PANEL))
+            even, odd = aligned(n_rows, PANEL), aligned(n_rows, PANEL)
             for panel in range(n_points // PANEL):
-                left = np.uint64(panel * PANEL)
                 multiply(by_u[:, :d_even], packed.panels[e, panel, :d_even], even, False)
                 multiply(by_u[:, d_even:], packed.panels[e, panel, d_even:], odd, False)
-                for m in range(np.uint64(PANEL)):
-                    plus = kernels[0, f - low, left + m]
-                    factors[0, m], factors[1, m] = weight * plus, weight * kernels[1, f - low, left + m]
-                    factors[2, m] = 2 * np.sqrt(weight) * (plus - mean[left + m] / total)
-                for r in range(n_rows):
-                    target, shift, score = targets[r], shifts[r], by_score[r + skip, 0]
-                    for m in range(np.uint64(PANEL)):
-                        table[target, left + m] += (
-                            factors[0, m] * (even[r, m] - shift)
-                            + factors[1, m] * odd[r, m]
-                            + factors[2, m] * score
-                        )
+                for m in range(0, PANEL, LANES):
+                    at = panel * PANEL + m
+                    plus, minus = load(kernels, (0, f - low, at)), weight * load(kernels, (1, f - low, at))
+                    excess, plus = (
+                        2 * np.sqrt(weight) * (plus - load(mean, (at,)) * (1 / total)),
+                        weight * plus,
+                    )
+                    for r in range(n_rows):
+                        change = plus * (load(even, (r, m)) - shifts[r]) + minus * load(odd, (r, m))
+                        change += excess * by_score[r + skip, 0]
+                        store(table, (targets[r], at), load(table, (targets[r], at)) + change)
             for slot in range(count):
                 slots[members[slot]] = -1
 
@@ -108,13 +107,16 @@ def _jacobian(
     by_features, by_score = np.zeros((ATOM_ROW + 3 * count, n_features)), np.zeros((ATOM_ROW + 3 * count, 1))
     n_even, n_odd = layout.n_even_entries, len(entries) - layout.n_even_entries
     even, odd, single = np.empty((3, n_even)), np.empty((3, n_odd)), np.empty((3, 1))
+    rotation = np.zeros((len(angular), len(angular)))
+    for t in range(len(layout.blocks)):
+        rotation[layout.blocks[t, 0], layout.blocks[t, 1]] = views.rotations[t, f]
     for b in range(3):
         atom = views.atoms[f, b]
         if atom < 0:
             continue
         low, high = graph.start[atom], graph.start[atom + 1]
         turned = np.empty((len(angular), padded(4 * (high - low))))
-        multiply(views.rotations[f], angular[:, 4 * low : 4 * low + turned.shape[1]], turned, False)
+        multiply(rotation, angular[:, 4 * low : 4 * low + turned.shape[1]], turned, False)
         for p in range(low, high):
             inverse = 1 / np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
             column = np.uint64(4 * (p - low))
@@ -141,8 +143,7 @@ def _jacobian(
                     single[a, 0] = np.sqrt(frames.weights[f]) * narrowing
                 spread(by_score, 0, 0, slots[other], vectors[p], single, strain)
 
-    changes, moved = np.empty((6, n_features)), np.empty((3, n_features))
-    tangents(layout, views, f, density.n_channels, changes)
+    changes, moved = tangents(layout, views, f), np.empty((3, n_features))
     for b in range(2):
         p = frames.pairs[f, b]
         for a in range(3):

@@ -2,21 +2,22 @@
 
 The densities of the two neighbours that span the frame reach one bond further than the centre's, and
 resolve torsions that its coarse far field blurs. The features that a mirror leaves alone come first,
-then those whose sign it flips.
+then those whose sign it flips. Axes over harmonics are padded to a multiple of ``LANES``.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ase_decaf.fingerprint.harmonics import Terms, block_start, generators, wigner
+from ase_decaf.fingerprint.harmonics import generators, wigner
+from ase_decaf.fingerprint.lanes import LANES, load, store, total, zeros
 from ase_decaf.fingerprint.moments import Expansion, Graph, frames_of
-from ase_decaf.fingerprint.simd import PANEL, compiled, multiply, padded
+from ase_decaf.fingerprint.simd import compiled
 from ase_decaf.fingerprint.smooth import Frames
 
 
 class Layout(NamedTuple):
-    """Where the features sit in a frame's table of moments, (n_harmonics, 3 · n_channels padded to a panel).
+    """Where the features sit in a frame's table of moments, (3 · n_channels, n_harmonics).
 
     Within each parity they run over the three atoms, then over the elements, then over ``entries``.
     """
@@ -26,27 +27,28 @@ class Layout(NamedTuple):
     entries: np.ndarray  # (n, 3) harmonic, degree and shell of the moments of one density, even ones first
     n_even_entries: int
     orders: np.ndarray  # (n_harmonics,) |m|
-    turns: Terms  # the generators of rotation, indexed by axis, output harmonic and input harmonic
+    blocks: np.ndarray  # (n, 2) row and column of each entry of a flattened Wigner matrix
+    turns: np.ndarray  # (3, n_harmonics, n_harmonics) the generators of rotation
 
 
 def lay_out(density: Expansion) -> Layout:
     """List the moments that the shells resolve."""
     n_degrees = len(density.norms)
     degrees = np.repeat(np.arange(n_degrees), 2 * np.arange(n_degrees) + 1)
-    orders = np.arange(len(degrees)) - degrees * (degrees + 1)
+    orders, padding = np.arange(len(degrees)) - degrees * (degrees + 1), -len(degrees) % LANES
     resolved = density.splines.any(axis=(0, 1, 2)).reshape(n_degrees, -1)[degrees]
     parities = [np.argwhere(resolved & kind[:, None]) for kind in (orders >= 0, orders < 0)]
     firsts = np.arange(0, 3 * density.n_channels, resolved.shape[1])[:, None]
-    cells = [(firsts + part @ [padded(3 * density.n_channels), 1]).ravel() for part in parities]
+    cells = [((firsts + part[:, 1]) * (len(degrees) + padding) + part[:, 0]).ravel() for part in parities]
     harmonic, shell = np.vstack(parities).T
-    matrices = generators(n_degrees - 1)
     return Layout(
         np.concatenate(cells).astype(np.uint64),
         len(cells[0]),
         np.column_stack([harmonic, degrees[harmonic], shell]).astype(np.uint64),
         len(parities[0]),
-        np.abs(orders),
-        Terms(np.ascontiguousarray(np.argwhere(matrices)), matrices[matrices != 0]),
+        np.pad(np.abs(orders), (0, padding)).astype(np.uint64),
+        np.ascontiguousarray(np.argwhere(degrees[:, None] == degrees), dtype=np.uint64),
+        np.ascontiguousarray(np.pad(generators(n_degrees - 1), ((0, 0), (0, padding), (0, padding)))),
     )
 
 
@@ -56,9 +58,9 @@ class Views(NamedTuple):
     frames: Frames
     atoms: np.ndarray  # (n, 3) the centre, j and k; −1 where there is none
     strengths: np.ndarray  # (n, 3, 2) the factor on each one's density, and its derivative by r over r
-    rotations: np.ndarray  # (n, n_harmonics, n_harmonics)
+    rotations: np.ndarray  # (n_entries, n) flattened Wigner matrices
     fades: np.ndarray  # (n, 2, n_harmonics) g^|m| and its derivative by θ
-    tables: np.ndarray  # (n, n_harmonics, width) rotated moments, before strength and fade
+    tables: np.ndarray  # (n, 3 · n_channels, n_harmonics) rotated moments, before strength and fade
     features: np.ndarray  # (n, n_features)
 
 
@@ -69,12 +71,15 @@ def view(
     """Features of the atoms ``first:last``, from the moments of all atoms."""
     frames = frames_of(density, graph, first, last)
     n, n_channels, size = len(frames.weights), moments.shape[1], moments.shape[2]
-    width, l_max, cells = padded(3 * n_channels), len(density.norms) - 1, layout.cells
-    entries = wigner(frames.axes, l_max, density.recursion)
-    atoms, strengths = np.full((n, 3), -1), np.zeros((n, 3, 2))
-    rotations, fades = np.zeros((n, size, size)), np.empty((n, 2, size))
-    tables, features = np.empty((n, size, width)), np.empty((n, len(cells)))
-    gathered, scaled, column_scale = np.zeros((size, width)), np.empty(size * width), np.zeros(width)
+    cells, blocks, l_max = layout.cells, layout.blocks, len(density.norms) - 1
+    rotations = wigner(frames.axes, l_max, density.recursion)
+    atoms, strengths, fades = np.full((n, 3), -1), np.zeros((n, 3, 2)), np.empty((n, 2, size))
+    tables, features = np.empty((n, 3 * n_channels, size)), np.empty((n, len(cells)))
+    transposed, scaled, powers = (
+        np.zeros((size, size)),
+        np.empty(3 * n_channels * size),
+        np.empty((2, l_max + 1)),
+    )
     for i in range(first, last):
         for f in range(frames.start[i - first], frames.start[i - first + 1]):
             atoms[f, 0], strengths[f, 0, 0] = i, 1.0
@@ -86,59 +91,53 @@ def view(
                     x /= density.cutoff**2
                     atoms[f, b + 1], strengths[f, b + 1, 0] = graph.index[p], (1 - x * x) ** 3
                     strengths[f, b + 1, 1] = -12 * x * (1 - x * x) ** 2 / density.cutoff**2
-            for b in range(3):
-                for c in range(n_channels):
-                    column_scale[b * n_channels + c] = strengths[f, b, 0]
-                    for h in range(size):
-                        gathered[h, b * n_channels + c] = moments[max(atoms[f, b], 0), c, h]
-            for ell in range(l_max + 1):
-                for row in range(2 * ell + 1):
-                    for column in range(2 * ell + 1):
-                        entry = entries[block_start(ell) + row * (2 * ell + 1) + column, f]
-                        rotations[f, ell * ell + row, ell * ell + column] = entry
-            multiply(rotations[f], gathered, tables[f], False)
+            powers[0, 0], powers[1, 0] = 1.0, 0.0
+            for m in range(1, l_max + 1):
+                powers[0, m] = powers[0, m - 1] * frames.fades[f, 0]
+                powers[1, m] = m * powers[0, m - 1] * frames.fades[f, 1]
             for h in range(size):
-                fade, slope = 1.0, 0.0
-                for _ in range(layout.orders[h]):
-                    fade, slope = (
-                        fade * frames.fades[f, 0],
-                        slope * frames.fades[f, 0] + fade * frames.fades[f, 1],
-                    )
-                fades[f, 0, h], fades[f, 1, h] = fade, slope
-                for c in range(width):
-                    scaled[np.uint64(h * width + c)] = fade * column_scale[c] * tables[f, h, c]
+                fades[f, 0, h], fades[f, 1, h] = powers[0, layout.orders[h]], powers[1, layout.orders[h]]
+            for t in range(len(blocks)):
+                transposed[blocks[t, 1], blocks[t, 0]] = rotations[t, f]
+            for left in range(0, size, LANES):
+                for b in range(3):
+                    atom, factor = max(atoms[f, b], 0), strengths[f, b, 0] * load(fades, (f, 0, left))
+                    for c in range(n_channels):
+                        turned = zeros()
+                        for h in range(size):
+                            turned += moments[atom, c, h] * load(transposed, (h, left))
+                        store(tables, (f, b * n_channels + c, left), turned)
+                        store(scaled, ((b * n_channels + c) * size + left,), factor * turned)
             for q in range(len(cells)):
                 features[f, q] = scaled[cells[q]]
     return Views(frames, atoms, strengths, rotations, fades, tables, features)
 
 
 @compiled
-def tangents(layout: Layout, views: Views, f: int, n_channels: int, out: np.ndarray) -> None:
-    """Fill ``out``, (6, n_features), with how frame f's features change at fixed moments.
+def tangents(layout: Layout, views: Views, f: int) -> np.ndarray:
+    """How frame f's features change at fixed moments, (6, n_features).
 
-    Its rows are for a turn about each axis, for θ, and for the strengths of j and k.
+    The rows are for a turn about each axis, for θ, and for the strengths of j and k.
     """
-    tables, fades, turns, cells = views.tables, views.fades, layout.turns, layout.cells
-    size, width = tables.shape[1], tables.shape[2]
-    scratch = np.zeros((6, size * width))
-    table = scratch.reshape(6, size, width)
-    for t in range(len(turns.coefficients)):
-        axis, row, column = turns.indices[t, 0], turns.indices[t, 1], turns.indices[t, 2]
-        factor = turns.coefficients[t] * fades[f, 0, row]
-        for c in range(width):
-            table[axis, row, c] += factor * tables[f, column, c]
-    for h in range(size):
-        for b in range(3):
-            strength = views.strengths[f, b, 0]
-            for c in range(np.uint64(b * n_channels), np.uint64((b + 1) * n_channels)):
-                for axis in range(3):
-                    table[axis, h, c] *= strength
-                table[3, h, c] = strength * fades[f, 1, h] * tables[f, h, c]
-                if b > 0:
-                    table[3 + b, h, c] = fades[f, 0, h] * tables[f, h, c]
+    tables, fades, cells = views.tables, views.fades, layout.cells
+    n_rows, size = tables.shape[1], tables.shape[2]
+    changes, out = np.zeros((6, n_rows * size)), np.empty((6, len(cells)))
+    for c in range(n_rows):
+        b = 3 * c // n_rows
+        for left in range(0, size, LANES):
+            fade, here, at = load(fades, (f, 0, left)), load(tables, (f, c, left)), c * size + left
+            for axis in range(3):
+                turned = zeros()
+                for h in range(size):  # The generators are antisymmetric.
+                    turned -= tables[f, c, h] * load(layout.turns, (axis, h, left))
+                store(changes, (axis, at), views.strengths[f, b, 0] * fade * turned)
+            store(changes, (3, at), views.strengths[f, b, 0] * load(fades, (f, 1, left)) * here)
+            if b > 0:
+                store(changes, (3 + b, at), fade * here)
     for row in range(6):
         for q in range(len(cells)):
-            out[row, q] = scratch[row, cells[q]]
+            out[row, q] = changes[row, cells[q]]
+    return out
 
 
 @compiled
@@ -157,49 +156,47 @@ def pull_back(
     which atom a has the row ``slots[a]``. Fills the frames' rows of ``by_geometry``, (n_frames, 6), in the
     order of ``tangents``.
     """
-    tables, fades, strengths, cells = views.tables, views.fades, views.strengths, layout.cells
-    indices, coefficients = layout.turns
-    n_channels, size, width = by_moments.shape[1], tables.shape[1], tables.shape[2]
-    flat, sums, column_scale = np.zeros(size * width), np.empty((5, width)), np.zeros(width)
-    table, scaled, back = flat.reshape(size, width), np.empty((size, width)), np.empty((size, width))
+    tables, fades, strengths, rotations = views.tables, views.fades, views.strengths, views.rotations
+    cells, blocks, turns = layout.cells, layout.blocks, layout.turns
+    n_channels, size = by_moments.shape[1], by_moments.shape[2]
+    given, scaled, rotation = (
+        np.zeros(3 * n_channels * size),
+        np.empty((3 * n_channels, size)),
+        np.zeros((size, size)),
+    )
     for row, f in enumerate(chosen):
         for q in range(len(cells)):
-            flat[cells[q]] = cotangents[row, q]
+            given[cells[q]] = cotangents[row, q]
+        for t in range(len(blocks)):
+            rotation[blocks[t, 0], blocks[t, 1]] = rotations[t, f]
+        by_angle = zeros()
         for b in range(3):
-            for c in range(n_channels):
-                column_scale[b * n_channels + c] = strengths[f, b, 0]
-        for left in range(0, width, PANEL):
-            panel = np.uint64(left)
-            for axis in range(5):
-                for c in range(np.uint64(PANEL)):
-                    sums[axis, panel + c] = 0.0
-            for t in range(len(coefficients)):
-                axis, h, other = indices[t, 0], indices[t, 1], indices[t, 2]
-                factor = coefficients[t] * fades[f, 0, h]
-                for c in range(np.uint64(PANEL)):
-                    sums[axis, panel + c] += factor * table[h, panel + c] * tables[f, other, panel + c]
+            by_strength = zeros()
+            for left in range(0, size, LANES):
+                fade, products = load(fades, (f, 0, left)), zeros()
+                for c in range(b * n_channels, (b + 1) * n_channels):
+                    here = load(given, (c * size + left,))
+                    products += here * load(tables, (f, c, left))
+                    store(scaled, (c, left), strengths[f, b, 0] * fade * here)
+                by_angle += strengths[f, b, 0] * load(fades, (f, 1, left)) * products
+                by_strength += fade * products
+            by_geometry[f, 3 + b] = total(by_strength)
+        by_geometry[f, 3] = total(by_angle)
+        first, second, third = zeros(), zeros(), zeros()
+        for left in range(0, size, LANES):
             for h in range(size):
-                fade, slope = fades[f, 0, h], fades[f, 1, h]
-                for c in range(np.uint64(PANEL)):
-                    product = table[h, panel + c] * tables[f, h, panel + c]
-                    sums[3, panel + c] += slope * product
-                    sums[4, panel + c] += fade * product
-                for c in range(np.uint64(PANEL)):
-                    scaled[h, panel + c] = fade * column_scale[panel + c] * table[h, panel + c]
-        multiply(views.rotations[f].T, scaled, back, False)
-        for axis in range(4):
-            total = 0.0
-            for c in range(width):
-                total += sums[axis, c] * column_scale[c]
-            by_geometry[f, axis] = total
-        for b in range(3):
-            total = 0.0
-            if views.atoms[f, b] >= 0:
-                slot = slots[views.atoms[f, b]]
-                for c in range(n_channels):
-                    column = np.uint64(b * n_channels + c)
-                    total += sums[4, column]
-                    for h in range(size):
-                        by_moments[slot, c, h] += back[h, column]
-            if b > 0:
-                by_geometry[f, 3 + b] = total
+                outer = zeros()
+                for c in range(3 * n_channels):
+                    outer += scaled[c, h] * load(tables, (f, c, left))
+                first += outer * load(turns, (0, h, left))
+                second += outer * load(turns, (1, h, left))
+                third += outer * load(turns, (2, h, left))
+            for b in range(3):
+                if views.atoms[f, b] >= 0:
+                    slot = slots[views.atoms[f, b]]
+                    for c in range(n_channels):
+                        back, source = load(by_moments, (slot, c, left)), np.uint64(b * n_channels + c)
+                        for h in range(size):
+                            back += scaled[source, h] * load(rotation, (h, left))
+                        store(by_moments, (slot, c, left), back)
+        by_geometry[f, 0], by_geometry[f, 1], by_geometry[f, 2] = total(first), total(second), total(third)

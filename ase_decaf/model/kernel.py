@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_decaf.fingerprint.simd import PANEL, compiled, exp, multiply, padded
+from ase_decaf.fingerprint.lanes import LANES, load, store, total, zeros
+from ase_decaf.fingerprint.simd import PANEL, aligned, compiled, exp, multiply, padded
 
 
 class Basis(NamedTuple):
@@ -68,7 +69,7 @@ def _aligned(array: np.ndarray) -> np.ndarray:
 def project(basis: Basis, e: int, centred: np.ndarray) -> np.ndarray:
     """Centred features, or their derivatives, (n, n_features), in the space of element e's points: (n, d)."""
     n_even, d_even = basis.even.shape[1], basis.even.shape[2]
-    u = np.empty((len(centred), basis.points.shape[2]))
+    u = aligned(len(centred), basis.points.shape[2])
     multiply(centred[:, :n_even], basis.even[e], u[:, :d_even], False)
     multiply(centred[:, n_even:], basis.odd[e], u[:, d_even:], False)
     return u
@@ -79,18 +80,18 @@ def embed(basis: Basis, e: int, features: np.ndarray, chosen: np.ndarray) -> tup
     """u of the ``chosen`` frames, (n, d), and (2, n): half of |u|², and half the square of what u leaves out."""
     centred, halves = np.empty((len(chosen), features.shape[1])), np.empty((2, len(chosen)))
     for row, f in enumerate(chosen):
-        total = 0.0
+        square = 0.0
         for q in range(features.shape[1]):
             centred[row, q] = features[f, q] - basis.means[e, q]
-            total += centred[row, q] ** 2
-        halves[1, row] = 0.5 * total / basis.lengths[e] ** 2
+            square += centred[row, q] ** 2
+        halves[1, row] = 0.5 * square / basis.lengths[e] ** 2
     u = project(basis, e, centred)
     for row in range(len(u)):
-        total = 0.0
+        square = 0.0
         for q in range(u.shape[1]):
-            total += 0.5 * u[row, q] ** 2
-        halves[0, row] = total
-        halves[1, row] -= total
+            square += 0.5 * u[row, q] ** 2
+        halves[0, row] = square
+        halves[1, row] -= square
     return u, halves
 
 
@@ -99,13 +100,13 @@ def _panel(
     packed: Packed, e: int, panel: int, u: np.ndarray, halves: np.ndarray, plus: np.ndarray, minus: np.ndarray
 ) -> None:
     """Fill k₊ and k₋, each (n, PANEL), for one panel of points."""
-    d_even, squares, left = packed.basis.even.shape[2], packed.half_squares, np.uint64(panel * PANEL)
+    d_even, squares, left = packed.basis.even.shape[2], packed.half_squares, panel * PANEL
     multiply(u[:, :d_even], packed.panels[e, panel, :d_even], plus, False)
     multiply(u[:, d_even:], packed.panels[e, panel, d_even:], minus, False)
-    for f in range(len(u)):
-        half = halves[0, f]
-        for m in range(np.uint64(PANEL)):
-            plus[f, m] -= half + squares[e, left + m]
+    for m in range(0, PANEL, LANES):
+        square = load(squares, (e, left + m))
+        for f in range(len(u)):
+            store(plus, (f, m), load(plus, (f, m)) - square - halves[0, f])
     common, signed = plus.reshape(-1), minus.reshape(-1)
     for q in range(len(common)):
         direct, mirrored = exp(common[q] + signed[q]), exp(common[q] - signed[q])
@@ -116,12 +117,13 @@ def _panel(
 def kernel_rows(packed: Packed, e: int, u: np.ndarray, halves: np.ndarray) -> np.ndarray:
     """k₊ and k₋ against element e's points: (2, n, n_points padded)."""
     n, n_points = len(u), padded(packed.basis.sizes[e])
-    out, plus, minus = np.empty((2, n, n_points)), np.empty((n, PANEL)), np.empty((n, PANEL))
+    out, plus, minus = np.empty((2, n, n_points)), aligned(n, PANEL), aligned(n, PANEL)
     for panel in range(n_points // PANEL):
         _panel(packed, e, panel, u, halves, plus, minus)
         for f in range(n):
-            for m in range(PANEL):
-                out[0, f, panel * PANEL + m], out[1, f, panel * PANEL + m] = plus[f, m], minus[f, m]
+            for m in range(0, PANEL, LANES):
+                store(out, (0, f, panel * PANEL + m), load(plus, (f, m)))
+                store(out, (1, f, panel * PANEL + m), load(minus, (f, m)))
     return out
 
 
@@ -135,37 +137,37 @@ def kernel_sums(
     novelty (n,): half the squared distance to the nearest point, with what the projection leaves out.
     """
     (n, d), n_sets, d_even = u.shape, len(weights), packed.basis.even.shape[2]
-    plus, minus, nearest = np.empty((n, PANEL)), np.empty((n, PANEL)), np.zeros((n, PANEL))
-    by_plus, by_minus = np.empty((n, PANEL)), np.empty((n, PANEL))
-    partial, gradient = np.zeros((n_sets, n, PANEL)), np.zeros((n_sets, n, d))
+    plus, minus, nearest = aligned(n, PANEL), aligned(n, PANEL), np.zeros(n * PANEL)
+    by_plus, by_minus = aligned(n, PANEL), aligned(n, PANEL)
+    partial, gradient = aligned(n_sets * n, LANES), aligned(n_sets * n, d).reshape(n_sets, n, d)
     for panel in range(padded(packed.basis.sizes[e]) // PANEL):
         _panel(packed, e, panel, u, halves, plus, minus)
-        left = np.uint64(panel * PANEL)
         points = packed.basis.points[e, panel * PANEL : (panel + 1) * PANEL]
         for s in range(n_sets):
             for f in range(n):
-                for m in range(np.uint64(PANEL)):
-                    by_plus[f, m] = plus[f, m] * weights[s, e, left + m]
-                    by_minus[f, m] = minus[f, m] * weights[s, e, left + m]
-                    partial[s, f, m] += by_plus[f, m]
-            multiply(by_plus, points[:, :d_even], gradient[s, :, :d_even], True)
-            multiply(by_minus, points[:, d_even:], gradient[s, :, d_even:], True)
+                value = load(partial, (s * n + f, 0)) if panel else zeros()
+                for m in range(0, PANEL, LANES):
+                    weight = load(weights, (s, e, panel * PANEL + m))
+                    term = weight * load(plus, (f, m))
+                    value += term
+                    store(by_plus, (f, m), term)
+                    store(by_minus, (f, m), weight * load(minus, (f, m)))
+                store(partial, (s * n + f, 0), value)
+            multiply(by_plus, points[:, :d_even], gradient[s, :, :d_even], panel > 0)
+            multiply(by_minus, points[:, d_even:], gradient[s, :, d_even:], panel > 0)
         if n_sets > 1:
-            for f in range(n):
-                for m in range(PANEL):
-                    nearest[f, m] = max(nearest[f, m], plus[f, m] + abs(minus[f, m]))
+            common, signed = plus.reshape(-1), minus.reshape(-1)
+            for q in range(len(nearest)):
+                nearest[q] = max(nearest[q], common[q] + abs(signed[q]))
     values, novelty = np.empty((n_sets, n)), np.zeros(n)
     for f in range(n):
         for s in range(n_sets):
-            total = 0.0
-            for m in range(PANEL):
-                total += partial[s, f, m]
-            values[s, f] = total
-            for q in range(d):
-                gradient[s, f, q] -= total * u[f, q]
+            values[s, f] = total(load(partial, (s * n + f, 0)))
+            for q in range(0, d, LANES):
+                store(gradient, (s, f, q), load(gradient, (s, f, q)) - values[s, f] * load(u, (f, q)))
         if n_sets > 1:
             best = 1e-100
             for m in range(PANEL):
-                best = max(best, nearest[f, m])
+                best = max(best, nearest[f * PANEL + m])
             novelty[f] = halves[1, f] - np.log(best)
     return values, gradient, novelty

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ase_decaf.fingerprint.moments import Expansion, Graph, pair_factors
-from ase_decaf.fingerprint.simd import compiled, multiply
+from ase_decaf.fingerprint.simd import aligned, compiled, multiply
 from ase_decaf.model.features import Layout, Views, pull_back, view
 from ase_decaf.model.kernel import Packed, embed, kernel_sums
 
@@ -40,7 +40,7 @@ def frames_pass(
     by_moments = np.zeros((n_sets, n_used, moments.shape[1], moments.shape[2]))
     values, by_geometry, mine = np.empty((n_sets, n)), np.empty((n_sets, n, 6)), np.empty(n, np.int64)
     d_even, w_even, w_odd = packed.even_back.shape[1], packed.even_back.shape[2], packed.odd_back.shape[2]
-    cotangents = np.empty((_BATCH, w_even + w_odd))
+    cotangents = aligned(_BATCH, w_even + w_odd)
     for e in range(len(packed.panels)):
         count = 0
         for f in range(n):

@@ -15,7 +15,7 @@ from ase_decaf.model.labels import Label
 from ase_decaf.model.process import MirroredKernel, condition
 from ase_decaf.model.scene import Scene, in_threads
 
-N_DRAWS = 8
+N_DRAWS = 6
 """Draws from the posterior that stand for it in prediction."""
 
 _JITTER = 1e-10

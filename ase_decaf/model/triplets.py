@@ -8,6 +8,7 @@ than the density does. A channel is an element with one radial function.
 
 import numpy as np
 
+from ase_decaf.fingerprint.lanes import LANES, load, total, zeros
 from ase_decaf.fingerprint.moments import Graph
 from ase_decaf.fingerprint.simd import compiled, exp, multiply, padded
 from ase_decaf.model.gradients import spread
@@ -109,24 +110,27 @@ def add_triplets(
     by_vectors: np.ndarray,
 ) -> None:
     """Add the term for atoms ``first:last``. ``weights`` is (n_sets, n_elements, ...) from ``unfold``."""
-    mixed = np.empty((2, weights.shape[3]))
     for i in range(first, last):
         pairs, units, radial, sums = _factors(graph, i, ranges)
         for s in range(len(weights)):
             for j, p in enumerate(pairs):
                 channel = graph.species[graph.index[p]] * N_RADIAL
-                multiply(radial[j], weights[s, graph.species[i], channel : channel + N_RADIAL], mixed, False)
-                value, outward, x, y, z = 0.0, 0.0, 0.0, 0.0, 0.0
-                for q in range(mixed.shape[1]):
-                    value += mixed[0, q] * sums[j, 0, q]
-                    outward += mixed[1, q] * sums[j, 0, q]
-                    x += mixed[0, q] * sums[j, 1, q]
-                    y += mixed[0, q] * sums[j, 2, q]
-                    z += mixed[0, q] * sums[j, 3, q]
-                energies[s, i] += 0.5 * value
-                by_vectors[s, p, 0] += x + outward * units[0, j]
-                by_vectors[s, p, 1] += y + outward * units[1, j]
-                by_vectors[s, p, 2] += z + outward * units[2, j]
+                value, outward, x, y, z = zeros(), zeros(), zeros(), zeros(), zeros()
+                for q in range(0, weights.shape[3], LANES):
+                    mixed, slope = zeros(), zeros()
+                    for b in range(N_RADIAL):
+                        weight = load(weights, (s, graph.species[i], channel + b, q))
+                        mixed += radial[j, 0, b] * weight
+                        slope += radial[j, 1, b] * weight
+                    value += mixed * load(sums, (j, 0, q))
+                    outward += slope * load(sums, (j, 0, q))
+                    x += mixed * load(sums, (j, 1, q))
+                    y += mixed * load(sums, (j, 2, q))
+                    z += mixed * load(sums, (j, 3, q))
+                energies[s, i] += 0.5 * total(value)
+                by_vectors[s, p, 0] += total(x + outward * units[0, j])
+                by_vectors[s, p, 1] += total(y + outward * units[1, j])
+                by_vectors[s, p, 2] += total(z + outward * units[2, j])
 
 
 @compiled
