@@ -17,7 +17,7 @@ demo: .venv/.demo
 
 # Builds the wheel and installs it in new environments, which takes some minutes.
 test-packaging: .venv/.test
-	$(ONE_THREAD) $(BIN)/pytest tests/packaging -m packaging
+	$(ONE_THREAD) $(BIN)/pytest tests/test_packaging.py -m packaging
 
 # What the scripts in benchmarks/ need: DScribe here, and sGDML and GAP in an environment of their own.
 benchmark-env: .venv/.benchmarks .venv-peers/.ready

@@ -60,7 +60,7 @@ SETS = {
         "Acetylacetone, 300 K → 600 K", "acac_train_300K.xyz.gz", "acac_test_600K.xyz.gz", 100, BOTH, 66
     ),
     "silicon": _public("Silicon", "mlearn_Si", None, ("gap",), 70),
-    "copper": _public("Copper", "mlearn_Cu", None, ("gap",), 15, published_gap=10),
+    "copper": _public("Copper", "mlearn_Cu", None, ("gap",), 15, published_gap=10, gap_stride=24),
     "water": _public("Liquid water", "water64", 10, ("gap",), 45),
     **{name: _xtb(name) for name in MOLECULES},
     "aspirin-1000": _public("rMD17 aspirin", "rmd17_aspirin", 1000, (), None),  # for the fit's memory

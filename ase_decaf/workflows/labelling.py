@@ -11,6 +11,7 @@ from ase import Atoms
 
 from ase_decaf.fingerprint.neighbours import check_structure
 from ase_decaf.learning.store import Store
+from ase_decaf.model.labels import structure_key
 from ase_decaf.workflows.executors import outcomes
 from ase_decaf.workflows.tasks import Recipe
 
@@ -67,14 +68,15 @@ def checked_structures(structures: Atoms | Iterable[Atoms]) -> list[Atoms]:
     return copies
 
 
-def claim(store: Store, recipe: Recipe, structures: list[Atoms], executor: Executor | None) -> None:
-    """Refuse a reference that cannot be made, and labels that the store would not take, before any work."""
+def claim(store: Store, recipe: Recipe, structures: list[Atoms], executor: Executor | None) -> dict[str, Any]:
+    """The reference's identity. Refuses, before any work, one that cannot be made or the store won't take."""
     [(_, identity)] = outcomes(executor, Recipe.identify, [recipe])
     if isinstance(identity, BaseException):
         raise identity
     store.claim(identity)
     for atoms in structures:
         store.check(atoms)
+    return identity
 
 
 def label_into(
@@ -107,9 +109,3 @@ def label_into(
         reference_calls=len(order),
         failed={index: reasons[key] for index, key in enumerate(keys) if key in reasons},
     )
-
-
-def structure_key(atoms: Atoms) -> bytes:
-    """Equal for structures with exactly the same atoms and cell."""
-    parts = (atoms.numbers.astype(int), atoms.positions + 0.0, atoms.cell.array + 0.0, atoms.pbc)
-    return b"".join(part.tobytes() for part in parts)

@@ -1,0 +1,76 @@
+"""``ase-decaf explore``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ase_decaf.cli import options
+from ase_decaf.cli.progress import progress_bar
+from ase_decaf.cli.workers import open_executor, scheduler_option, workers_option
+
+_COUNT = click.IntRange(min=1)
+
+
+@click.command("explore", short_help="Grow a model with many MD walkers and parallel labelling.")
+@click.argument("structures", nargs=-1, required=True)
+@options.reference(required=True)
+@options.store(required=True)
+@options.charge
+@options.spin
+@options.threshold
+@click.option("--walkers", type=_COUNT, default=8, metavar="N", help="At least one for each structure.")
+@click.option("--steps", type=_COUNT, default=1000, metavar="N", help="That each must make without doubt.")
+@click.option("--temperature", type=float, default=300.0, metavar="K")
+@click.option("--timestep", type=float, default=0.5, metavar="FS")
+@click.option("--batch", type=_COUNT, default=16, metavar="N", help="Most labels in a round.")
+@click.option("--rounds", type=_COUNT, default=50, metavar="N", help="Give up after so many batches.")
+@click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N")
+@workers_option
+@scheduler_option
+def command(
+    structures: tuple[str, ...],
+    reference: str,
+    store: Path,
+    charge: int | None,
+    spin: int | None,
+    workers: int | None,
+    scheduler: str | None,
+    **settings: Any,
+) -> None:
+    """Run MD walkers on the model, label what they are unsure of, refit, and repeat until none doubts.
+
+    Walkers start from STRUCTURES: names such as H2O, or files that ASE reads. Every frame of a file is a
+    start, so write FILE@-1 for the last alone. The same command again resumes. The exit status is 1 if it
+    ends in doubt.
+
+    \b
+    Example:
+      ase-decaf explore CH3OH --reference xtb --store run --walkers 8 --steps 2000 --temperature 500
+    """
+    from ase_decaf.learning.store import MODEL
+    from ase_decaf.workflows.exploration import explore
+    from ase_decaf.workflows.files import read_structure, read_structures
+
+    starts = []
+    for name in structures:
+        is_file = Path(name).exists() or Path(name.rpartition("@")[0] or name).exists()
+        starts += read_structures(name) if is_file else [read_structure(name)]
+    for atoms in starts:
+        options.set_state(atoms, charge, spin)
+    with open_executor(workers, scheduler, reference) as executor, progress_bar("Exploring") as report:
+        report("waiting for a worker", 0.0)
+        result = explore(starts, reference, store, executor=executor, progress=report, **settings)
+    failed = f" ({len(result.failed)} failed: see {store / 'failed'})" if result.failed else ""
+    click.echo(f"Rounds           {result.rounds}")
+    click.echo(f"Reference calls  {result.reference_calls}{failed}")
+    click.echo(f"Model            {store / MODEL} ({len(result.model.frames)} labels)")
+    if result.converged:
+        click.echo(f"Every walker made its {settings['steps']} steps without doubt.")
+    elif result.rounds >= settings["rounds"]:
+        raise click.ClickException("walkers are still unsure: run the same command for more rounds")
+    else:
+        raise click.ClickException(
+            "walkers are unsure only of structures that are labelled or that the reference fails on: "
+            "raise --threshold, or try another --seed"
+        )
