@@ -18,7 +18,7 @@ from ase_decaf import DECAF
 from ase_decaf.workflows import make_reference, relax
 
 FMAX, RATTLE = 0.02, 0.05
-MOLECULES = "H2O NH3 CH3OH CH3CH2OH CH3CHO CH3COOH CH3CONH2 CH3OCH3 C6H6 C4H4O".split()
+MOLECULES = ["H2O", "NH3", "CH3OH", "CH3CH2OH", "CH3CHO", "CH3COOH", "CH3CONH2", "CH3OCH3", "C6H6", "C4H4O"]
 SYSTEMS = [*MOLECULES, "Cu13", "Au/Pt(111)"]
 
 

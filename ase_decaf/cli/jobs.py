@@ -59,6 +59,13 @@ def fix_atoms(atoms: "Atoms", listed: str | None) -> None:
     atoms.set_constraint([*atoms.constraints, FixAtoms(sorted(indices))])
 
 
+def output_folder(reference: str | None, store: Path, output: Path | None) -> Path:
+    """Where results go. Those of a model alone must not replace the ones that the reference has checked."""
+    from ase_decaf.learning.store import MODEL
+
+    return output or (store / "unchecked" if reference is None and (store / MODEL).exists() else store)
+
+
 def open_calculator(
     atoms: "Atoms", reference: str | None, model: Path | None, store: Path, baseline: str | None
 ) -> "DECAF":

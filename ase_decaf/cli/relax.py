@@ -40,7 +40,8 @@ def command(
     from ase_decaf.workflows.relaxation import relax
     from ase_decaf.workflows.relaxation_files import PLOT, STRUCTURE, TRAJECTORY
 
-    atoms, folder = options.load_structure(structure, charge, spin), output or store
+    atoms = options.load_structure(structure, charge, spin)
+    folder = jobs.output_folder(reference, store, output)
     jobs.fix_atoms(atoms, fix)
     with (
         jobs.open_calculator(atoms, reference, model, store, baseline) as calc,

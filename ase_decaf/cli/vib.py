@@ -45,7 +45,8 @@ def command(
     from ase_decaf.workflows.vibration_files import MODES, SPECTRUM, TABLE
     from ase_decaf.workflows.vibrations import vib
 
-    atoms, folder = options.load_structure(structure, charge, spin), output or store
+    atoms = options.load_structure(structure, charge, spin)
+    folder = jobs.output_folder(reference, store, output)
     jobs.fix_atoms(atoms, fix)
     with (
         jobs.open_calculator(atoms, reference, model, store, baseline) as calc,

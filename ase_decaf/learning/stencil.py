@@ -27,7 +27,7 @@ class Stencil:
     ``exact`` tells whether the reference answered at the centre, and so must answer all around it.
     """
 
-    def __init__(self, learner: "Learner | None" = None) -> None:
+    def __init__(self, learner: "Learner") -> None:
         self.exact = False
         self._learner, self._warned = learner, False
         self._recent: list[tuple[np.ndarray, bytes, bool]] = []  # structures answered as usual
@@ -51,16 +51,15 @@ class Stencil:
         if not self._warned and self._has_mixed():
             self._warned = True
             warnings.warn(
-                "these structures look like finite differences, and the reference answered some and the model "
-                "others: hold the surface still with `with calc.frozen():`, or use ase_decaf.workflows.vib",
+                "these structures look like finite differences, and the reference answered some and the "
+                "model others: hold it still in `with calc.frozen():`, or use ase_decaf.workflows.vib",
                 stacklevel=2,
             )
 
     def _surface_of(self, job: Any, displacement: Any, atoms: Atoms) -> bool:
         """Whether the forces that the job has so far are the reference's, and not the present model's."""
         learner = self._learner
-        direct = learner is not None and getattr(job.calc, "model", None) is learner.model
-        if learner is not None and direct and hasattr(job, "displacements"):
+        if getattr(job.calc, "model", None) is learner.model and hasattr(job, "displacements"):
             done = [(x, job.cache[x.name]["forces"]) for x in job.displacements() if job.cache.get(x.name)]
             labelled = {values["forces"].tobytes() for values in learner._answers.values()}
             if all(forces.tobytes() in labelled for _, forces in done):
@@ -73,6 +72,7 @@ class Stencil:
             ):
                 return False
         elif self._recent and sum(map(bool, job.cache.values())) == 1:
+            # A sum of calculators or a supercell cannot be checked so, and must have just begun.
             positions, rest, exact = self._recent[-1]
             if rest == _rest(atoms) and _differences(positions, atoms.positions) == 1:
                 return exact
@@ -82,14 +82,24 @@ class Stencil:
         )
 
     def _has_mixed(self) -> bool:
-        """Whether the latest structures vary one coordinate after another, and are not all from one source."""
+        """Whether the latest structures vary one coordinate after another, and differ in their source."""
         positions, rests, sources = zip(*self._recent, strict=True)
         if len(positions) < 4 or len(set(sources)) == 1 or len(set(rests)) > 1:
             return False
-        centre = np.median(positions, axis=0)
-        steps = [_differences(a, b) for a, b in pairwise(positions)]
-        # Each is one coordinate from the centre, which the median misses by one while a coordinate is in hand.
-        return max(steps) == 2 and sum(_differences(x, centre) for x in positions) <= 6
+        for before, after in pairwise(positions):
+            if _differences(before, after) != 2:
+                continue
+            # From one coordinate to the next: the first goes back to the centre, and the second leaves it.
+            moved = np.flatnonzero(np.abs(after - before) > _SAME)
+            shorter, longer = np.sort(np.abs(after - before).flat[moved])
+            if min(longer - shorter, abs(longer - 2 * shorter)) > _SAME:
+                continue
+            for index in moved:
+                centre = before.copy()
+                centre.flat[index] = after.flat[index]
+                if all(_differences(x, centre) <= 1 for x in positions):
+                    return True
+        return False
 
 
 def _running_job() -> FrameType | None:

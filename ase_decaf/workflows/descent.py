@@ -1,4 +1,4 @@
-"""One step of a relaxation: downhill on the frozen model, from the best label to the edge of a trust region."""
+"""One step of a relaxation: downhill on the frozen model, from the best label, within a trust region."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -35,6 +35,12 @@ class Goal:
         target = self.target(atoms)
         force = np.linalg.norm(target.get_forces(), axis=1).max()
         return float(target.get_potential_energy(force_consistent=False)), float(force)
+
+    def work(self, start: Atoms, end: Atoms) -> float:
+        """The fall in energy, in eV, that the forces at the two ends of a short step imply."""
+        shifts, strain = separation(start, end)
+        step = np.vstack([shifts, len(start) * strain]) if self.cell else shifts
+        return float(np.vdot(self.target(start).get_forces() + self.target(end).get_forces(), step) / 2)
 
     def optimiser(self, atoms: Atoms, longest: float) -> Any:
         """A silent optimiser whose steps move no atom by more than ``longest`` Å."""
@@ -75,7 +81,7 @@ class Anchored(Calculator):
 
 
 def separation(start: Atoms, end: Atoms) -> tuple[np.ndarray, np.ndarray]:
-    """The atoms' shifts, (n_atoms, 3) Å, apart from those due to the cell's strain, and that strain, (3, 3)."""
+    """The atoms' shifts within the cell, (n_atoms, 3) Å, and the cell's strain, (3, 3)."""
     if np.array_equal(start.cell.array, end.cell.array):
         return end.positions - start.positions, np.zeros((3, 3))
     deformation = np.linalg.solve(start.cell.array, end.cell.array)
@@ -89,7 +95,7 @@ def distance(start: Atoms, end: Atoms) -> float:
 
 
 def descend(calc: DECAF, best: Atoms, goal: Goal, radius: float) -> tuple[Atoms, float]:
-    """The structure to label next, about ``radius`` Å from ``best`` at most, and the energy expected of it."""
+    """The structure to label next, at most about ``radius`` Å from ``best``, and its expected energy."""
     atoms = best.copy()
     atoms.calc = Anchored(calc, best, ["energy", "forces"] + ["stress"] * goal.cell)
     for _ in goal.optimiser(atoms, radius / 4).irun(goal.fmax / 10, _MOST_STEPS):

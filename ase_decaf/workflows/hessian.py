@@ -27,7 +27,7 @@ Slopes = dict[str, np.ndarray]
 
 @dataclass
 class Estimate:
-    """``constants`` (n, n) eV/Å²; ``errors`` (n_draws, n, n), if known; ``dipoles`` (3 n_atoms, 3) e, if any."""
+    """``constants`` (n, n) eV/Å²; draws of ``errors``, (n_draws, n, n); ``dipoles`` (3 n_atoms, 3) e."""
 
     constants: np.ndarray
     errors: np.ndarray | None
@@ -77,7 +77,7 @@ class Differences:
         return bool((np.sqrt(np.mean(errors**2, axis=0)) <= limits).all())
 
     def estimate(self, noise: bool = True) -> Estimate:
-        """What was measured, completed by the model as it is now. ``noise`` adds the differences' own error."""
+        """What was measured, completed by the model. ``noise`` adds the measurements' own error."""
         internal, k = self.motions.internal, len(self.measured)
         motions = np.vstack([internal, self.motions.rigid])
         slopes = self.measured + [self._slopes(motion, self._predict) for motion in motions[k:]]

@@ -78,7 +78,7 @@ def zero_point_energy(frequencies: np.ndarray) -> np.ndarray:
 
 
 def broadened(frequencies: np.ndarray, areas: np.ndarray, width: float) -> np.ndarray:
-    """Rows of wavenumber (cm⁻¹) and density: a Gaussian of this full width at half height for each real mode."""
+    """Rows of wavenumber (cm⁻¹) and density: a Gaussian of this full width for each real mode."""
     spacing = min(1.0, width / 5)
     grid = np.arange(0, 1.1 * max(frequencies.max(), 0) + 10 * width, spacing)
     sigma, density = width / np.sqrt(8 * np.log(2)), np.zeros(len(grid))

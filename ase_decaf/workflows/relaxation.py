@@ -15,6 +15,7 @@ from ase_decaf.workflows import relaxation_files
 from ase_decaf.workflows.descent import Goal, descend, distance, strain_mask
 
 _FIRST_RADIUS, _LARGEST_RADIUS = 0.1, 0.5  # Å
+_STIFFNESS = 20.0  # eV/Å²
 _NOISE = 2e-4  # eV by which a step may rise, if the forces fall
 _MODEL_STEPS = 10  # on a model alone, for each one allowed to a reference
 
@@ -56,7 +57,7 @@ def relax(
 
     ``cell`` relaxes the periodic directions too, at ``pressure`` in bar, until the virial of each atom is
     under ``fmax`` in eV. ``output``, by default the calculator's store, gets the structure, the trajectory
-    and a plot; a job with the same start goes on from there. ``progress(status, fraction)`` follows the steps.
+    and a plot; a job with the same start goes on from there. ``progress(status, fraction)`` follows it.
     """
     calc = decaf_of(atoms)
     require_positive(fmax=fmax)
@@ -68,24 +69,15 @@ def relax(
         )
     if cell:
         strain_mask(atoms)
-    output = output or calc.store
-    folder = None if output is None else Path(output).expanduser()
     goal = Goal(float(fmax), bool(cell), float(pressure))
-    return run(atoms, goal, steps, folder, progress or (lambda status, fraction: None))
-
-
-def run(atoms: Atoms, goal: Goal, steps: int, folder: Path | None, progress: Progress) -> RelaxResult:
-    """``relax``, once its arguments have been checked."""
-    calc = decaf_of(atoms)
-    calls, learning = calc.reference_calls, can_ask(calc)
-    if folder:
-        folder.mkdir(parents=True, exist_ok=True)
+    calls, learning, folder = calc.reference_calls, can_ask(calc), output_folder(calc, output)
     atoms.set_positions(atoms.get_positions())  # Constraints on distances take their values from the start.
 
     def report(frames: list[Atoms]) -> None:
         first, least = frames[0].info["fmax"], min(frame.info["fmax"] for frame in frames)
         done = 1.0 if least <= goal.fmax else np.log(first / least) / np.log(first / goal.fmax)
-        progress(f"step {len(frames) - 1}, force {frames[-1].info['fmax']:.4f} eV/Å", float(done))
+        if progress:
+            progress(f"step {len(frames) - 1}, force {frames[-1].info['fmax']:.4f} eV/Å", float(done))
 
     if learning:
         frames = _with_reference(calc, atoms, goal, steps, folder, report)
@@ -111,6 +103,16 @@ def decaf_of(atoms: Atoms) -> DECAF:
 def can_ask(calc: DECAF) -> bool:
     """Whether there is a reference, and the calculator is not being held still."""
     return calc.reference is not None and not calc._frozen
+
+
+def output_folder(calc: DECAF, output: str | os.PathLike[str] | None) -> Path | None:
+    """The folder for a job's files, created. The store is left to results that the reference has checked."""
+    output = output or (calc.store if can_ask(calc) else None)
+    if output is None:
+        return None
+    folder = Path(output).expanduser()
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder
 
 
 def require_positive(**values: float) -> None:
@@ -143,13 +145,18 @@ def _with_reference(
         best, radius = _best(frames), frames[-1].info["radius"]
         if best.info["fmax"] < goal.fmax or len(frames) > steps:
             return frames
-        trial, expected = descend(calc, best, goal, radius)
+        # One label tells nothing of the curvature, so the first step assumes that of a stiff bond.
+        blind = len(calc.model._labels.all) == 1
+        reach = min(radius, max(best.info["fmax"] / _STIFFNESS, 0.01)) if blind else radius
+        trial, expected = descend(calc, best, goal, reach)
         length = distance(best, trial)
         if length < 1e-7:  # The reference's noise is above fmax.
             return frames
         frame = _frame(trial, calc.ask(trial), goal)
         gain, promised = (best.info["objective"] - value for value in (frame.info["objective"], expected))
-        accepted = gain > 0 or (gain > -_NOISE and frame.info["fmax"] < best.info["fmax"])
+        # Near the end, noise or smearing in the energies can hide a gain that the forces show.
+        calmer = frame.info["fmax"] < best.info["fmax"] and length <= _FIRST_RADIUS
+        accepted = bool(gain > 0 or (calmer and (gain > -_NOISE or goal.work(best, frame) > 0)))
         if not accepted:
             radius = max(length, radius / 2) / 2
         elif gain > 0.5 * promised:

@@ -1,4 +1,4 @@
-"""The files of a vibrational analysis: tables, a plot, a trajectory of each mode, and where labelling ended."""
+"""The files of a vibrational analysis: tables, a plot, the modes, and where labelling ended."""
 
 import json
 from pathlib import Path

@@ -11,7 +11,7 @@ from ase import Atoms, units
 from ase_decaf.workflows import relaxation, vibration_files
 from ase_decaf.workflows.hessian import Differences
 from ase_decaf.workflows.modes import Motions, broadened, zero_point_energy
-from ase_decaf.workflows.relaxation import Progress, can_ask, decaf_of, require_positive
+from ase_decaf.workflows.relaxation import Progress, can_ask, decaf_of, output_folder, require_positive
 
 
 @dataclass(frozen=True)
@@ -52,9 +52,9 @@ def vib(
     """The normal modes of ``atoms``, whose calculator is a ``DECAF``.
 
     The atoms are first relaxed to ``fmax`` (eV/Å) in at most ``steps`` steps, unless ``relax`` is false, as
-    for a transition state. Pairs of structures, with atoms moved by up to ``delta`` Å, are then labelled until
-    the model knows every frequency to ``tolerance`` cm⁻¹, or three times that below 500 cm⁻¹. That never takes
-    more than two calls for each mode. With no reference, the model is used as it is.
+    for a transition state. Pairs of structures, with atoms moved by up to ``delta`` Å, are then labelled
+    until the model knows every frequency to ``tolerance`` cm⁻¹, or three times that below 500 cm⁻¹. That
+    never takes more than two calls for each mode. With no reference, the model is used as it is.
 
     Atoms and coordinates held by ``FixAtoms`` or ``FixCartesian`` do not vibrate. ``width`` is the full width
     of the spectrum's lines in cm⁻¹. ``output``, by default the calculator's store, gets tables, a plot and a
@@ -63,10 +63,7 @@ def vib(
     calc = decaf_of(atoms)
     require_positive(fmax=fmax, tolerance=tolerance, delta=delta, width=width)
     Motions.of(atoms)  # Refuse a structure with no modes before it costs a calculation.
-    output = output or calc.store
-    folder = None if output is None else Path(output).expanduser()
-    if folder:
-        folder.mkdir(parents=True, exist_ok=True)
+    folder = output_folder(calc, output)
     report, calls = progress or (lambda status, fraction: None), calc.reference_calls
 
     if relax:
@@ -75,8 +72,8 @@ def vib(
         )
         if not relaxed.converged:
             raise ValueError(
-                f"the relaxation stopped at a force of {relaxed.fmax:.2g} eV/Å, above fmax = {fmax:g}, so there "
-                "is no minimum to analyse: allow more steps, or raise fmax if the reference is that noisy"
+                f"the relaxation stopped at a force of {relaxed.fmax:.2g} eV/Å, above fmax = {fmax:g}: "
+                "allow more steps, or raise fmax if the reference is that noisy"
             )
     differences = Differences(calc, atoms, float(delta))
     if can_ask(calc):
