@@ -182,6 +182,8 @@ class DECAF(Calculator):
         learner = self._learner
         if self._frozen or self.reference is None:
             results = learner.predict(atoms, self._uncertainty, dipole) | {"from_reference": False}
+            if not (self._frozen or self._warned):
+                self._warn_of_charge(atoms)
             if not (self._frozen or self._warned) and self._is_unsure(results):
                 self._warn(results, "and there is no reference to ask")
             return results
@@ -235,6 +237,14 @@ class DECAF(Calculator):
 
     def _is_unsure(self, results: dict[str, Any]) -> bool:
         return "forces_std" in results and not results["forces_std"].max() <= self.threshold
+
+    def _warn_of_charge(self, atoms: Atoms) -> None:
+        if "charge" in atoms.info or atoms.has("initial_charges"):
+            try:
+                self.model._labels.check(atoms)
+            except ValueError as error:
+                self._warned = True
+                warnings.warn(str(error), stacklevel=6)
 
     def _warn(self, results: dict[str, Any], why: str) -> None:
         self._warned = True

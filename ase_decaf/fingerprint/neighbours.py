@@ -8,6 +8,8 @@ from ase import Atoms
 from ase.geometry import minkowski_reduce
 from numba import njit
 
+from ase_decaf.fingerprint.caching import CACHE
+
 COINCIDENT = 1e-4
 """Atoms closer than this, in Å, lie on top of each other."""
 
@@ -61,7 +63,7 @@ def neighbours_of_points(atoms: Atoms, points: np.ndarray, cutoff: float) -> Nei
     start, index, vectors = _cell_list(np.vstack([atoms.positions, points]), atoms, cutoff)
     centre = np.repeat(np.arange(len(start) - 1), np.diff(start))
     keep = (centre >= n) & (index < n)
-    return Neighbours(_starts(centre[keep] - n, len(points)), index[keep], vectors[keep])
+    return Neighbours(*_by_centre(centre[keep] - n, index[keep], vectors[keep], len(points)))
 
 
 def _reduced_cell(atoms: Atoms) -> np.ndarray:
@@ -97,17 +99,13 @@ def _cell_list(positions: np.ndarray, atoms: Atoms, cutoff: float) -> Neighbours
     box = np.vstack([periodic, normals * lengths[:, None]])
     wrapped = positions - np.floor(positions @ np.linalg.inv(box)) @ box
     search = vesin.NeighborList(cutoff=cutoff, full_list=True)
-    centre, index, vectors = search.compute(points=wrapped, box=box, periodic=True, quantities="ijD")
-    centre = centre.astype(np.int64)
-    order = np.argsort(centre, kind="stable")
-    return Neighbours(_starts(centre, len(positions)), index.astype(np.int64)[order], vectors[order])
+    centre, index, vectors = search.compute(
+        copy=False, points=wrapped, box=box, periodic=True, quantities="ijD"
+    )
+    return Neighbours(*_by_centre(centre.astype(np.int64), index.astype(np.int64), vectors, len(positions)))
 
 
-def _starts(centre: np.ndarray, n: int) -> np.ndarray:
-    return np.concatenate([[0], np.cumsum(np.bincount(centre, minlength=n))])
-
-
-@njit(cache=True)
+@njit(cache=CACHE)
 def _all_pairs(positions: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n = len(positions)
     start, index, vectors = np.zeros(n + 1, np.int64), np.empty(n * n, np.int64), np.empty((n * n, 3))
@@ -125,7 +123,28 @@ def _all_pairs(positions: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.nda
     return start, index[:count], vectors[:count]
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
+def _by_centre(
+    centre: np.ndarray, index: np.ndarray, vectors: np.ndarray, n: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    start, sorted_index, sorted_vectors = (
+        np.zeros(n + 2, np.int64),
+        np.empty_like(index),
+        np.empty_like(vectors),
+    )
+    for i in centre:
+        start[i + 2] += 1
+    for i in range(n):
+        start[i + 2] += start[i + 1]
+    for p, i in enumerate(centre):
+        sorted_index[start[i + 1]] = index[p]
+        for a in range(3):
+            sorted_vectors[start[i + 1], a] = vectors[p, a]
+        start[i + 1] += 1
+    return start[:-1], sorted_index, sorted_vectors
+
+
+@njit(cache=CACHE)
 def _first_shorter(vectors: np.ndarray, length: float) -> int:
     for p in range(len(vectors)):
         if vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2 < length**2:

@@ -13,6 +13,8 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, register_jitable
 
+from ase_decaf.fingerprint.caching import CACHE
+
 _WIDE = bool(binding.get_host_cpu_features().get("avx512f"))
 _LANES, _VECTORS, _ROWS = (8, 4, 6) if _WIDE else (4, 2, 6)  # A tile fills the vector registers.
 _COLUMNS = _LANES * _VECTORS
@@ -20,7 +22,7 @@ _COLUMNS = _LANES * _VECTORS
 PANEL = 32
 """Widths of products are multiples of this."""
 
-compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+compiled = njit(cache=CACHE, nogil=True, fastmath=True, error_model="numpy")
 """The decorator of every numerical loop."""
 
 
@@ -87,7 +89,7 @@ def _tile(rows: int) -> Any:
 _full_tile, _four_tile, _pair_tile, _row_tile = _tile(_ROWS), _tile(4), _tile(2), _tile(1)
 
 
-@njit("void(f8[:, :], f8[:, :], f8[:, :], b1)", cache=True, nogil=True)
+@njit("void(f8[:, :], f8[:, :], f8[:, :], b1)", cache=CACHE, nogil=True)
 def multiply(a: np.ndarray, b: np.ndarray, c: np.ndarray, add: bool) -> None:
     """c = a @ b, or c += a @ b. Rows of b and c are contiguous, and b's width is a multiple of ``PANEL``."""
     n = len(a)
@@ -116,7 +118,7 @@ def _power_of_two(_: Any, exponent: Any) -> Any:
     return types.float64(types.float64), generate
 
 
-@njit(cache=True, fastmath={"contract", "nnan", "ninf", "nsz"}, forceinline=True)
+@njit(cache=CACHE, fastmath={"contract", "nnan", "ninf", "nsz"}, forceinline=True)
 def exp(x: float) -> float:
     """e^x to roundoff for x below 700. Anything under e^−200 comes out as that, which avoids slow denormals."""
     x = x if x > -200.0 else -200.0

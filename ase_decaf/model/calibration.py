@@ -9,7 +9,9 @@ import numpy as np
 _MEMORY = 40  # checks
 _HALF_LIFE = 12.0  # checks
 _COVERED = 0.97  # the share of atoms whose error should be under twice the expected
-_MARGIN = 1.05  # on the RMS error
+_MARGIN = 1.1  # on the RMS error
+_NEGLIGIBLE = 3e-4  # eV/Å: errors this small say nothing of the large ones
+_FREAK = 12.0  # One surprise may raise the factor, but not without bound.
 
 
 class Calibration:
@@ -25,10 +27,12 @@ class Calibration:
 
 
 def _factor(checks: list[np.ndarray]) -> float:
-    distrust = 1 + 3 / (1 + len(checks))
+    distrust = 1 + 3 / (1 + len(checks)) ** 1.5
     if not checks:
         return distrust
-    ratios = [error / np.maximum(deviation, 1e-9) for deviation, error in checks]
+    ratios = [
+        np.minimum((error + _NEGLIGIBLE) / (deviation + _NEGLIGIBLE), _FREAK) for deviation, error in checks
+    ]
     ages = np.arange(len(checks))[::-1]
     weights = np.concatenate(
         [np.full(len(r), 0.5 ** (age / _HALF_LIFE) / len(r)) for r, age in zip(ratios, ages, strict=True)]

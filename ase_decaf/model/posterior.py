@@ -4,7 +4,7 @@ Weights are whitened with the Cholesky factors of the kernel on the inducing poi
 independent. The covariance is kept as a square root, which stays positive under any number of updates.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import blas, cholesky, eigh, solve_triangular
@@ -81,9 +81,9 @@ class Design:
         return sums
 
     def scaled(self, labels: Sequence[Label], noises: dict[str, float]) -> tuple[np.ndarray, np.ndarray]:
-        """All rows and targets, in units of the noise. A label's forces come before its other values."""
+        """All rows and targets, in units of the noise. Forces come first."""
         joined = _joined(list(self.batches(labels)))
-        names = sorted(joined, key=lambda name: name != "forces")
+        names = _in_order(joined)
         rows, targets = ([joined[name][part] / np.sqrt(noises[name]) for name in names] for part in (0, 1))
         return np.vstack(rows), np.concatenate(targets)
 
@@ -103,7 +103,9 @@ class Design:
 class Posterior:
     """Mean and covariance, ``root @ root.T``, of the whitened weights.
 
-    GPyTorch has the last word on the overall prior scale and noise; ``variances`` is the outcome.
+    GPyTorch has the last word on the overall prior scale and noise; ``variances`` is the outcome. ``checks``
+    holds, for the ``probes`` among the labels, each atom's expected and true force error had that label
+    been left out.
     """
 
     def __init__(
@@ -112,12 +114,13 @@ class Posterior:
         labels: Sequence[Label],
         variances: Variances,
         sums: dict[str, Sums] | None = None,
+        probes: Sequence[Label] = (),
     ) -> None:
-        self.design, head = design, design.head
+        self.design, head, turn = design, design.head, None
         spread = np.sqrt(variances.scales[design.groups])
         if count_rows(head.properties, labels) <= head.n_columns:
             rows, targets = design.scaled(labels, variances.noises)
-            rows, targets, squares = _orthogonal(rows * spread, targets)
+            rows, targets, squares, turn = _orthogonal(rows * spread, targets)
         else:
             rows, targets, squares = _orthogonal_from_sums(
                 sums or design.sums(labels), variances.noises, spread
@@ -133,6 +136,24 @@ class Posterior:
         self.root *= -np.sqrt(scale) * spread[:, None]
         self._draws = np.random.default_rng(0).standard_normal((N_DRAWS, head.n_columns))
 
+        self.checks: list[tuple[np.ndarray, np.ndarray]] = []
+        for label in probes:
+            if turn is None:
+                own, observed = design.scaled([label], self.variances.noises)
+                turned = own @ self.root
+                precision, misfit = np.eye(len(own)) - turned @ turned.T, observed - own @ self.mean
+            else:  # With few labels that difference would be lost to roundoff.
+                own = turn[_rows_of(label, labels, head.properties)]
+                precision, misfit = own / (1 + scale / noise * squares) @ own.T, own @ solved * np.sqrt(noise)
+            freedom, vectors = np.linalg.eigh(precision)
+            if freedom[0] > (1e-7 if turn is None else 1e-13):
+                covariance, n = vectors / freedom @ vectors.T, len(label.atoms)
+                errors = np.array([covariance.diagonal(), (covariance @ misfit) ** 2])[:, : 3 * n]
+                expected, true = np.sqrt(
+                    self.variances.noises["forces"] * errors.reshape(2, n, 3).sum(axis=2)
+                )
+                self.checks.append((expected, true))
+
     def absorb(self, label: Label) -> float:
         """Condition on one more label. Returns the RMS misfit that remains, in units of the noise."""
         rows, targets = self.design.scaled([label], self.variances.noises)
@@ -140,7 +161,7 @@ class Posterior:
         if len(turned) > self.root.shape[1]:
             basis, turned = np.linalg.qr(turned)
             misfit = misfit @ basis
-        turned, misfit, squares = _orthogonal(turned, misfit)
+        turned, misfit, squares, _ = _orthogonal(turned, misfit)
         moves = turned @ self.root.T
         self.mean = self.mean + misfit / (1 + squares) @ moves
         blas.dgemm(-1.0, turned.T * _shrinkage(squares), moves, 1.0, self.root.T, overwrite_c=True)
@@ -150,15 +171,17 @@ class Posterior:
         """The head's weights, (1 + N_DRAWS, n_columns): the mean, then deviations from it."""
         return self.design.raw_weights(np.vstack([self.mean, self._draws @ self.root.T]))
 
-    def left_out(self, label: Label) -> tuple[np.ndarray, np.ndarray]:
-        """Expected and true force error of each atom, in eV/Å, had this label been left out of the fit."""
-        rows, targets = self.design.scaled([label], self.variances.noises)
-        turned, n = rows @ self.root, 3 * len(label.atoms)
-        freedom, vectors = np.linalg.eigh(np.eye(len(rows)) - turned @ turned.T)
-        covariance = vectors / np.maximum(freedom, 1e-12) @ vectors.T
-        squares = np.array([covariance.diagonal(), (covariance @ (targets - rows @ self.mean)) ** 2])[:, :n]
-        expected, true = np.sqrt(self.variances.noises["forces"] * squares.reshape(2, -1, 3).sum(axis=2))
-        return expected, true
+
+def _in_order(names: Iterable[str]) -> list[str]:
+    return sorted(names, key=lambda name: (name != "forces", name))
+
+
+def _rows_of(label: Label, labels: Sequence[Label], names: Iterable[str]) -> np.ndarray:
+    """Where ``Design.scaled`` puts one label's rows."""
+    parts = [
+        (x is label, x.values[name].size) for name in _in_order(names) for x in labels if name in x.values
+    ]
+    return np.flatnonzero(np.repeat(*zip(*parts, strict=True)))
 
 
 def _joined(parts: list[Rows]) -> Rows:
@@ -175,11 +198,11 @@ def _shrinkage(squares: np.ndarray) -> np.ndarray:
     return 1 / (1 + squares + np.sqrt(1 + squares))
 
 
-def _orthogonal(rows: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rotate rows and targets so that the rows are orthogonal. Also returns their squared lengths."""
+def _orthogonal(rows: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Rotate rows and targets so that the rows are orthogonal. Also returns their squared lengths and the rotation."""
     vectors = eigh(rows @ rows.T, driver="evd", overwrite_a=True, check_finite=False)[1]
     rows = vectors.T @ rows
-    return rows, targets @ vectors, np.einsum("ij,ij->i", rows, rows)
+    return rows, targets @ vectors, np.einsum("ij,ij->i", rows, rows), vectors
 
 
 def _orthogonal_from_sums(

@@ -62,7 +62,9 @@ class SparseRegressor:
             descriptor = Descriptor(self.fingerprint, own, Scores())
             head = untrained(_KINDS[name], descriptor, mine, sizes[name], shortest[among])
             design, starts[name], sums = train(head, mine, tick)
-            heads[name], posteriors[name] = design.head, Posterior(design, mine, starts[name], sums)
+            gives_forces = name == ("direct" if "direct" in plans else "surface")
+            probes = _probes(mine) if gives_forces and not growing else []
+            heads[name], posteriors[name] = design.head, Posterior(design, mine, starts[name], sums, probes)
             tick(1.0)
         self.heads, self._starts, self._posteriors, self._n_built = heads, starts, posteriors, len(labels)
         self._publish()
@@ -103,17 +105,13 @@ class SparseRegressor:
             beyond = np.maximum(results.pop("novelty") / self._usual[atoms.numbers] - 1, 0.0)
             variance = spread / len(results["deviations"]) + 3 * self._noise + (_NOVEL * beyond) ** 2
             results["forces_std"] = np.sqrt(variance)
+            if self._noise:  # With force labels, it is the forces' uncertainty that has been calibrated.
+                del results["energy_std"]
         return results
 
     def left_out(self, labels: Sequence[Label]) -> list[tuple[np.ndarray, np.ndarray]]:
         """Expected and true force errors of some of the labels just fitted, each as if left out."""
-        from ase_decaf.model.inducing import spaced
-
-        usable = [label for label in labels if "forces" in label.values and len(label.atoms) <= 500]
-        if len(usable) < 3:
-            return []
-        count = np.clip(1200 // np.mean([len(label.atoms) for label in usable]), 3, 20)
-        return [self._posteriors[self._force_head].left_out(label) for label in spaced(usable, int(count))]
+        return self._posteriors[self._force_head].checks if "surface" in self.heads else []
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Bases, weights and hyperparameters. The covariances are large, and follow from these and the labels."""
@@ -213,6 +211,16 @@ def _shortest(descriptor: Descriptor, labels: Sequence[Label]) -> np.ndarray:
     for label in labels:
         shortest_distances(Scene(descriptor, label.atoms).graph, shortest)
     return shortest
+
+
+def _probes(labels: Sequence[Label]) -> list[Label]:
+    """The labels whose errors, had each been left out, calibrate a fit."""
+    from ase_decaf.model.inducing import spaced
+
+    usable = [label for label in labels if "forces" in label.values and len(label.atoms) <= 500]
+    if len(usable) < 3:
+        return []
+    return spaced(usable, int(np.clip(1200 // np.mean([len(label.atoms) for label in usable]), 3, 20)))
 
 
 def _surveyed(labels: Sequence[Label]) -> list[Atoms]:

@@ -94,10 +94,10 @@ class Surface(Head):
         self._pairs = np.ascontiguousarray(pairs)
         entries = [parts[n + 1 + e] @ self.terms["triplets"][e].T for e in range(n)]
         self._triplets = unfold(np.stack(entries, axis=1), n)
-        self._constants = parts[-1][0] - self.terms["centring"] @ weights[0]
+        self._constants = parts[-1] - weights @ self.terms["centring"].T
 
     def predict(self, scene: Scene, uncertainty: bool) -> dict[str, Any]:
-        """ASE results. With ``uncertainty``, also ``deviations`` (n_draws, n_atoms, 3) and ``novelty`` (n_atoms,)."""
+        """ASE results. With ``uncertainty``, also ``deviations`` (n_draws, n_atoms, 3), ``novelty`` and ``energy_std``."""
         graph, density, moments, terms = scene.graph, scene.density, scene.moments, self.terms
         sets = len(self.weights) if uncertainty else 1
         inducing, pairs, triplets = self._inducing[:sets], self._pairs[:sets], self._triplets[:sets]
@@ -127,7 +127,7 @@ class Surface(Head):
             by_moments[:, used] += part
         scene.for_runs(through_neighbours)
         forces, by_strain = gather(graph, by_vectors)
-        atomic, offsets = energies[0] + self._constants[graph.species], terms["offsets"][graph.species]
+        atomic, offsets = energies[0] + self._constants[0, graph.species], terms["offsets"][graph.species]
         results = {
             "energy": float(atomic.sum() + offsets.sum()),
             "energies": atomic + offsets,
@@ -135,4 +135,11 @@ class Surface(Head):
         }
         if volume := scene.volume:
             results["stress"] = by_strain / volume
-        return results | {"deviations": forces[1:], "novelty": novelty} if uncertainty else results
+        if uncertainty:
+            draws = (energies[1:] + self._constants[1:, graph.species]).sum(axis=1)
+            results |= {
+                "deviations": forces[1:],
+                "novelty": novelty,
+                "energy_std": np.sqrt(draws @ draws / len(draws)),
+            }
+        return results
