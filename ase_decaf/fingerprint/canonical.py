@@ -8,6 +8,7 @@ that exchange them are the only possible symmetries, and carry each optimum to t
 import numpy as np
 from numba import njit
 
+from ase_decaf.fingerprint.caching import CACHE
 from ase_decaf.fingerprint.minisum import Problem, descend, kappa, objective
 from ase_decaf.fingerprint.triples import (
     ZERO,
@@ -38,7 +39,7 @@ _LIMIT = 200
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def canonical_frames(problem: Problem) -> list[Frame]:
     """Every optimal frame, as its three axes. The weights must be positive and sum to 1."""
     if len(problem.weights) == 0:  # Opposite frames, so that a vector predicted in them averages to zero.
@@ -54,7 +55,7 @@ def canonical_frames(problem: Problem) -> list[Frame]:
     return frames
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def _anchors(problem: Problem) -> list[Frame]:
     """Frames of both hands on the heaviest neighbour and the heaviest off its axis, and on pairs alike."""
     directions, weights = problem.directions, problem.weights
@@ -75,7 +76,7 @@ def _anchors(problem: Problem) -> list[Frame]:
     return anchors
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def _screening_grid(n_neighbours: int, anchor: Frame, normal: Vector) -> tuple[list[Vector], float]:
     """Evenly spread points on the sphere, or on the circle around ``normal``, and their spacing."""
     if norm(normal) == 0:
@@ -94,7 +95,7 @@ def _screening_grid(n_neighbours: int, anchor: Frame, normal: Vector) -> tuple[l
     ], spacing
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def _optima(problem: Problem, anchors: list[Frame], normal: Vector) -> list[Vector]:
     """The tied global minima on the sphere, or on the circle around ``normal`` unless that is zero."""
     n = len(problem.weights)
@@ -128,7 +129,7 @@ def _optima(problem: Problem, anchors: list[Frame], normal: Vector) -> list[Vect
     return [optimum for _, optimum in found]
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def _is_among(w: Vector, found: list[tuple[float, Vector]]) -> bool:
     distance = np.inf
     for _, other in found:
@@ -136,7 +137,7 @@ def _is_among(w: Vector, found: list[tuple[float, Vector]]) -> bool:
     return distance < _SAME
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def _try(problem: Problem, start: Vector, normal: Vector, found: list[tuple[float, Vector]]) -> None:
     """Descend from ``start``, and leave in ``found`` the lowest optimum, then those tied with it."""
     w, value, _ = descend(problem, start, normal, _LIMIT)
@@ -149,7 +150,7 @@ def _try(problem: Problem, start: Vector, normal: Vector, found: list[tuple[floa
             found.pop(i)
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def _complete(problem: Problem, first: Vector, second: Vector, frames: list[Frame]) -> None:
     """Append the frame whose third axis points to the half-space of lower cost, or both if they tie."""
     third, bisector = cross(first, second), unit(add(first, 1.0, second))
@@ -165,7 +166,7 @@ def _complete(problem: Problem, first: Vector, second: Vector, frames: list[Fram
         frames.append((first, second, times(-1.0, third)))
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def _common_axis(problem: Problem) -> Vector:
     """The line on which all neighbours lie, or zero if there is none."""
     total = ZERO
@@ -179,7 +180,7 @@ def _common_axis(problem: Problem) -> Vector:
     return axis
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def _collinear_frames(problem: Problem, axis: Vector) -> list[Frame]:
     """Any turn about the axis is optimal. Four quarter turns and their mirror images stand for them all."""
     line = np.zeros_like(problem.directions)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numba import njit
 
+from ase_decaf.fingerprint.caching import CACHE
 from ase_decaf.fingerprint.canonical import canonical_frames
 from ase_decaf.fingerprint.minisum import Problem
 from ase_decaf.fingerprint.neighbours import Neighbours
@@ -42,7 +43,7 @@ def minisum_fingerprints(
     return values, frames, 1 / np.bincount(centers)[centers], centers
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def _all_frames(
     start: np.ndarray, vectors: np.ndarray, r: np.ndarray, g: np.ndarray, kind: int, spline: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +68,7 @@ def _all_frames(
     return frames, centers
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def _sample(
     density: np.ndarray,
     frames: np.ndarray,

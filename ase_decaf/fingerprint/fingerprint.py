@@ -96,7 +96,7 @@ class Fingerprint:
             "frames": "minisum",
             "kernel": "square-angle",
             "shells": (14, 26, 38),
-            "outer_radius": None,
+            "outer_radius": round(0.6 * species.positive("cutoff", changes.get("cutoff", 6.0)), 12),
             "scaling": ("tent", 3),
             "weight": ("bell", 6, 4),
             "width": "paper",

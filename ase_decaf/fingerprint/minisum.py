@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit
 
+from ase_decaf.fingerprint.caching import CACHE
 from ase_decaf.fingerprint.triples import ZERO, Vector, add, dot, norm, reject, row, unit
 
 KERNELS = ("square-angle", "exp-cosine")
@@ -44,7 +45,7 @@ def compile_kernel(kernel: str | Callable[[float], float]) -> tuple[int, np.ndar
     return _SPLINE, np.ascontiguousarray(spline.c.T)
 
 
-@njit(cache=True, inline="always")
+@njit(cache=CACHE, inline="always")
 def kappa(cosine: float, kind: int, spline: np.ndarray) -> tuple[float, float]:
     """κ and dκ/dcos, whose pole opposite the neighbour is truncated."""
     if kind == _EXP_COSINE:
@@ -62,7 +63,7 @@ def kappa(cosine: float, kind: int, spline: np.ndarray) -> tuple[float, float]:
     return ((a * t + b) * t + c) * t + d, -((3 * a * t + 2 * b) * t + c) / sine
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def objective(problem: Problem, w: Vector) -> tuple[float, Vector]:
     """A(w), and its gradient along the sphere."""
     directions, weights, kind, spline = problem
@@ -75,7 +76,7 @@ def objective(problem: Problem, w: Vector) -> tuple[float, Vector]:
     return total, reject(gradient, w)
 
 
-@njit(cache=True)
+@njit(cache=CACHE)
 def descend(problem: Problem, w: Vector, normal: Vector, limit: int) -> tuple[Vector, float, int]:
     """Algorithms 1 and 2 of the paper, from ``w``, perpendicular to ``normal`` unless that is zero.
 
