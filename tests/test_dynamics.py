@@ -84,7 +84,7 @@ def test_disk_that_fills_in_mid_frame(tmp_path, room):
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)
     resource.setrlimit(resource.RLIMIT_FSIZE, ((tmp_path / "md.traj").stat().st_size + room, limits[1]))
     try:
-        with pytest.raises(OSError):
+        with pytest.raises(OSError, match="could not write step"):
             md(copper(), steps=20, output=tmp_path)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)

@@ -48,7 +48,7 @@ class Journal:
             self._trim_log()
             self._trajectory = TrajectoryWriter(folder / TRAJECTORY, "a" if self.last else "w")
             # The writer's own ``close`` would publish a frame that an error or a signal cut short.
-            stack.callback(self._trajectory.backend.fd.close)
+            stack.callback(_close, self._trajectory.backend.fd)
             self._files = stack.pop_all()
         self._unsaved = False
 
@@ -67,10 +67,18 @@ class Journal:
     def add(self, frame: Atoms, row: dict[str, float], keep: bool) -> None:
         """Log a step, and ``keep`` its frame in the trajectory. Resuming drops rows with no frame."""
         line = (",".join(f"{row[name]:.12g}" if name in row else "" for name in COLUMNS) + "\n").encode()
-        while line:
-            line = line[self._log.write(line) :]
-        if keep:
-            self._trajectory.write(frame)
+        try:
+            while line:
+                line = line[self._log.write(line) :]
+            if keep:
+                self._trajectory.write(frame)
+        except OSError as error:
+            reason = error.strerror or "the disk may be full"  # NumPy reports a short write with no cause.
+            raise OSError(
+                error.errno,
+                f"could not write step {row['step']} ({reason}); rerun to resume",
+                str(self.folder),
+            ) from error
         self.last, self._unsaved = frame, not keep
 
     def __enter__(self) -> Self:
@@ -121,6 +129,11 @@ def read_log(folder: Path) -> dict[str, np.ndarray]:
     lines = (folder / LOG).read_text().split("\n")[1:-1]
     rows = [[float(word or "nan") for word in line.split(",")] for line in lines]
     return dict(zip(COLUMNS, np.reshape(rows, (-1, len(COLUMNS))).T, strict=True))
+
+
+def _close(file: Any) -> None:
+    with suppress(OSError):  # Whole frames are flushed already; on a full disk the rest fails again.
+        file.close()
 
 
 def _last_frame(path: Path) -> Atoms | None:
