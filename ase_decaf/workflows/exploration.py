@@ -63,8 +63,8 @@ def explore(
     model is fitted again. It ends when no walker doubts, or else after ``rounds`` batches.
 
     ``reference`` and ``executor`` are as for ``label``; the walkers run on the executor too. Their random
-    numbers follow from ``seed`` and the number of labels: each round tests the model on new paths, and a rerun
-    on a converged store asks the reference for nothing.
+    numbers follow from ``seed`` and the number of labels: each round tests the model on new paths, and a
+    rerun on a converged store asks the reference for nothing.
     """
     counts = {"walkers": walkers, "steps": steps, "batch": batch, "rounds": rounds}
     for name, value in counts.items():

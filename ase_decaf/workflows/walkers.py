@@ -81,7 +81,8 @@ def diverse(doubts: list[Doubt], count: int) -> list[Doubt]:
     """
     std = np.array([doubt.std for doubt in doubts])
     distance = np.full(len(doubts), np.inf)
-    left, taken = list(range(len(doubts))), []
+    left = list(range(len(doubts)))
+    taken: list[Doubt] = []
     while left and len(taken) < count:
         best = max(left, key=lambda i: (std[i] * distance[i], std[i]))
         left.remove(best)
