@@ -25,7 +25,7 @@ first.set_constraint(FixAtoms(mask=first.get_tags() >= min(layers, 2)))
 last = first.copy()
 last.positions[-1] += last.cell[0] / 2
 
-with DECAF(reference=EMT(), store=arguments.output) as calc:
+with DECAF(reference=EMT(), threshold=1.5 * fmax, store=arguments.output) as calc:
     for name, end in ("first", first), ("last", last):
         end.calc = calc
         relax(end, fmax=fmax, output=arguments.output / name)

@@ -126,6 +126,14 @@ def test_a_slab_with_a_fixed_layer_resumes_after_a_stop_and_is_not_moved(tmp_pat
     assert np.allclose(result.frequencies, by_ase(slab, EMT(), tmp_path)[0], atol=3)
 
 
+def test_symmetry_lets_the_model_take_most_motions(tmp_path):
+    crystal = bulk("Cu", cubic=True, a=3.59)
+    crystal.calc = DECAF(reference=EMT())
+    result = vib(crystal)
+    assert result.reference_calls < len(result.frequencies) == 9
+    assert np.allclose(result.frequencies, by_ase(crystal, EMT(), tmp_path)[0][3:], atol=3)
+
+
 def constrained(name, held):
     atoms = molecule(name)
     atoms.set_constraint(held)

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 @jobs.shared_options
 @click.option("--relax/--no-relax", default=True, help="Skip the relaxation for a transition state.")
 @click.option("--fmax", type=float, default=0.002, help="Largest force that may remain, in eV/Å.")
-@click.option("--tolerance", type=float, default=1.0, help="Error bar in 1/cm at which labelling stops.")
+@click.option("--tolerance", type=float, default=1.0, help="The model's error bar, in 1/cm, that is enough.")
 @click.option("--delta", type=float, default=0.005, help="Largest displacement of an atom, in Å.")
 @click.option("--width", type=float, default=15.0, help="Full width of the spectrum's lines, in 1/cm.")
 def command(

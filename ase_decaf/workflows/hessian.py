@@ -18,8 +18,8 @@ from ase_decaf.workflows.modes import Analysis, Motions
 
 _DIPOLE_MISS = 0.01  # of the typical dipole derivative
 _LOW, _LOW_SLACK = 500.0, 3.0  # Modes below this many cm⁻¹ may be this much less sure.
-_ANHARMONIC = 6.0  # 1/Å²: times delta², the relative error of a central difference on a bond like O–H
-_DRAWS = 32
+_ANHARMONIC = 10.0  # 1/Å²: times delta², the relative error of a central difference on a bond like O–H
+_DRAWS = 48
 
 Slopes = dict[str, np.ndarray]
 """Derivatives along one motion: of ``forces`` (3 n_atoms,), and perhaps ``dipole`` and ``deviations``."""
@@ -108,7 +108,7 @@ class Differences:
         errors = size * rng.standard_normal((_DRAWS, *raw.shape))
         errors[:, k:] = 0.0
         errors[:, k:, :k] = errors[:, :k, k:].transpose(0, 2, 1)
-        signs = np.resize([1.0, -1.0], _DRAWS)[:, None, None]
+        signs = np.repeat([1.0, -1.0], _DRAWS // 2)[:, None, None]
         return _symmetric(errors + signs * 2 * _ANHARMONIC * self.delta**2 * raw)
 
     def _predict(self, atoms: Atoms) -> dict[str, Any]:

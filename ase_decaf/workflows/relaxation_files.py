@@ -14,8 +14,7 @@ from ase_decaf.model.labels import structure_key
 from ase_decaf.workflows.descent import Goal
 
 TRAJECTORY, STRUCTURE, PLOT = "relax.traj", "relaxed.xyz", "relax.png"
-NOTES = ("objective", "fmax", "accepted", "radius", "task")
-"""What a relaxation keeps in the ``info`` of its frames."""
+_NOTES = ("objective", "fmax", "accepted", "radius", "task")  # in the ``info`` of the frames
 
 
 def task(atoms: Atoms, goal: Goal) -> str:
@@ -59,7 +58,8 @@ def conclude(folder: Path, frames: list[Atoms], best: Atoms, goal: Goal) -> None
     """Write the trajectory, the final structure and the plot."""
     write_trajectory(folder, frames)
     final = best.copy()
-    final.info = {key: value for key, value in best.info.items() if key not in (*NOTES, *best.calc.results)}
+    dropped = (*_NOTES, *best.calc.results, "adsorbate_info")  # The last does not fit in an xyz file.
+    final.info = {key: value for key, value in best.info.items() if key not in dropped}
     for name in best.calc.results:
         final.arrays.pop(name, None)
     final.calc = SinglePointCalculator(final, **best.calc.results)
