@@ -37,6 +37,7 @@ class DECAF(Calculator):
     """
 
     implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", "dipole"]
+    _threshold: float
 
     def __init__(
         self,
@@ -65,6 +66,7 @@ class DECAF(Calculator):
         self._learner = Learner(model, reference, store, baseline)
         self._stencil = Stencil(self._learner)
         self._uncertainty, self._frozen, self._warned = uncertainty, False, False
+        self._dipole = False
 
     @property
     def threshold(self) -> float:
@@ -121,9 +123,10 @@ class DECAF(Calculator):
             raise NotAvailable("a periodic structure has no dipole: it would depend on the choice of cell")
         if "stress" in properties and not (atoms.pbc.any() and atoms.cell.rank == 3):
             raise NotAvailable("stress needs a periodic structure with three cell vectors")
+        self._dipole |= "dipole" in properties  # Once wanted, it is worked out along with the forces.
         if system_changes or not self.results:
             self.results = {}
-            self._keep(atoms, self._answer(atoms, "dipole" in properties))
+            self._keep(atoms, self._answer(atoms, self._dipole))
         if any(name not in self.results for name in properties):
             self._complete(atoms, properties)
 

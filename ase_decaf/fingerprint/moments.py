@@ -43,7 +43,7 @@ class Graph(NamedTuple):
     """A neighbour list with elements, as indices into the list of an ``Expansion``."""
 
     start: np.ndarray
-    index: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
     vectors: np.ndarray
     species: np.ndarray  # (n_atoms,)
 

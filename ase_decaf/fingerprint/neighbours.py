@@ -26,7 +26,7 @@ class Neighbours(NamedTuple):
     """Rows ``start[i]:start[i + 1]`` of ``index`` and ``vectors`` belong to centre ``i``."""
 
     start: np.ndarray  # (n_centres + 1,)
-    index: np.ndarray  # (n_pairs,) atom index of each neighbour
+    index: np.ndarray  # type: ignore[assignment]  # (n_pairs,) atom index of each neighbour
     vectors: np.ndarray  # (n_pairs, 3) Å, from the centre to the neighbour
 
 
@@ -54,6 +54,11 @@ def find_neighbours(atoms: Atoms, cutoff: float) -> Neighbours:
         centre = np.searchsorted(found.start, pair, side="right") - 1
         raise ValueError(f"atoms {centre} and {found.index[pair]} are coincident: they have one position")
     return found
+
+
+def check_separation(atoms: Atoms) -> None:
+    """``check_structure``, and the same for coincident atoms."""
+    find_neighbours(atoms, 0.5)
 
 
 def neighbours_of_points(atoms: Atoms, points: np.ndarray, cutoff: float) -> Neighbours:

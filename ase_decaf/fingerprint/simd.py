@@ -9,11 +9,13 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, register_jitable
+from numba.extending import register_jitable
 
 from ase_decaf.fingerprint.caching import CACHE
+
+intrinsic: Any = extending.intrinsic  # Its type hints leave in the first argument, which callers do not pass.
 
 _WIDE = bool(binding.get_host_cpu_features().get("avx512f"))
 _LANES, _VECTORS, _ROWS = (8, 4, 6) if _WIDE else (4, 2, 6)  # A tile fills the vector registers.

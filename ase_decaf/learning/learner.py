@@ -10,7 +10,7 @@ import ase.io
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.fingerprint.neighbours import find_neighbours
+from ase_decaf.fingerprint.neighbours import check_separation
 from ase_decaf.learning.identity import describe, identify, stated_charge, stated_spin
 from ase_decaf.learning.reference import ReferenceFailed, run_reference
 from ase_decaf.learning.store import MODEL, Store, read_labels
@@ -97,7 +97,7 @@ class Learner:
 
     def ask(self, atoms: Atoms) -> dict[str, Any]:
         """Run the reference, put the label on disk, learn it, and return it."""
-        find_neighbours(atoms, 0.5)  # Refuse a bad structure before it costs a calculation.
+        check_separation(atoms)  # Refuse a bad structure before it costs a calculation.
         self.check(atoms)
         began = time.perf_counter()
         try:

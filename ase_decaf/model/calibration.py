@@ -9,7 +9,7 @@ import numpy as np
 _MEMORY = 40  # checks
 _HALF_LIFE = 12.0  # checks
 _COVERED = 0.97  # the share of atoms whose error should be under twice the expected
-_MARGIN = 1.1  # on the RMS error
+_MARGIN = 1.3  # A step is checked when its draws happen to run high, so the checks flatter the others.
 _NEGLIGIBLE = 3e-4  # eV/Å: errors this small say nothing of the large ones
 _FREAK = 12.0  # One surprise may raise the factor, but not without bound.
 
@@ -42,4 +42,4 @@ def _factor(checks: list[np.ndarray]) -> float:
     tail = pooled[order][np.searchsorted(np.cumsum(weights[order]), _COVERED * weights.sum())]
     typical = np.sqrt(np.average(np.minimum(pooled, 2 * tail) ** 2, weights=weights))
     # Few checks cannot show that the posterior is too cautious.
-    return float(distrust * max(_MARGIN * typical, tail / 2, 0.3 + 0.7 / len(checks) ** 0.5))
+    return float(distrust * max(_MARGIN * max(typical, tail / 2.2), 0.3 + 0.7 / len(checks) ** 0.5))

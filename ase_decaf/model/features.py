@@ -12,7 +12,7 @@ import numpy as np
 from ase_decaf.fingerprint.harmonics import generators, wigner
 from ase_decaf.fingerprint.lanes import LANES, load, store, total, zeros
 from ase_decaf.fingerprint.moments import Expansion, Graph, frames_of
-from ase_decaf.fingerprint.simd import compiled
+from ase_decaf.fingerprint.simd import aligned, compiled
 from ase_decaf.fingerprint.smooth import Frames
 
 
@@ -74,12 +74,11 @@ def view(
     cells, blocks, l_max = layout.cells, layout.blocks, len(density.norms) - 1
     rotations = wigner(frames.axes, l_max, density.recursion)
     atoms, strengths, fades = np.full((n, 3), -1), np.zeros((n, 3, 2)), np.empty((n, 2, size))
-    tables, features = np.empty((n, 3 * n_channels, size)), np.empty((n, len(cells)))
-    transposed, scaled, powers = (
-        np.zeros((size, size)),
-        np.empty(3 * n_channels * size),
-        np.empty((2, l_max + 1)),
-    )
+    tables = aligned(n * 3 * n_channels, size).reshape(n, 3 * n_channels, size)
+    features, powers = np.empty((n, len(cells))), np.empty((2, l_max + 1))
+    transposed, scaled = aligned(size, size), aligned(3 * n_channels, size)
+    flat, n_harmonics = scaled.reshape(-1), (l_max + 1) ** 2
+    transposed[:] = 0.0
     for i in range(first, last):
         for f in range(frames.start[i - first], frames.start[i - first + 1]):
             atoms[f, 0], strengths[f, 0, 0] = i, 1.0
@@ -99,17 +98,21 @@ def view(
                 fades[f, 0, h], fades[f, 1, h] = powers[0, layout.orders[h]], powers[1, layout.orders[h]]
             for t in range(len(blocks)):
                 transposed[blocks[t, 1], blocks[t, 0]] = rotations[t, f]
+            j, k = np.uint64(max(atoms[f, 1], 0)), np.uint64(max(atoms[f, 2], 0))
             for left in range(0, size, LANES):
-                for b in range(3):
-                    atom, factor = max(atoms[f, b], 0), strengths[f, b, 0] * load(fades, (f, 0, left))
-                    for c in range(n_channels):
-                        turned = zeros()
-                        for h in range(size):
-                            turned += moments[atom, c, h] * load(transposed, (h, left))
+                fade = load(fades, (f, 0, left))
+                for c in range(n_channels):
+                    at_i, at_j, at_k = zeros(), zeros(), zeros()
+                    for h in range(n_harmonics):
+                        row = load(transposed, (h, left))
+                        at_i += moments[np.uint64(i), c, h] * row
+                        at_j += moments[j, c, h] * row
+                        at_k += moments[k, c, h] * row
+                    for b, turned in enumerate((at_i, at_j, at_k)):
                         store(tables, (f, b * n_channels + c, left), turned)
-                        store(scaled, ((b * n_channels + c) * size + left,), factor * turned)
+                        store(scaled, (b * n_channels + c, left), strengths[f, b, 0] * fade * turned)
             for q in range(len(cells)):
-                features[f, q] = scaled[cells[q]]
+                features[np.uint64(f), q] = flat[cells[q]]
     return Views(frames, atoms, strengths, rotations, fades, tables, features)
 
 
@@ -159,11 +162,14 @@ def pull_back(
     tables, fades, strengths, rotations = views.tables, views.fades, views.strengths, views.rotations
     cells, blocks, turns = layout.cells, layout.blocks, layout.turns
     n_channels, size = by_moments.shape[1], by_moments.shape[2]
+    n_harmonics = np.int64(blocks[-1, 0]) + 1
     given, scaled, rotation = (
         np.zeros(3 * n_channels * size),
-        np.empty((3 * n_channels, size)),
-        np.zeros((size, size)),
+        aligned(3 * n_channels, size),
+        aligned(size, size),
     )
+    four, by_atom = scaled.reshape(len(scaled), size // 4, 4), scaled.reshape(3, n_channels, size)
+    rotation[:] = 0.0
     for row, f in enumerate(chosen):
         for q in range(len(cells)):
             given[cells[q]] = cotangents[row, q]
@@ -182,21 +188,34 @@ def pull_back(
                 by_strength += fade * products
             by_geometry[f, 3 + b] = total(by_strength)
         by_geometry[f, 3] = total(by_angle)
+        # A missing atom has no strength, so it may add its zeros to the centre.
+        i = slots[views.atoms[f, 0]]
+        j = slots[views.atoms[f, 1]] if views.atoms[f, 1] >= 0 else i
+        k = slots[views.atoms[f, 2]] if views.atoms[f, 2] >= 0 else i
         first, second, third = zeros(), zeros(), zeros()
         for left in range(0, size, LANES):
-            for h in range(size):
-                outer = zeros()
+            for quad in range(np.uint64((n_harmonics + 3) // 4)):
+                sums = (zeros(), zeros(), zeros(), zeros())
                 for c in range(3 * n_channels):
-                    outer += scaled[c, h] * load(tables, (f, c, left))
-                first += outer * load(turns, (0, h, left))
-                second += outer * load(turns, (1, h, left))
-                third += outer * load(turns, (2, h, left))
-            for b in range(3):
-                if views.atoms[f, b] >= 0:
-                    slot = slots[views.atoms[f, b]]
-                    for c in range(n_channels):
-                        back, source = load(by_moments, (slot, c, left)), np.uint64(b * n_channels + c)
-                        for h in range(size):
-                            back += scaled[source, h] * load(rotation, (h, left))
-                        store(by_moments, (slot, c, left), back)
+                    here = load(tables, (f, c, left))
+                    sums = (
+                        sums[0] + four[c, quad, 0] * here,
+                        sums[1] + four[c, quad, 1] * here,
+                        sums[2] + four[c, quad, 2] * here,
+                        sums[3] + four[c, quad, 3] * here,
+                    )
+                for step, outer in enumerate(sums):
+                    first += outer * load(turns, (0, 4 * np.int64(quad) + step, left))
+                    second += outer * load(turns, (1, 4 * np.int64(quad) + step, left))
+                    third += outer * load(turns, (2, 4 * np.int64(quad) + step, left))
+            for c in range(n_channels):
+                at_i, at_j, at_k = zeros(), zeros(), zeros()
+                for h in range(n_harmonics):
+                    turn = load(rotation, (h, left))
+                    at_i += by_atom[0, c, h] * turn
+                    at_j += by_atom[1, c, h] * turn
+                    at_k += by_atom[2, c, h] * turn
+                store(by_moments, (i, c, left), load(by_moments, (i, c, left)) + at_i)
+                store(by_moments, (j, c, left), load(by_moments, (j, c, left)) + at_j)
+                store(by_moments, (k, c, left), load(by_moments, (k, c, left)) + at_k)
         by_geometry[f, 0], by_geometry[f, 1], by_geometry[f, 2] = total(first), total(second), total(third)

@@ -53,11 +53,11 @@ def choose_basis(descriptor: Descriptor, structures: Sequence[Atoms], n_points: 
     pools = [pool - mean for pool, mean in zip(pools, means, strict=True)]
     totals = np.array([max((pool**2).sum() / len(pool), 1e-12) for pool in pools])
     lengths = length * np.sqrt(2 * totals)
-    large = PANEL * (n_points > 1200)
-    even = (
-        _components([pool[:, :n_even] for pool in pools], totals, 2 * PANEL + large) / lengths[:, None, None]
-    )
-    odd = _components([pool[:, n_even:] for pool in pools], totals, PANEL + large) / lengths[:, None, None]
+    most = (
+        (2 * PANEL, PANEL) if n_points > 1024 else (PANEL, PANEL)
+    )  # A few points cannot use many dimensions.
+    even = _components([pool[:, :n_even] for pool in pools], totals, most[0]) / lengths[:, None, None]
+    odd = _components([pool[:, n_even:] for pool in pools], totals, most[1]) / lengths[:, None, None]
     kernel, chosen = MirroredKernel(even.shape[2]), []
     for e, pool in enumerate(pools):
         u = np.hstack([pool[:, :n_even] @ even[e], pool[:, n_even:] @ odd[e]])
@@ -147,7 +147,8 @@ def _pivots(kernel: MirroredKernel, u: np.ndarray, count: int, rng: np.random.Ge
         done = factor[: len(chosen)]
         block = kernel(u[proposed], u[proposed]) - done[:, proposed].T @ done[:, proposed]
         residual[proposed] = block.diagonal()
-        bars, columns, kept = rng.random(len(proposed)) * block.diagonal(), [], []
+        bars, columns = rng.random(len(proposed)) * block.diagonal(), []
+        kept: list[int] = []
         for i, bar in enumerate(bars):
             if block[i, i] > max(bar, _RESIDUAL) and len(chosen) + len(kept) < count:
                 columns.append(block[i] / np.sqrt(block[i, i]))

@@ -9,7 +9,7 @@ from ase import Atoms
 from ase.data import chemical_symbols
 
 from ase_decaf.fingerprint import Fingerprint
-from ase_decaf.fingerprint.neighbours import check_structure
+from ase_decaf.fingerprint.neighbours import check_separation, check_structure
 from ase_decaf.model import file
 from ase_decaf.model.calibration import Calibration
 from ase_decaf.model.exact import ExactRegressor
@@ -73,7 +73,7 @@ class Model:
         labels = LabelSet()
         for i, frame in enumerate([frames] if isinstance(frames, Atoms) else frames):
             try:
-                labels.append(Label.from_atoms(frame))
+                labels.append(_checked_label(frame))
             except ValueError as error:
                 raise ValueError(f"frame {i}: {error}") from None
         if not labels.all:
@@ -88,7 +88,7 @@ class Model:
 
     def learn(self, frame: Atoms) -> None:
         """Absorb one more labelled structure, far more cheaply than a fit. If that fails, nothing changes."""
-        label = Label.from_atoms(frame)
+        label = _checked_label(frame)
         self._labels.check(label.atoms)
         calibration, check = self._calibration, None
         if self._labels.is_new(label):
@@ -213,3 +213,9 @@ class Model:
             np.split(arrays["checks/values"], np.cumsum(header["checks"], dtype=int), axis=1)[:-1]
         )
         self._regressor.restore(header["regressor"], group("regressor"), self._labels.distinct)
+
+
+def _checked_label(frame: Atoms) -> Label:
+    label = Label.from_atoms(frame)
+    check_separation(label.atoms)
+    return label

@@ -181,7 +181,7 @@ def _rows_of(label: Label, labels: Sequence[Label], names: Iterable[str]) -> np.
     parts = [
         (x is label, x.values[name].size) for name in _in_order(names) for x in labels if name in x.values
     ]
-    return np.flatnonzero(np.repeat(*zip(*parts, strict=True)))
+    return np.flatnonzero(np.repeat([mine for mine, _ in parts], [size for _, size in parts]))
 
 
 def _joined(parts: list[Rows]) -> Rows:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
-with warnings.catch_warnings():  # torch adds warning filters as it loads.
+with warnings.catch_warnings(action="ignore", category=DeprecationWarning):  # torch adds filters as it loads.
     import gpytorch
     import torch
+    import torch.fx.experimental.symbolic_shapes  # Otherwise loaded, with sympy's filter, at the first fit.
     from linear_operator.operators import DiagLinearOperator
 
 

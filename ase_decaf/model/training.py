@@ -95,7 +95,7 @@ def _prepared(head: Head, labels: Sequence[Label]) -> Design:
             counts = counts / root[:, None]
             offsets = np.linalg.lstsq(counts, [x.values["energy"] for x in energies] / root, rcond=1e-9)[0]
             some = sorted(
-                {*spaced(range(len(energies)), 16), *spaced(np.unique(counts, True, axis=0)[1], 64)}
+                {*spaced(range(len(energies)), 16), *spaced(np.unique(counts, True, axis=0)[1].tolist(), 64)}
             )
             rows = [
                 head.rows(Scene(head.descriptor, energies[i].atoms), ["energy"])["energy"][0] for i in some

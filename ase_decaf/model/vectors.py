@@ -1,7 +1,8 @@
 """Vectors regressed in each frame and rotated back: direct forces, and dipoles.
 
 An atom's vector is Σ w [ b₁ μ₁ + g (b₂ μ₂ + b₃ μ₃) ] over its frames with axes b, where g fades the
-two axes that a collinear pair leaves undefined. μ₃ changes sign under the mirror, so it uses k₋.
+two axes that a collinear pair leaves undefined. Each axis also fades as the neighbour that sets it
+nears the cutoff. μ₃ changes sign under the mirror, so it uses k₋.
 """
 
 from collections.abc import Iterator
@@ -23,8 +24,8 @@ def _frames_by_element(
     for run in scene.runs:
         views = scene.views(run)
         frames, centres = views.frames, views.atoms[:, 0]
-        axes = frames.axes * (frames.weights * (frames.pairs[:, 0] >= 0))[:, None, None]
-        axes[:, 1:] *= frames.fades[:, :1, None]
+        axes = frames.axes * (frames.weights * views.strengths[:, 1, 0])[:, None, None]
+        axes[:, 1:] *= (frames.fades[:, 0] * views.strengths[:, 2, 0])[:, None, None]
         species = scene.graph.species[centres]
         for e in np.unique(species):
             chosen = np.flatnonzero(species == e)

@@ -1,0 +1,119 @@
+"""The model file: exact round trips, damage, and the formats of earlier releases."""
+
+import io
+import json
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ase.build import molecule
+from conftest import MAKERS, fitted, labelled
+
+from ase_decaf import Model
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+@pytest.fixture
+def saved(tmp_path):
+    fitted("default", "water").save(tmp_path / "wässer.decaf")
+    return tmp_path / "wässer.decaf"
+
+
+def replace_member(path, name, data):
+    with zipfile.ZipFile(path) as archive:
+        members = {member: archive.read(member) for member in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for member, content in (members | {name: data(members[name])}).items():
+            archive.writestr(member, content)
+
+
+def as_npy(array):
+    buffer = io.BytesIO()
+    np.save(buffer, array, allow_pickle=True)
+    return buffer.getvalue()
+
+
+def test_a_loaded_model_predicts_and_learns_bit_for_bit(kind, tmp_path):
+    frames = labelled(molecule("H2O"), 12)
+    model = MAKERS[kind]().fit(frames[:9])
+    model.learn(frames[9])
+    model.save(tmp_path / "model")
+    loaded = Model.load(tmp_path / "model")
+    assert loaded.describe() == model.describe()
+    for _ in range(2):
+        for name, value in model.predict(frames[11]).items():
+            np.testing.assert_array_equal(loaded.predict(frames[11])[name], value)
+        for each in (model, loaded):
+            each.learn(frames[10])
+
+
+def test_any_cut_or_flipped_byte_is_reported_or_harmless(saved):
+    data, rng, atoms = saved.read_bytes(), np.random.default_rng(0), molecule("H2O")
+    for end in (0, 10, len(data) // 2, len(data) - 5):
+        saved.write_bytes(data[:end])
+        with pytest.raises(ValueError, match="damaged"):
+            Model.load(saved)
+    refused = 0
+    for place in [*rng.integers(len(data), size=15), *(len(data) - rng.integers(1, 3000, size=15))]:
+        saved.write_bytes(data[:place] + bytes([data[place] ^ 0x10]) + data[place + 1 :])
+        try:
+            energy = Model.load(saved).predict(atoms)["energy"]
+        except ValueError as error:
+            refused += "damaged" in str(error)
+        else:
+            assert energy == fitted("default", "water").predict(atoms)["energy"]
+    assert refused >= 15
+
+
+def test_a_newer_format_says_so(saved):
+    replace_member(saved, "model.json", lambda text: json.dumps(json.loads(text) | {"format": 2}))
+    with pytest.raises(ValueError, match="format 2, which is newer"):
+        Model.load(saved)
+
+
+class Trap:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def test_loading_runs_no_code(saved, tmp_path):
+    replace_member(saved, "labels/sizes.npy", lambda _: as_npy(np.array([Trap(tmp_path / "sprung")])))
+    with pytest.raises(ValueError, match="damaged"):
+        Model.load(saved)
+    assert not (tmp_path / "sprung").exists()
+
+
+def test_arrays_that_do_not_fit_together_are_refused(saved):
+    replace_member(saved, "regressor/surface.means.npy", lambda _: as_npy(np.zeros((2, 3))))
+    with pytest.raises(ValueError, match="do not fit together"):
+        Model.load(saved)
+
+
+def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    before = saved.read_bytes()
+    monkeypatch.setattr("os.fsync", full)
+    with pytest.raises(OSError, match="No space left"):
+        fitted("default", "copper").save(saved)
+    assert saved.read_bytes() == before
+    assert list(saved.parent.iterdir()) == [saved]
+
+
+def test_format_1_opens_whole(kind):
+    """The files hold four GFN2-xTB labels of water. They, and what they predicted, must never be made again."""
+    model, atoms = Model.load(FIXTURES / f"model-format-1-{kind}.decaf"), molecule("H2O")
+    expected = json.loads((FIXTURES / "model-format-1.json").read_text())
+    atoms.positions = expected["positions"]
+    for name, value in expected[kind].items():
+        np.testing.assert_allclose(model.predict(atoms)[name], value, rtol=1e-5, atol=1e-6)
+    assert len(model.frames) == 4
+    label = labelled(molecule("H2O"), 1, first_seed=77)[0]
+    model.learn(label)
+    np.testing.assert_allclose(model.predict(label)["forces"], label.get_forces(), atol=0.1)
