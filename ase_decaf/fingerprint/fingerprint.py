@@ -47,7 +47,7 @@ class Fingerprint:
     cutoff: float = 5.0
     frames: str = "smooth"
     kernel: str | Callable[[float], float] = "square-angle"
-    shells: Sequence[int] = (14, 26, 38)
+    shells: Sequence[int] = (14, 26, 26)
     outer_radius: float | None = None
     scaling: str | radial.Profile = ("tent", 3.0)
     weight: str | radial.Profile = ("bell", 6.0, 4.0)
