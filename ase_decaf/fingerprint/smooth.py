@@ -35,7 +35,7 @@ class Scores(NamedTuple):
     collinear: float = 1.0  # c
     window: float = 3.5  # W at low coordination,
     crowded: float = 7.0  # the coordination at which it is half way to its narrowest,
-    narrowest: float = 0.06  # and the fraction of it that remains at last.
+    narrowest: float = 0.03  # and the fraction of it that remains at last.
 
 
 class Frames(NamedTuple):

@@ -9,7 +9,8 @@ import numpy as np
 _MEMORY = 40  # checks
 _HALF_LIFE = 12.0  # checks
 _COVERED = 0.97  # the share of atoms whose error should be under twice the expected
-_MARGIN = 1.3  # A step is checked when its draws happen to run high, so the checks flatter the others.
+_MARGIN = 1.15
+_CHOSEN = 1.25  # A step is labelled when its draws happen to run high, so its check flatters the others.
 _NEGLIGIBLE = 3e-4  # eV/Å: errors this small say nothing of the large ones
 _FREAK = 12.0  # One surprise may raise the factor, but not without bound.
 
@@ -21,8 +22,9 @@ class Calibration:
         self.checks = checks[-_MEMORY:]
         self.factor = _factor(self.checks)
 
-    def extended(self, deviation: np.ndarray, error: np.ndarray) -> "Calibration":
+    def extended(self, deviation: np.ndarray, error: np.ndarray, chosen: bool) -> "Calibration":
         """With one more check. Of a large structure, an even sample of the atoms is kept."""
+        deviation = deviation / _CHOSEN if chosen else deviation
         return Calibration([*self.checks, np.array([deviation, error])[:, :: len(error) // 256 + 1]])
 
 

@@ -82,7 +82,7 @@ class Model:
         regressor.fit(labels.distinct, progress or (lambda stage, done: None))
         calibration = Calibration([])
         for check in regressor.left_out(labels.distinct):
-            calibration = calibration.extended(*check)
+            calibration = calibration.extended(*check, chosen=False)
         self._labels, self._calibration, self._regressor = labels, calibration, regressor
         return self
 
@@ -96,7 +96,7 @@ class Model:
                 before = self._regressor.predict(label.atoms, True, False)
                 error = np.linalg.norm(before["forces"] - label.values["forces"], axis=1)
                 check = before["forces_std"] * calibration.factor, error
-                calibration = calibration.extended(before["forces_std"], error)
+                calibration = calibration.extended(before["forces_std"], error, chosen=True)
             self._regressor.update([*self._labels.distinct, label])
         self._labels.append(label)
         self._calibration, self._last_check = calibration, check

@@ -57,7 +57,7 @@ class Process(gpytorch.models.ExactGP):
 
     def __init__(self, squares: np.ndarray, targets: np.ndarray) -> None:
         def prior() -> Any:
-            return gpytorch.priors.LogNormalPrior(0.0, 0.5)
+            return gpytorch.priors.LogNormalPrior(0.0, 0.7)
 
         likelihood = gpytorch.likelihoods.GaussianLikelihood(
             noise_prior=prior(), noise_constraint=_positive()
@@ -76,7 +76,11 @@ class Process(gpytorch.models.ExactGP):
 
 
 def condition(squares: np.ndarray, targets: np.ndarray) -> tuple[float, float, np.ndarray]:
-    """Maximise the marginal likelihood. Returns output scale, noise variance and (K + noise)⁻¹ · targets."""
+    """Maximise the marginal likelihood. Returns output scale, noise variance and (K + noise)⁻¹ · targets.
+
+    The noise may fall only a little. A basis drawn from the labels fits them better than it fits anything
+    else, so with about as many weights as labelled numbers the likelihood asks for too little noise.
+    """
     with torch.inference_mode(False), torch.enable_grad():
         process = Process(squares, targets)
         likelihood = gpytorch.mlls.ExactMarginalLogLikelihood(process.likelihood, process)

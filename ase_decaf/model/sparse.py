@@ -61,7 +61,7 @@ class SparseRegressor:
             among = np.ix_(*[np.searchsorted(elements, own)] * 2)
             descriptor = Descriptor(self.fingerprint, own, Scores())
             head = untrained(_KINDS[name], descriptor, mine, sizes[name], shortest[among])
-            design, starts[name], sums = train(head, mine, tick)
+            design, starts[name], sums = train(head, mine, growing, tick)
             gives_forces = name == ("direct" if "direct" in plans else "surface")
             probes = _probes(mine) if gives_forces and not growing else []
             heads[name], posteriors[name] = design.head, Posterior(design, mine, starts[name], sums, probes)

@@ -19,7 +19,7 @@ from ase_decaf.model.surface import Surface
 from ase_decaf.model.triplets import triplet_ranges
 
 _LENGTH = 2.0  # times the RMS distance between features: where the search starts
-_SEARCH_ROWS, _SEARCH_COLUMNS = 2500, 1300
+_SEARCH_COLUMNS = {False: 1300, True: 800}  # for a fit, and for a rebuild on the fly
 _TYPICAL = {"forces": 1.0, "dipole": 0.1}  # eV/Å and e·Å, in a rattled structure
 
 
@@ -36,12 +36,13 @@ def untrained(
 
 
 def train(
-    head: Head, labels: Sequence[Label], tick: Callable[[float], None]
+    head: Head, labels: Sequence[Label], growing: bool, tick: Callable[[float], None]
 ) -> tuple[Design, Variances, dict[str, Sums] | None]:
     """The design of the best head, its variances, and the labels' sums if they were needed for that."""
     n_rows, n_points = count_rows(head.properties, labels), head.basis.points.shape[1]
-    subset = _share(labels, max(len(labels) * _SEARCH_ROWS // n_rows, 1))
-    few = max(int(n_points * min(_SEARCH_COLUMNS / head.n_columns, 1.0)), 8)
+    n_columns = min(max(2 * n_rows, 300), _SEARCH_COLUMNS[growing], head.n_columns)
+    subset = _share(labels, max(len(labels) * 2 * _SEARCH_COLUMNS[growing] // n_rows, 1))
+    few = max(n_points * n_columns // head.n_columns, 8)
     tried: dict[int, tuple[Variances, float, np.ndarray]] = {}
 
     def evidence(step: int) -> float:
@@ -53,7 +54,7 @@ def train(
                 start = Variances(known.scales * typical / before, known.noises)
             else:
                 start = Variances.guess(typical, list(sums))
-            tried[step] = (*balance(sums, design.groups, typical, start, 4 if tried else 6), typical)
+            tried[step] = (*balance(sums, design.groups, typical, start, 3 if tried else 6), typical)
             tick(0.1 * len(tried))
         return tried[step][1]
 
