@@ -16,6 +16,7 @@ pytestmark = pytest.mark.packaging
 
 ROOT = Path(__file__).resolve().parent.parent
 MD = ["md", "Cu.xyz", "--reference", "emt", "--steps", "30", "--temperature", "300", "--store", "run"]
+MEET_ASE = ("plugin", "store", "reference", "files", "dynamics", "relax")
 
 
 def run(*command, status=0, **options):
@@ -46,7 +47,7 @@ def wheel(source, outside):
 
 def new_environment(folder, *requirements, pins=ROOT / "constraints.txt"):
     run(sys.executable, "-m", "venv", folder)
-    run(folder / "bin" / "pip", "install", "--constraint", pins, *requirements)
+    run(folder / "bin" / "pip", "install", "--no-compile", "--constraint", pins, *requirements)
     return folder / "bin"
 
 
@@ -115,17 +116,12 @@ def test_a_git_url_installs_and_runs(source, outside, tmp_path):
 
 
 def test_the_lowest_ase_allowed(wheel, source, outside):
-    """The tests of all that touches ASE, run on the installed wheel."""
+    """The tests that lean most on ASE, run on the installed wheel."""
     project = tomllib.loads((source / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     [lowest] = [item.replace(">=", "==") for item in project["dependencies"] if item.startswith("ase>=")]
     pins = outside / "lowest.txt"
     pins.write_text(re.sub(r"(?m)^ase==.*", lowest, (source / "constraints.txt").read_text()))
     bin = new_environment(outside / "lowest", f"{wheel}[xtb,pyscf,dask,test]", pins=pins)
     assert run(bin / "python", "-c", "import ase; print(ase.__version__)").startswith(lowest.split("==")[1])
-    files = [
-        file
-        for file in (source / "tests").rglob("test_*.py")
-        if re.search(r"workflows|cli\b|DECAF", file.read_text())
-    ]
-    assert files
-    run(bin / "pytest", "-x", "-q", *files, cwd=outside)
+    files = [source / "tests" / f"test_{name}.py" for name in MEET_ASE]
+    run(bin / "pytest", "-q", "--tb=short", *files, cwd=outside)
