@@ -1,18 +1,17 @@
-"""The factor that turns a posterior's force deviation into the error to expect.
+"""From a posterior's force deviation to the error to expect: √((factor · deviation)² + floor²).
 
-Each label is predicted before it is learned, which is a free test. The factor comes from the latest such
-checks, and is raised while they are few.
+Each label is predicted before it is learned, which is a free test. Factor and floor are the most likely
+ones given the latest such checks, and are raised while those are few. The floor is for what the basis
+cannot fit: a model with more weights than labelled numbers reproduces them all, and so sees none of it.
 """
 
 import numpy as np
 
 _MEMORY = 40  # checks
-_HALF_LIFE = 12.0  # checks
 _COVERED = 0.97  # the share of atoms whose error should be under twice the expected
-_MARGIN = 1.15
-_CHOSEN = 1.25  # A step is labelled when its draws happen to run high, so its check flatters the others.
-_NEGLIGIBLE = 3e-4  # eV/Å: errors this small say nothing of the large ones
-_FREAK = 12.0  # One surprise may raise the factor, but not without bound.
+_FLATTERY = 1.2  # A label that is left out of the weights has still shaped the basis.
+_NEGLIGIBLE = 1e-4  # eV/Å: errors this small say nothing of the large ones
+_FREAK = 12.0  # One surprise may raise the expected error, but not without bound.
 
 
 class Calibration:
@@ -20,28 +19,44 @@ class Calibration:
 
     def __init__(self, checks: list[np.ndarray]) -> None:
         self.checks = checks[-_MEMORY:]
-        self.factor = _factor(self.checks)
+        factor, floor = _most_likely(self.checks) if checks else (1.0, 0.0)
+        distrust = 1 + 4 / (1 + len(self.checks)) ** 2
+        self.factor, self.floor = distrust * factor, distrust * floor
 
-    def extended(self, deviation: np.ndarray, error: np.ndarray, chosen: bool) -> "Calibration":
+    @classmethod
+    def of_fit(cls, left_out: list[tuple[np.ndarray, np.ndarray]]) -> "Calibration":
+        """From labels left out of a fit. They have no age, so each check is made a sample of them all."""
+        if not left_out:
+            return cls([])
+        pooled = np.hstack([np.array([deviation, _FLATTERY * error]) for deviation, error in left_out])
+        pooled = np.random.default_rng(0).permutation(np.tile(pooled, 2), axis=1)[:, : 256 * len(left_out)]
+        return cls(np.array_split(pooled, len(left_out), axis=1))
+
+    def __call__(self, deviation: np.ndarray) -> np.ndarray:
+        """The expected error, in eV/Å."""
+        return np.hypot(self.factor * deviation, self.floor)
+
+    def extended(self, deviation: np.ndarray, error: np.ndarray) -> "Calibration":
         """With one more check. Of a large structure, an even sample of the atoms is kept."""
-        deviation = deviation / _CHOSEN if chosen else deviation
         return Calibration([*self.checks, np.array([deviation, error])[:, :: len(error) // 256 + 1]])
 
 
-def _factor(checks: list[np.ndarray]) -> float:
-    distrust = 1 + 3 / (1 + len(checks)) ** 1.5
-    if not checks:
-        return distrust
-    ratios = [
-        np.minimum((error + _NEGLIGIBLE) / (deviation + _NEGLIGIBLE), _FREAK) for deviation, error in checks
-    ]
-    ages = np.arange(len(checks))[::-1]
-    weights = np.concatenate(
-        [np.full(len(r), 0.5 ** (age / _HALF_LIFE) / len(r)) for r, age in zip(ratios, ages, strict=True)]
-    )
-    pooled = np.concatenate(ratios)
-    order = np.argsort(pooled)
-    tail = pooled[order][np.searchsorted(np.cumsum(weights[order]), _COVERED * weights.sum())]
-    typical = np.sqrt(np.average(np.minimum(pooled, 2 * tail) ** 2, weights=weights))
-    # Few checks cannot show that the posterior is too cautious.
-    return float(distrust * max(_MARGIN * max(typical, tail / 2.2), 0.3 + 0.7 / len(checks) ** 0.5))
+def _most_likely(checks: list[np.ndarray]) -> tuple[float, float]:
+    n, sizes = len(checks), np.array([check.shape[1] for check in checks])
+    ages = np.arange(n)[::-1]  # A young model changes fast, and its checks age as fast.
+    weights = np.repeat(0.5 ** (ages / (0.3 * n)) * (ages <= 0.5 * n) / sizes, sizes)
+    weights /= weights.sum()
+    deviation, error = np.hstack(checks) + _NEGLIGIBLE
+    error = np.minimum(error, _FREAK * np.maximum(deviation, np.median(error)))
+    least = 0.6 + 0.4 / np.sqrt(n)  # Few checks cannot show that the posterior is too cautious.
+
+    levels = np.exp(weights @ np.log(deviation)) * np.r_[0.0, np.geomspace(0.1, 10, 21)]
+    shapes = np.hypot(deviation, levels[:, None])
+    factors = np.maximum(np.sqrt((error / shapes) ** 2 @ weights), least)
+    ratios = error / (factors[:, None] * shapes)
+    best = int(np.argmin((0.5 * ratios**2 - np.log(ratios)) @ weights))
+
+    order = np.argsort(ratios[best])
+    tail = ratios[best, order][np.searchsorted(np.cumsum(weights[order]), _COVERED)]
+    factor = factors[best] * max(tail / 2.1, 1.0)
+    return float(factor), float(factor * levels[best])

@@ -80,9 +80,7 @@ class Model:
             raise ValueError("there are no frames to fit")
         regressor = self._new_regressor()
         regressor.fit(labels.distinct, progress or (lambda stage, done: None))
-        calibration = Calibration([])
-        for check in regressor.left_out(labels.distinct):
-            calibration = calibration.extended(*check, chosen=False)
+        calibration = Calibration.of_fit(regressor.left_out(labels.distinct))
         self._labels, self._calibration, self._regressor = labels, calibration, regressor
         return self
 
@@ -95,8 +93,8 @@ class Model:
             if "forces" in label.values and self._knows_forces(label.atoms):
                 before = self._regressor.predict(label.atoms, True, False)
                 error = np.linalg.norm(before["forces"] - label.values["forces"], axis=1)
-                check = before["forces_std"] * calibration.factor, error
-                calibration = calibration.extended(before["forces_std"], error, chosen=True)
+                check = calibration(before["forces_std"]), error
+                calibration = calibration.extended(before["forces_std"], error)
             self._regressor.update([*self._labels.distinct, label])
         self._labels.append(label)
         self._calibration, self._last_check = calibration, check
@@ -165,9 +163,10 @@ class Model:
         if dipole and total_charge(atoms) == 0 and "charge" not in atoms.info:
             atoms = self._labels.with_known_charge(atoms)
         results = self._regressor.predict(atoms, uncertainty, dipole)
-        for name in ("forces_std", "deviations"):
-            if name in results:
-                results[name] = results[name] * self._calibration.factor
+        if "forces_std" in results:
+            results["forces_std"] = self._calibration(results["forces_std"])
+        if "deviations" in results:
+            results["deviations"] = self._calibration.factor * results["deviations"]
         return results
 
     def _knows_forces(self, atoms: Atoms) -> bool:
