@@ -150,7 +150,7 @@ def main():
     add("--refit", nargs="*", choices=NAMES, help="fit these again; alone, it means ours")
     add("--no-timing", action="store_true", help="errors and fits only")
     add("--curves", type=Path, metavar="FIGURE", help="draw learning curves instead")
-    add("--sizes", nargs="+", type=int, default=[25, 50, 100, 200], help="training frames of the curves")
+    add("--sizes", nargs="+", type=int, default=[10, 25, 100], help="training frames of the curves")
     add("--gap-limit", type=int, default=100, help="most frames for a point on GAP's curve")
     args = parser.parse_args()
     args.refit = [] if args.refit is None else args.refit or ["ours"]

@@ -25,7 +25,7 @@ from ase.io import read
 from ase_decaf import DECAF
 warnings.simplefilter("ignore")
 atoms = read(sys.argv[1], 0)
-atoms.calc = DECAF(sys.argv[2])
+atoms.calc = DECAF(sys.argv[2], uncertainty=sys.argv[3] == "True")
 atoms.get_forces()
 """
 
@@ -124,9 +124,21 @@ def report_fingerprints(folder):
 
 
 def report_start(folder):
-    command = [sys.executable, "-c", FIRST_FORCE, folder / "test.xyz", folder / "model.decaf"]
-    seconds = sorted(run_process(command, 1)["wall"] for _ in range(3))[1]
-    print(f"\nFrom a new process to the first force, compiled code cached: {seconds:.2f} s (median of 3).")
+    rows = []
+    for uncertainty in (False, True):
+        command = [
+            sys.executable,
+            "-c",
+            FIRST_FORCE,
+            folder / "test.xyz",
+            folder / "model.decaf",
+            uncertainty,
+        ]
+        seconds = sorted(run_process(command, 1)["wall"] for _ in range(3))[1]
+        rows.append([f"`DECAF(path, uncertainty={uncertainty})`", number(seconds)])
+    table(
+        "From a new process to the first force, compiled code cached", ["Calculator", "Median of 3, s"], rows
+    )
 
 
 def main():
