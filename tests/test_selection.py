@@ -31,7 +31,8 @@ def test_the_least_certain_structure_is_chosen_and_learned(pool, make):
     before = uncertainties(model, pool)
     chosen = select(model, pool, 2)
     assert chosen[0] == before.argmax() and len(model.frames) == 6
-    assert uncertainties(model, pool)[chosen[0]] < 0.5 * before.max()
+    for i in chosen:
+        np.testing.assert_allclose(model.predict(pool[i])["forces"], pool[i].get_forces(), atol=0.05)
 
 
 @pytest.mark.parametrize("candidates", [None, 2])
