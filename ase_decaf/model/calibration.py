@@ -59,4 +59,5 @@ def _most_likely(checks: list[np.ndarray]) -> tuple[float, float]:
     order = np.argsort(ratios[best])
     tail = ratios[best, order][np.searchsorted(np.cumsum(weights[order]), _COVERED)]
     factor = factors[best] * max(tail / 2.1, 1.0)
-    return float(factor), float(factor * levels[best])
+    usual = np.median(error[weights > 0])  # The floor is under every error, so no outlier may set it.
+    return float(factor), float(min(factor * levels[best], 2 * usual))

@@ -58,7 +58,8 @@ class Design:
         """Rows and targets by property, a few labels at a time."""
         pending: list[Rows] = []
         size = 0
-        for done, rows in enumerate(in_threads(self._raw_rows, list(labels)), 1):
+        table = 24 * max(len(label.atoms) for label in labels) * self.head.n_columns  # bytes
+        for done, rows in enumerate(in_threads(self._raw_rows, list(labels), 1 + int(3e8 / table)), 1):
             pending.append(rows)
             size += sum(len(targets) for _, targets in rows.values())
             if size >= _BATCH or done == len(labels):

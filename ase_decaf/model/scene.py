@@ -58,9 +58,9 @@ class Scene:
         return abs(np.linalg.det(self.atoms.cell.array)) if self.atoms.pbc.any() else 0.0
 
 
-def in_threads(work: Callable[[Task], Result], tasks: list[Task]) -> Iterator[Result]:
+def in_threads(work: Callable[[Task], Result], tasks: list[Task], most: int = 64) -> Iterator[Result]:
     """Results in the order of the tasks, so that sums do not depend on the number of threads."""
-    n_threads = min(len(tasks) // 2, _thread_count()) if len(tasks) > 3 else 1
+    n_threads = min(len(tasks) // 2, _thread_count(), most) if len(tasks) > 3 else 1
     if n_threads == 1:
         yield from map(work, tasks)
         return

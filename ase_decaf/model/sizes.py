@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from ase_decaf.fingerprint.simd import PANEL
 from ase_decaf.model.labels import Label
 from ase_decaf.model.pairs import N_FUNCTIONS
+from ase_decaf.model.scene import Descriptor, Scene
 from ase_decaf.model.triplets import N_ANGULAR, N_RADIAL
 
 MEMORY_LIMIT = 8e9
@@ -13,18 +16,26 @@ MEMORY_LIMIT = 8e9
 _COLUMNS = {"surface": 1.5, "direct": 3, "dipole": 4}  # for each inducing point
 
 
-def n_points(head: str, n_rows: int, n_elements: int, growing: bool) -> int:
+def n_points(head: str, n_rows: int, n_elements: int, modest: bool) -> int:
     """Inducing points for each element, from the number of labelled values.
 
     Few labels need few. Then the size rests at what keeps a step fast, until the labels outnumber it several
-    times. A model that is ``growing`` on the fly stops sooner than a fitted one, so that its cost levels off.
+    times. A ``modest`` model stops sooner: one that grows on the fly, so that its cost levels off, or a dense solid's.
     """
     if head == "surface":
-        count = min(max(n_rows, 128), 768 * max(n_rows / 8000, 1.0) ** 0.8, 1024 if growing else 2048)
+        count = min(max(n_rows, 128), 768 * max(n_rows / 8000, 1.0) ** 0.8, 1024 if modest else 2048)
     else:
-        count = min(max(n_rows / 2, 64), 256 if growing else 512)
-    count = min(count, (4800 if growing else 7500) / (_COLUMNS[head] * n_elements))
+        count = min(max(n_rows / 2, 64), 256 if modest else 512)
+    count = min(count, (4800 if modest else 7500) / (_COLUMNS[head] * n_elements))
     return max(int(count) // PANEL, 1) * PANEL
+
+
+def is_dense(descriptor: Descriptor, labels: Sequence[Label]) -> bool:
+    """Whether atoms have so many frames and neighbours that a large basis would make the fit crawl."""
+    scenes = [Scene(descriptor, label.atoms) for label in labels[:: len(labels) // 8 + 1]]
+    frames = [len(scene.views(scene.runs[0]).atoms) / scene.runs[0][1] for scene in scenes]
+    neighbours = [len(scene.graph.index) / len(scene.atoms) for scene in scenes]
+    return bool(np.mean(np.multiply(frames, neighbours)) > 200)
 
 
 def check_memory(labels: Sequence[Label], n_elements: int, sizes: Mapping[str, int]) -> None:

@@ -16,7 +16,7 @@ from ase_decaf.model.labels import Label
 from ase_decaf.model.pairs import shortest_distances
 from ase_decaf.model.regressor import Progress
 from ase_decaf.model.scene import Descriptor, Scene
-from ase_decaf.model.sizes import check_memory, n_points
+from ase_decaf.model.sizes import check_memory, is_dense, n_points
 from ase_decaf.model.surface import Surface
 from ase_decaf.model.vectors import Dipole, DirectForces
 
@@ -44,12 +44,15 @@ class SparseRegressor:
         elements = np.unique(np.concatenate([label.atoms.numbers for label in labels]))
         plans = {name: mine for name in _KINDS if (mine := self._labels_for(name, labels))}
         sizes = {name: self._size(name, mine, len(elements), growing) for name, mine in plans.items()}
+        self._posteriors = {}  # They are large, and can be made again.
         check_memory(labels, len(elements), sizes)
         from ase_decaf.model.posterior import Posterior
         from ase_decaf.model.training import train, untrained
 
-        self._posteriors = {}  # They are large, and can be made again.
-        shortest = _shortest(Descriptor(self.fingerprint, elements, Scores()), labels)
+        descriptor = Descriptor(self.fingerprint, elements, Scores())
+        if not growing and is_dense(descriptor, labels):
+            sizes = {name: self._size(name, mine, len(elements), True) for name, mine in plans.items()}
+        shortest = _shortest(descriptor, labels)
         heads, starts, posteriors = {}, {}, {}
         for i, (name, mine) in enumerate(plans.items()):
 
@@ -148,11 +151,12 @@ class SparseRegressor:
         wanted = set(_KINDS[name].properties if self.direct or name != "direct" else ())
         return [label for label in labels if wanted & label.values.keys()]
 
-    def _size(self, name: str, labels: Sequence[Label], n_elements: int, growing: bool) -> int:
+    def _size(self, name: str, labels: Sequence[Label], n_elements: int, modest: bool) -> int:
+        """Inducing points for each element. A model that was fitted large stays so as it learns."""
         rows = sum(x.values[key].size for x in labels for key in _KINDS[name].properties if key in x.values)
-        before = self.heads[name].basis.points.shape[1] if growing and name in self.heads else 0
+        before = self.heads[name].basis.points.shape[1] if name in self.heads else 0
         return max(
-            n_points(name, rows, n_elements, growing), min(before, n_points(name, rows, n_elements, False))
+            n_points(name, rows, n_elements, modest), min(before, n_points(name, rows, n_elements, False))
         )
 
     def _can_express(self, label: Label, built: Sequence[Label]) -> bool:

@@ -66,9 +66,9 @@ def train(
     variances, _, typical = tried[step]
     design = _prepared(head.resized(2.0**step, n_points), labels)
     if n_rows <= design.head.n_columns:
-        return design, variances, None
+        return design, variances.with_fair_energies(), None
     sums = design.sums(labels, lambda done: tick(0.3 + 0.5 * done))
-    return design, balance(sums, design.groups, typical, variances, 2)[0], sums
+    return design, balance(sums, design.groups, typical, variances, 2)[0].with_fair_energies(), sums
 
 
 def _share(labels: Sequence[Label], count: int) -> list[Label]:
