@@ -30,7 +30,7 @@ class DECAF(Calculator):
             reference, that gives one warning.
         store: A folder that keeps the labels and the model, and resumes from them.
         baseline: A cheap calculator. The model then learns the reference's difference from it.
-        uncertainty: ``False`` skips ``forces_std``, which is about three times faster. Only without a reference.
+        uncertainty: ``False`` skips ``forces_std``, and is about three times faster. Not with a reference.
 
     Besides ASE's, ``results`` holds ``forces_std``, the expected length of each atom's force error in eV/Å,
     and ``from_reference``, which tells whether they are the reference's own.
@@ -108,7 +108,7 @@ class DECAF(Calculator):
 
     @property
     def last_check(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The model's ``forces_std`` and true errors, each (n_atoms,) eV/Å, just before it learned its last label."""
+        """``forces_std`` and the true errors, each (n_atoms,) eV/Å, before the last label was learned."""
         return self.model._last_check
 
     def calculate(
@@ -117,7 +117,7 @@ class DECAF(Calculator):
         properties: Sequence[str] = ("energy",),
         system_changes: Sequence[str] = all_changes,
     ) -> None:
-        """Fill ``results``. A structure gets one verdict: a further property of it never costs a reference call."""
+        """Fill ``results``. Asking a further property of one structure never costs a reference call."""
         atoms = self.atoms if atoms is None else atoms
         if "dipole" in properties and atoms.pbc.any():
             raise NotAvailable("a periodic structure has no dipole: it would depend on the choice of cell")
@@ -221,7 +221,7 @@ class DECAF(Calculator):
         return results
 
     def _complete(self, atoms: Atoms, properties: Sequence[str]) -> None:
-        """Add from the model what the first answer lacks, such as the dipole or a label's per-atom energies."""
+        """Add from the model what the first answer lacks, such as a label's per-atom energies."""
         predicted = self._learner.predict(atoms, False, "dipole" in properties)
         if "energies" in predicted and "energy" in self.results:
             predicted["energies"] += (self.results["energy"] - predicted["energy"]) / len(atoms)

@@ -47,14 +47,17 @@ def main():
     alone.run(4)
     per_step = (time.perf_counter() - began) / 4
     print(
-        f"{calls} reference calls of {calc.reference_seconds / calls:.2f} s; force MAE {1e3 * error:.1f} meV/Å"
+        f"{calls} reference calls of {calc.reference_seconds / calls:.2f} s; "
+        f"force MAE {1e3 * error:.1f} meV/Å"
     )
     print(f"absorbing a label: {absorbing:.2f} s, {absorbing * calls / calc.reference_seconds:.2f} of a call")
     print(
-        f"a predicted step: {1e3 * seconds[~asked].mean():.1f} ms; a step on the reference alone: {per_step:.2f} s"
+        f"a predicted step: {1e3 * seconds[~asked].mean():.1f} ms; "
+        f"a step on the reference alone: {per_step:.2f} s"
     )
     print(
-        f"{seconds.sum():.0f} s in all, {per_step * args.steps / seconds.sum():.0f} times less than the reference alone"
+        f"{seconds.sum():.0f} s in all, "
+        f"{per_step * args.steps / seconds.sum():.0f} times less than the reference alone"
     )
 
 

@@ -77,7 +77,8 @@ def learn(atoms, spec, temperature, timestep, steps, seed, every, **options):
     print(
         f"| {atoms.get_chemical_formula()} | {calc.reference_calls} | {1e3 * np.abs(error).mean():.1f} "
         f"| {100 * (length < 2 * std).mean():.1f} % | {np.sqrt((std**2).mean() / (length**2).mean()):.2f} "
-        f"| {worst / calc.threshold:.1f} | {np.mean(temperatures[steps // 2 :]):.0f} | {'no' if any(broken) else 'yes'} "
+        f"| {worst / calc.threshold:.1f} | {np.mean(temperatures[steps // 2 :]):.0f} "
+        f"| {'no' if any(broken) else 'yes'} "
         f"| {seconds:.0f} ({cpu:.0f}) |",
         flush=True,
     )
@@ -94,7 +95,8 @@ def nve(path, seed):
     dynamics.run(100_000)
     drift = np.polyfit(np.arange(len(energies)) * 0.01, energies, 1)[0] * 1e3 / len(atoms)
     print(
-        f"NVE, 50 ps: whole {not any(broken)}; drift {drift:.1e} meV/atom/ps; range {1e3 * np.ptp(energies):.1f} meV"
+        f"NVE, 50 ps: whole {not any(broken)}; drift {drift:.1e} meV/atom/ps; "
+        f"range {1e3 * np.ptp(energies):.1f} meV"
     )
 
 
@@ -108,7 +110,8 @@ def main():
     args.cache.mkdir(parents=True, exist_ok=True)
     path = args.cache / "ethanol-on-the-fly.decaf"
     print(
-        "| System | Calls | MAE, meV/Å | Error < 2 std | RMS std / error | Worst, thresholds | T, K | Whole | s (CPU) |"
+        "| System | Calls | MAE, meV/Å | Error < 2 std | RMS std / error | Worst, thresholds "
+        "| T, K | Whole | s (CPU) |"
     )
     print("|---" * 9 + "|")
     for run in args.runs:

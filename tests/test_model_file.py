@@ -107,7 +107,7 @@ def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
 
 
 def test_format_1_opens_whole(kind):
-    """The files hold four GFN2-xTB labels of water. They, and what they predicted, must never be made again."""
+    """Four GFN2-xTB labels of water. The files, and what they predicted, must never be made again."""
     model, atoms = Model.load(FIXTURES / f"model-format-1-{kind}.decaf"), molecule("H2O")
     expected = json.loads((FIXTURES / "model-format-1.json").read_text())
     atoms.positions = expected["positions"]

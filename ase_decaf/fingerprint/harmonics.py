@@ -35,7 +35,7 @@ def normalisation(l_max: int) -> np.ndarray:
 
 @compiled
 def harmonics(directions: np.ndarray, norms: np.ndarray) -> np.ndarray:
-    """Harmonics of unit vectors (3, n). Returns (4, n_harmonics, n): values, then the gradient on the sphere."""
+    """Harmonics of unit vectors (3, n), as (4, n_harmonics, n): values, then the gradient on the sphere."""
     l_max, n = len(norms) - 1, directions.shape[1]
     z, x, y = directions[0], directions[1], directions[2]
     out = np.empty((4, (l_max + 1) ** 2, n))
@@ -81,7 +81,7 @@ def _sampled(l_max: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 @cache
 def generators(l_max: int) -> np.ndarray:
-    """(3, n_harmonics, n_harmonics): how coefficients in a frame change as it turns about each of its axes."""
+    """(3, n_harmonics, n_harmonics): how coefficients in a frame change as it turns about each axis."""
     nodes, weights, sampled = _sampled(l_max)
     turned = np.cross(sampled[1:], nodes[:, None, :], axis=0)
     matrices = np.einsum("aip,jp,p->aij", turned, sampled[0], weights)
@@ -118,7 +118,7 @@ def wigner_terms(l_max: int) -> Terms:
 
 @compiled
 def wigner(axes: np.ndarray, l_max: int, terms: Terms) -> np.ndarray:
-    """Matrices D with Y(axes · e) = D Y(e), for frames (n, 3, 3) with axes as rows. Returns (n_entries, n)."""
+    """Matrices D, (n_entries, n), with Y(axes · e) = D Y(e), for frames (n, 3, 3) with axes as rows."""
     n = len(axes)
     out = np.zeros((block_start(max(l_max, 1) + 1), n))
     out[0] = 1.0

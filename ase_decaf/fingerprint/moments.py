@@ -27,7 +27,7 @@ _INTERVALS = 512
 
 
 class Expansion(NamedTuple):
-    """A fingerprint's density for a list of elements. Channel ``first_channel[e] + n`` is shell n of element e."""
+    """The density for a list of elements. Channel ``first_channel[e] + n`` is shell n of element e."""
 
     cutoff: float
     splines: np.ndarray  # (n_elements, n_intervals, 4, (l_max + 1) · n_shells) cubic pieces in r
@@ -143,7 +143,7 @@ def smooth_fingerprints(
     centre_numbers: np.ndarray,
     elements: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Values (n, d), frames (n, 3, 3), weights (n,) and centres (n,). Each frame is followed by its mirror."""
+    """Values (n, d), frames (n, 3, 3), weights (n,) and centres (n,). Its mirror follows each frame."""
     density, grid = expand(fingerprint, tuple(elements.tolist()), Scores()), fingerprint.grid
     start, _, vectors = neighbours
     n_centres, l_max = len(start) - 1, len(density.norms) - 1

@@ -122,7 +122,7 @@ def _power_of_two(_: Any, exponent: Any) -> Any:
 
 @njit(cache=CACHE, fastmath={"contract", "nnan", "ninf", "nsz"}, forceinline=True)
 def exp(x: float) -> float:
-    """e^x to roundoff for x below 700. Anything under e^−200 comes out as that, which avoids slow denormals."""
+    """e^x to roundoff for x below 700. It stops at e^−200, which avoids slow denormals."""
     x = x if x > -200.0 else -200.0
     n = np.rint(x * 1.4426950408889634)
     r = x - n * 0.6931471803691238 - n * 1.9082149292705877e-10

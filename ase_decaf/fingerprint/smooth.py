@@ -142,7 +142,7 @@ def _radial_scores(
 def _window(
     units: np.ndarray, radial: np.ndarray, leader: int, scores: Scores, narrowing: np.ndarray
 ) -> float:
-    """W for one centre, from the number of neighbours that share the first-axis score. Fills ``narrowing``."""
+    """W for one centre, from how many neighbours share the first-axis score. Fills ``narrowing``."""
     total, squares = 0.0, 0.0
     for p in range(len(units)):
         narrowing[p, 0] = np.exp(radial[p, 1] - radial[leader, 1])

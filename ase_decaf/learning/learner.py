@@ -39,7 +39,8 @@ class Learner:
             model = Model.load(Path(model) / MODEL if Path(model).is_dir() else model)
         elif model is not None and not isinstance(model, Model):
             raise ValueError(
-                f"model must be a Model or a path, not {type(model).__name__}; a calculator goes in reference="
+                f"model must be a Model or a path, not {type(model).__name__}; "
+                "a calculator goes in reference="
             )
         self.model = Model() if model is None else model
         self._match_baseline(self.model)
@@ -124,7 +125,7 @@ class Learner:
             self.store.close()
 
     def _catch_up(self, path: Path, stored: list[Atoms], given: bool) -> bool:
-        """Take up the store's model, and learn the labels that it lacks. Returns whether the file is behind."""
+        """Take up the store's model, and learn the labels it lacks. Returns whether the file is behind."""
         resumed = self._saved_model(path, given)
         if resumed is not None:
             self.model = resumed
@@ -163,7 +164,8 @@ class Learner:
         elif model.baseline != name:
             instead = f", not {name}" if name else ""
             raise ValueError(
-                f"the model learned the difference from a baseline, and needs baseline={model.baseline}{instead}"
+                "the model learned the difference from a baseline, "
+                f"and needs baseline={model.baseline}{instead}"
             )
 
     def _for_model(self, labelled: Atoms) -> Atoms:

@@ -15,7 +15,7 @@ _FREAK = 12.0  # One surprise may raise the expected error, but not without boun
 
 
 class Calibration:
-    """``checks`` holds one (2, n_atoms) array for each label: the posterior's deviation and the true error."""
+    """``checks`` holds a (2, n_atoms) array for each label: the posterior's deviation, and the error."""
 
     def __init__(self, checks: list[np.ndarray]) -> None:
         self.checks = checks[-_MEMORY:]

@@ -22,7 +22,7 @@ def add_rows(
     strain: bool,
     tables: np.ndarray,
 ) -> None:
-    """Add the frames in ``views`` to ``tables``, (n_elements, n_rows, n_points). See ``gradients`` for the rows.
+    """Add the frames in ``views`` to ``tables``, (n_elements, n_rows, n_points), laid out by ``gradients``.
 
     ``angular`` is (n_harmonics, 4 · n_pairs + PANEL): each pair's harmonic, then its gradient. ``radial`` is
     as from ``pair_factors``. With ``tables`` of one row, only the energy is worked out.

@@ -38,7 +38,7 @@ def spread(
 
 @compiled
 def gather(graph: Graph, by_vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Forces (n_sets, n_atoms, 3), and the first set's derivative by strain (6,), from (n_sets, n_pairs, 3)."""
+    """Forces (n_sets, n_atoms, 3) and the first set's strain derivative (6,), from (n_sets, n_pairs, 3)."""
     forces, by_strain = np.zeros((len(by_vectors), len(graph.species), 3)), np.zeros(6)
     for s in range(len(by_vectors)):
         for i in range(len(graph.species)):

@@ -44,7 +44,7 @@ class Head(ABC):
         return value.ravel()
 
     def check_shapes(self, weights: np.ndarray) -> None:
-        """Raise a ``ValueError`` unless arrays from a file fit together. The compiled loops check no index."""
+        """Raise a ``ValueError`` unless arrays from a file fit together. Compiled loops check no index."""
         basis, layout, n = self.basis, self.descriptor.layout, self.n_elements
         n_points, d_even, d_odd = basis.points.shape[1], basis.even.shape[2], basis.odd.shape[2]
         expected = [

@@ -77,7 +77,7 @@ def project(basis: Basis, e: int, centred: np.ndarray) -> np.ndarray:
 
 @compiled
 def embed(basis: Basis, e: int, features: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """u of the ``chosen`` frames, (n, d), and (2, n): half of |u|², and half the square of what u leaves out."""
+    """u of the ``chosen`` frames, (n, d), and (2, n): |u|² / 2, and the same of what u leaves out."""
     centred, halves = np.empty((len(chosen), features.shape[1])), np.empty((2, len(chosen)))
     for row, f in enumerate(chosen):
         square = 0.0

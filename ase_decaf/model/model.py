@@ -100,10 +100,10 @@ class Model:
         self._calibration, self._last_check = calibration, check
 
     def predict(self, atoms: Atoms, *, uncertainty: bool = True) -> dict[str, Any]:
-        """Whichever of ``energy``, ``energies``, ``forces``, ``stress`` and ``dipole`` it can give, in ASE units.
+        """Whichever of ``energy``, ``energies``, ``forces``, ``stress`` and ``dipole`` it can give.
 
         ``forces_std``, (n_atoms,) eV/Å, is the expected length of each atom's force error. Leaving out the
-        ``uncertainty`` makes a call about three times faster. A ``baseline`` is not added: ``DECAF`` does that.
+        ``uncertainty`` makes a call about three times faster. Only ``DECAF`` adds a ``baseline``.
         """
         results = self._predict(atoms, uncertainty, dipole=True)
         results.pop("deviations", None)
@@ -151,7 +151,7 @@ class Model:
         return f"Model({', '.join(f'{key}={value!r}' for key, value in self.describe().items())})"
 
     def _predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> dict[str, Any]:
-        """With ``uncertainty`` the default model adds ``deviations``, (n_draws, n_atoms, 3): draws of the error."""
+        """With ``uncertainty`` the default model adds ``deviations``, (n_draws, n_atoms, 3) eV/Å."""
         self._require_labels()
         if not self._labels.numbers.issuperset(atoms.numbers.tolist()):
             check_structure(atoms)

@@ -200,7 +200,7 @@ def _shrinkage(squares: np.ndarray) -> np.ndarray:
 
 
 def _orthogonal(rows: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Rotate rows and targets so that the rows are orthogonal. Also returns their squared lengths and the rotation."""
+    """Rotate rows and targets to make the rows orthogonal. Also returns their squares and the rotation."""
     vectors = eigh(rows @ rows.T, driver="evd", overwrite_a=True, check_finite=False)[1]
     rows = vectors.T @ rows
     return rows, targets @ vectors, np.einsum("ij,ij->i", rows, rows), vectors

@@ -20,7 +20,8 @@ def n_points(head: str, n_rows: int, n_elements: int, modest: bool) -> int:
     """Inducing points for each element, from the number of labelled values.
 
     Few labels need few. Then the size rests at what keeps a step fast, until the labels outnumber it several
-    times. A ``modest`` model stops sooner: one that grows on the fly, so that its cost levels off, or a dense solid's.
+    times. A ``modest`` model stops sooner: one that grows on the fly, so that its cost levels off, or that
+    of a dense solid.
     """
     if head == "surface":
         count = min(max(n_rows, 128), 768 * max(n_rows / 8000, 1.0) ** 0.8, 1024 if modest else 2048)
@@ -48,6 +49,7 @@ def check_memory(labels: Sequence[Label], n_elements: int, sizes: Mapping[str, i
     needed = 8 * (6 * columns**2 + 3 * n_atoms * (5 * columns + 3 * entries) + triplets)
     if needed > MEMORY_LIMIT:
         raise ValueError(
-            f"a fit to {n_elements} element(s) and a label of {n_atoms:,} atoms needs {needed / 1e9:,.1f} GB of "
+            f"a fit to {n_elements} element(s) and a label of {n_atoms:,} atoms "
+            f"needs {needed / 1e9:,.1f} GB of "
             f"memory, above the limit of {MEMORY_LIMIT / 1e9:g} GB: use smaller structures or fewer elements"
         )

@@ -117,7 +117,7 @@ class SparseRegressor:
         return self._posteriors[self._force_head].checks if "surface" in self.heads else []
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Bases, weights and hyperparameters. The covariances are large, and follow from these and the labels."""
+        """Bases, weights and hyperparameters. The large covariances follow from these and the labels."""
         arrays, heads = {"usual": self._usual}, {}
         for name, head in self.heads.items():
             density, start = head.descriptor.density, self._starts[name]

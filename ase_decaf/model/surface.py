@@ -1,4 +1,4 @@
-"""The energy surface: many-body, three-body and pair terms and a constant per element, with exact derivatives."""
+"""The energy surface: many-body, three-body and pair terms and constants, with exact derivatives."""
 
 from typing import Any, Self
 
@@ -97,7 +97,7 @@ class Surface(Head):
         self._constants = parts[-1] - weights @ self.terms["centring"].T
 
     def predict(self, scene: Scene, uncertainty: bool) -> dict[str, Any]:
-        """ASE results. With ``uncertainty``, also ``deviations`` (n_draws, n_atoms, 3), ``novelty`` and ``energy_std``."""
+        """ASE results. ``uncertainty`` adds force ``deviations``, ``novelty`` and ``energy_std``."""
         graph, density, moments, terms = scene.graph, scene.density, scene.moments, self.terms
         sets = len(self.weights) if uncertainty else 1
         inducing, pairs, triplets = self._inducing[:sets], self._pairs[:sets], self._triplets[:sets]

@@ -17,7 +17,7 @@ N_RADIAL, N_ANGULAR = 6, 5
 
 
 def triplet_ranges(shortest: np.ndarray, radii: np.ndarray, cutoff: float) -> np.ndarray:
-    """(n_elements, n_elements, 3): each pair's cutoff in Å, the log of its first centre, and their spacing."""
+    """(n_elements, n_elements, 3): a pair's cutoff in Å, the log of its first centre, and their spacing."""
     reach = np.minimum(radii[:, None] + radii + 2.6, cutoff)
     first = np.log(np.minimum(0.95 * shortest, 0.5 * reach))
     return np.stack([reach, first, (np.log(0.8 * reach) - first) / (N_RADIAL - 1)], axis=2)
@@ -56,7 +56,8 @@ def _factors(
     graph: Graph, i: int, ranges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """For the n neighbours j in range of atom i: their pairs, their directions (n, 3), v and dv/dr
-    (n, 2, N_RADIAL), and (n, 4, N_ANGULAR · n_channels padded): Σ_k v(r_k) T_l, then its gradient by j's vector.
+    (n, 2, N_RADIAL), and (n, 4, N_ANGULAR · n_channels padded): Σ_k v(r_k) T_l, then its gradient by
+    j's vector.
     """
     low, high, e = graph.start[i], graph.start[i + 1], graph.species[i]
     width, vectors = padded(len(ranges) * N_RADIAL), graph.vectors
