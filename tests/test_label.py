@@ -72,7 +72,14 @@ def start_command(folder, frames, *more):
     shutil.copy(references_for_workers.__file__, folder)
     words = ["label", "frames.xyz", "--reference", SCRIPTED, "--store", "store", *more]
     command = [sys.executable, "-P", "-m", "ase_decaf", *words]
-    return subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+    # A test run in the background inherits an ignored SIGINT. A child of a process that handles it does not.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return subprocess.Popen(
+            command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
+        )
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize(
@@ -221,7 +228,7 @@ def test_dask_loses_no_label_when_a_worker_is_killed(tmp_path):
         (tmp_path / "gate").touch()
         output, errors = process.communicate(timeout=120)
     assert process.returncode == 1 and "8 of 9" in output, errors
-    assert "structure 8: the reference Scripted failed: RuntimeError: SCF diverged" in errors
+    assert "structure 8: the reference Scripted failed: SCF diverged" in errors
     assert len(list(trace.glob("s3-*"))) == 2
     assert_labelled_once(store, frames[:8])
     folders = [set(file.read_text().split("\n")) for file in trace.iterdir()]

@@ -1,8 +1,9 @@
 """From a posterior's force deviation to the error to expect: √((factor · deviation)² + floor²).
 
 Each label is predicted before it is learned, which is a free test. Factor and floor are the most likely
-ones given the latest such checks, and are raised while those are few. The floor is for what the basis
-cannot fit: a model with more weights than labelled numbers reproduces them all, and so sees none of it.
+ones given the latest such checks, and are raised while those are few or hold few atoms. The floor is for
+what the basis cannot fit: a model with more weights than labelled numbers reproduces them all, and so
+sees none of it.
 """
 
 import numpy as np
@@ -20,7 +21,9 @@ class Calibration:
     def __init__(self, checks: list[np.ndarray]) -> None:
         self.checks = checks[-_MEMORY:]
         factor, floor = _most_likely(self.checks) if checks else (1.0, 0.0)
-        distrust = 1 + 4 / (1 + len(self.checks)) ** 2
+        n = len(self.checks)
+        n_atoms = sum(check.shape[1] for check in self.checks[(n - 1) // 2 :])
+        distrust = 1 + 4 / (1 + n) ** 2 + min(20 / max(n_atoms, 1), 1.5) ** 1.5
         self.factor, self.floor = distrust * factor, distrust * floor
 
     @classmethod
@@ -48,11 +51,11 @@ def _most_likely(checks: list[np.ndarray]) -> tuple[float, float]:
     weights /= weights.sum()
     deviation, error = np.hstack(checks) + _NEGLIGIBLE
     error = np.minimum(error, _FREAK * np.maximum(deviation, np.median(error)))
-    least = 0.6 + 0.4 / np.sqrt(n)  # Few checks cannot show that the posterior is too cautious.
 
     levels = np.exp(weights @ np.log(deviation)) * np.r_[0.0, np.geomspace(0.1, 10, 21)]
     shapes = np.hypot(deviation, levels[:, None])
-    factors = np.maximum(np.sqrt((error / shapes) ** 2 @ weights), least)
+    # However well the checks went, the posterior's own doubt stands.
+    factors = np.maximum(np.sqrt((error / shapes) ** 2 @ weights), 1.0)
     ratios = error / (factors[:, None] * shapes)
     best = int(np.argmin((0.5 * ratios**2 - np.log(ratios)) @ weights))
 
