@@ -1,6 +1,6 @@
 """A gold adatom hops on Al(100): ASE's climbing-image NEB on one shared DECAF, beside the same on EMT.
 
-python benchmarks/neb.py --cache /tmp/bench-cache
+python benchmarks/neb.py --cache bench-cache
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Reference calls to relax twelve rattled systems, beside ASE's BFGS and GPMin; and a strained cell.
 
-python benchmarks/relax.py --cache /tmp/bench-cache
+python benchmarks/relax.py --cache bench-cache
 """
 
 import argparse

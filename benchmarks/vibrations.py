@@ -1,6 +1,6 @@
 """Frequencies and intensities from ``vib``, against ASE's ``Infrared`` on the reference at its own minimum.
 
-python benchmarks/vibrations.py --cache /tmp/bench-cache
+python benchmarks/vibrations.py --cache bench-cache
 """
 
 import argparse
