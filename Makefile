@@ -13,7 +13,7 @@ test: .venv/.test
 
 demo: .venv/.demo
 	rm -rf build/demo
-	$(ONE_THREAD) $(BIN)/ase-decaf md H2O --reference pyscf:B3LYP/def2-SVP --steps 10000 --temperature 300 --store build/demo
+	$(ONE_THREAD) $(BIN)/ase-decaf md H2O --reference pyscf:B3LYP/def2-SVP --steps 20000 --temperature 300 --seed 0 --store build/demo
 
 # Builds the wheel and installs it in new environments, which takes some minutes.
 test-packaging: .venv/.test

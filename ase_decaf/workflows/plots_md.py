@@ -71,6 +71,9 @@ def draw_spectrum(spectrum: np.ndarray, path: Path) -> None:
 
 
 def main_peaks(spectrum: np.ndarray) -> np.ndarray:
-    """The rows at which the spectrum has a clear maximum, at least 80 cm⁻¹ from a higher one."""
-    apart = max(1, round(80 / (spectrum[1, 0] - spectrum[0, 0])))
+    """The rows at which the spectrum has a clear maximum, at least 150 cm⁻¹ from a higher one.
+
+    Closer maxima are mostly the noise of a finite run.
+    """
+    apart = max(1, round(150 / (spectrum[1, 0] - spectrum[0, 0])))
     return spectrum[find_peaks(spectrum[:, 1], prominence=0.03 * spectrum[:, 1].max(), distance=apart)[0]]
