@@ -34,7 +34,7 @@ def dask(workers):
 def main():
     executors = {"local": local, "dask": dask}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=12)
+    parser.add_argument("--frames", type=int, default=24)
     parser.add_argument("--molecule", default="CH3CH2OH")
     parser.add_argument("--reference", default="pyscf:pbe/def2-svp")
     parser.add_argument("--on", nargs="+", choices=executors, default=list(executors))
