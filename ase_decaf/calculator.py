@@ -1,7 +1,6 @@
 """The ASE calculator: it predicts, and asks the reference when it is unsure."""
 
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from numbers import Real
@@ -12,7 +11,11 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
+from ase_decaf import tuning
+from ase_decaf.structures.results import Results
+
 if TYPE_CHECKING:
+    from ase_decaf.learning.policy import Policy
     from ase_decaf.model import Model
 
 
@@ -37,23 +40,22 @@ class DECAF(Calculator):
     """
 
     implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", "dipole"]
-    _threshold: float
 
     def __init__(
         self,
         model: "Model | str | os.PathLike[str] | None" = None,
         reference: Any = None,
-        threshold: float = 0.1,
+        threshold: float = tuning.THRESHOLD,
         store: str | os.PathLike[str] | None = None,
         *,
         baseline: Any = None,
         uncertainty: bool = True,
     ) -> None:
         from ase_decaf.learning.learner import Learner
-        from ase_decaf.learning.stencil import Stencil
+        from ase_decaf.learning.policy import Policy
 
         super().__init__()
-        self.threshold = threshold
+        threshold = _checked_threshold(threshold)
         for role, calculator in (("reference", reference), ("baseline", baseline)):
             if calculator is not None and (
                 isinstance(calculator, type) or not hasattr(calculator, "get_forces")
@@ -64,22 +66,17 @@ class DECAF(Calculator):
         if reference is not None and not uncertainty:
             raise ValueError("uncertainty=False is for a calculator with no reference: learning needs it")
         self._learner = Learner(model, reference, store, baseline)
-        self._stencil = Stencil(self._learner)
-        self._uncertainty, self._frozen, self._warned = uncertainty, False, False
+        self._policy = Policy(self._learner, threshold, uncertainty)
         self._dipole = False
 
     @property
     def threshold(self) -> float:
         """In eV/Å. It may be changed between steps."""
-        return self._threshold
+        return self._policy.threshold
 
     @threshold.setter
     def threshold(self, value: float) -> None:
-        if not isinstance(value, Real) or not float(value) >= 0:
-            raise ValueError(
-                f"the threshold must be a number of eV/Å that is not negative or NaN, not {value!r}"
-            )
-        self._threshold = float(value)
+        self._policy.threshold = _checked_threshold(value)
 
     @property
     def model(self) -> "Model":
@@ -109,7 +106,7 @@ class DECAF(Calculator):
     @property
     def last_check(self) -> tuple[np.ndarray, np.ndarray] | None:
         """``forces_std`` and the true errors, each (n_atoms,) eV/Å, before the last label was learned."""
-        return self.model._last_check
+        return self._learner.core.last_check
 
     def calculate(
         self,
@@ -126,31 +123,27 @@ class DECAF(Calculator):
         self._dipole |= "dipole" in properties  # Once wanted, it is worked out along with the forces.
         if system_changes or not self.results:
             self.results = {}
-            self._keep(atoms, self._answer(atoms, self._dipole))
+            self._keep(atoms, self._policy.answer(atoms, self._dipole))
         if any(name not in self.results for name in properties):
             self._complete(atoms, properties)
 
-    def ask(self, atoms: Atoms) -> dict[str, Any]:
+    def ask(self, atoms: Atoms) -> Results:
         """The reference's results for a structure, however sure the model is. They are stored and learned."""
-        from ase_decaf.model.labels import structure_key
-
         if self.reference is None:
             raise ValueError("this calculator has no reference to ask")
-        self._learner.check(atoms)
         self.results = {}
-        results = _exact(self._learner.recall(structure_key(atoms)) or self._learner.ask(atoms))
+        results = self._policy.ask(atoms)
         self._keep(atoms, results)
-        self._stencil.centre_on(atoms, exact=True)
-        return dict(results)
+        return results
 
     @contextmanager
     def frozen(self) -> Iterator[Self]:
         """Hold the surface still: within ``with calc.frozen():`` the model alone answers, however unsure."""
-        before, self._frozen, self.results = self._frozen, True, {}
+        before, self._policy.frozen, self.results = self._policy.frozen, True, {}
         try:
             yield self
         finally:
-            self._frozen, self.results = before, {}
+            self._policy.frozen, self.results = before, {}
 
     def close(self) -> None:
         """Let another writer use the store. The reference is left as it is."""
@@ -181,48 +174,9 @@ class DECAF(Calculator):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _answer(self, atoms: Atoms, dipole: bool) -> dict[str, Any]:
-        learner = self._learner
-        if self._frozen or self.reference is None:
-            results = learner.predict(atoms, self._uncertainty, dipole) | {"from_reference": False}
-            if not (self._frozen or self._warned):
-                self._warn_of_charge(atoms)
-            if not (self._frozen or self._warned) and self._is_unsure(results):
-                self._warn(results, "and there is no reference to ask")
-            return results
-        if self._stencil.holds(atoms):
-            return self._answer_displaced(atoms, dipole)
-        from ase_decaf.model.labels import structure_key
-
-        learner.check(atoms)
-        key = structure_key(atoms)
-        label = learner.recall(key)
-        if label is None and learner.model._knows_forces(atoms) and not learner.is_audit(key, self.threshold):
-            results = learner.predict(atoms, True, dipole) | {"from_reference": False}
-            if not self._is_unsure(results):
-                self._stencil.centre_on(atoms, exact=False)
-                return results
-        results = _exact(label or learner.ask(atoms))
-        self._stencil.centre_on(atoms, exact=True)
-        return results
-
-    def _answer_displaced(self, atoms: Atoms, dipole: bool) -> dict[str, Any]:
-        """Finite differences stay on the surface that answered at their centre."""
-        from ase_decaf.model.labels import structure_key
-
-        learner = self._learner
-        if self._stencil.exact:
-            return _exact(learner.recall(structure_key(atoms)) or learner.ask(atoms))
-        results = learner.predict(atoms, True, dipole) | {"from_reference": False}
-        if not self._warned and self._is_unsure(results):
-            self._warn(
-                results, "but the model is held still during finite differences: see ase_decaf.workflows.vib"
-            )
-        return results
-
     def _complete(self, atoms: Atoms, properties: Sequence[str]) -> None:
         """Add from the model what the first answer lacks, such as a label's per-atom energies."""
-        predicted = self._learner.predict(atoms, False, "dipole" in properties)
+        predicted: dict[str, Any] = dict(self._learner.predict(atoms, False, "dipole" in properties))
         if "energies" in predicted and "energy" in self.results:
             predicted["energies"] += (self.results["energy"] - predicted["energy"]) / len(atoms)
         for name in (name for name in properties if name not in self.results):
@@ -233,32 +187,21 @@ class DECAF(Calculator):
                 )
             self.results[name] = predicted[name]
 
-    def _keep(self, atoms: Atoms, results: dict[str, Any]) -> None:
+    def _keep(self, atoms: Atoms, results: Results) -> None:
         if "energy" in results:
-            results["energy"] = results["free_energy"] = float(results["energy"])
-        self.atoms, self.results = atoms.copy(), results
-
-    def _is_unsure(self, results: dict[str, Any]) -> bool:
-        return "forces_std" in results and not results["forces_std"].max() <= self.threshold
-
-    def _warn_of_charge(self, atoms: Atoms) -> None:
-        if "charge" in atoms.info or atoms.has("initial_charges"):
-            try:
-                self.model._labels.check(atoms)
-            except ValueError as error:
-                self._warned = True
-                warnings.warn(str(error), stacklevel=6)
-
-    def _warn(self, results: dict[str, Any], why: str) -> None:
-        self._warned = True
-        message = (
-            f"forces_std is {results['forces_std'].max():.3g} eV/Å, above the threshold of {self.threshold:g}"
-        )
-        warnings.warn(f"{message}, {why}", stacklevel=6)
+            results["free_energy"] = results["energy"]
+        self.atoms, self.results = atoms.copy(), dict(results)
 
 
-def _exact(values: dict[str, Any]) -> dict[str, Any]:
-    return values | {"forces_std": np.zeros(len(values["forces"])), "from_reference": True}
+def policy_of(calc: DECAF) -> "Policy":
+    """The inside of a calculator, for the workflows. It is not part of the public interface."""
+    return calc._policy  # noqa: SLF001
+
+
+def _checked_threshold(value: float) -> float:
+    if not isinstance(value, Real) or not float(value) >= 0:
+        raise ValueError(f"the threshold must be a number of eV/Å that is not negative or NaN, not {value!r}")
+    return float(value)
 
 
 def _bytes(array: np.ndarray | None) -> bytes | None:

@@ -8,9 +8,9 @@ from ase.build import molecule
 from ase.io import read
 
 from ase_decaf import Fingerprint
-from ase_decaf.fingerprint.density import frame_weight
-from ase_decaf.fingerprint.neighbours import find_neighbours
+from ase_decaf.fingerprint.minisum.sampling import frame_weight
 from ase_decaf.fingerprint.quadrature import lebedev
+from ase_decaf.structures.neighbours import find_neighbours
 
 KERNELS = {"square-angle": lambda c: 0.5 * np.arccos(c.clip(-1, 1)) ** 2, "exp-cosine": lambda c: np.exp(-c)}
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from ase_decaf.fingerprint.minisum import KERNELS, Problem, compile_kernel, descend
+from ase_decaf.fingerprint.minisum.solver import KERNELS, Problem, compile_kernel, descend
 
 
 def ring(*degrees, height=0.0):

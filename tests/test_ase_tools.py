@@ -1,6 +1,9 @@
 """ASE's own optimisers, filters, NEB and finite differences, on a learning calculator."""
 
 import copy
+import inspect
+import re
+import textwrap
 import warnings
 
 import numpy as np
@@ -169,6 +172,33 @@ def test_vibrations_through_a_sum_and_phonons_are_held_too(calc, tmp_path):
     boxed.cell, boxed.pbc = [20, 20, 20], True
     Phonons(boxed, calc, name=tmp_path / "phonons").run()
     assert calc.reference_calls == 0
+
+
+def renamed(job, monkeypatch, *names):
+    """Give ASE's ``Vibrations`` other names for its variables, as a later release might."""
+    for method in "run", "calculate":
+        source = textwrap.dedent(inspect.getsource(getattr(job, method)))
+        scope = dict(vars(inspect.getmodule(job)))
+        exec(re.sub(rf"\b({'|'.join(names)})\b", r"\1_renamed", source), scope)
+        monkeypatch.setattr(job, method, scope[method])
+
+
+def test_vibrations_are_held_whatever_ase_calls_its_variables(calc, monkeypatch, tmp_path):
+    renamed(Vibrations, monkeypatch, "disp", "self")
+    with pytest.warns(UserWarning, match="held still"):
+        hessian(dimer(2.15), calc, tmp_path)
+    assert calc.reference_calls == 0
+
+
+def test_a_job_that_hides_its_displacement_is_warned_of(calc, monkeypatch, tmp_path):
+    def calculate(job, atoms, hidden):
+        del hidden
+        return {"forces": job.calc.get_forces(atoms)}
+
+    monkeypatch.setattr(Vibrations, "calculate", calculate)
+    with pytest.warns(UserWarning) as caught:
+        hessian(dimer(2.15), calc, tmp_path, indices=[1])
+    assert "cannot tell which displacement" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("nfree", [2, 4])

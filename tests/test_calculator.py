@@ -14,6 +14,7 @@ from ase.md import VelocityVerlet
 from conftest import MAKERS, fitted, rattled
 
 from ase_decaf import DECAF, Model
+from ase_decaf.calculator import policy_of
 from ase_decaf.workflows import make_reference
 
 
@@ -68,8 +69,8 @@ def test_the_threshold_decides_and_a_label_is_never_computed_twice():
 
 
 def test_a_sure_model_is_audited_now_and_then():
-    learner, keys = DECAF(fitted("default", "water"))._learner, np.random.default_rng(0).bytes(4 * 40_000)
-    audits = sum(learner.is_audit(keys[i : i + 4], 0.1) for i in range(0, len(keys), 4))
+    policy, keys = policy_of(DECAF(fitted("default", "water"))), np.random.default_rng(0).bytes(4 * 40_000)
+    audits = sum(policy.is_audit(keys[i : i + 4]) for i in range(0, len(keys), 4))
     assert 5 < audits < 60
 
 

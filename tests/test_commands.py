@@ -14,10 +14,10 @@ from click.testing import CliRunner
 
 from ase_decaf import Model
 from ase_decaf.cli import COMMANDS, main
-from ase_decaf.learning.reference import run_reference
 from ase_decaf.learning.store import read_labels
+from ase_decaf.references.running import run_reference
 from ase_decaf.workflows import evaluate, make_reference
-from ase_decaf.workflows.evaluation import hold_out
+from ase_decaf.workflows.fitting.evaluation import hold_out
 
 
 def decaf(line, status=0):

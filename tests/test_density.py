@@ -9,6 +9,7 @@ from ase import Atoms
 from ase.build import bulk, molecule
 
 from ase_decaf import Fingerprint
+from ase_decaf.fingerprint.fingerprint import density_of, from_options, to_options
 
 BOTH = pytest.mark.parametrize("frames", ["minisum", "smooth"])
 
@@ -35,12 +36,13 @@ def test_one_neighbour_gives_the_published_gaussian(scaling, value):
 
 
 def test_widths_are_the_papers_and_tell_all_elements_apart():
-    fp = Fingerprint.paper()
-    np.testing.assert_allclose(fp._width(np.array([1, 6, 8]), 2.0), [1.2, 1.6, 2.0])
-    assert (np.diff(fp._width(np.arange(1, 119), 2.0)) > 0).all()
+    paper = density_of(Fingerprint.paper())
+    np.testing.assert_allclose(paper.gaussians(np.array([1, 6, 8]), 2.0)[1], [1.2, 1.6, 2.0])
+    assert (np.diff(paper.gaussians(np.arange(1, 119), 2.0)[1]) > 0).all()
     amended = Fingerprint.paper(width={"C": (0.4, 0.1), 8: 0.7}, amplitude={"O": 2})
-    np.testing.assert_allclose(amended._width(np.array([1, 6, 8]), 2.0), [1.2, 0.6, 0.7])
-    np.testing.assert_allclose(amended._amplitude(np.array([1, 6, 8])), [0.75, 1, 2])
+    heights, widths = density_of(amended).gaussians(np.array([1, 6, 8]), 2.0)
+    np.testing.assert_allclose(widths, [1.2, 0.6, 0.7])
+    np.testing.assert_allclose(heights * widths / (1 - 2 / 6) ** 3, [0.75, 1, 2])
 
 
 @BOTH
@@ -117,7 +119,7 @@ def test_the_spectrum_is_the_laplacians_and_nearly_invariant():
 )
 def test_options_survive_json_and_pickle(fp):
     for copy in (
-        Fingerprint._from_json(json.loads(json.dumps(fp._to_json()))),
+        from_options(json.loads(json.dumps(to_options(fp)))),
         pickle.loads(pickle.dumps(fp)),
     ):
         assert copy == fp and hash(copy) == hash(fp)
@@ -125,7 +127,7 @@ def test_options_survive_json_and_pickle(fp):
 
 def test_an_own_kernel_cannot_be_saved():
     with pytest.raises(ValueError, match="cannot be saved"):
-        Fingerprint.paper(kernel=lambda c: -c)._to_json()
+        to_options(Fingerprint.paper(kernel=lambda c: -c))
 
 
 @pytest.mark.parametrize(

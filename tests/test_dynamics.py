@@ -14,14 +14,15 @@ from ase.constraints import FixAtoms, FixBondLength
 from ase.optimize import BFGS
 from ase.vibrations import Infrared
 
-from ase_decaf.workflows import make_reference, md, plots_md
-from ase_decaf.workflows.autocorrelation import infrared_spectrum
-from ase_decaf.workflows.integrators import Integrator, Settings
+from ase_decaf.workflows import make_reference, md
+from ase_decaf.workflows.dynamics import plots
+from ase_decaf.workflows.dynamics.autocorrelation import infrared_spectrum
+from ase_decaf.workflows.dynamics.integrators import Integrator, Settings
 
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr(plots_md, "draw_run", lambda log, path: None)
+    monkeypatch.setattr(plots, "draw_run", lambda log, path: None)
 
 
 def copper(constraint=None):

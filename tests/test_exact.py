@@ -15,10 +15,10 @@ from ase.io import read
 from scipy.spatial.transform import Rotation
 
 from ase_decaf import Fingerprint
-from ase_decaf.model.exact import ExactRegressor
-from ase_decaf.model.exact_posterior import Posterior
-from ase_decaf.model.exact_search import Process, search
-from ase_decaf.model.labels import Label
+from ase_decaf.model.paper.cholesky import ExactPosterior
+from ase_decaf.model.paper.regressor import ExactRegressor
+from ase_decaf.model.paper.search import ScalarProcess, search
+from ase_decaf.structures.labels import Label
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -72,12 +72,12 @@ def test_the_posterior_equals_gpytorchs():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(50, 4))
     y = np.sin(x[:, :2]) + 0.01 * rng.normal(size=(50, 2))
-    posterior = Posterior(search(x[:40], y[:40], 0.01), x.mean(axis=0), np.zeros(2))
+    posterior = ExactPosterior(search(x[:40], y[:40], 0.01), x.mean(axis=0), np.zeros(2))
     for part in (slice(0, 30), slice(30, 31), slice(31, 40)):
         posterior.extend(x[part], y[part])
     means, variances = posterior.predict(x[40:], variance=True)
     for c, hyper in enumerate(posterior.hyper):
-        process = Process(x[:40], y[:40, c], np.log(hyper)).eval()
+        process = ScalarProcess(x[:40], y[:40, c], np.log(hyper)).eval()
         with torch.no_grad(), gpytorch.settings.fast_computations(False, False, False):
             theirs = process.likelihood(process(torch.tensor(x[40:])))
             np.testing.assert_allclose(means[:, c], theirs.mean, rtol=1e-7)
@@ -87,7 +87,7 @@ def test_the_posterior_equals_gpytorchs():
 def test_left_out_rows_have_the_errors_of_a_fit_without_them():
     rng = np.random.default_rng(0)
     x, y, hyper = rng.normal(size=(30, 4)), rng.normal(size=(30, 2)), np.array([[1, 2, 1e-3], [2, 1, 1e-2]])
-    whole, rest = (Posterior(hyper, x.mean(axis=0), np.zeros(2)) for _ in range(2))
+    whole, rest = (ExactPosterior(hyper, x.mean(axis=0), np.zeros(2)) for _ in range(2))
     whole.extend(x, y)
     rest.extend(x[5:], y[5:])
     means, variances = rest.predict(x[:5], variance=True)

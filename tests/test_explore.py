@@ -15,10 +15,10 @@ from tblite.ase import TBLite
 
 from ase_decaf import DECAF, Model
 from ase_decaf.cli import main
-from ase_decaf.learning.reference import ReferenceFailed
 from ase_decaf.learning.store import read_labels
+from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.workflows import explore
-from ase_decaf.workflows.walkers import Doubt, diverse
+from ase_decaf.workflows.parallel.walkers import Doubt, diverse
 
 HOT = {"walkers": 2, "steps": 150, "temperature": 1500, "threshold": 0.05, "batch": 6}
 

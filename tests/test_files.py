@@ -14,7 +14,7 @@ from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms
 
-from ase_decaf.workflows.files import read_labelled, read_structure, read_structures
+from ase_decaf.files import read_labelled, read_structure, read_structures
 
 FRAME = """2
 Properties=species:S:1:pos:R:3:forces:R:3 energy=-1.25E+01 dipole="0.0 0.0 2.5E-01" pbc="F F F"

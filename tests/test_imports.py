@@ -5,6 +5,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from graphlib import TopologicalSorter
 from importlib.metadata import packages_distributions
 from importlib.util import resolve_name
 from pathlib import Path
@@ -16,7 +17,10 @@ from ase_decaf.cli import COMMANDS
 
 ROOT = Path(__file__).resolve().parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-LAYERS = ["fingerprint", "model", "learning", "calculator", "workflows", "cli"]
+LAYERS = [
+    *("tuning", "support", "compiled", "structures", "fingerprint", "model", "references", "learning"),
+    *("calculator", "files", "workflows", "cli"),
+]
 PUBLIC = {"Fingerprint": "fingerprint", "Model": "model", "DECAF": "calculator"}
 
 
@@ -49,6 +53,26 @@ def test_imports_point_one_way():
             assert LAYERS.index(target) <= LAYERS.index(source), f"{path} imports {name}"
             edges.add((source, target))
     assert {("cli", "workflows"), ("model", "fingerprint")} <= edges
+
+
+def test_no_files_import_each_other_in_a_circle():
+    def module(path):
+        return ".".join(path.with_suffix("").parts).removesuffix(".__init__")
+
+    modules = {module(file.relative_to(ROOT)) for file in (ROOT / "ase_decaf").rglob("*.py")}
+    graph = TopologicalSorter()
+    for path, name in imports():
+        target = name if name in modules else name.rpartition(".")[0]
+        if target in modules and target != "ase_decaf":
+            graph.add(module(path), target)
+    order = list(graph.static_order())  # A circle is a CycleError, which lists it.
+    assert order.index("ase_decaf.fingerprint.density") < order.index("ase_decaf.fingerprint.fingerprint")
+
+
+def test_a_saved_model_predicts_without_torch():
+    code = "import ase.build, ase_decaf\n"
+    code += f"model = ase_decaf.Model.load({str(ROOT / 'tests/fixtures/model-format-1-direct.decaf')!r})\n"
+    assert not loaded_by(code + "model.predict(ase.build.molecule('H2O'))") & {"torch", "gpytorch"}
 
 
 def test_every_library_that_is_imported_is_declared():

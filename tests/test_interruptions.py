@@ -17,15 +17,16 @@ from ase.calculators.calculator import SCFError
 from ase.calculators.emt import EMT
 
 from ase_decaf import DECAF, Model
-from ase_decaf.learning.reference import ReferenceFailed
 from ase_decaf.learning.store import read_labels
-from ase_decaf.workflows import md, plots_md
-from ase_decaf.workflows.journal import read_log
+from ase_decaf.references.running import ReferenceFailed
+from ase_decaf.workflows import md
+from ase_decaf.workflows.dynamics import plots
+from ase_decaf.workflows.dynamics.journal import read_log
 
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr(plots_md, "draw_run", lambda log, path: None)
+    monkeypatch.setattr(plots, "draw_run", lambda log, path: None)
 
 
 def run(store, steps, reference=None, threshold=0.005):

@@ -28,8 +28,9 @@ from tblite.ase import TBLite
 
 from ase_decaf.cli import main
 from ase_decaf.learning.store import read_labels
-from ase_decaf.workflows import executors, label
-from ase_decaf.workflows.executors import LocalProcesses
+from ase_decaf.workflows import label
+from ase_decaf.workflows.parallel import executors
+from ase_decaf.workflows.parallel.executors import LocalProcesses
 
 SCRIPTED = "references_for_workers:Scripted"
 

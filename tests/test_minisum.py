@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from ase_decaf import Fingerprint
-from ase_decaf.fingerprint.density import frame_weight
+from ase_decaf.fingerprint.minisum.sampling import frame_weight
 from ase_decaf.fingerprint.quadrature import lebedev
 
 TABLE = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "paper_minisum.py"))

@@ -14,7 +14,7 @@ from ase.constraints import FixAtoms
 from conftest import MAKERS, copper_frames, fitted, labelled, rattled
 
 from ase_decaf import Fingerprint, Model
-from ase_decaf.learning.reference import run_reference
+from ase_decaf.references.running import run_reference
 
 
 @pytest.fixture(scope="module")
@@ -114,7 +114,7 @@ def test_noise_is_measured_and_averaged_out(unseen):
         for f in labelled(molecule("H2O"), 30)
     ]
     model = Model().fit(frames)
-    assert np.sqrt(model._regressor._noise) == pytest.approx(0.05, rel=0.25)
+    assert np.sqrt(model.to_gpytorch().describe()["noises"]["forces"]) == pytest.approx(0.05, rel=0.25)
     assert error(model, unseen, "forces") < 0.02
 
 

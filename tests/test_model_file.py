@@ -11,6 +11,7 @@ from ase.build import molecule
 from conftest import MAKERS, fitted, labelled
 
 from ase_decaf import Model
+from ase_decaf.model.formats.archive import FORMAT
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -68,8 +69,8 @@ def test_any_cut_or_flipped_byte_is_reported_or_harmless(saved):
 
 
 def test_a_newer_format_says_so(saved):
-    replace_member(saved, "model.json", lambda text: json.dumps(json.loads(text) | {"format": 2}))
-    with pytest.raises(ValueError, match="format 2, which is newer"):
+    replace_member(saved, "model.json", lambda text: json.dumps(json.loads(text) | {"format": FORMAT + 1}))
+    with pytest.raises(ValueError, match=f"format {FORMAT + 1}, which is newer"):
         Model.load(saved)
 
 
@@ -88,8 +89,11 @@ def test_loading_runs_no_code(saved, tmp_path):
     assert not (tmp_path / "sprung").exists()
 
 
-def test_arrays_that_do_not_fit_together_are_refused(saved):
-    replace_member(saved, "regressor/surface.means.npy", lambda _: as_npy(np.zeros((2, 3))))
+@pytest.mark.parametrize(
+    "name", ["many_body.means", "pair.walls", "three_body.ranges", "centring", "weights"]
+)
+def test_arrays_that_do_not_fit_together_are_refused(saved, name):
+    replace_member(saved, f"regressor/surface.{name}.npy", lambda _: as_npy(np.zeros((2, 3))))
     with pytest.raises(ValueError, match="do not fit together"):
         Model.load(saved)
 

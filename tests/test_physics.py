@@ -3,46 +3,14 @@
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk, fcc111, molecule
+from ase.build import bulk, molecule
 from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
-from conftest import MAKERS, fitted, labelled, rattled
+from conftest import MAKERS, STRUCTURES, fitted, labelled, model_for, rattled
 from scipy.spatial.transform import Rotation
 
 from ase_decaf import DECAF
-from ase_decaf.learning.reference import run_reference
+from ase_decaf.references.running import run_reference
 from ase_decaf.workflows import make_reference
-
-
-def methane():
-    corners = 0.63 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
-    return Atoms("CH4", [[0, 0, 0], *corners])
-
-
-def benzene():
-    ring = np.array([[np.cos(k * np.pi / 3), np.sin(k * np.pi / 3), 0] for k in range(6)])
-    return Atoms("C6H6", np.vstack([1.39 * ring, 2.48 * ring]))
-
-
-def sheared_copper():
-    atoms = rattled(bulk("Cu") * (2, 1, 2), 0.07, 7)
-    atoms.set_cell(atoms.cell @ np.array([[1.02, 0.06, -0.03], [0, 0.99, 0.05], [0.02, 0, 1.01]]), True)
-    return atoms
-
-
-STRUCTURES = {
-    "methane": methane,
-    "benzene": benzene,
-    "linear CO2": lambda: molecule("CO2"),
-    "rattled ammonia": lambda: rattled(molecule("NH3"), 0.05, 50),
-    "N2": lambda: molecule("N2"),
-    "fcc copper": lambda: bulk("Cu", cubic=True),
-    "sheared copper": sheared_copper,
-    "copper slab": lambda: rattled(fcc111("Cu", (1, 2, 3), vacuum=4.0), 0.05, 3),
-}
-
-
-def model_for(kind, atoms):
-    return fitted(kind, "copper" if "Cu" in atoms.symbols else "organic")
 
 
 @pytest.mark.parametrize("handedness", [1, -1])

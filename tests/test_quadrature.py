@@ -8,6 +8,7 @@ from ase.build import molecule
 from scipy.integrate import quad
 
 from ase_decaf import Fingerprint
+from ase_decaf.fingerprint.fingerprint import density_of
 from ase_decaf.fingerprint.quadrature import LEBEDEV_DEGREES, laguerre, lebedev
 
 LAGUERRE = [
@@ -54,7 +55,9 @@ def test_every_offered_lebedev_rule_has_positive_weights():
 )
 def test_integral_weights_are_normalised(weight):
     fp = Fingerprint(weight=weight)
-    integral = quad(lambda r: 4 * np.pi * r**2 * fp._weight(np.array(r)), 0, 60, points=[fp.cutoff])[0]
+    integral = quad(
+        lambda r: 4 * np.pi * r**2 * density_of(fp).weight_at(np.array(r)), 0, 60, points=[fp.cutoff]
+    )[0]
     assert integral == pytest.approx(1, abs=1e-9)
 
 

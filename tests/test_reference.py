@@ -16,7 +16,8 @@ from ase.calculators.mixing import SumCalculator
 from ase.calculators.socketio import SocketClient, SocketIOCalculator
 from ase.constraints import FixAtoms
 
-from ase_decaf.learning.reference import ReferenceFailed, identify, run_reference
+from ase_decaf.references.identity import identify
+from ase_decaf.references.running import ReferenceFailed, run_reference
 from ase_decaf.workflows import make_reference
 
 
@@ -213,7 +214,7 @@ def test_import_order(order):
 import {order}
 from ase.build import molecule
 from ase_decaf import Model
-from ase_decaf.learning.reference import run_reference
+from ase_decaf.references.running import run_reference
 from ase_decaf.workflows import make_reference
 for spec in "xtb", "pyscf:lda/sto-3g":
     label = run_reference(make_reference(spec), molecule("H2"))

@@ -14,7 +14,7 @@ from click.testing import CliRunner
 from ase_decaf import DECAF
 from ase_decaf.cli import main
 from ase_decaf.workflows import relax
-from ase_decaf.workflows.descent import strain_mask
+from ase_decaf.workflows.relaxation.descent import strain_mask
 
 
 def trimer(*constraints):

@@ -12,8 +12,9 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from ase_decaf import Fingerprint
-from ase_decaf.fingerprint.neighbours import find_neighbours
-from ase_decaf.fingerprint.simd import exp, multiply
+from ase_decaf.compiled.exponential import exp
+from ase_decaf.compiled.products import multiply
+from ase_decaf.structures.neighbours import find_neighbours
 
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)
@@ -70,7 +71,7 @@ def test_values_are_the_gaussian_density_on_the_nodes():
         local = (atoms.positions[1:] - atoms.positions[0]) @ rows.frames[row]
         r = np.linalg.norm(local, axis=1)
         sigma = 0.9 + 0.2 * r
-        density = np.exp(-0.5 * cdist(grid.nodes, local) ** 2 / sigma**2) @ (fingerprint._scaling(r) / sigma)
+        density = np.exp(-0.5 * cdist(grid.nodes, local) ** 2 / sigma**2) @ ((1 - r / 5) ** 3 / sigma)
         np.testing.assert_allclose(
             rows.values[row, : len(density)], np.sqrt(grid.weights) * density, atol=1e-7
         )

@@ -13,8 +13,9 @@ from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
 
-from ase_decaf.learning.reference import identify, run_reference
 from ase_decaf.learning.store import Store, StoreBusy, read_labels
+from ase_decaf.references.identity import identify
+from ase_decaf.references.running import run_reference
 from ase_decaf.workflows import make_reference
 
 FIXTURE = Path(__file__).parent / "fixtures" / "store-format-1"

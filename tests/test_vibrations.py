@@ -13,8 +13,8 @@ from click.testing import CliRunner
 from ase_decaf import DECAF
 from ase_decaf.cli import main
 from ase_decaf.workflows import make_reference, vib
-from ase_decaf.workflows.modes import Motions
-from ase_decaf.workflows.vibration_files import KM_PER_MOL
+from ase_decaf.workflows.vibrations.modes import Motions
+from ase_decaf.workflows.vibrations.output import KM_PER_MOL
 
 
 def by_ase(atoms, reference, folder, kind=Vibrations):

@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from ase_decaf import __version__
-from ase_decaf.cli import signals
+from ase_decaf.cli import signals, verbose
 
 COMMANDS = ("md", "relax", "vib", "fit", "test", "label", "explore", "info")
 
@@ -23,7 +23,12 @@ class _Commands(click.Group):
         return list(COMMANDS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        return import_module(f"{__name__}.{cmd_name}").command if cmd_name in COMMANDS else None
+        if cmd_name not in COMMANDS:
+            return None
+        command = import_module(f"{__name__}.{cmd_name}").command
+        if verbose.OPTION not in command.params:  # It may stand before the command's name or after it.
+            command.params.append(verbose.OPTION)
+        return command
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
@@ -54,6 +59,7 @@ def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
 
 @click.group(
     cls=_Commands,
+    params=[verbose.OPTION],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="ase-decaf")

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ase_decaf.cli import options
+from ase_decaf.cli import options, reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.workers import open_executor, scheduler_option, workers_option
 
@@ -13,7 +13,7 @@ _COUNT = click.IntRange(min=1)
 
 
 @click.command("explore", short_help="Grow a model with many MD walkers and parallel labelling.")
-@click.argument("structures", nargs=-1, required=True)
+@reading.structures
 @options.reference(required=True)
 @options.store(required=True)
 @options.charge
@@ -49,15 +49,9 @@ def command(
       ase-decaf explore CH3OH --reference xtb --store run --walkers 8 --steps 2000 --temperature 500
     """
     from ase_decaf.learning.store import MODEL
-    from ase_decaf.workflows.exploration import explore
-    from ase_decaf.workflows.files import read_structure, read_structures
+    from ase_decaf.workflows.parallel.exploration import explore
 
-    starts = []
-    for name in structures:
-        is_file = Path(name).exists() or Path(name.rpartition("@")[0] or name).exists()
-        starts += read_structures(name) if is_file else [read_structure(name)]
-    for atoms in starts:
-        options.set_state(atoms, charge, spin)
+    starts = reading.load_structures(structures, charge, spin)
     with open_executor(workers, scheduler, reference) as executor, progress_bar("Exploring") as report:
         report("waiting for a worker", 0.0)
         result = explore(starts, reference, store, executor=executor, progress=report, **settings)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ase_decaf.cli import options
+from ase_decaf.cli import reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.tables import print_errors
 
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 @click.option("--forces", type=click.Choice(["conservative", "direct"]), help="[default: conservative]")
 @click.option("--cutoff", type=float, metavar="ANG", help="Range of the fingerprint.  [default: the model's]")
 @click.option("--paper", is_flag=True, help="Use the settings of the DECAF paper.")
-@options.label_files
+@reading.label_files
 def command(
     files: tuple[str, ...],
     output: Path,
@@ -40,7 +40,7 @@ def command(
     forces: str | None,
     cutoff: float | None,
     paper: bool,
-    **reading: Any,
+    **how: Any,
 ) -> None:
     """Fit a model to the labelled structures in FILES, and report its errors on held-out frames.
 
@@ -54,9 +54,9 @@ def command(
     """
     if paper and (forces == "conservative" or cutoff is not None):
         raise click.UsageError("--paper has direct forces and its own cutoff")
-    from ase_decaf.workflows.evaluation import evaluate, hold_out
+    from ase_decaf.workflows.fitting.evaluation import evaluate, hold_out
 
-    frames = options.load_labelled(files, **reading)
+    frames = reading.load_labelled(files, **how)
     _check_output(output, files)
     kept, held = hold_out(frames, holdout)
     click.echo(f"Read {len(frames)} frames.")
@@ -87,7 +87,7 @@ def _new_model(paper: bool, forces: Any, cutoff: float | None) -> "Model":
 
 def _check_output(output: Path, files: tuple[str, ...]) -> None:
     """Refuse before the fit what would fail after it, or would overwrite the labels."""
-    from ase_decaf.workflows.files.frames import split_index
+    from ase_decaf.files.sources import split_index
 
     if output.exists() and any(output.samefile(split_index(file)[0]) for file in files):
         raise ValueError(f"--output {output} is one of the files to read")

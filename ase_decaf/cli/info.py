@@ -29,9 +29,9 @@ def command(path: Path, as_json: bool) -> None:
 
 def _describe_store(path: Path) -> dict[str, Any]:
     from ase_decaf.learning import store
-    from ase_decaf.learning.identity import describe
     from ase_decaf.model import Model
-    from ase_decaf.workflows import journal
+    from ase_decaf.references.identity import describe
+    from ase_decaf.workflows.dynamics import journal
 
     labels, header = store.read_labels(path), store.read_header(path)
     facts: dict[str, Any] = {

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ase_decaf.cli import options
+from ase_decaf.cli import options, reading
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -18,7 +18,7 @@ def shared_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """STRUCTURE, the calculator's options, ``--fix``, ``--steps`` and ``--output``."""
     folder = click.Path(file_okay=False, path_type=Path)
     decorators: list[options.Decorator] = [
-        options.structure,
+        reading.structure,
         options.reference(),
         options.store(default="decaf-run"),
         options.charge,

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ase_decaf.cli import options
+from ase_decaf.cli import options, reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.workers import open_executor, scheduler_option, workers_option
 
@@ -12,7 +12,7 @@ _SHOWN = 10  # failures
 
 
 @click.command("label", short_help="Run the reference over a file of structures, in parallel.")
-@click.argument("structures")
+@reading.structure_file
 @options.reference(required=True)
 @options.store(required=True)
 @options.charge
@@ -38,17 +38,14 @@ def command(
       ase-decaf label frames.xyz --reference pyscf:pbe/def2-svp --store run --workers 8
     """
     from ase_decaf.learning.store import LABELS
-    from ase_decaf.workflows.files import read_structures
-    from ase_decaf.workflows.labelling import label
+    from ase_decaf.workflows.parallel.labelling import label
 
-    frames = read_structures(structures)
-    for atoms in frames:
-        options.set_state(atoms, charge, spin)
+    given = reading.load_structure_file(structures, charge, spin)
     with open_executor(workers, scheduler, reference) as executor, progress_bar("Labelling") as report:
         report("waiting for a worker", 0.0)
-        result = label(frames, reference, store, executor=executor, progress=report)
+        result = label(given, reference, store, executor=executor, progress=report)
         report("done", 1.0)
-    click.echo(f"Labelled         {len(result.frames)} of {len(frames)} structures")
+    click.echo(f"Labelled         {len(result.frames)} of {len(given)} structures")
     click.echo(f"Reference calls  {result.reference_calls}")
     click.echo(f"Labels           {store / LABELS}")
     if result.failed:

@@ -5,15 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ase_decaf.cli import options, signals
+from ase_decaf.cli import options, reading, signals
 from ase_decaf.cli.progress import progress_bar
 
 if TYPE_CHECKING:
-    from ase_decaf.workflows.dynamics import MDResult
+    from ase_decaf.workflows.dynamics.run import MDResult
 
 
 @click.command("md", short_help="Molecular dynamics that learns on the fly.")
-@options.structure
+@reading.structure
 @options.reference()
 @click.option(
     "--steps", type=click.IntRange(min=0), default=1000, help="Steps in all, with those already made."
@@ -67,9 +67,9 @@ def command(
       ase-decaf md H2O --model run/model.decaf --ensemble nve --steps 50000 --output nve
     """
     from ase_decaf.learning.store import MODEL
-    from ase_decaf.workflows.dynamics import md
+    from ase_decaf.workflows.dynamics.run import md
 
-    atoms = options.load_structure(structure, charge, spin)
+    atoms = reading.load_structure(structure, charge, spin)
     if reference is None and model is None and (store / MODEL).exists():
         model = store / MODEL
     learning = store if reference else None
@@ -95,8 +95,8 @@ def command(
 
 
 def _summarise(result: "MDResult", calls_now: int) -> None:
-    from ase_decaf.workflows.dynamics import SPECTRUM
-    from ase_decaf.workflows.plots_md import main_peaks
+    from ase_decaf.workflows.dynamics.plots import main_peaks
+    from ase_decaf.workflows.dynamics.run import SPECTRUM
 
     share = f"{100 * result.reference_calls / (result.steps + 1):.3g} % of the force evaluations"
     resumed = f"; {calls_now} in this job" if calls_now != result.reference_calls else ""

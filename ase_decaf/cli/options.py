@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ase_decaf import tuning
+
 if TYPE_CHECKING:
     from ase import Atoms
 
@@ -13,7 +15,6 @@ if TYPE_CHECKING:
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-structure = click.argument("structure")
 charge = click.option("--charge", type=int, help="Total charge in e.  [default: the structure's, or 0]")
 spin = click.option(
     "--spin",
@@ -31,7 +32,7 @@ baseline = click.option(
 threshold = click.option(
     "--threshold",
     type=float,
-    default=0.1,
+    default=tuning.THRESHOLD,
     help="Force uncertainty in eV/Å above which the reference is asked.",
 )
 
@@ -46,50 +47,6 @@ def store(required: bool = False, default: str | None = None) -> Decorator:
     given: dict[str, Any] = {} if default is None else {"default": default}
     kind = click.Path(file_okay=False, path_type=Path)
     return click.option("--store", type=kind, metavar="DIR", required=required, help=text, **given)
-
-
-def label_files(command: Callable[..., Any]) -> Callable[..., Any]:
-    """FILES of labelled structures, and the options that ``load_labelled`` takes."""
-    units = {
-        "energy": "eV, meV, kcal/mol, kJ/mol, Hartree or Ry.  [default: eV]",
-        "length": "Ang, Bohr or nm.  [default: Ang]",
-        "forces": "Such as Hartree/Bohr.  [default: energy over length]",
-        "stress": "Such as GPa or kbar.  [default: eV/Ang^3]",
-        "dipole": "Debye or e*Bohr.  [default: e*Ang]",
-    }
-    for name, text in reversed(units.items()):
-        command = click.option(f"--{name}-unit", metavar="UNIT", help=text)(command)
-    for name in ("dipole", "stress", "forces", "energy"):
-        text = f"Where the files keep the {name}; none leaves it out."
-        command = click.option(f"--{name}-key", metavar="KEY", help=text)(command)
-    return click.argument("files", nargs=-1, required=True)(charge(command))
-
-
-def load_labelled(files: tuple[str, ...], charge: int | None, **reading: str | None) -> list["Atoms"]:
-    """The labelled frames of all the files. ``charge`` is for frames that state none."""
-    from ase_decaf.learning.identity import stated_charge
-    from ase_decaf.workflows.files import read_labelled
-
-    frames = []
-    for file in files:
-        for atoms in read_labelled(file, **reading):
-            if charge is not None:
-                if stated_charge(atoms) not in (None, charge):
-                    raise ValueError(
-                        f"{file} states charge {stated_charge(atoms):g}, but --charge is {charge}"
-                    )
-                atoms.info["charge"] = charge
-            frames.append(atoms)
-    return frames
-
-
-def load_structure(name: str, charge: int | None, spin: int | None) -> "Atoms":
-    """STRUCTURE, carrying ``--charge`` and ``--spin`` where they were given."""
-    from ase_decaf.workflows.files import read_structure
-
-    atoms = read_structure(name)
-    set_state(atoms, charge, spin)
-    return atoms
 
 
 def set_state(atoms: "Atoms", charge: int | None, spin: int | None) -> None:
@@ -108,7 +65,7 @@ def set_state(atoms: "Atoms", charge: int | None, spin: int | None) -> None:
 
 def calculator_for(spec: str | None, atoms: "Atoms", directory: Path | None = None) -> Any:
     """The calculator that a SPEC names, with the charge and spin of ``atoms``; ``None`` for no SPEC."""
-    from ase_decaf.workflows.references import make_reference, state_for
+    from ase_decaf.references.specs import make_reference, state_for
 
     return None if spec is None else make_reference(spec, *state_for(spec, atoms), directory)
 
@@ -119,7 +76,7 @@ def open_calculator(
     reference: str | None,
     model: Path | None = None,
     store: Path | None = None,
-    threshold: float = 0.1,
+    threshold: float = tuning.THRESHOLD,
     baseline: str | None = None,
 ) -> "DECAF":
     """The calculator that the shared options describe. Use it in a ``with`` block, which frees the store."""

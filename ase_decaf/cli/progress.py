@@ -2,16 +2,18 @@
 
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import click
+
+from ase_decaf.support.progress import Progress
 
 _LOG_EVERY = 30.0  # s
 
 
 @contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[str, float], None]]:
+def progress_bar(title: str) -> Iterator[Progress]:
     """Yield ``report(status, fraction)``, which fits the ``progress`` argument of ``Model.fit``."""
     from rich import progress
     from rich.console import Console

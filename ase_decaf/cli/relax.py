@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ase_decaf.cli import jobs, options
+from ase_decaf.cli import jobs, reading
 from ase_decaf.cli.progress import progress_bar
 
 
@@ -37,10 +37,10 @@ def command(
       ase-decaf relax crystal.cif --reference emt --cell --fmax 0.005 --store crystal
       ase-decaf relax start.xyz --model run/model.decaf --output quick
     """
-    from ase_decaf.workflows.relaxation import relax
-    from ase_decaf.workflows.relaxation_files import PLOT, STRUCTURE, TRAJECTORY
+    from ase_decaf.workflows.relaxation.output import PLOT, STRUCTURE, TRAJECTORY
+    from ase_decaf.workflows.relaxation.run import relax
 
-    atoms = options.load_structure(structure, charge, spin)
+    atoms = reading.load_structure(structure, charge, spin)
     folder = jobs.output_folder(reference, store, output)
     jobs.fix_atoms(atoms, fix)
     with (

@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from ase_decaf.cli import options
+from ase_decaf.cli import options, reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.tables import print_errors
 
@@ -21,9 +21,9 @@ from ase_decaf.cli.tables import print_errors
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the errors as JSON, in eV and Å.")
 @options.baseline
-@options.label_files
+@reading.label_files
 def command(
-    model: Path, files: tuple[str, ...], plot: Path, as_json: bool, baseline: str | None, **reading: Any
+    model: Path, files: tuple[str, ...], plot: Path, as_json: bool, baseline: str | None, **how: Any
 ) -> None:
     """Print the errors of MODEL on the labelled structures in FILES, by property and by element.
 
@@ -35,10 +35,10 @@ def command(
     """
     from ase_decaf.learning.store import MODEL
     from ase_decaf.model import Model
-    from ase_decaf.workflows.evaluation import evaluate
+    from ase_decaf.workflows.fitting.evaluation import evaluate
 
     loaded = Model.load(model / MODEL if model.is_dir() else model)
-    frames = options.load_labelled(files, **reading)
+    frames = reading.load_labelled(files, **how)
     with progress_bar("Test") as report:
         result = evaluate(
             loaded, frames, baseline=options.calculator_for(baseline, frames[0]), progress=report

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ase_decaf.cli import jobs, options
+from ase_decaf.cli import jobs, reading
 from ase_decaf.cli.progress import progress_bar
 
 if TYPE_CHECKING:
-    from ase_decaf.workflows.vibrations import VibResult
+    from ase_decaf.workflows.vibrations.result import VibResult
 
 
 @click.command("vib", short_help="Harmonic frequencies with error bars, and infrared intensities.")
@@ -41,11 +41,11 @@ def command(
       ase-decaf vib H2O --reference pyscf:b3lyp/def2-svp --store water
       ase gui water/modes/mode_001.traj
     """
-    from ase_decaf.workflows.relaxation_files import STRUCTURE
-    from ase_decaf.workflows.vibration_files import MODES, SPECTRUM, TABLE
-    from ase_decaf.workflows.vibrations import vib
+    from ase_decaf.workflows.relaxation.output import STRUCTURE
+    from ase_decaf.workflows.vibrations.output import MODES, SPECTRUM, TABLE
+    from ase_decaf.workflows.vibrations.run import vib
 
-    atoms = options.load_structure(structure, charge, spin)
+    atoms = reading.load_structure(structure, charge, spin)
     folder = jobs.output_folder(reference, store, output)
     jobs.fix_atoms(atoms, fix)
     with (
@@ -65,7 +65,7 @@ def command(
 
 
 def _print_modes(result: "VibResult") -> None:
-    from ase_decaf.workflows.vibration_files import KM_PER_MOL
+    from ase_decaf.workflows.vibrations.output import KM_PER_MOL
 
     infrared = "" if result.intensities is None else f"{'(D/Å)²/amu':>13}{'km/mol':>10}"
     click.echo(f"Mode{'1/cm':>10}{'error':>9}{infrared}")

@@ -19,7 +19,7 @@ scheduler_option = click.option(
 
 def open_executor(workers: int | None, scheduler: str | None, spec: str) -> AbstractContextManager[Executor]:
     """A reference's module in the current folder is sent along to Dask workers, which may not see it."""
-    from ase_decaf.workflows.executors import LocalProcesses, dask_cluster
+    from ase_decaf.workflows.parallel.executors import LocalProcesses, dask_cluster
 
     if scheduler is None:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,90 +1,46 @@
-"""The density as published: each neighbour's Gaussian evaluated at the nodes, in minisum frames."""
+"""The density of an atom's neighbours, and the grid that it is sampled on. Both kinds of frame share it."""
 
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numba import njit
 
-from ase_decaf.fingerprint.caching import CACHE
-from ase_decaf.fingerprint.canonical import canonical_frames
-from ase_decaf.fingerprint.minisum import Problem
-from ase_decaf.fingerprint.neighbours import Neighbours
-from ase_decaf.fingerprint.triples import add, dot, row, to_frame
-
-if TYPE_CHECKING:
-    from ase_decaf.fingerprint.fingerprint import Fingerprint
-
-_CORE = 0.25
-"""Å. Nearer to a point than this, an atom has less and less say in the frame: its direction is unstable."""
+from ase_decaf.fingerprint import profiles, species
+from ase_decaf.fingerprint.quadrature import Grid, make_grid
 
 
-def frame_weight(r: np.ndarray, cutoff: float) -> np.ndarray:
-    """g(r), the weight in the minisum objective of a neighbour at ``r`` Å."""
-    return np.maximum(1 - r / cutoff, 0) ** 3 * r**2 / (r**2 + _CORE**2)
+@dataclass(frozen=True)
+class Density:
+    """The checked options of a ``Fingerprint`` that say what its density is. Lengths are in Å."""
 
+    cutoff: float
+    shells: tuple[int, ...]
+    outer_radius: float
+    scaling: profiles.Profile
+    weight: profiles.Profile
+    width: Any
+    amplitude: Any
+    shared: bool
 
-def gaussians(fp: "Fingerprint", numbers: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Height and width in Å of the Gaussians of neighbours at distances ``r`` Å."""
-    width = fp._width(numbers, r)
-    return fp._scaling(r) * fp._amplitude(numbers) / width, width
+    @cached_property
+    def grid(self) -> Grid:
+        """The quadrature rule."""
+        return make_grid(self.shells, self.outer_radius, self.weight_at)
 
+    def weight_at(self, r: np.ndarray) -> np.ndarray:
+        """The weight of the distance integral at distances ``r``."""
+        return profiles.integral_weight(self.weight, r, self.cutoff)
 
-def minisum_fingerprints(
-    fp: "Fingerprint", neighbours: Neighbours, numbers: np.ndarray, elements: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The fields of ``Rows``. ``numbers`` are the neighbours' atomic numbers; ``elements`` is sorted."""
-    start, vectors = neighbours.start, np.ascontiguousarray(neighbours.vectors)
-    r = np.linalg.norm(vectors, axis=1)
-    frames, centers = _all_frames(start, vectors, r, frame_weight(r, fp.cutoff), *fp._kernel)
-    channel = np.zeros(len(r), dtype=np.int64) if fp.shared else np.searchsorted(elements, numbers)
-    density = np.zeros((len(frames), 1 if fp.shared else len(elements), len(fp.grid.weights)))
-    _sample(density, frames, centers, start, vectors, channel, *gaussians(fp, numbers, r), fp.grid.nodes)
-    values = (density * np.sqrt(fp.grid.weights)).reshape(len(frames), -1)
-    return values, frames, 1 / np.bincount(centers)[centers], centers
+    def gaussians(self, numbers: np.ndarray, r: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Height and width of the Gaussians of neighbours with these atomic numbers, at distances ``r``."""
+        width = self._widths[numbers, 0] + self._widths[numbers, 1] * r
+        return profiles.scaling(self.scaling, r, self.cutoff) * self._amplitudes[numbers] / width, width
 
+    @cached_property
+    def _amplitudes(self) -> np.ndarray:
+        return species.amplitude_table(self.amplitude)
 
-@njit(cache=CACHE)
-def _all_frames(
-    start: np.ndarray, vectors: np.ndarray, r: np.ndarray, g: np.ndarray, kind: int, spline: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    found = []
-    for centre in range(len(start) - 1):
-        pairs = range(start[centre], start[centre + 1])
-        floor = 1e-12 * g[start[centre] : start[centre + 1]].sum() + 1e-15
-        kept = [p for p in pairs if g[p] > floor]
-        directions, weights = np.empty((len(kept), 3)), np.empty(len(kept))
-        for i, p in enumerate(kept):
-            weights[i] = g[p]
-            for a in range(3):
-                directions[i, a] = vectors[p, a] / r[p]
-        for frame in canonical_frames(Problem(directions, weights / weights.sum(), kind, spline)):
-            found.append((centre, frame))
-    frames, centers = np.empty((len(found), 3, 3)), np.empty(len(found), np.int64)
-    for i, (centre, frame) in enumerate(found):
-        centers[i] = centre
-        for a in range(3):
-            for axis in range(3):
-                frames[i, a, axis] = frame[axis][a]
-    return frames, centers
-
-
-@njit(cache=CACHE)
-def _sample(
-    density: np.ndarray,
-    frames: np.ndarray,
-    centers: np.ndarray,
-    start: np.ndarray,
-    vectors: np.ndarray,
-    channel: np.ndarray,
-    height: np.ndarray,
-    width: np.ndarray,
-    nodes: np.ndarray,
-) -> None:
-    for i in range(len(frames)):
-        axes = frames[i].T
-        frame = (row(axes, 0), row(axes, 1), row(axes, 2))
-        for p in range(start[centers[i]], start[centers[i] + 1]):
-            local, sharpness = to_frame(row(vectors, p), frame), 0.5 / width[p] ** 2
-            for k in range(len(nodes)):
-                offset = add(row(nodes, k), -1.0, local)
-                density[i, channel[p], k] += height[p] * np.exp(-sharpness * dot(offset, offset))
+    @cached_property
+    def _widths(self) -> np.ndarray:
+        return species.width_table(self.width)

@@ -10,11 +10,13 @@ from ase import Atoms
 from ase.data import atomic_numbers, chemical_symbols
 from numpy.typing import ArrayLike
 
-from ase_decaf.fingerprint import radial, species
-from ase_decaf.fingerprint.minisum import KERNELS, compile_kernel
-from ase_decaf.fingerprint.neighbours import Neighbours, find_neighbours, neighbours_of_points
-from ase_decaf.fingerprint.quadrature import LEBEDEV_DEGREES, MAX_SHELLS, Grid, make_grid
+from ase_decaf.fingerprint import profiles, species
+from ase_decaf.fingerprint.density import Density
+from ase_decaf.fingerprint.incidence import incidence, laplacian_spectrum
+from ase_decaf.fingerprint.minisum.solver import KERNELS, compile_kernel
+from ase_decaf.fingerprint.quadrature import LEBEDEV_DEGREES, MAX_SHELLS, Grid
 from ase_decaf.fingerprint.rows import Rows
+from ase_decaf.structures.neighbours import Neighbours, find_neighbours, neighbours_of_points
 
 OUTER_FRACTION = 0.6
 """R* / Rc, unless ``outer_radius`` is given."""
@@ -49,8 +51,8 @@ class Fingerprint:
     kernel: str | Callable[[float], float] = "square-angle"
     shells: Sequence[int] = (14, 26, 26)
     outer_radius: float | None = None
-    scaling: str | radial.Profile = ("tent", 3.0)
-    weight: str | radial.Profile = ("bell", 6.0, 4.0)
+    scaling: str | profiles.Profile = ("tent", 3.0)
+    weight: str | profiles.Profile = ("bell", 6.0, 4.0)
     width: float | str | tuple[Any, ...] | Mapping[str, Any] = (0.5, 0.2)
     amplitude: float | str | tuple[Any, ...] | Mapping[str, float] = 1.0
     shared: bool = False
@@ -70,8 +72,8 @@ class Fingerprint:
             "cutoff": species.positive("cutoff", self.cutoff),
             "shells": _checked_shells(self.shells),
             "outer_radius": None if radius is None else species.positive("outer_radius", radius),
-            "scaling": radial.checked_profile("scaling", self.scaling, ("tent", "bell", "constant")),
-            "weight": radial.checked_profile(
+            "scaling": profiles.checked_profile("scaling", self.scaling, ("tent", "bell", "constant")),
+            "weight": profiles.checked_profile(
                 "weight", self.weight, ("tent", "bell", "laplacian", "constant")
             ),
             "width": species.checked_width(self.width),
@@ -82,9 +84,10 @@ class Fingerprint:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         _ = self._kernel  # A faulty kernel of the user's own fails here, not in the middle of a run.
-        if not self._weight(np.array(self._outer_radius)) > 0:
+        density = density_of(self)
+        if not density.weight_at(np.array(density.outer_radius)) > 0:
             raise ValueError(
-                f"the weight is zero at an outer_radius of {self._outer_radius:g} Å: "
+                f"the weight is zero at an outer_radius of {density.outer_radius:g} Å: "
                 f"keep it inside the cutoff of {self.cutoff:g} Å"
             )
 
@@ -115,13 +118,13 @@ class Fingerprint:
         numbers = atoms.numbers[neighbours.index]
         elements = self._element_numbers(atoms)
         if self.frames == "minisum":
-            from ase_decaf.fingerprint.density import minisum_fingerprints
+            from ase_decaf.fingerprint.minisum.sampling import minisum_fingerprints
 
-            return Rows(*minisum_fingerprints(self, neighbours, numbers, elements))
-        from ase_decaf.fingerprint.moments import smooth_fingerprints
+            return Rows(*minisum_fingerprints(self._density, self._kernel, neighbours, numbers, elements))
+        from ase_decaf.fingerprint.smooth.moments import smooth_fingerprints
 
         centres = atoms.numbers if points is None else np.zeros(len(neighbours.start) - 1, dtype=int)
-        return Rows(*smooth_fingerprints(self, neighbours, numbers, centres, elements))
+        return Rows(*smooth_fingerprints(self._density, neighbours, numbers, centres, elements))
 
     def incidence(self, atoms: Atoms, center: int | ArrayLike) -> np.ndarray:
         """Each neighbour's share of the density at each node, (n_neighbours, n_nodes).
@@ -129,8 +132,6 @@ class Fingerprint:
         ``center`` is an atom's index or a point in Å. The grid keeps the axes of the structure, and is not
         turned into a canonical frame. Rows are in the order of the atoms.
         """
-        from ase_decaf.fingerprint.graph import incidence
-
         if isinstance(center, int | np.integer):
             neighbours = self._neighbours(atoms, None)
             if not -len(atoms) <= center < len(atoms):
@@ -142,21 +143,19 @@ class Fingerprint:
             raise ValueError(f"center must be an atom's index or one point, not {center!r}")
         pairs = np.arange(neighbours.start[i], neighbours.start[i + 1])
         pairs = pairs[np.argsort(neighbours.index[pairs], kind="stable")]
-        return incidence(self, neighbours.vectors[pairs], atoms.numbers[neighbours.index[pairs]])
+        return incidence(self._density, neighbours.vectors[pairs], atoms.numbers[neighbours.index[pairs]])
 
     def spectrum(self, atoms: Atoms, center: int | ArrayLike) -> np.ndarray:
         """The lowest eigenvalues, (n_neighbours,), of the normalised Laplacian of ``incidence``.
 
         The first is 0. They are nearly invariant under rotation, although the grid does not turn.
         """
-        from ase_decaf.fingerprint.graph import laplacian_spectrum
-
         return laplacian_spectrum(self.incidence(atoms, center))
 
-    @cached_property
+    @property
     def grid(self) -> Grid:
         """The quadrature rule: ``grid.nodes``, (n_nodes, 3) Å, and ``grid.weights``, (n_nodes,)."""
-        return make_grid(tuple(self.shells), self._outer_radius, self._weight)
+        return self._density.grid
 
     def _neighbours(self, atoms: Atoms, points: ArrayLike | None) -> Neighbours:
         if not isinstance(atoms, Atoms):
@@ -179,56 +178,38 @@ class Fingerprint:
             raise ValueError(f"{chemical_symbols[number]} is not among the elements {self.elements}")
         return np.array(listed)
 
-    @property
-    def _outer_radius(self) -> float:
-        return OUTER_FRACTION * self.cutoff if self.outer_radius is None else self.outer_radius
+    @cached_property
+    def _density(self) -> Density:
+        return density_of(self)
 
     @cached_property
     def _kernel(self) -> tuple[int, np.ndarray]:
         return compile_kernel(self.kernel)
 
-    @cached_property
-    def _scaling_terms(self) -> tuple[np.ndarray, np.ndarray]:
-        """Coefficients c and powers p of Wc = Σ c (1 − r/Rc)^p."""
-        return radial.polynomial_terms(tuple(self.scaling))
 
-    @cached_property
-    def _amplitudes(self) -> np.ndarray:
-        """Amplitudes by atomic number."""
-        return species.amplitude_table(self.amplitude)
+def density_of(fingerprint: Fingerprint) -> Density:
+    """The density that a fingerprint samples."""
+    options = {field.name: getattr(fingerprint, field.name) for field in fields(Density)}
+    options["outer_radius"] = fingerprint.outer_radius or OUTER_FRACTION * fingerprint.cutoff
+    return Density(**options)
 
-    @cached_property
-    def _widths(self) -> np.ndarray:
-        """Rows (σ₀, slope) by atomic number."""
-        return species.width_table(self.width)
 
-    def _weight(self, r: np.ndarray) -> np.ndarray:
-        return radial.integral_weight(tuple(self.weight), r, self.cutoff)
+def to_options(fingerprint: Fingerprint) -> dict[str, Any]:
+    """Every option as a JSON value, so that a saved model does not depend on the defaults."""
+    if callable(fingerprint.kernel):
+        raise ValueError(
+            "a fingerprint with your own minisum kernel cannot be saved, because a model file "
+            f"holds no code: use one of {KERNELS}, or keep the labels and fit again"
+        )
+    options = {field.name: _as_lists(getattr(fingerprint, field.name)) for field in fields(fingerprint)}
+    return options | {"outer_radius": density_of(fingerprint).outer_radius}
 
-    def _scaling(self, r: np.ndarray) -> np.ndarray:
-        return radial.scaling(tuple(self.scaling), r, self.cutoff)
 
-    def _amplitude(self, numbers: np.ndarray) -> np.ndarray:
-        return self._amplitudes[numbers]
-
-    def _width(self, numbers: np.ndarray, r: np.ndarray) -> np.ndarray:
-        return self._widths[numbers, 0] + self._widths[numbers, 1] * r
-
-    def _to_json(self) -> dict[str, Any]:
-        """Every option, so that a saved model does not depend on the defaults."""
-        if callable(self.kernel):
-            raise ValueError(
-                "a fingerprint with your own minisum kernel cannot be saved, because a model file "
-                f"holds no code: use one of {KERNELS}, or keep the labels and fit again"
-            )
-        options = {field.name: _as_lists(getattr(self, field.name)) for field in fields(self)}
-        return options | {"outer_radius": self._outer_radius}
-
-    @classmethod
-    def _from_json(cls, options: Mapping[str, Any]) -> "Fingerprint":
-        if unknown := set(options) - {field.name for field in fields(cls)}:
-            raise ValueError(f"unknown fingerprint options: {', '.join(sorted(unknown))}")
-        return cls(**options)
+def from_options(options: Mapping[str, Any]) -> Fingerprint:
+    """Undo ``to_options``."""
+    if unknown := set(options) - {field.name for field in fields(Fingerprint)}:
+        raise ValueError(f"unknown fingerprint options: {', '.join(sorted(unknown))}")
+    return Fingerprint(**options)
 
 
 def _as_lists(value: Any) -> Any:

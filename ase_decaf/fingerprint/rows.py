@@ -42,11 +42,12 @@ class Rows:
                 f"fingerprints of {self.values.shape[1]} and {other.values.shape[1]} columns cannot be "
                 "compared: compute both with one Fingerprint that lists its elements"
             )
-        return self._means(), other._means()
+        return _means(self), _means(other)
 
-    def _means(self) -> np.ndarray:
-        starts = np.flatnonzero(np.diff(self.centers, prepend=-1))
-        return np.add.reduceat(self.weights[:, None] * self.values, starts)
+
+def _means(rows: Rows) -> np.ndarray:
+    starts = np.flatnonzero(np.diff(rows.centers, prepend=-1))
+    return np.add.reduceat(rows.weights[:, None] * rows.values, starts)
 
 
 def _unit(values: np.ndarray) -> np.ndarray:

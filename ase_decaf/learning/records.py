@@ -8,7 +8,8 @@ import numpy as np
 from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 
-from ase_decaf.model.labels import Label
+from ase_decaf.structures.labels import Label
+from ase_decaf.structures.weights import set_weights
 
 _COLUMNS = ("initial_charges", "initial_magmoms")
 
@@ -47,7 +48,7 @@ def decode(data: bytes, source: object) -> tuple[list[Atoms], int]:
     anywhere else is a ``ValueError``, so that no good label is ever taken for part of a torn tail.
     """
     lines = data.split(b"\n")[:-1]
-    frames: list[Atoms] = []
+    labels: list[Atoms] = []
     line = size = 0
     while line < len(lines):
         count = lines[line].strip()
@@ -59,17 +60,20 @@ def decode(data: bytes, source: object) -> tuple[list[Atoms], int]:
             if torn:
                 break
             try:
-                frame = ase.io.read(io.StringIO(record.decode()), format="extxyz", parallel=False)
-                assert isinstance(frame, Atoms)
-                Label.from_atoms(frame)
+                labelled = ase.io.read(io.StringIO(record.decode()), format="extxyz", parallel=False)
+                assert isinstance(labelled, Atoms)
+                set_weights(
+                    labelled, {}
+                )  # They came with the structure, and were for other values than these.
+                Label.from_atoms(labelled)
             except Exception as error:
                 raise ValueError(
-                    f"{source} is damaged in label {len(frames)}, from line {line + 1} ({error}): "
+                    f"{source} is damaged in label {len(labels)}, from line {line + 1} ({error}): "
                     "mend or delete that record, and the others are kept"
                 ) from None
-            frames.append(frame)
+            labels.append(labelled)
         line, size = stop, size + len(record)
-    return frames, size
+    return labels, size
 
 
 def _numbers(values: Iterable[float]) -> str:

@@ -2,6 +2,7 @@
 
 import json
 import os
+from collections.abc import Mapping
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
@@ -12,7 +13,10 @@ from ase import Atoms
 from filelock import FileLock, Timeout
 
 from ase_decaf.learning import records
-from ase_decaf.learning.identity import describe, stated_charge, stated_spin
+from ase_decaf.references.identity import describe
+from ase_decaf.structures.provenance import Identity
+from ase_decaf.structures.state import stated_charge, stated_spin
+from ase_decaf.support.disk import remove_drafts, sync_folder, write_atomically
 
 FORMAT = 1
 HEADER, LABELS, MODEL = "store.json", "labels.extxyz", "model.decaf"
@@ -42,8 +46,10 @@ class Store:
                 f"the store {path} is in use by another writer: wait for that job, "
                 "close its calculator, or use another store"
             ) from None
-        self._identity: dict[str, Any] = {}
+        self._identity: Mapping[str, Any] = {}
         try:
+            remove_drafts(self.path / HEADER)
+            remove_drafts(self.model_path)
             self._header = read_header(self.path)
             self._size = self._repair()
             if not self._size:  # With no label there is nothing to be consistent with.
@@ -74,10 +80,10 @@ class Store:
             message = f"could not add a label ({error.strerror or error}); the earlier labels are safe"
             raise OSError(error.errno, message, str(self.path / LABELS)) from None
         if not self._size:
-            _sync_folder(self.path)
+            sync_folder(self.path)
         self._size += len(record)
 
-    def claim(self, identity: dict[str, Any]) -> None:
+    def claim(self, identity: Identity) -> None:
         """Record the reference (see ``identify``), or raise a ``ValueError`` if the labels have another."""
         self._require_open()
         identity = json.loads(json.dumps(identity))
@@ -157,8 +163,8 @@ class Store:
         """Move a half-written last record out of the labels, and return their size in bytes."""
         path = self.path / LABELS
         data = path.read_bytes() if path.exists() else b""
-        frames, size = records.decode(data, path)
-        size = size if frames else 0
+        labels, size = records.decode(data, path)
+        size = size if labels else 0
         if size < len(data):
             with suppress(OSError), open(self.path / "labels.torn", "ab") as file:
                 file.write(data[size:] + b"\n")
@@ -193,28 +199,5 @@ def read_labels(path: str | os.PathLike[str]) -> list[Atoms]:
     return records.decode(file.read_bytes(), file)[0] if file.exists() else []
 
 
-def write_atomically(path: Path, text: str) -> None:
-    """Replace a small file, so that a reader finds all of the old text or all of the new."""
-    draft = path.with_name(f".{path.name}.new")
-    try:
-        with open(draft, "w", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        draft.unlink(missing_ok=True)
-    _sync_folder(path.parent)
-
-
-def _theory(identity: dict[str, Any]) -> dict[str, Any]:
+def _theory(identity: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in identity.items() if key not in ("charge", "spin")}
-
-
-def _sync_folder(path: Path) -> None:
-    with suppress(OSError):  # Windows and some network file systems cannot.
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

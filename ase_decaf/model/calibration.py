@@ -8,22 +8,16 @@ sees none of it.
 
 import numpy as np
 
-_MEMORY = 40  # checks
-_COVERED = 0.97  # the share of atoms whose error should be under twice the expected
-_FLATTERY = 1.2  # A label that is left out of the weights has still shaped the basis.
-_NEGLIGIBLE = 1e-4  # eV/Å: errors this small say nothing of the large ones
-_FREAK = 12.0  # One surprise may raise the expected error, but not without bound.
+from ase_decaf import tuning
 
 
 class Calibration:
     """``checks`` holds a (2, n_atoms) array for each label: the posterior's deviation, and the error."""
 
     def __init__(self, checks: list[np.ndarray]) -> None:
-        self.checks = checks[-_MEMORY:]
+        self.checks = checks[-tuning.CHECKS_KEPT :]
         factor, floor = _most_likely(self.checks) if checks else (1.0, 0.0)
-        n = len(self.checks)
-        n_atoms = sum(check.shape[1] for check in self.checks[(n - 1) // 2 :])
-        distrust = 1 + 4 / (1 + n) ** 2 + min(20 / max(n_atoms, 1), 1.5) ** 1.5
+        distrust = _distrust(self.checks)
         self.factor, self.floor = distrust * factor, distrust * floor
 
     @classmethod
@@ -31,8 +25,10 @@ class Calibration:
         """From labels left out of a fit. They have no age, so each check is made a sample of them all."""
         if not left_out:
             return cls([])
-        pooled = np.hstack([np.array([deviation, _FLATTERY * error]) for deviation, error in left_out])
-        pooled = np.random.default_rng(0).permutation(np.tile(pooled, 2), axis=1)[:, : 256 * len(left_out)]
+        pooled = np.hstack([np.array([deviation, tuning.FLATTERY * error]) for deviation, error in left_out])
+        pooled = np.random.default_rng(0).permutation(np.tile(pooled, 2), axis=1)[
+            :, : tuning.ATOMS_IN_A_CHECK * len(left_out)
+        ]
         return cls(np.array_split(pooled, len(left_out), axis=1))
 
     def __call__(self, deviation: np.ndarray) -> np.ndarray:
@@ -41,17 +37,28 @@ class Calibration:
 
     def extended(self, deviation: np.ndarray, error: np.ndarray) -> "Calibration":
         """With one more check. Of a large structure, an even sample of the atoms is kept."""
-        return Calibration([*self.checks, np.array([deviation, error])[:, :: len(error) // 256 + 1]])
+        return Calibration(
+            [*self.checks, np.array([deviation, error])[:, :: len(error) // tuning.ATOMS_IN_A_CHECK + 1]]
+        )
+
+
+def _distrust(checks: list[np.ndarray]) -> float:
+    """By how much to raise factor and floor, because the checks in use are few or hold few atoms."""
+    n_atoms = sum(check.shape[1] for check in checks[(len(checks) - 1) // 2 :])
+    few_atoms = min(tuning.FEW_ATOMS / max(n_atoms, 1), tuning.FEW_ATOMS_CAP) ** tuning.FEW_ATOMS_POWER
+    return 1 + tuning.FEW_CHECKS / (1 + len(checks)) ** 2 + few_atoms
 
 
 def _most_likely(checks: list[np.ndarray]) -> tuple[float, float]:
+    """Factor and floor by maximum likelihood on the later half of the checks, the newest counting most."""
     n, sizes = len(checks), np.array([check.shape[1] for check in checks])
-    ages = np.arange(n)[::-1]  # A young model changes fast, and its checks age as fast.
-    weights = np.repeat(0.5 ** (ages / (0.3 * n)) * (ages <= 0.5 * n) / sizes, sizes)
+    ages = np.arange(n)[::-1]
+    weights = np.repeat(0.5 ** (ages / (tuning.CHECK_HALF_LIFE * n)) * (ages <= 0.5 * n) / sizes, sizes)
     weights /= weights.sum()
-    deviation, error = np.hstack(checks) + _NEGLIGIBLE
-    error = np.minimum(error, _FREAK * np.maximum(deviation, np.median(error)))
+    deviation, error = np.hstack(checks) + tuning.NEGLIGIBLE_ERROR
+    error = np.minimum(error, tuning.FREAK * np.maximum(deviation, np.median(error)))
 
+    # For each trial ratio of floor to factor, the best factor has a closed form.
     levels = np.exp(weights @ np.log(deviation)) * np.r_[0.0, np.geomspace(0.1, 10, 21)]
     shapes = np.hypot(deviation, levels[:, None])
     # However well the checks went, the posterior's own doubt stands.
@@ -59,8 +66,9 @@ def _most_likely(checks: list[np.ndarray]) -> tuple[float, float]:
     ratios = error / (factors[:, None] * shapes)
     best = int(np.argmin((0.5 * ratios**2 - np.log(ratios)) @ weights))
 
+    # Errors have a longer tail than a normal distribution, and the factor must cover it.
     order = np.argsort(ratios[best])
-    tail = ratios[best, order][np.searchsorted(np.cumsum(weights[order]), _COVERED)]
-    factor = factors[best] * max(tail / 2.1, 1.0)
+    tail = ratios[best, order][np.searchsorted(np.cumsum(weights[order]), tuning.COVERED)]
+    factor = factors[best] * max(tail / tuning.COVERED_WITHIN, 1.0)
     usual = np.median(error[weights > 0])  # The floor is under every error, so no outlier may set it.
     return float(factor), float(min(factor * levels[best], 2 * usual))

@@ -1,15 +1,17 @@
 """What ``Model`` needs from a family of Gaussian processes."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.model.labels import Label
+from ase_decaf.structures.labels import Label
+from ase_decaf.structures.results import Results
+from ase_decaf.support.progress import Progress
 
-Progress = Callable[[str, float], None]
-"""Told the name of the present stage and the fraction of the work that is done."""
+if TYPE_CHECKING:
+    from gpytorch.models import GP
 
 
 class Regressor(Protocol):
@@ -21,7 +23,7 @@ class Regressor(Protocol):
     def update(self, labels: Sequence[Label]) -> None:
         """Absorb ``labels[-1]``. The others have been learned already, in this order."""
 
-    def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> dict[str, Any]:
+    def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
         """ASE results for a structure of known elements: whichever the labels allow.
 
         With ``uncertainty`` they include ``forces_std``, (n_atoms,) eV/Å, not yet calibrated.
@@ -31,8 +33,13 @@ class Regressor(Protocol):
     def left_out(self, labels: Sequence[Label]) -> list[tuple[np.ndarray, np.ndarray]]:
         """For some of the labels just fitted: ``forces_std`` and the true error, had each been left out."""
 
+    def to_gpytorch(self, labels: Sequence[Label]) -> "GP":
+        """The same prior, likelihood and labels, as a GPyTorch model."""
+
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Everything but the labels, as JSON values and plain arrays."""
 
-    def restore(self, header: dict[str, Any], arrays: dict[str, np.ndarray], labels: Sequence[Label]) -> None:
+    def restore(
+        self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], labels: Sequence[Label]
+    ) -> None:
         """Undo ``state``."""

@@ -1,51 +1,64 @@
 """One structure made ready for the kernels: neighbours and moments, in runs of atoms that threads share."""
 
-import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
-from typing import TypeVar
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.fingerprint import Fingerprint
-from ase_decaf.fingerprint.moments import Graph, add_moments, expand
-from ase_decaf.fingerprint.neighbours import find_neighbours
-from ase_decaf.fingerprint.smooth import Scores
-from ase_decaf.model.features import Views, lay_out, view
+from ase_decaf.compiled.caching import compiled
+from ase_decaf.fingerprint.density import Density
+from ase_decaf.fingerprint.smooth.features import Views, lay_out, view
+from ase_decaf.fingerprint.smooth.frames import Scores
+from ase_decaf.fingerprint.smooth.moments import add_moments, expand
+from ase_decaf.structures.neighbours import Graph, find_neighbours
+from ase_decaf.support.threads import in_threads
 
 _RUN = 32  # Atoms in a run: its frames stay in the cache.
-
-Task = TypeVar("Task")
-Result = TypeVar("Result")
 
 
 class Descriptor:
     """A fingerprint fixed for a list of elements."""
 
-    def __init__(self, fingerprint: Fingerprint, elements: Iterable[int], scores: Scores) -> None:
+    def __init__(self, density: Density, elements: Iterable[int], scores: Scores) -> None:
         self.elements = tuple(int(number) for number in elements)
-        self.density = expand(fingerprint, self.elements, scores)
-        self.layout = lay_out(self.density)
+        self.expansion = expand(density, self.elements, scores)
+        self.layout = lay_out(self.expansion)
         self.species_of = np.full(max(self.elements) + 1, -1)
         self.species_of[list(self.elements)] = np.arange(len(self.elements))
+
+    def knows(self, atoms: Atoms) -> bool:
+        """Whether the structure has only these elements."""
+        return set(self.elements).issuperset(atoms.numbers.tolist())
+
+    def composition(self, atoms: Atoms) -> np.ndarray:
+        """Atoms of each element, (n_elements,)."""
+        return np.bincount(self.species_of[atoms.numbers], minlength=len(self.elements))
+
+    def graph(self, atoms: Atoms) -> Graph:
+        """The neighbours of every atom."""
+        return Graph(*find_neighbours(atoms, self.expansion.cutoff), self.species_of[atoms.numbers])
+
+    def shortest_distances(self, structures: Iterable[Atoms]) -> np.ndarray:
+        """(n_elements, n_elements) Å. It is the cutoff for two elements that never come closer."""
+        shortest = np.full((len(self.elements),) * 2, self.expansion.cutoff)
+        for atoms in structures:
+            _lower_to_distances(self.graph(atoms), shortest)
+        return shortest
 
 
 class Scene:
     """The neighbour graph of a structure and the moments of every atom's density."""
 
     def __init__(self, descriptor: Descriptor, atoms: Atoms) -> None:
-        self.atoms, self.density, self.layout = atoms, descriptor.density, descriptor.layout
-        density, n = self.density, len(atoms)
-        self.graph = Graph(*find_neighbours(atoms, density.cutoff), descriptor.species_of[atoms.numbers])
+        self.atoms, self.expansion, self.layout = atoms, descriptor.expansion, descriptor.layout
+        self.graph, n = descriptor.graph(atoms), len(atoms)
         self.runs = [(first, min(first + _RUN, n)) for first in range(0, n, _RUN)]
-        self.moments = np.zeros((n, density.n_channels, len(self.layout.orders)))
-        self.for_runs(lambda run: add_moments(density, self.graph, *run, self.moments))
+        self.moments = np.zeros((n, self.expansion.n_channels, len(self.layout.orders)))
+        self.for_runs(lambda run: add_moments(self.expansion, self.graph, *run, self.moments))
 
     def views(self, run: tuple[int, int]) -> Views:
         """Frames and features of a run of atoms."""
-        return view(self.density, self.layout, self.graph, self.moments, *run)
+        return view(self.expansion, self.layout, self.graph, self.moments, *run)
 
     def for_runs(self, work: Callable[[tuple[int, int]], object]) -> None:
         """Call ``work`` on every run."""
@@ -58,24 +71,11 @@ class Scene:
         return abs(np.linalg.det(self.atoms.cell.array)) if self.atoms.pbc.any() else 0.0
 
 
-def in_threads(work: Callable[[Task], Result], tasks: list[Task], most: int = 64) -> Iterator[Result]:
-    """Results in the order of the tasks, so that sums do not depend on the number of threads."""
-    n_threads = min(len(tasks) // 2, _thread_count(), most) if len(tasks) > 3 else 1
-    if n_threads == 1:
-        yield from map(work, tasks)
-        return
-    waiting = iter(tasks)
-    with ThreadPoolExecutor(n_threads) as pool:
-        running = [pool.submit(work, task) for task in islice(waiting, 2 * n_threads)]
-        while running:
-            result = running.pop(0).result()
-            running += [pool.submit(work, task) for task in islice(waiting, 1)]
-            yield result
-
-
-def _thread_count() -> int:
-    """``OMP_NUM_THREADS`` if that is set, and otherwise the cores that this process may use."""
-    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if asked.isdigit() and int(asked) > 0:
-        return int(asked)
-    return min(16, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+@compiled
+def _lower_to_distances(graph: Graph, shortest: np.ndarray) -> None:
+    """Lower ``shortest``, (n_elements, n_elements) Å, to the distances in this structure."""
+    for i in range(len(graph.species)):
+        for p in range(graph.start[i], graph.start[i + 1]):
+            a, b = graph.species[i], graph.species[graph.index[p]]
+            r = np.sqrt(graph.vectors[p, 0] ** 2 + graph.vectors[p, 1] ** 2 + graph.vectors[p, 2] ** 2)
+            shortest[a, b] = min(shortest[a, b], r)

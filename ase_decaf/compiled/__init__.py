@@ -1,0 +1,1 @@
+"""Tools for the compiled loops, and the only place with processor intrinsics."""

@@ -1,0 +1,105 @@
+"""A matrix product for Numba loops.
+
+One step multiplies a few dozen rows by a matrix that never changes. A BLAS call spends much of such a
+product on repacking that matrix, and its thread pool fights with the reference's. So the product
+stands here as LLVM vector code, which compiles for any processor.
+"""
+
+from typing import Any
+
+import numpy as np
+from llvmlite import binding, ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import register_jitable
+
+from ase_decaf.compiled.caching import CACHE, compiled, intrinsic
+
+_WIDE = bool(binding.get_host_cpu_features().get("avx512f"))
+_LANES, _VECTORS, _ROWS = (8, 4, 6) if _WIDE else (4, 2, 6)  # A tile fills the vector registers.
+_COLUMNS = _LANES * _VECTORS
+
+PANEL = 32
+"""Widths of products are multiples of this."""
+
+
+@register_jitable
+def padded(n: int) -> int:
+    """The next multiple of ``PANEL``."""
+    return -(-n // PANEL) * PANEL
+
+
+@compiled
+def aligned(n_rows: int, width: int) -> np.ndarray:
+    """An empty matrix that starts on a cache line."""
+    buffer = np.empty(n_rows * width + 8)
+    skip = -np.int64(buffer.ctypes.data) % 64 // 8
+    return buffer[skip : skip + n_rows * width].reshape(n_rows, width)
+
+
+def _tile(rows: int) -> Any:
+    """Code for c[i : i + rows, j : j + _COLUMNS] (+)= a[i : i + rows] @ b[:, j : j + _COLUMNS]."""
+
+    @intrinsic
+    def tile(_: Any, a: Any, b: Any, c: Any, i: Any, j: Any, add: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            a, b, c = (context.make_array(t)(context, builder, v) for t, v in zip(signature.args, args[:3]))  # noqa: B905
+            i, j, add = args[3:]
+            vector, index = ir.VectorType(ir.DoubleType(), _LANES), ir.IntType(32)
+            fma = cgutils.get_or_insert_function(
+                builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{_LANES}f64"
+            )
+
+            def at(array: Any, row: Any, column: Any, kind: Any) -> Any:
+                steps = cgutils.unpack_tuple(builder, array.strides)
+                offset = builder.add(builder.mul(row, steps[0]), builder.mul(column, steps[1]))
+                base = builder.bitcast(array.data, ir.IntType(8).as_pointer())
+                return builder.bitcast(builder.gep(base, [offset]), kind.as_pointer())
+
+            row_of = [builder.add(i, i.type(r)) for r in range(rows)]
+            column_of = [builder.add(j, j.type(v * _LANES)) for v in range(_VECTORS)]
+            sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in column_of] for _ in row_of]
+            targets = [
+                (total, at(c, row, column, vector))
+                for row, row_sums in zip(row_of, sums, strict=True)
+                for column, total in zip(column_of, row_sums, strict=True)
+            ]
+            with builder.if_then(add):
+                for total, target in targets:
+                    builder.store(builder.load(target, align=8), total)
+            with cgutils.for_range(builder, cgutils.unpack_tuple(builder, b.shape)[0]) as loop:
+                right = [builder.load(at(b, loop.index, column, vector), align=8) for column in column_of]
+                for row, row_sums in zip(row_of, sums, strict=True):
+                    left = builder.load(at(a, row, loop.index, ir.DoubleType()))
+                    left = builder.insert_element(vector(None), left, index(0))
+                    left = builder.shuffle_vector(left, left, ir.VectorType(index, _LANES)(None))
+                    for factor, total in zip(right, row_sums, strict=True):
+                        builder.store(builder.call(fma, [left, factor, builder.load(total)]), total)
+            for total, target in targets:
+                builder.store(builder.load(total), target, align=8)
+
+        return types.void(a, b, c, types.intp, types.intp, types.boolean), generate
+
+    return tile
+
+
+_full_tile, _four_tile, _pair_tile, _row_tile = _tile(_ROWS), _tile(4), _tile(2), _tile(1)
+
+
+@njit("void(f8[:, :], f8[:, :], f8[:, :], b1)", cache=CACHE, nogil=True)
+def multiply(a: np.ndarray, b: np.ndarray, c: np.ndarray, add: bool) -> None:
+    """c = a @ b, or c += a @ b. Rows of b and c are contiguous, and b's width is a multiple of ``PANEL``."""
+    n = len(a)
+    for j in range(0, b.shape[1], _COLUMNS):
+        i = 0
+        while i + _ROWS <= n:
+            _full_tile(a, b, c, i, j, add)
+            i += _ROWS
+        if i + 4 <= n:
+            _four_tile(a, b, c, i, j, add)
+            i += 4
+        if i + 2 <= n:
+            _pair_tile(a, b, c, i, j, add)
+            i += 2
+        if i < n:
+            _row_tile(a, b, c, i, j, add)

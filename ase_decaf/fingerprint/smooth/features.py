@@ -1,0 +1,223 @@
+"""What the Gaussian process sees in a frame: the densities around its three atoms, all in that frame.
+
+The densities of the two neighbours that span the frame reach one bond further than the centre's, and
+resolve torsions that its coarse far field blurs. The features that a mirror leaves alone come first,
+then those whose sign it flips. Axes over harmonics are padded to a multiple of ``LANES``.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_decaf.compiled.caching import compiled
+from ase_decaf.compiled.lanes import LANES, load, store, total, zeros
+from ase_decaf.compiled.products import aligned
+from ase_decaf.fingerprint.smooth.frames import Frames
+from ase_decaf.fingerprint.smooth.harmonics import generators, wigner
+from ase_decaf.fingerprint.smooth.moments import Expansion, frames_of
+from ase_decaf.structures.neighbours import Graph
+
+
+class Layout(NamedTuple):
+    """Where the features sit in a frame's table of moments, (3 · n_channels, n_harmonics).
+
+    Within each parity they run over the three atoms, then over the elements, then over ``entries``.
+    """
+
+    cells: np.ndarray  # (n_features,) index in the flattened table
+    n_even: int
+    entries: np.ndarray  # (n, 3) harmonic, degree and shell of the moments of one density, even ones first
+    n_even_entries: int
+    orders: np.ndarray  # (n_harmonics,) |m|
+    blocks: np.ndarray  # (n, 2) row and column of each entry of a flattened Wigner matrix
+    turns: np.ndarray  # (3, n_harmonics, n_harmonics) the generators of rotation
+
+
+def lay_out(expansion: Expansion) -> Layout:
+    """List the moments that the shells resolve."""
+    n_degrees = len(expansion.norms)
+    degrees = np.repeat(np.arange(n_degrees), 2 * np.arange(n_degrees) + 1)
+    orders, padding = np.arange(len(degrees)) - degrees * (degrees + 1), -len(degrees) % LANES
+    resolved = expansion.splines.any(axis=(0, 1, 2)).reshape(n_degrees, -1)[degrees]
+    parities = [np.argwhere(resolved & kind[:, None]) for kind in (orders >= 0, orders < 0)]
+    firsts = np.arange(0, 3 * expansion.n_channels, resolved.shape[1])[:, None]
+    cells = [((firsts + part[:, 1]) * (len(degrees) + padding) + part[:, 0]).ravel() for part in parities]
+    harmonic, shell = np.vstack(parities).T
+    return Layout(
+        np.concatenate(cells).astype(np.uint64),
+        len(cells[0]),
+        np.column_stack([harmonic, degrees[harmonic], shell]).astype(np.uint64),
+        len(parities[0]),
+        np.pad(np.abs(orders), (0, padding)).astype(np.uint64),
+        np.ascontiguousarray(np.argwhere(degrees[:, None] == degrees), dtype=np.uint64),
+        np.ascontiguousarray(np.pad(generators(n_degrees - 1), ((0, 0), (0, padding), (0, padding)))),
+    )
+
+
+class Views(NamedTuple):
+    """The frames of a run of atoms, and what they see."""
+
+    frames: Frames
+    atoms: np.ndarray  # (n, 3) the centre, j and k; −1 where there is none
+    strengths: np.ndarray  # (n, 3, 2) the factor on each one's density, and its derivative by r over r
+    rotations: np.ndarray  # (n_entries, n) flattened Wigner matrices
+    fades: np.ndarray  # (n, 2, n_harmonics) g^|m| and its derivative by θ
+    tables: np.ndarray  # (n, 3 · n_channels, n_harmonics) rotated moments, before strength and fade
+    features: np.ndarray  # (n, n_features)
+
+
+@compiled
+def view(
+    expansion: Expansion, layout: Layout, graph: Graph, moments: np.ndarray, first: int, last: int
+) -> Views:
+    """Features of the atoms ``first:last``, from the moments of all atoms."""
+    frames = frames_of(expansion, graph, first, last)
+    n, n_channels, size = len(frames.weights), moments.shape[1], moments.shape[2]
+    cells, blocks, l_max = layout.cells, layout.blocks, len(expansion.norms) - 1
+    rotations = wigner(frames.axes, l_max, expansion.recursion)
+    atoms, strengths, fades = np.full((n, 3), -1), np.zeros((n, 3, 2)), np.empty((n, 2, size))
+    tables = aligned(n * 3 * n_channels, size).reshape(n, 3 * n_channels, size)
+    features, powers = np.empty((n, len(cells))), np.empty((2, l_max + 1))
+    transposed, scaled = aligned(size, size), aligned(3 * n_channels, size)
+    flat, n_harmonics = scaled.reshape(-1), (l_max + 1) ** 2
+    transposed[:] = 0.0
+    for i in range(first, last):
+        for f in range(frames.start[i - first], frames.start[i - first + 1]):
+            atoms[f, 0], strengths[f, 0, 0] = i, 1.0
+            for b in range(2):
+                p = frames.pairs[f, b]
+                if p >= 0 and (b == 0 or p != frames.pairs[f, 0]):
+                    # A neighbour's density must vanish with the neighbour at the cutoff.
+                    x = graph.vectors[p, 0] ** 2 + graph.vectors[p, 1] ** 2 + graph.vectors[p, 2] ** 2
+                    x /= expansion.cutoff**2
+                    atoms[f, b + 1], strengths[f, b + 1, 0] = graph.index[p], (1 - x * x) ** 3
+                    strengths[f, b + 1, 1] = -12 * x * (1 - x * x) ** 2 / expansion.cutoff**2
+            powers[0, 0], powers[1, 0] = 1.0, 0.0
+            for m in range(1, l_max + 1):
+                powers[0, m] = powers[0, m - 1] * frames.fades[f, 0]
+                powers[1, m] = m * powers[0, m - 1] * frames.fades[f, 1]
+            for h in range(size):
+                fades[f, 0, h], fades[f, 1, h] = powers[0, layout.orders[h]], powers[1, layout.orders[h]]
+            for t in range(len(blocks)):
+                transposed[blocks[t, 1], blocks[t, 0]] = rotations[t, f]
+            j, k = np.uint64(max(atoms[f, 1], 0)), np.uint64(max(atoms[f, 2], 0))
+            for left in range(0, size, LANES):
+                fade = load(fades, (f, 0, left))
+                for c in range(n_channels):
+                    at_i, at_j, at_k = zeros(), zeros(), zeros()
+                    for h in range(n_harmonics):
+                        row = load(transposed, (h, left))
+                        at_i += moments[np.uint64(i), c, h] * row
+                        at_j += moments[j, c, h] * row
+                        at_k += moments[k, c, h] * row
+                    for b, turned in enumerate((at_i, at_j, at_k)):
+                        store(tables, (f, b * n_channels + c, left), turned)
+                        store(scaled, (b * n_channels + c, left), strengths[f, b, 0] * fade * turned)
+            for q in range(len(cells)):
+                features[np.uint64(f), q] = flat[cells[q]]
+    return Views(frames, atoms, strengths, rotations, fades, tables, features)
+
+
+@compiled
+def tangents(layout: Layout, views: Views, f: int) -> np.ndarray:
+    """How frame f's features change at fixed moments, (6, n_features).
+
+    The rows are for a turn about each axis, for θ, and for the strengths of j and k.
+    """
+    tables, fades, cells = views.tables, views.fades, layout.cells
+    n_rows, size = tables.shape[1], tables.shape[2]
+    changes, out = np.zeros((6, n_rows * size)), np.empty((6, len(cells)))
+    for c in range(n_rows):
+        b = 3 * c // n_rows
+        for left in range(0, size, LANES):
+            fade, here, at = load(fades, (f, 0, left)), load(tables, (f, c, left)), c * size + left
+            for axis in range(3):
+                turned = zeros()
+                for h in range(size):  # The generators are antisymmetric.
+                    turned -= tables[f, c, h] * load(layout.turns, (axis, h, left))
+                store(changes, (axis, at), views.strengths[f, b, 0] * fade * turned)
+            store(changes, (3, at), views.strengths[f, b, 0] * load(fades, (f, 1, left)) * here)
+            if b > 0:
+                store(changes, (3 + b, at), fade * here)
+    for row in range(6):
+        for q in range(len(cells)):
+            out[row, q] = changes[row, cells[q]]
+    return out
+
+
+@compiled
+def pull_back(
+    layout: Layout,
+    views: Views,
+    chosen: np.ndarray,
+    cotangents: np.ndarray,
+    slots: np.ndarray,
+    by_moments: np.ndarray,
+    by_geometry: np.ndarray,
+) -> None:
+    """Carry an energy's derivatives by the features of the ``chosen`` frames back to what they came from.
+
+    ``cotangents`` is (n_chosen, n_features). Adds to ``by_moments``, (n_slots, n_channels, n_harmonics), in
+    which atom a has the row ``slots[a]``. Fills the frames' rows of ``by_geometry``, (n_frames, 6), in the
+    order of ``tangents``.
+    """
+    tables, fades, strengths, rotations = views.tables, views.fades, views.strengths, views.rotations
+    cells, blocks, turns = layout.cells, layout.blocks, layout.turns
+    n_channels, size = by_moments.shape[1], by_moments.shape[2]
+    n_harmonics = np.int64(blocks[-1, 0]) + 1
+    given, scaled, rotation = (
+        np.zeros(3 * n_channels * size),
+        aligned(3 * n_channels, size),
+        aligned(size, size),
+    )
+    four, by_atom = scaled.reshape(len(scaled), size // 4, 4), scaled.reshape(3, n_channels, size)
+    rotation[:] = 0.0
+    for row, f in enumerate(chosen):
+        for q in range(len(cells)):
+            given[cells[q]] = cotangents[row, q]
+        for t in range(len(blocks)):
+            rotation[blocks[t, 0], blocks[t, 1]] = rotations[t, f]
+        by_angle = zeros()
+        for b in range(3):
+            by_strength = zeros()
+            for left in range(0, size, LANES):
+                fade, products = load(fades, (f, 0, left)), zeros()
+                for c in range(b * n_channels, (b + 1) * n_channels):
+                    here = load(given, (c * size + left,))
+                    products += here * load(tables, (f, c, left))
+                    store(scaled, (c, left), strengths[f, b, 0] * fade * here)
+                by_angle += strengths[f, b, 0] * load(fades, (f, 1, left)) * products
+                by_strength += fade * products
+            by_geometry[f, 3 + b] = total(by_strength)
+        by_geometry[f, 3] = total(by_angle)
+        # A missing atom has no strength, so it may add its zeros to the centre.
+        i = slots[views.atoms[f, 0]]
+        j = slots[views.atoms[f, 1]] if views.atoms[f, 1] >= 0 else i
+        k = slots[views.atoms[f, 2]] if views.atoms[f, 2] >= 0 else i
+        first, second, third = zeros(), zeros(), zeros()
+        for left in range(0, size, LANES):
+            for quad in range(np.uint64((n_harmonics + 3) // 4)):
+                sums = (zeros(), zeros(), zeros(), zeros())
+                for c in range(3 * n_channels):
+                    here = load(tables, (f, c, left))
+                    sums = (
+                        sums[0] + four[c, quad, 0] * here,
+                        sums[1] + four[c, quad, 1] * here,
+                        sums[2] + four[c, quad, 2] * here,
+                        sums[3] + four[c, quad, 3] * here,
+                    )
+                for step, outer in enumerate(sums):
+                    first += outer * load(turns, (0, 4 * np.int64(quad) + step, left))
+                    second += outer * load(turns, (1, 4 * np.int64(quad) + step, left))
+                    third += outer * load(turns, (2, 4 * np.int64(quad) + step, left))
+            for c in range(n_channels):
+                at_i, at_j, at_k = zeros(), zeros(), zeros()
+                for h in range(n_harmonics):
+                    turn = load(rotation, (h, left))
+                    at_i += by_atom[0, c, h] * turn
+                    at_j += by_atom[1, c, h] * turn
+                    at_k += by_atom[2, c, h] * turn
+                store(by_moments, (i, c, left), load(by_moments, (i, c, left)) + at_i)
+                store(by_moments, (j, c, left), load(by_moments, (j, c, left)) + at_j)
+                store(by_moments, (k, c, left), load(by_moments, (k, c, left)) + at_k)
+        by_geometry[f, 0], by_geometry[f, 1], by_geometry[f, 2] = total(first), total(second), total(third)

@@ -1,0 +1,163 @@
+"""Who answers for a structure, the model or the reference. That decision is made here and nowhere else."""
+
+import logging
+import warnings
+from types import FrameType
+
+import numpy as np
+from ase import Atoms
+
+from ase_decaf import tuning
+from ase_decaf.learning.learner import Learner
+from ase_decaf.learning.stencil import Displacement, Trail, running_displacement
+from ase_decaf.structures.labels import structure_key
+from ase_decaf.structures.results import Results
+
+_log = logging.getLogger(__name__)
+_CALLER = 7  # How far up the stack a warning finds the code that asked ASE for a property.
+
+
+class Policy:
+    """The first of these rules that applies decides:
+
+    1. With no reference, or while ``frozen``, the model answers.
+    2. A finite difference made by ASE is answered by whichever answered its centre.
+    3. A structure that has been labelled is answered from its label.
+    4. The reference is asked about a new element, for an audit, and when the model is unsure.
+    5. Otherwise the model answers.
+    """
+
+    def __init__(self, learner: Learner, threshold: float, uncertainty: bool) -> None:
+        self.learner, self.threshold, self.frozen = learner, threshold, False
+        self._uncertainty, self._trail = uncertainty, Trail()
+        self._warned = self._warned_of_mixing = False
+        self._held: tuple[FrameType, bool] | None = None  # a job of ASE's, and whether the reference has it
+
+    @property
+    def can_ask(self) -> bool:
+        """Whether there is a reference, and the model is not being held still."""
+        return self.learner.reference is not None and not self.frozen
+
+    def answer(self, atoms: Atoms, dipole: bool) -> Results:
+        """The results for a structure. The dipole may be left out unless ``dipole`` is set."""
+        if not self.can_ask:
+            return self._answer_alone(atoms, dipole)
+        if displacement := running_displacement():
+            return self._answer_displaced(displacement, atoms, dipole)
+        self._held = None
+        self.learner.check(atoms)
+        key = structure_key(atoms)
+        if self.learner.recall(key) is not None:
+            return self.ask(atoms)
+        if not self.learner.core.knows_forces(atoms):
+            return self.ask(atoms, "the model has no forces for one of these elements")
+        if self.is_audit(key):
+            return self.ask(atoms, "an audit, whatever the model's uncertainty")
+        results = self._from_model(atoms, dipole)
+        if doubt := self._doubt(results):
+            return self.ask(atoms, doubt)
+        self._note(atoms, from_reference=False)
+        return results
+
+    def ask(self, atoms: Atoms, why: str = "it was requested") -> Results:
+        """The reference's results, however sure the model is."""
+        self.learner.check(atoms)
+        results = self._from_reference(atoms, why)
+        self._note(atoms, from_reference=True)
+        return results
+
+    def is_audit(self, key: bytes) -> bool:
+        """Whether to test the model on the structure with this key, however sure it is.
+
+        The key stands in for a random number, so that a rerun audits the same steps. A user who raises the
+        threshold wants fewer calls, and gets fewer audits in proportion.
+        """
+        checks = len(self.learner.core.calibration.checks)
+        share = max(tuning.FIRST_AUDITS / (1 + checks) ** 2, tuning.LATER_AUDITS)
+        share *= tuning.THRESHOLD / max(self.threshold, tuning.THRESHOLD)
+        return int.from_bytes(key[:4], "little") < share * 2**32
+
+    def _doubt(self, results: Results) -> str | None:
+        """Why these results should not be trusted, if they should not."""
+        if "forces_std" not in results or (worst := results["forces_std"].max()) <= self.threshold:
+            return None
+        return f"forces_std is {worst:.3g} eV/Å, above the threshold of {self.threshold:g}"
+
+    def _from_model(self, atoms: Atoms, dipole: bool) -> Results:
+        results = self.learner.predict(atoms, self._uncertainty, dipole)
+        results["from_reference"] = False
+        return results
+
+    def _from_reference(self, atoms: Atoms, why: str) -> Results:
+        results = self.learner.recall(structure_key(atoms))
+        if results is None:
+            _log.info("Reference call %d: %s", self.learner.calls + 1, why)
+            results = self.learner.ask(atoms)
+        results["forces_std"], results["from_reference"] = np.zeros(len(atoms)), True
+        return results
+
+    def _answer_alone(self, atoms: Atoms, dipole: bool) -> Results:
+        results = self._from_model(atoms, dipole)
+        if self.frozen or self._warned:
+            return results
+        try:
+            if "charge" in atoms.info or atoms.has("initial_charges"):
+                self.learner.core.labels.check(atoms)
+        except ValueError as error:
+            self._warn(str(error))
+        if doubt := self._doubt(results):
+            self._warn(f"{doubt}, and there is no reference to ask")
+        return results
+
+    def _answer_displaced(self, displacement: Displacement, atoms: Atoms, dipole: bool) -> Results:
+        if self._held is None or self._held[0] is not displacement.run:
+            self._held = displacement.run, self._reference_holds(displacement, atoms)
+        if self._held[1]:
+            return self._from_reference(atoms, "it answered at the centre of these finite differences")
+        results = self._from_model(atoms, dipole)
+        if doubt := self._doubt(results):
+            self._warn(
+                f"{doubt}, but the model is held still during finite differences: see ase_decaf.workflows.vib"
+            )
+        return results
+
+    def _reference_holds(self, displacement: Displacement, atoms: Atoms) -> bool:
+        """Whether the job's forces so far are the reference's, and not the present model's.
+
+        A cache from any other surface is a ``ValueError``.
+        """
+        job, learner = displacement.job, self.learner
+        if getattr(job.calc, "model", None) is learner.model and hasattr(job, "displacements"):
+            finished = displacement.finished(atoms)
+            if learner.are_labels([forces for _, forces in finished]):
+                return True
+            if learner.core.knows_forces(atoms) and all(
+                np.allclose(learner.predict(moved, False, False)["forces"], forces, rtol=0, atol=1e-7)
+                for moved, forces in finished
+            ):
+                return False
+        elif sum(map(bool, job.cache.values())) == 1:
+            # A sum of calculators or a supercell cannot be checked so, and must have just begun.
+            was_label = self._trail.centre_was_label(atoms)
+            if was_label is not None:
+                return was_label
+        raise ValueError(
+            f"the forces cached in {job.name} are not known to come from this calculator's present surface, "
+            f"and a Hessian cannot mix two: call the {type(job).__name__} object's clean(), and run it again"
+        )
+
+    def _note(self, atoms: Atoms, from_reference: bool) -> None:
+        self._trail.add(atoms, from_reference)
+        if not self._warned_of_mixing and self._trail.has_mixed():
+            self._warned_of_mixing = True
+            warnings.warn(
+                "these structures look like finite differences, and the reference answered some and the "
+                "model others: hold it still in `with calc.frozen():`, or use ase_decaf.workflows.vib",
+                stacklevel=2,
+            )
+
+    def _warn(self, message: str) -> None:
+        """Warn once in the life of the calculator."""
+        if not self._warned:
+            self._warned = True
+            warnings.warn(message, stacklevel=_CALLER)

@@ -1,0 +1,1 @@
+"""The model file, and the upgrades that let old ones open."""

@@ -1,0 +1,47 @@
+"""One function for each old model format, which rewrites its header and arrays as the next format.
+
+An upgrade is never edited once its format has been released. It names things outright, and uses none of the
+model's code, which will have moved on.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ase_decaf.model.formats.archive import FORMAT
+
+State = tuple[dict[str, Any], dict[str, np.ndarray]]
+
+
+def upgrade(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
+    """The content of a file of any format so far, as today's format."""
+    for version in range(header["format"], FORMAT):
+        header, arrays = _UPGRADES[version](header, arrays)
+    return header | {"format": FORMAT}, arrays
+
+
+def _from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
+    """Format 2 files each array under the part of the head that owns it, and gives labels weights."""
+    basis = ("means", "even", "odd", "lengths", "points", "sizes")
+    owners: dict[str, dict[str, tuple[str, ...]]] = {
+        "surface": {
+            "many_body": basis,
+            "pair": ("walls",),
+            "three_body": ("ranges", "triplets"),
+            "constants": (),
+        },
+        "direct": {"vectors": basis, "pair": ("walls",)},
+        "dipole": {"atomic_dipoles": (*basis, "walls")},
+    }
+    for head, entry in header["regressor"].get("heads", {}).items():
+        entry["parts"] = list(owners[head])
+        for part, keys in owners[head].items():
+            for key in keys:
+                name = "combinations" if key == "triplets" else key
+                arrays[f"regressor/{head}.{part}.{name}"] = arrays.pop(f"regressor/{head}.{key}")
+    arrays["labels/weights.has"] = np.zeros_like(arrays["labels/has"])
+    arrays |= {f"labels/weights.{name}": np.zeros(0) for name in ("energy", "forces", "stress", "dipole")}
+    return header | {"labels": {}}, arrays
+
+
+_UPGRADES = {1: _from_1}

@@ -1,0 +1,1 @@
+"""Heads: the energy surface, direct forces and the dipole. Each is linear in its own vector of weights."""

@@ -1,0 +1,94 @@
+"""The dipole of a molecule, from a vector and a charge on each atom."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from ase import Atoms
+
+from ase_decaf.model.heads.head import Head
+from ase_decaf.model.heads.vectors import Vectors
+from ase_decaf.model.part import Arrays, Block, Shapes, Survey
+from ase_decaf.model.scene import Scene
+from ase_decaf.model.terms.pair import Pair
+from ase_decaf.structures.results import Property, Results
+from ase_decaf.structures.state import total_charge
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ase_decaf.fingerprint.smooth.differentiable import Geometry
+
+
+class AtomicDipoles(Vectors):
+    """The vectors, then each element's charges on the same inducing points.
+
+    It has no pair term, but keeps one's ``walls`` to tell when a label lies outside what it has seen.
+    """
+
+    name = "atomic_dipoles"
+    columns_per_point = 4.0
+
+    @classmethod
+    def choose(cls, survey: Survey) -> Arrays:
+        return super().choose(survey) | Pair.choose(survey)
+
+    def shapes(self) -> Shapes:
+        return super().shapes() | {"walls": (self.n_elements, self.n_elements)}
+
+    def blocks(self) -> list[Block]:
+        return super().blocks() + [self.block("charges", e) for e in range(self.n_elements)]
+
+    def charges(self, columns: np.ndarray, e: int) -> np.ndarray:
+        """A view of the last axis for the charges of element e."""
+        first = 3 * self.basis.sizes.sum() + self.basis.sizes[:e].sum()
+        return columns[..., first : first + self.basis.sizes[e]]
+
+    def covers(self, atoms: Atoms) -> bool:
+        return Pair(self.descriptor, {"walls": self.arrays["walls"]}).covers(atoms)
+
+
+class Dipole(Head[AtomicDipoles]):
+    """Σ atomic vectors + Σ q (r − centroid) + Q · centroid, which conserves the total charge Q exactly."""
+
+    name = "dipole"
+    properties = ("dipole",)
+
+    @classmethod
+    def kinds(cls) -> Sequence[type[AtomicDipoles]]:
+        return [AtomicDipoles]
+
+    def plain_rows(self, geometry: "Geometry", name: Property) -> "Tensor":
+        from ase_decaf.support.tensors import torch
+
+        [part], frames, centroid = self.parts, geometry.frames, geometry.positions.mean(dim=0)
+        arms = (geometry.positions - centroid)[frames.atoms[:, 0]] * frames.weights[:, None]
+        by_element = (part.plain_kernels(geometry, e) for e in range(part.n_elements))
+        charges = [arms[mine].T @ kernels for mine, kernels in by_element]
+        fixed = total_charge(geometry.atoms) * centroid[:, None]
+        return torch.cat([part.plain_vectors(geometry).sum(dim=0), *charges, fixed], dim=1)
+
+    def rows(self, scene: Scene, names: Sequence[Property]) -> dict[Property, np.ndarray]:
+        [part], table = self.parts, np.zeros((3, self.n_columns))
+        arms = scene.atoms.positions - scene.atoms.positions.mean(axis=0)
+        for batch in part.batches(scene):
+            for axis, columns in enumerate(part.components(table, batch.element)):
+                columns += batch.axes[:, axis].T @ batch.kernels[axis]
+            part.charges(table, batch.element)[:] += (arms[batch.centres].T * batch.weights) @ batch.kernels[
+                0
+            ]
+        return {"dipole": table}
+
+    def targets(self, scene: Scene, name: Property, value: np.ndarray) -> np.ndarray:
+        """The dipole about the centroid."""
+        return value - _of_total_charge(scene)
+
+    def set_weights(self, weights: np.ndarray) -> None:
+        super().set_weights(weights[:1])  # No uncertainty is given for a dipole.
+
+    def predict(self, scene: Scene, uncertainty: bool) -> Results:
+        return {"dipole": self.rows(scene, ["dipole"])["dipole"] @ self.weights[0] + _of_total_charge(scene)}
+
+
+def _of_total_charge(scene: Scene) -> np.ndarray:
+    return total_charge(scene.atoms) * scene.atoms.positions.mean(axis=0)

@@ -1,0 +1,133 @@
+"""The energy surface: a sum of terms, with exact forces and stress."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ase_decaf import tuning
+from ase_decaf.model import terms
+from ase_decaf.model.derivatives import ATOM_ROW, STRAIN_ROW, gather
+from ase_decaf.model.heads.head import Head
+from ase_decaf.model.part import Arrays
+from ase_decaf.model.samples import spaced
+from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.model.terms.term import Tally, Term
+from ase_decaf.structures.labels import Label
+from ase_decaf.structures.results import Property, Results
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ase_decaf.fingerprint.smooth.differentiable import Geometry
+
+
+class Surface(Head[Term]):
+    """E = (columns − composition @ centring) @ weights + composition @ offsets + the terms' fixed parts
+
+    ``offsets``, (n_elements,) eV, is the part of the labels' energies that their composition explains, and
+    ``centring``, (n_elements, n_columns), the same for the columns. Taking both out leaves each element's
+    constant free, and keeps the posterior well conditioned.
+
+    In ``rows`` and ``targets``, energies and virials are divided by √n_atoms, since their noise grows so.
+    """
+
+    name = "surface"
+    properties = ("energy", "forces", "stress")
+
+    def __init__(self, descriptor: Descriptor, parts: Sequence[Term]) -> None:
+        super().__init__(descriptor, parts)
+        self.offsets = np.zeros(len(descriptor.elements))
+        self.centring = np.zeros((len(descriptor.elements), self.n_columns))
+
+    @classmethod
+    def kinds(cls) -> Sequence[type[Term]]:
+        return terms.ENERGY_TERMS
+
+    def centre(self, labels: Sequence[Label]) -> None:
+        """Find ``offsets`` and ``centring`` by least squares."""
+        labels = [label for label in labels if "energy" in label.values]
+        if not labels:
+            return
+        counts = np.array([self.descriptor.composition(label.atoms) for label in labels])
+        root = np.sqrt(counts.sum(axis=1))
+        counts = counts / root[:, None]
+        self.offsets = np.linalg.lstsq(counts, [x.values["energy"] for x in labels] / root, rcond=1e-9)[0]
+        formulas = np.unique(counts, True, axis=0)[1].tolist()
+        some = sorted(
+            {*spaced(range(len(labels)), tuning.CENTRING_LABELS), *spaced(formulas, tuning.CENTRING_FORMULAS)}
+        )
+        self.centring[:] = 0.0
+        rows = [self.rows(Scene(self.descriptor, labels[i].atoms), ["energy"])["energy"][0] for i in some]
+        centred = np.concatenate([np.full(len(own), term.centred) for term, own in self.split(rows[0])])
+        self.centring[:, centred] = np.linalg.lstsq(counts[some], np.array(rows)[:, centred], rcond=1e-9)[0]
+
+    def plain_rows(self, geometry: "Geometry", name: Property) -> "Tensor":
+        from ase_decaf.support.tensors import torch
+
+        composition = geometry.constant(self.descriptor.composition(geometry.atoms)).double()
+
+        def energy(at: "Geometry") -> "Tensor":
+            columns = torch.cat([term.plain_columns(at) for term in self.parts])
+            fixed = sum(
+                (term.plain_fixed(at) for term in self.parts), composition @ at.constant(self.offsets)
+            )
+            return torch.cat([columns - composition @ at.constant(self.centring), fixed[None]])
+
+        if name == "forces":
+            return -geometry.by_positions(energy)
+        if name == "stress":
+            return geometry.by_strain(energy) / geometry.atoms.get_volume()
+        return energy(geometry)[None]
+
+    def rows(self, scene: Scene, names: Sequence[Property]) -> dict[Property, np.ndarray]:
+        n_rows = 1 if list(names) == ["energy"] else ATOM_ROW + 3 * len(scene.atoms)
+        table = np.zeros((n_rows, self.n_columns))
+        for term, own in self.split(table):
+            term.write_rows(scene, "stress" in names, own)
+        table[0] -= self.descriptor.composition(scene.atoms) @ self.centring
+        table[:ATOM_ROW] /= np.sqrt(len(scene.atoms))
+        table[ATOM_ROW:] *= -1
+        rows = {"energy": table[:1], "stress": table[STRAIN_ROW:ATOM_ROW], "forces": table[ATOM_ROW:]}
+        return {name: rows[name] for name in names}
+
+    def targets(self, scene: Scene, name: Property, value: np.ndarray) -> np.ndarray:
+        """Energies less the offsets, and stresses as virials."""
+        if name == "energy":
+            value = value - self.descriptor.composition(scene.atoms) @ self.offsets
+        elif name == "stress":
+            value = value * scene.volume
+        return value.ravel() / (1.0 if name == "forces" else np.sqrt(len(scene.atoms)))
+
+    def set_weights(self, weights: np.ndarray) -> None:
+        super().set_weights(weights)
+        self._explained = weights @ self.centring.T
+
+    def predict(self, scene: Scene, uncertainty: bool) -> Results:
+        """With ``uncertainty`` there are also ``novelty`` and ``energy_std``."""
+        species, tally = scene.graph.species, Tally.empty(scene, len(self.weights) if uncertainty else 1)
+        for term in self.parts:
+            term.add_to(tally, scene)
+        forces, by_strain = gather(scene.graph, tally.by_vectors)
+        atomic, offsets = tally.energies - self._explained[: len(forces), species], self.offsets[species]
+        results: Results = {
+            "energy": float(atomic[0].sum() + offsets.sum()),
+            "energies": atomic[0] + offsets,
+            "forces": forces[0],
+        }
+        if volume := scene.volume:
+            results["stress"] = by_strain / volume
+        if uncertainty:
+            draws = atomic[1:].sum(axis=1)
+            results["deviations"], results["novelty"] = forces[1:], tally.novelty
+            results["energy_std"] = np.sqrt(draws @ draws / len(draws))
+        return results
+
+    def state(self) -> Arrays:
+        return super().state() | {"offsets": self.offsets, "centring": self.centring}
+
+    def take_trained(self, arrays: Mapping[str, np.ndarray]) -> None:
+        if (arrays["offsets"].shape, arrays["centring"].shape) != (self.offsets.shape, self.centring.shape):
+            raise ValueError("its offsets and its columns do not fit together")
+        self.offsets, self.centring = arrays["offsets"], arrays["centring"]
+        super().take_trained(arrays)

@@ -1,0 +1,127 @@
+"""The posterior over a head's weights: built from labels, and extended by one label at a time.
+
+The covariance is kept as a square root, which stays positive under any number of updates.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import blas, eigh
+
+from ase_decaf import tuning
+from ase_decaf.model.inference.design import Design, rows_of
+from ase_decaf.model.inference.evidence import Sums, Variances, rescale
+from ase_decaf.structures.labels import Label, count_rows
+from ase_decaf.structures.results import Property
+
+Check = tuple[np.ndarray, np.ndarray]
+"""Each atom's expected and true force error, in eV/Å, for a label that the model had not learned."""
+
+
+class Posterior:
+    """Mean and covariance, ``root @ root.T``, of the whitened weights.
+
+    The ``variances`` given are rescaled once more, on all the labels, and the attribute is the outcome.
+    ``checks`` has one entry for each of the ``probes`` among the labels, as if it had been left out.
+    """
+
+    def __init__(
+        self,
+        design: Design,
+        labels: Sequence[Label],
+        variances: Variances,
+        sums: dict[Property, Sums] | None = None,
+        probes: Sequence[Label] = (),
+    ) -> None:
+        self.design, head, turn = design, design.head, None
+        spread = np.sqrt(variances.scales[head.groups])
+        if count_rows(head.properties, labels) <= head.n_columns:
+            rows, targets = design.scaled(labels, variances.noises)
+            rows, targets, squares, turn = _orthogonal(rows * spread, targets)
+        else:
+            rows, targets, squares = _orthogonal_from_sums(
+                sums or design.sums(labels), variances.noises, spread
+            )
+        scale, noise = rescale(squares, targets)
+        solved = targets / (scale * squares + noise)
+        self.variances = Variances(
+            scale * variances.scales, {k: noise * v for k, v in variances.noises.items()}
+        )
+        self.mean = scale * spread * (solved[: len(rows)] @ rows)
+        rows *= np.sqrt(_shrinkage(scale / noise * squares[: len(rows)]) * scale / noise)[:, None]
+        self.root = rows.T @ rows
+        self.root.flat[:: head.n_columns + 1] -= 1.0
+        self.root *= -np.sqrt(scale) * spread[:, None]
+        self._draws = np.random.default_rng(0).standard_normal((tuning.DRAWS, head.n_columns))
+
+        self.checks: list[Check] = []
+        for label in probes:
+            if turn is None:
+                own, observed = design.scaled([label], self.variances.noises)
+                turned = own @ self.root
+                self._check(label, np.eye(len(own)) - turned @ turned.T, observed - own @ self.mean, 1e-7)
+            else:  # With few labels that difference would be lost to roundoff.
+                own = turn[rows_of(label, labels, head.properties)]
+                precision = own / (1 + scale / noise * squares) @ own.T
+                self._check(label, precision, own @ solved * np.sqrt(noise), 1e-13)
+
+    def _check(self, label: Label, precision: np.ndarray, misfit: np.ndarray, roundoff: float) -> None:
+        """Leave a label out, from its block of (K + noise)⁻¹ and its misfit, both in units of the noise."""
+        freedom, vectors = np.linalg.eigh(precision)
+        if freedom[0] > roundoff:
+            covariance, n = vectors / freedom @ vectors.T, len(label.atoms)
+            errors = np.array([covariance.diagonal(), (covariance @ misfit) ** 2])[:, : 3 * n]
+            errors /= label.row_weights("forces")
+            expected, true = np.sqrt(self.variances.noises["forces"] * errors.reshape(2, n, 3).sum(axis=2))
+            self.checks.append((expected, true))
+
+    def absorb(self, label: Label) -> float:
+        """Condition on one more label. Returns the RMS misfit that remains, in units of the noise."""
+        rows, targets = self.design.scaled([label], self.variances.noises)
+        turned, misfit = rows @ self.root, targets - rows @ self.mean
+        if len(turned) > self.root.shape[1]:
+            basis, turned = np.linalg.qr(turned)
+            misfit = misfit @ basis
+        turned, misfit, squares, _ = _orthogonal(turned, misfit)
+        moves = turned @ self.root.T
+        self.mean = self.mean + misfit / (1 + squares) @ moves
+        blas.dgemm(-1.0, turned.T * _shrinkage(squares), moves, 1.0, self.root.T, overwrite_c=True)
+        return float(np.sqrt(np.mean((targets - rows @ self.mean) ** 2)))
+
+    def weights(self) -> np.ndarray:
+        """The head's weights, (1 + n_draws, n_columns): the mean, then deviations from it."""
+        return self.design.raw_weights(np.vstack([self.mean, self._draws @ self.root.T]))
+
+
+def _shrinkage(squares: np.ndarray) -> np.ndarray:
+    """c such that (I − Aᵀ c A)² = (I + AᵀA)⁻¹, for orthogonal rows A of these squared lengths."""
+    return 1 / (1 + squares + np.sqrt(1 + squares))
+
+
+def _orthogonal(rows: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Rotate rows and targets to make the rows orthogonal. Also returns their squares and the rotation."""
+    vectors = eigh(rows @ rows.T, driver="evd", overwrite_a=True, check_finite=False)[1]
+    rows = vectors.T @ rows
+    return rows, targets @ vectors, np.einsum("ij,ij->i", rows, rows), vectors
+
+
+def _orthogonal_from_sums(
+    sums: dict[Property, Sums], noises: dict[Property, float], spread: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The same for more rows than columns. The rows that vanish are listed only in targets and lengths."""
+    gram, moment, square, count = np.zeros((len(spread),) * 2), np.zeros(len(spread)), 0.0, 0
+    while sums:  # Free each large matrix as soon as it is used.
+        name, part = sums.popitem()
+        gram += np.divide(part.gram, noises[name], out=part.gram)
+        moment += part.moment / noises[name]
+        square, count = square + part.square / noises[name], count + part.count
+    del part
+    gram *= spread
+    gram *= spread[:, None]
+    squares, vectors = eigh(gram.T, driver="evd", overwrite_a=True, check_finite=False)
+    first = int(np.searchsorted(squares, 1e-15 * squares[-1] + 1e-12))
+    squares, rows = squares[first:], vectors[:, first:].T
+    targets, rest = rows @ (moment * spread) / np.sqrt(squares), count - len(squares)
+    rows *= np.sqrt(squares)[:, None]
+    unexplained = np.full(rest, np.sqrt(max(square - targets @ targets, 0.0) / rest))
+    return rows, np.concatenate([targets, unexplained]), np.concatenate([squares, np.zeros(rest)])

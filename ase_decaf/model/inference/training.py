@@ -1,0 +1,85 @@
+"""From labels to a head and its hyperparameters.
+
+The length scale is searched on a smaller basis and a share of the labels. The variances found there are
+then refined on the full basis.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ase_decaf import tuning
+from ase_decaf.model.heads.head import Head
+from ase_decaf.model.inference.design import Design
+from ase_decaf.model.inference.evidence import Sums, Variances, balance
+from ase_decaf.model.samples import rattled, spaced
+from ase_decaf.model.scene import Scene
+from ase_decaf.structures.labels import Label, count_rows
+from ase_decaf.structures.results import Property
+
+
+def train(
+    head: Head, labels: Sequence[Label], growing: bool, tick: Callable[[float], None]
+) -> tuple[Design, Variances, dict[Property, Sums] | None]:
+    """The design of the best head, its variances, and the labels' sums if they were needed for that."""
+    n_rows, n_points = count_rows(head.properties, labels), head.n_points
+    most = tuning.SEARCH_COLUMNS["rebuild" if growing else "fit"]
+    # Columns beyond twice the rows would add cost, and nothing that the labels could tell apart.
+    n_columns = min(max(2 * n_rows, tuning.FEWEST_SEARCH_COLUMNS), most, head.n_columns)
+    subset = _share(labels, max(len(labels) * tuning.SEARCH_ROWS_FOR_A_COLUMN * most // n_rows, 1))
+    few = max(n_points * n_columns // head.n_columns, 8)
+    tried: dict[int, tuple[Variances, float, np.ndarray]] = {}
+
+    def evidence(step: int) -> float:
+        if step not in tried:
+            design = _prepared(head.resized(2.0**step, few), subset)
+            typical, sums = _typical(design, subset), design.sums(subset)
+            if tried:  # Carry over each variance's ratio to its typical size.
+                known, _, before = tried[min(tried, key=lambda other: abs(other - step))]
+                start = Variances(known.scales * typical / before, known.noises)
+            else:
+                start = Variances.guess(typical, list(sums))
+            rounds = tuning.BALANCE_ROUNDS["next" if tried else "first"]
+            tried[step] = (*balance(sums, design.head.groups, typical, start, rounds), typical)
+            tick(0.1 * len(tried))
+        return tried[step][1]
+
+    step = 0  # The length scale is 2 to this power times the first.
+    if evidence(0) < evidence(-1):
+        step = -2 if evidence(-2) > evidence(-1) else -1
+    elif evidence(1) > evidence(0):
+        step = 1
+    variances, _, typical = tried[step]
+    design = _prepared(head.resized(2.0**step, n_points), labels)
+    if n_rows <= design.head.n_columns:
+        return design, variances.with_fair_energies(), None
+    sums = design.sums(labels, lambda done: tick(0.3 + 0.5 * done))
+    variances, _ = balance(sums, design.head.groups, typical, variances, tuning.BALANCE_ROUNDS["final"])
+    return design, variances.with_fair_energies(), sums
+
+
+def _share(labels: Sequence[Label], count: int) -> list[Label]:
+    """About ``count`` labels, with every element and every property among them."""
+    chosen, seen = [], set[object]()
+    wanted = {id(label) for label in spaced(labels, count)}
+    for label in sorted(labels, key=lambda label: id(label) not in wanted):
+        holds = {*label.values, *label.atoms.numbers.tolist()}
+        if id(label) in wanted or not holds <= seen:
+            chosen.append(label)
+            seen |= holds
+    return chosen
+
+
+def _prepared(head: Head, labels: Sequence[Label]) -> Design:
+    head.centre(labels)
+    return Design(head)
+
+
+def _typical(design: Design, labels: Sequence[Label]) -> np.ndarray:
+    """The prior variance at which each group of columns alone would give values of the typical size."""
+    head = design.head
+    name: Property = "dipole" if "dipole" in head.properties else "forces"
+    probes = rattled([label.atoms for label in _share(labels, 1)], 2, np.random.default_rng(2))
+    rows = np.vstack([head.rows(Scene(head.descriptor, atoms), [name])[name] for atoms in probes])
+    sizes = np.bincount(head.groups, (design.whiten(rows) ** 2).mean(axis=0))
+    return tuning.TYPICAL_VALUE[name] ** 2 / np.where(sizes > 1e-8, sizes, 1.0)

@@ -1,0 +1,95 @@
+"""The basis of a Gaussian process on frames: how features are projected, and the inducing points."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from ase_decaf import tuning
+from ase_decaf.compiled.products import PANEL, padded
+
+if TYPE_CHECKING:
+    from ase_decaf.model.kernel.mirrored import MirroredKernel
+
+
+class Basis(NamedTuple):
+    """Projection and inducing points of every element, zero-padded to common shapes."""
+
+    means: np.ndarray  # (n_elements, n_features)
+    even: np.ndarray  # (n_elements, n_even_features, d_even) orthonormal columns over the length scale
+    odd: np.ndarray  # (n_elements, n_odd_features, d_odd)
+    lengths: np.ndarray  # (n_elements,)
+    points: np.ndarray  # (n_elements, n_points, d_even + d_odd)
+    sizes: np.ndarray  # (n_elements,) points in use
+
+    def resized(self, factor: float, n_points: int) -> "Basis":
+        """The first ``n_points`` of each element, with length scales ``factor`` times as long."""
+        points = self.points[:, : padded(n_points)] / factor
+        sizes = np.minimum(self.sizes, n_points)
+        return Basis(self.means, self.even / factor, self.odd / factor, self.lengths * factor, points, sizes)
+
+
+@dataclass(eq=False)
+class Inducing:
+    """One element's inducing points, under k₊ or k₋. A weight on each is one function of the frame."""
+
+    basis: Basis
+    element: int
+    parity: int
+
+    @property
+    def points(self) -> np.ndarray:
+        """(n_points, d), in units of the length scale."""
+        return self.basis.points[self.element, : self.basis.sizes[self.element]]
+
+    @property
+    def length(self) -> float:
+        """The length scale, in the units of the features."""
+        return float(self.basis.lengths[self.element])
+
+    @cached_property
+    def kernel(self) -> "MirroredKernel":
+        """The kernel for points in the units of the features."""
+        from ase_decaf.model.kernel.mirrored import MirroredKernel
+
+        return MirroredKernel(self.basis.even.shape[2], self.parity, self.length)
+
+    def gram(self) -> np.ndarray:
+        """The kernel among the points. The prior covariance of their weights is a multiple of its inverse."""
+        from ase_decaf.model.kernel.mirrored import MirroredKernel
+
+        matrix = MirroredKernel(self.basis.even.shape[2], self.parity).matrix(self.points, self.points)
+        return matrix + tuning.JITTER * np.eye(len(matrix))
+
+
+class Packed(NamedTuple):
+    """A ``Basis`` laid out for the products."""
+
+    basis: Basis
+    even_back: np.ndarray  # (n_elements, d_even, n_even_features padded)
+    odd_back: np.ndarray
+    panels: np.ndarray  # (n_elements, n_points / PANEL, d, PANEL)
+    half_squares: np.ndarray  # (n_elements, n_points) |z|² / 2, and huge for padding
+
+
+def pack(basis: Basis) -> Packed:
+    """Prepare a basis for the compiled loops."""
+    basis = Basis(*map(_aligned, basis))
+    n_elements, n_points, d = basis.points.shape
+    even, odd = (
+        _aligned(np.pad(part, ((0, 0), (0, -part.shape[1] % PANEL), (0, 0))).transpose(0, 2, 1))
+        for part in (basis.even, basis.odd)
+    )
+    panels = _aligned(basis.points.reshape(n_elements, -1, PANEL, d).transpose(0, 1, 3, 2))
+    used = np.arange(n_points) < basis.sizes[:, None]
+    return Packed(basis, even, odd, panels, np.where(used, 0.5 * (basis.points**2).sum(axis=2), 1e30))
+
+
+def _aligned(array: np.ndarray) -> np.ndarray:
+    """A contiguous copy that starts on a cache line."""
+    buffer = np.empty(array.size + 8, array.dtype)
+    skip = -buffer.ctypes.data % 64 // 8
+    copy = buffer[skip : skip + array.size].reshape(array.shape)
+    copy[...] = array
+    return copy

@@ -1,0 +1,131 @@
+"""The many-body energy Σ w ε(frame) and its exact gradient, by one pass back through frames and density."""
+
+import numpy as np
+
+from ase_decaf.compiled.caching import compiled
+from ase_decaf.compiled.products import aligned, multiply
+from ase_decaf.fingerprint.smooth.features import Layout, Views, pull_back, view
+from ase_decaf.fingerprint.smooth.moments import Expansion, pair_factors
+from ase_decaf.model.kernel.basis import Packed
+from ase_decaf.model.kernel.values import embed, kernel_sums
+from ase_decaf.structures.neighbours import Graph
+
+_BATCH = 60  # Frames in one product: its factors stay in the first-level cache.
+
+
+@compiled
+def frames_pass(
+    expansion: Expansion,
+    layout: Layout,
+    graph: Graph,
+    moments: np.ndarray,
+    first: int,
+    last: int,
+    packed: Packed,
+    weights: np.ndarray,
+    energies: np.ndarray,
+    by_vectors: np.ndarray,
+    novelty: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The energies of atoms ``first:last``, for each set of ``weights``, and their first derivatives.
+
+    Adds to these atoms' parts of ``energies`` (n_sets, n_atoms) and ``novelty`` (n_atoms,), and to those of
+    ``by_vectors`` (n_sets, n_pairs, 3) what comes of moving the frames. Returns the atoms whose moments were
+    used, and the derivatives by those, (n_sets, n_used, n_channels, n_harmonics).
+    """
+    views = view(expansion, layout, graph, moments, first, last)
+    n, n_sets, n_even = len(views.atoms), len(weights), layout.n_even
+    slots, used, n_used = np.full(len(moments), -1, np.int32), np.empty(3 * n, np.int64), 0
+    for atom in views.atoms.reshape(-1):
+        if atom >= 0 and slots[atom] < 0:
+            slots[atom], used[n_used] = n_used, atom
+            n_used += 1
+    by_moments = np.zeros((n_sets, n_used, moments.shape[1], moments.shape[2]))
+    values, by_geometry, mine = np.empty((n_sets, n)), np.empty((n_sets, n, 6)), np.empty(n, np.int64)
+    d_even, w_even, w_odd = packed.even_back.shape[1], packed.even_back.shape[2], packed.odd_back.shape[2]
+    cotangents = aligned(_BATCH, w_even + w_odd)
+    for e in range(len(packed.panels)):
+        count = 0
+        for f in range(n):
+            if graph.species[views.atoms[f, 0]] == e:
+                mine[count] = f
+                count += 1
+        for low in range(0, count, _BATCH):
+            chosen = mine[low : min(low + _BATCH, count)]
+            u, halves = embed(packed.basis, e, views.features, chosen)
+            sums, gradient, distances = kernel_sums(packed, e, u, halves, weights)
+            for row, f in enumerate(chosen):
+                weight = views.frames.weights[f]
+                novelty[views.atoms[f, 0]] += weight * distances[row]
+                for s in range(n_sets):
+                    values[s, f] = sums[s, row]
+                    energies[s, views.atoms[f, 0]] += weight * sums[s, row]
+                    for q in range(u.shape[1]):
+                        gradient[s, row, q] *= weight
+            for s in range(n_sets):  # The odd part overwrites the padding of the even part.
+                multiply(gradient[s, :, :d_even], packed.even_back[e], cotangents[:, :w_even], False)
+                multiply(gradient[s, :, d_even:], packed.odd_back[e], cotangents[:, n_even:], False)
+                pull_back(layout, views, chosen, cotangents, slots, by_moments[s], by_geometry[s])
+    for s in range(n_sets):
+        _move_frames(graph, views, first, values[s], by_geometry[s], by_vectors[s])
+    return used[:n_used], by_moments
+
+
+@compiled
+def _move_frames(
+    graph: Graph,
+    views: Views,
+    first: int,
+    values: np.ndarray,
+    by_geometry: np.ndarray,
+    by_vectors: np.ndarray,
+) -> None:
+    """Add the gradient through the frames' axes, fades, strengths and weights."""
+    frames, base = views.frames, graph.start[first]
+    for i in range(len(frames.start) - 1):
+        mean, total, narrowing = 0.0, 0.0, 0.0
+        for f in range(frames.start[i], frames.start[i + 1]):
+            mean += np.sqrt(frames.weights[f]) * values[f]
+            total += np.sqrt(frames.weights[f])
+        for f in range(frames.start[i], frames.start[i + 1]):
+            if frames.pairs[f, 0] < 0:
+                continue
+            by_score = 2 * np.sqrt(frames.weights[f]) * (values[f] - mean / total)
+            narrowing += by_score * np.sqrt(frames.weights[f])
+            for b in range(2):
+                p, by_strength = frames.pairs[f, b], by_geometry[f, 4 + b] * views.strengths[f, b + 1, 1]
+                for a in range(3):
+                    change = by_score * frames.slopes[f, 4, b, a] + by_strength * graph.vectors[p, a]
+                    for q in range(4):
+                        change += by_geometry[f, q] * frames.slopes[f, q, b, a]
+                    by_vectors[p, a] += change
+        for p in range(graph.start[first + i], graph.start[first + i + 1]):
+            for a in range(3):
+                by_vectors[p, a] += narrowing * frames.narrowing[p - base, a]
+
+
+@compiled
+def density_pass(
+    expansion: Expansion, graph: Graph, first: int, last: int, by_moments: np.ndarray, by_vectors: np.ndarray
+) -> None:
+    """Add the gradient through the moments of atoms ``first:last`` to ``by_vectors``."""
+    low = graph.start[first]
+    directions, angular, radial = pair_factors(expansion, graph, low, graph.start[last])
+    for s in range(len(by_moments)):
+        for i in range(first, last):
+            for p in range(graph.start[i] - low, graph.start[i + 1] - low):
+                channel = np.uint64(expansion.first_channel[graph.species[graph.index[low + p]]])
+                outward, x, y, z = 0.0, 0.0, 0.0, 0.0
+                for ell in range(radial.shape[2]):
+                    for h in range(np.uint64(ell * ell), np.uint64((ell + 1) ** 2)):
+                        along, across = 0.0, 0.0
+                        for shell in range(np.uint64(radial.shape[3])):
+                            along += by_moments[s, i, channel + shell, h] * radial[p, 1, ell, shell]
+                            across += by_moments[s, i, channel + shell, h] * radial[p, 2, ell, shell]
+                        outward += along * angular[0, h, p]
+                        x += across * angular[1, h, p]
+                        y += across * angular[2, h, p]
+                        z += across * angular[3, h, p]
+                by_vectors[s, low + p, 0] += x + outward * directions[0, p]
+                by_vectors[s, low + p, 1] += y + outward * directions[1, p]
+                by_vectors[s, low + p, 2] += z + outward * directions[2, p]

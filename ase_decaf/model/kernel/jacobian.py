@@ -1,0 +1,164 @@
+"""Design rows of the many-body term: how each inducing weight moves the energy, stress and forces."""
+
+import numpy as np
+
+from ase_decaf.compiled.caching import compiled
+from ase_decaf.compiled.lanes import LANES, load, store
+from ase_decaf.compiled.products import PANEL, aligned, multiply, padded
+from ase_decaf.fingerprint.smooth.features import Layout, Views, tangents
+from ase_decaf.fingerprint.smooth.moments import Expansion
+from ase_decaf.model.derivatives import ATOM_ROW, STRAIN_ROW, spread
+from ase_decaf.model.kernel.basis import Packed
+from ase_decaf.model.kernel.values import embed, kernel_rows, project
+from ase_decaf.structures.neighbours import Graph
+
+
+@compiled
+def add_rows(
+    expansion: Expansion,
+    layout: Layout,
+    graph: Graph,
+    views: Views,
+    angular: np.ndarray,
+    radial: np.ndarray,
+    packed: Packed,
+    strain: bool,
+    tables: np.ndarray,
+) -> None:
+    """Add the frames in ``views`` to ``tables``, (n_elements, n_rows, n_points), laid out by ``gradients``.
+
+    ``angular`` is (n_harmonics, 4 · n_pairs + PANEL): each pair's harmonic, then its gradient. ``radial`` is
+    as from ``pair_factors``. With ``tables`` of one row, only the energy is worked out.
+    """
+    frames, d_even = views.frames, packed.basis.even.shape[2]
+    slots, members = np.full(len(graph.species), -1), np.empty(len(graph.species), np.int64)
+    for i in range(len(frames.start) - 1):
+        low, high = frames.start[i], frames.start[i + 1]
+        e = graph.species[views.atoms[low, 0]]
+        u, halves = embed(packed.basis, e, views.features, np.arange(low, high))
+        kernels, table = kernel_rows(packed, e, u, halves), tables[e]
+        n_points = kernels.shape[2]
+        mean, total = np.zeros(n_points), 0.0
+        for f in range(low, high):
+            total += np.sqrt(frames.weights[f])
+            for m in range(n_points):
+                table[0, m] += frames.weights[f] * kernels[0, f - low, m]
+                mean[m] += np.sqrt(frames.weights[f]) * kernels[0, f - low, m]
+        for f in range(low, high):
+            if len(table) == 1 or frames.pairs[f, 0] < 0:
+                continue
+            count = _enlist(graph, views.atoms[f], slots, members)
+            by_features, by_score = _jacobian(
+                expansion, layout, graph, views, f, angular, radial, slots, count, strain
+            )
+            skip = STRAIN_ROW if strain else ATOM_ROW
+            by_u = project(packed.basis, e, by_features[skip:])
+            n_rows, weight = len(by_u), frames.weights[f]
+            targets, shifts = np.empty(n_rows, np.int64), np.zeros(n_rows)
+            for r in range(n_rows):
+                slot, a = divmod(r + skip - ATOM_ROW, 3)
+                targets[r] = r + skip if slot < 0 else ATOM_ROW + 3 * members[slot] + a
+                for q in range(u.shape[1]):
+                    shifts[r] += by_u[r, q] * u[f - low, q]
+            even, odd = aligned(n_rows, PANEL), aligned(n_rows, PANEL)
+            for panel in range(n_points // PANEL):
+                multiply(by_u[:, :d_even], packed.panels[e, panel, :d_even], even, False)
+                multiply(by_u[:, d_even:], packed.panels[e, panel, d_even:], odd, False)
+                for m in range(0, PANEL, LANES):
+                    at = panel * PANEL + m
+                    plus, minus = load(kernels, (0, f - low, at)), weight * load(kernels, (1, f - low, at))
+                    excess, plus = (
+                        2 * np.sqrt(weight) * (plus - load(mean, (at,)) * (1 / total)),
+                        weight * plus,
+                    )
+                    for r in range(n_rows):
+                        change = plus * (load(even, (r, m)) - shifts[r]) + minus * load(odd, (r, m))
+                        change += excess * by_score[r + skip, 0]
+                        store(table, (targets[r], at), load(table, (targets[r], at)) + change)
+            for slot in range(count):
+                slots[members[slot]] = -1
+
+
+@compiled
+def _enlist(graph: Graph, atoms: np.ndarray, slots: np.ndarray, members: np.ndarray) -> int:
+    """Number the atoms that a frame depends on, and count them."""
+    slots[atoms[0]], members[0], count = 0, atoms[0], 1
+    for atom in atoms:
+        if atom >= 0:
+            for p in range(graph.start[atom], graph.start[atom + 1]):
+                if slots[graph.index[p]] < 0:
+                    slots[graph.index[p]], members[count] = count, graph.index[p]
+                    count += 1
+    return count
+
+
+@compiled
+def _jacobian(
+    expansion: Expansion,
+    layout: Layout,
+    graph: Graph,
+    views: Views,
+    f: int,
+    angular: np.ndarray,
+    radial: np.ndarray,
+    slots: np.ndarray,
+    count: int,
+    strain: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Tables of the derivatives of frame f's features and of its score, with atoms numbered by ``slots``."""
+    frames, entries, n_features, vectors = views.frames, layout.entries, len(layout.cells), graph.vectors
+    by_features, by_score = np.zeros((ATOM_ROW + 3 * count, n_features)), np.zeros((ATOM_ROW + 3 * count, 1))
+    n_even, n_odd = layout.n_even_entries, len(entries) - layout.n_even_entries
+    even, odd, single = np.empty((3, n_even)), np.empty((3, n_odd)), np.empty((3, 1))
+    rotation = np.zeros((len(angular), len(angular)))
+    for t in range(len(layout.blocks)):
+        rotation[layout.blocks[t, 0], layout.blocks[t, 1]] = views.rotations[t, f]
+    for b in range(3):
+        atom = views.atoms[f, b]
+        if atom < 0:
+            continue
+        low, high = graph.start[atom], graph.start[atom + 1]
+        turned = np.empty((len(angular), padded(4 * (high - low))))
+        multiply(rotation, angular[:, 4 * low : 4 * low + turned.shape[1]], turned, False)
+        for p in range(low, high):
+            inverse = 1 / np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
+            column = np.uint64(4 * (p - low))
+            for q in range(len(entries)):
+                h, ell, shell = entries[q, 0], entries[q, 1], entries[q, 2]
+                factor = views.strengths[f, b, 0] * views.fades[f, 0, h]
+                along = factor * radial[p, 1, ell, shell] * turned[h, column] * inverse
+                across = factor * radial[p, 2, ell, shell]
+                for a in range(3):
+                    value = along * vectors[p, a] + across * turned[h, column + np.uint64(1 + a)]
+                    if q < n_even:
+                        even[a, q] = value
+                    else:
+                        odd[a, q - n_even] = value
+            other = graph.index[p]
+            group = (
+                b * expansion.n_channels + expansion.first_channel[graph.species[other]]
+            ) // radial.shape[3]
+            spread(by_features, group * n_even, slots[atom], slots[other], vectors[p], even, strain)
+            spread(
+                by_features, layout.n_even + group * n_odd, slots[atom], slots[other], vectors[p], odd, strain
+            )
+            if b == 0:
+                for a in range(3):
+                    narrowing = frames.narrowing[p - graph.start[views.atoms[0, 0]], a]
+                    single[a, 0] = np.sqrt(frames.weights[f]) * narrowing
+                spread(by_score, 0, 0, slots[other], vectors[p], single, strain)
+
+    changes, moved = tangents(layout, views, f), np.empty((3, n_features))
+    for b in range(2):
+        p = frames.pairs[f, b]
+        for a in range(3):
+            single[a, 0] = frames.slopes[f, 4, b, a]
+            for q in range(n_features):
+                moved[a, q] = views.strengths[f, b + 1, 1] * vectors[p, a] * changes[4 + b, q]
+            for kind in range(4):
+                slope = frames.slopes[f, kind, b, a]
+                for q in range(n_features):
+                    moved[a, q] += slope * changes[kind, q]
+        spread(by_features, 0, 0, slots[graph.index[p]], vectors[p], moved, strain)
+        spread(by_score, 0, 0, slots[graph.index[p]], vectors[p], single, strain)
+    return by_features, by_score

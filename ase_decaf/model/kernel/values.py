@@ -1,0 +1,125 @@
+"""The kernel between frames and inducing points, compiled for the per-step path.
+
+With u the features projected and divided by the length scale, and z̄ the mirror image of a point z,
+
+    k±(u, z) = [ exp(−|u − z|² / 2) ± exp(−|u − z̄|² / 2) ] / 2
+
+k₊ is the mean over a frame and its mirror, and serves scalars. k₋ serves the third component of a vector.
+Both come from one product over the even features and one over the odd.
+"""
+
+import numpy as np
+
+from ase_decaf.compiled.caching import compiled
+from ase_decaf.compiled.exponential import exp
+from ase_decaf.compiled.lanes import LANES, load, store, total, zeros
+from ase_decaf.compiled.products import PANEL, aligned, multiply, padded
+from ase_decaf.model.kernel.basis import Basis, Packed
+
+
+@compiled
+def project(basis: Basis, e: int, centred: np.ndarray) -> np.ndarray:
+    """Centred features, or their derivatives, (n, n_features), in the space of element e's points: (n, d)."""
+    n_even, d_even = basis.even.shape[1], basis.even.shape[2]
+    u = aligned(len(centred), basis.points.shape[2])
+    multiply(centred[:, :n_even], basis.even[e], u[:, :d_even], False)
+    multiply(centred[:, n_even:], basis.odd[e], u[:, d_even:], False)
+    return u
+
+
+@compiled
+def embed(basis: Basis, e: int, features: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """u of the ``chosen`` frames, (n, d), and (2, n): |u|² / 2, and the same of what u leaves out."""
+    centred, halves = np.empty((len(chosen), features.shape[1])), np.empty((2, len(chosen)))
+    for row, f in enumerate(chosen):
+        square = 0.0
+        for q in range(features.shape[1]):
+            centred[row, q] = features[f, q] - basis.means[e, q]
+            square += centred[row, q] ** 2
+        halves[1, row] = 0.5 * square / basis.lengths[e] ** 2
+    u = project(basis, e, centred)
+    for row in range(len(u)):
+        square = 0.0
+        for q in range(u.shape[1]):
+            square += 0.5 * u[row, q] ** 2
+        halves[0, row] = square
+        halves[1, row] -= square
+    return u, halves
+
+
+@compiled
+def _panel(
+    packed: Packed, e: int, panel: int, u: np.ndarray, halves: np.ndarray, plus: np.ndarray, minus: np.ndarray
+) -> None:
+    """Fill k₊ and k₋, each (n, PANEL), for one panel of points."""
+    d_even, squares, left = packed.basis.even.shape[2], packed.half_squares, panel * PANEL
+    multiply(u[:, :d_even], packed.panels[e, panel, :d_even], plus, False)
+    multiply(u[:, d_even:], packed.panels[e, panel, d_even:], minus, False)
+    for m in range(0, PANEL, LANES):
+        square = load(squares, (e, left + m))
+        for f in range(len(u)):
+            store(plus, (f, m), load(plus, (f, m)) - square - halves[0, f])
+    common, signed = plus.reshape(-1), minus.reshape(-1)
+    for q in range(len(common)):
+        direct, mirrored = exp(common[q] + signed[q]), exp(common[q] - signed[q])
+        common[q], signed[q] = 0.5 * (direct + mirrored), 0.5 * (direct - mirrored)
+
+
+@compiled
+def kernel_rows(packed: Packed, e: int, u: np.ndarray, halves: np.ndarray) -> np.ndarray:
+    """k₊ and k₋ against element e's points: (2, n, n_points padded)."""
+    n, n_points = len(u), padded(packed.basis.sizes[e])
+    out, plus, minus = np.empty((2, n, n_points)), aligned(n, PANEL), aligned(n, PANEL)
+    for panel in range(n_points // PANEL):
+        _panel(packed, e, panel, u, halves, plus, minus)
+        for f in range(n):
+            for m in range(0, PANEL, LANES):
+                store(out, (0, f, panel * PANEL + m), load(plus, (f, m)))
+                store(out, (1, f, panel * PANEL + m), load(minus, (f, m)))
+    return out
+
+
+@compiled
+def kernel_sums(
+    packed: Packed, e: int, u: np.ndarray, halves: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """ε = Σ weight · k₊ for each of several sets of weights, (n_sets, n_elements, n_points).
+
+    Returns ε (n_sets, n), its gradient by u (n_sets, n, d), and, given more than one set, each frame's
+    novelty (n,): half the squared distance to the nearest point, with what the projection leaves out.
+    """
+    (n, d), n_sets, d_even = u.shape, len(weights), packed.basis.even.shape[2]
+    plus, minus, nearest = aligned(n, PANEL), aligned(n, PANEL), np.zeros(n * PANEL)
+    by_plus, by_minus = aligned(n, PANEL), aligned(n, PANEL)
+    partial, gradient = aligned(n_sets * n, LANES), aligned(n_sets * n, d).reshape(n_sets, n, d)
+    for panel in range(padded(packed.basis.sizes[e]) // PANEL):
+        _panel(packed, e, panel, u, halves, plus, minus)
+        points = packed.basis.points[e, panel * PANEL : (panel + 1) * PANEL]
+        for s in range(n_sets):
+            for f in range(n):
+                value = load(partial, (s * n + f, 0)) if panel else zeros()
+                for m in range(0, PANEL, LANES):
+                    weight = load(weights, (s, e, panel * PANEL + m))
+                    term = weight * load(plus, (f, m))
+                    value += term
+                    store(by_plus, (f, m), term)
+                    store(by_minus, (f, m), weight * load(minus, (f, m)))
+                store(partial, (s * n + f, 0), value)
+            multiply(by_plus, points[:, :d_even], gradient[s, :, :d_even], panel > 0)
+            multiply(by_minus, points[:, d_even:], gradient[s, :, d_even:], panel > 0)
+        if n_sets > 1:
+            common, signed = plus.reshape(-1), minus.reshape(-1)
+            for q in range(len(nearest)):
+                nearest[q] = max(nearest[q], common[q] + abs(signed[q]))
+    values, novelty = np.empty((n_sets, n)), np.zeros(n)
+    for f in range(n):
+        for s in range(n_sets):
+            values[s, f] = total(load(partial, (s * n + f, 0)))
+            for q in range(0, d, LANES):
+                store(gradient, (s, f, q), load(gradient, (s, f, q)) - values[s, f] * load(u, (f, q)))
+        if n_sets > 1:
+            best = 1e-100
+            for m in range(PANEL):
+                best = max(best, nearest[f * PANEL + m])
+            novelty[f] = halves[1, f] - np.log(best)
+    return values, gradient, novelty

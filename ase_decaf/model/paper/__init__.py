@@ -1,0 +1,1 @@
+"""The model as published: exact Gaussian processes on minisum fingerprints."""

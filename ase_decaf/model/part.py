@@ -1,0 +1,81 @@
+"""A part of a head: a run of its columns, with the arrays that say what those columns mean."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+from ase import Atoms
+
+from ase_decaf.model.kernel.basis import Inducing
+from ase_decaf.model.scene import Descriptor
+
+Arrays = dict[str, np.ndarray]
+Shapes = dict[str, tuple[int, ...]]
+
+
+class Survey(NamedTuple):
+    """What a part may look at when it chooses its columns."""
+
+    descriptor: Descriptor
+    structures: Sequence[Atoms]
+    shortest: np.ndarray  # (n_elements, n_elements) Å, between any two atoms of the labels
+    n_points: int  # the size of the model, as inducing points for each element
+
+
+class Block(NamedTuple):
+    """Columns whose weights are independent under the prior, unless they belong to ``inducing`` points."""
+
+    size: int
+    scale: str  # Blocks that give one name share one prior variance.
+    inducing: Inducing | None = None
+
+
+class Part(ABC):
+    """It is made from its ``arrays`` alone, which are all that a model file keeps of it."""
+
+    name: ClassVar[str]
+    """What model files and ``to_gpytorch`` call it."""
+    columns_per_point: ClassVar[float] = 0.0
+    """How it grows with the size of the model."""
+
+    def __init__(self, descriptor: Descriptor, arrays: Mapping[str, np.ndarray]) -> None:
+        self.descriptor, self.arrays, self.n_elements = descriptor, dict(arrays), len(descriptor.elements)
+        if {key: array.shape for key, array in arrays.items()} != self.shapes():
+            raise ValueError(f"the arrays of {self.name} do not fit together")
+        self.weights = np.zeros((0, 0))
+
+    @classmethod
+    def choose(cls, survey: Survey) -> Arrays:
+        """The arrays that suit these labels."""
+        return {}
+
+    def shapes(self) -> Shapes:
+        """The shapes that the arrays must have. This guards compiled loops, which check no index."""
+        return {}
+
+    @abstractmethod
+    def blocks(self) -> list[Block]:
+        """The columns, in order."""
+
+    def set_weights(self, weights: np.ndarray) -> None:
+        """Take weights for prediction, (n_sets, n_columns): the posterior mean, then deviations from it."""
+        self.weights = weights
+
+    def resized(self, factor: float, n_points: int) -> Self:
+        """An untrained copy for at most ``n_points``, with length scales ``factor`` times as long."""
+        return type(self)(self.descriptor, self.arrays)
+
+    @property
+    def n_points(self) -> int:
+        """The size that it has reached, as inducing points for each element, if it has any."""
+        return 0
+
+    def covers(self, atoms: Atoms) -> bool:
+        """Whether these columns can learn a new label. If not, the model is rebuilt."""
+        return True
+
+    @classmethod
+    def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
+        """About how many columns it will have, and how many more numbers it holds to make ``n_rows`` rows."""
+        return cls.columns_per_point * n_points * n_elements, 0.0

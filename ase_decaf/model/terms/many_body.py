@@ -1,0 +1,74 @@
+"""The many-body term: a sparse Gaussian process for each element, averaged over each atom's frames.
+
+    E_i = Σ_frames w Σ_m α[element of i, m] · k₊(features, inducing point m)
+
+Its compiled loops are in ``model/kernel``, where the vector heads share them.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ase_decaf.compiled.products import PANEL
+from ase_decaf.fingerprint.smooth.moments import pair_factors
+from ase_decaf.model.kernel.gradient import density_pass, frames_pass
+from ase_decaf.model.kernel.jacobian import add_rows
+from ase_decaf.model.kernel.process import FrameProcess
+from ase_decaf.model.part import Block
+from ase_decaf.model.scene import Scene
+from ase_decaf.model.terms.term import Tally, Term
+from ase_decaf.support.threads import in_threads
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ase_decaf.fingerprint.smooth.differentiable import Geometry
+
+
+class ManyBody(FrameProcess, Term):
+    """One column for each inducing point, element by element."""
+
+    name = "many_body"
+    columns_per_point = 1.0
+
+    def blocks(self) -> list[Block]:
+        return [self.block(self.name, e) for e in range(self.n_elements)]
+
+    def plain_columns(self, geometry: "Geometry") -> "Tensor":
+        from ase_decaf.support.tensors import torch
+
+        by_element = (self.plain_kernels(geometry, e) for e in range(self.n_elements))
+        return torch.cat([geometry.frames.weights[mine] @ kernels for mine, kernels in by_element])
+
+    def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
+        expansion, graph = scene.expansion, scene.graph
+        _, angular, radial = pair_factors(expansion, graph, 0, len(graph.index))
+        angular = angular.transpose(1, 2, 0).reshape(angular.shape[1], -1)
+        angular = np.ascontiguousarray(np.pad(angular, ((0, 0), (0, PANEL))))
+        tables = np.zeros((self.n_elements, len(table), self.basis.points.shape[1]))
+        for run in scene.runs:
+            add_rows(
+                expansion, scene.layout, graph, scene.views(run), angular, radial, self.packed, strain, tables
+            )
+        np.concatenate([tables[e, :, :size] for e, size in enumerate(self.basis.sizes)], axis=1, out=table)
+
+    def set_weights(self, weights: np.ndarray) -> None:
+        self.weights = np.zeros((len(weights), *self.basis.points.shape[:2]))
+        self.weights[:, np.arange(self.basis.points.shape[1]) < self.basis.sizes[:, None]] = weights
+
+    def add_to(self, tally: Tally, scene: Scene) -> None:
+        expansion, graph, weights = scene.expansion, scene.graph, self.weights[: len(tally.energies)]
+        by_moments = np.zeros((len(weights), *scene.moments.shape))
+
+        def through_frames(run: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+            return frames_pass(
+                expansion, scene.layout, graph, scene.moments, *run, self.packed, weights, *tally
+            )
+
+        for used, part in in_threads(through_frames, scene.runs):
+            by_moments[:, used] += part
+        scene.for_runs(lambda run: density_pass(expansion, graph, *run, by_moments, tally.by_vectors))
+
+    @classmethod
+    def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
+        return n_points * n_elements, n_rows * n_points * n_elements

@@ -1,0 +1,55 @@
+"""What a term of the energy must do. It is linear in its weights, and a sum over atoms."""
+
+from abc import abstractmethod
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+import numpy as np
+
+from ase_decaf.model.part import Part
+from ase_decaf.model.scene import Scene
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ase_decaf.fingerprint.smooth.differentiable import Geometry
+
+
+class Tally(NamedTuple):
+    """The sums that the terms add to in a prediction, for the first ``n_sets`` sets of weights."""
+
+    energies: np.ndarray  # (n_sets, n_atoms) eV
+    by_vectors: np.ndarray  # (n_sets, n_pairs, 3) eV/Å: the energy's derivative by each neighbour vector
+    novelty: np.ndarray  # (n_atoms,) how far each atom lies outside what the term can express
+
+    @classmethod
+    def empty(cls, scene: Scene, n_sets: int) -> "Tally":
+        """All zeros."""
+        n_atoms, n_pairs = len(scene.graph.species), len(scene.graph.index)
+        return cls(np.zeros((n_sets, n_atoms)), np.zeros((n_sets, n_pairs, 3)), np.zeros(n_atoms))
+
+
+class Term(Part):
+    """A term is written three times: plainly, for a fit, and for a step. The tests hold the three equal."""
+
+    centred: ClassVar[bool] = True
+    """Whether the share of its energy that the composition explains is left to the constants."""
+
+    @abstractmethod
+    def plain_columns(self, geometry: "Geometry") -> "Tensor":
+        """The definition: the energy that a weight of 1 on each column gives, (n_columns,), in torch."""
+
+    def plain_fixed(self, geometry: "Geometry") -> "Tensor":
+        """Any energy that no weight multiplies. It must be zero on every label that the term ``covers``."""
+        return geometry.positions.new_zeros(())
+
+    @abstractmethod
+    def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
+        """Fill a zeroed ``table``, (n_rows, n_columns), with the columns and their derivatives.
+
+        ``derivatives`` gives the order of the rows. A table of one row takes the energy alone, and the rows
+        of the strain may be skipped unless ``strain`` is set.
+        """
+
+    @abstractmethod
+    def add_to(self, tally: Tally, scene: Scene) -> None:
+        """Add the term's energies and their derivatives, at its present weights."""

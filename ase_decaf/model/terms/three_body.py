@@ -1,0 +1,278 @@
+"""The three-body term, linear in products of two radial functions and one angular function.
+
+    E_i = ½ Σ_{j ≠ k} Σ C[e_i; e_j, a; l; e_k, b] · v_a(r_j) v_b(r_k) T_l(cos θ_jk) / (1 + l)
+
+v are Gaussians in log r that start at the shortest distance seen, so they resolve a bond far more sharply
+than the density does. A channel is an element with one radial function.
+"""
+
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from scipy.linalg import eigh
+
+from ase_decaf.compiled.caching import compiled
+from ase_decaf.compiled.exponential import exp
+from ase_decaf.compiled.lanes import LANES, load, total, zeros
+from ase_decaf.compiled.products import multiply, padded
+from ase_decaf.model.derivatives import ATOM_ROW, spread
+from ase_decaf.model.part import Arrays, Block, Shapes, Survey
+from ase_decaf.model.samples import rattled, spaced
+from ase_decaf.model.scene import Scene
+from ase_decaf.model.terms.term import Tally, Term
+from ase_decaf.structures.neighbours import Graph
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ase_decaf.fingerprint.smooth.differentiable import Geometry
+
+N_RADIAL, N_ANGULAR = 6, 5  # They are part of what a saved model means.
+
+_REACH = (
+    2.6  # Å beyond the covalent radii. It takes in second neighbours; the cost grows with its sixth power.
+)
+_FIRST, _LAST = 0.95, 0.8  # The centres span this share of the shortest distance to that share of the reach.
+_ROWS = 6  # sampled for each combination, which is enough to tell the leading directions from chance
+_FEWEST_LABELS, _MOST_COPIES = 24, 40  # in that sample: enough for variety, and few enough to be quick
+
+
+class ThreeBody(Term):
+    """Its columns are the combinations of C's distinct entries that move the labels' forces most.
+
+    ``combinations`` is (n_elements, n_entries, rank). ``ranges``, (n_elements, n_elements, 3), has each
+    pair's cutoff in Å, the logarithm of its first centre, and the spacing of its centres.
+    """
+
+    name = "three_body"
+    columns_per_point = 0.5
+
+    @classmethod
+    def choose(cls, survey: Survey) -> Arrays:
+        expansion, rank = survey.descriptor.expansion, int(cls.columns_per_point * survey.n_points)
+        reach = np.minimum(expansion.radii[:, None] + expansion.radii + _REACH, expansion.cutoff)
+        first = np.log(np.minimum(_FIRST * survey.shortest, reach / 2))
+        ranges = np.stack([reach, first, (np.log(_LAST * reach) - first) / (N_RADIAL - 1)], axis=2)
+        rng = np.random.default_rng(1)
+        samples = (_sample_rows(survey, e, ranges, rank, rng) for e in range(len(ranges)))
+        return {"ranges": ranges, "combinations": np.array([_leading_directions(x, rank) for x in samples])}
+
+    def shapes(self) -> Shapes:
+        n, rank = self.n_elements, self.arrays["combinations"].shape[2]
+        return {"ranges": (n, n, 3), "combinations": (n, len(_multiplicity(n * N_RADIAL)) * N_ANGULAR, rank)}
+
+    def blocks(self) -> list[Block]:
+        return [Block(self.n_elements * self.arrays["combinations"].shape[2], self.name)]
+
+    def resized(self, factor: float, n_points: int) -> Self:
+        leading = self.arrays["combinations"][:, :, : int(self.columns_per_point * n_points)]
+        return type(self)(self.descriptor, self.arrays | {"combinations": leading})
+
+    def plain_columns(self, geometry: "Geometry") -> "Tensor":
+        from ase_decaf.fingerprint.smooth.differentiable import chebyshev, one_hot
+        from ase_decaf.support.tensors import torch
+
+        n, r, constant = self.n_elements, geometry.distances, geometry.constant
+        reach, first, spacing = geometry.by_pair(self.arrays["ranges"]).T
+        bells = (-0.5 * (((r.log() - first) / spacing)[:, None] - torch.arange(N_RADIAL)) ** 2).exp()
+        radial = bells * ((1 - (r / reach) ** 2).clamp_min(0) ** 3)[:, None]
+        channels = (one_hot(geometry.species[geometry.neighbours], n)[:, :, None] * radial[:, None]).flatten(
+            1
+        )
+        rows, columns = np.triu_indices(n * N_RADIAL)
+        parts = []
+        for e in range(n):
+            j, k = geometry.angles(e, self.arrays["ranges"][e, :, 0])
+            cos = (geometry.directions[j] * geometry.directions[k]).sum(dim=1)
+            angular = chebyshev(cos, N_ANGULAR) / (1 + torch.arange(N_ANGULAR))
+            by_entry = 0.5 * torch.einsum("ta,tb,tl->abl", channels[j], channels[k], angular)
+            distinct = by_entry[rows, columns] * constant(_multiplicity(n * N_RADIAL) ** 0.5)
+            parts.append(distinct.flatten() @ constant(self.arrays["combinations"][e]))
+        return torch.cat(parts)
+
+    def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
+        by_element = np.split(table, self.n_elements, axis=1)
+        for e in np.unique(scene.graph.species):
+            entries = _entry_rows(scene.graph, e, self.arrays["ranges"], strain, len(table))
+            by_element[e][:] = entries @ self.arrays["combinations"][e]
+
+    def set_weights(self, weights: np.ndarray) -> None:
+        by_element = zip(np.split(weights, self.n_elements, axis=1), self.arrays["combinations"], strict=True)
+        self.weights = _unfold(np.stack([own @ mix.T for own, mix in by_element], axis=1), self.n_elements)
+
+    def add_to(self, tally: Tally, scene: Scene) -> None:
+        ranges, weights = self.arrays["ranges"], self.weights[: len(tally.energies)]
+        scene.for_runs(
+            lambda run: _add_energies(scene.graph, *run, ranges, weights, tally.energies, tally.by_vectors)
+        )
+
+    @classmethod
+    def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
+        columns, entries = (
+            cls.columns_per_point * n_points * n_elements,
+            (n_elements * N_RADIAL) ** 2 * N_ANGULAR,
+        )
+        return columns, entries * (columns + 3 * n_rows)
+
+
+def _sample_rows(
+    survey: Survey, e: int, ranges: np.ndarray, rank: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Design rows of element e's entries, drawn evenly from some labels and some rattled copies."""
+    holding = [atoms for atoms in survey.structures if survey.descriptor.elements[e] in atoms.numbers]
+    size = 3 * np.mean([len(atoms) for atoms in holding])
+    sample = spaced(holding, max(int(_ROWS * rank / size), _FEWEST_LABELS))
+    sample += rattled(holding, min(max(int(2 * rank / size) - len(sample), 2), _MOST_COPIES), rng)
+    quota, rows = -(-_ROWS * rank // len(sample)), []
+    for atoms in sample:
+        table = _entry_rows(survey.descriptor.graph(atoms), e, ranges, False, ATOM_ROW + 3 * len(atoms))
+        rows.append(table[rng.permutation(np.flatnonzero(table.any(axis=1)))[:quota]])
+    return np.vstack(rows)
+
+
+def _unfold(coefficients: np.ndarray, n_elements: int) -> np.ndarray:
+    """C as the loops take it, (..., n_channels, N_ANGULAR · n_channels padded), from its distinct entries."""
+    n = n_elements * N_RADIAL
+    rows, columns = np.triu_indices(n)
+    full = np.zeros((*coefficients.shape[:-1], n, padded(n), N_ANGULAR))
+    entries = coefficients.reshape(*coefficients.shape[:-1], -1, N_ANGULAR) * _multiplicity(n) ** -0.5
+    full[..., rows, columns, :] = full[..., columns, rows, :] = entries
+    return np.ascontiguousarray(full.swapaxes(-1, -2)).reshape(*full.shape[:-2], -1)
+
+
+def _entry_rows(graph: Graph, e: int, ranges: np.ndarray, strain: bool, n_rows: int) -> np.ndarray:
+    """Design rows of the distinct entries of C for the centres of element e: (n_rows, n_entries)."""
+    n = len(ranges) * N_RADIAL
+    table = np.zeros((n_rows, n * N_ANGULAR * n))
+    _add_rows(graph, e, ranges, strain, table)
+    rows, columns = (index[:, None] for index in np.triu_indices(n))
+    upper, lower = (
+        (a * N_ANGULAR + np.arange(N_ANGULAR)) * n + b for a, b in ((rows, columns), (columns, rows))
+    )
+    scale = np.repeat(_multiplicity(n) ** 0.5, N_ANGULAR)
+    return (table.take(upper.ravel(), axis=1) + table.take(lower.ravel(), axis=1)) * scale
+
+
+def _leading_directions(rows: np.ndarray, rank: int) -> np.ndarray:
+    """Orthonormal columns, (n_columns, rank); zero where the rows span too few."""
+    directions = np.zeros((rows.shape[1], min(rank, rows.shape[1])))
+    if len(rows):
+        wide = len(rows) < rows.shape[1]
+        values, vectors = eigh(rows @ rows.T if wide else rows.T @ rows, driver="evd", check_finite=False)
+        keep = np.flatnonzero(values > 1e-13 * values[-1])[::-1][:rank]
+        directions[:, : len(keep)] = (
+            rows.T @ vectors[:, keep] / np.sqrt(values[keep]) if wide else vectors[:, keep]
+        )
+    return directions
+
+
+def _multiplicity(n: int) -> np.ndarray:
+    rows, columns = np.triu_indices(n)
+    return np.where(rows == columns, 1.0, 2.0)[:, None]
+
+
+@compiled
+def _factors(
+    graph: Graph, i: int, ranges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For the n neighbours j in range of atom i: their pairs, their directions (n, 3), v and dv/dr
+    (n, 2, N_RADIAL), and (n, 4, N_ANGULAR · n_channels padded): Σ_k v(r_k) T_l, then its gradient by
+    j's vector.
+    """
+    low, high, e = graph.start[i], graph.start[i + 1], graph.species[i]
+    width, vectors = padded(len(ranges) * N_RADIAL), graph.vectors
+    pairs, units, inverse = np.empty(high - low, np.int64), np.empty((3, high - low)), np.empty(high - low)
+    radial, channels, n = np.empty((high - low, 2, N_RADIAL)), np.zeros((high - low, width)), 0
+    for p in range(low, high):
+        other = graph.species[graph.index[p]]
+        r = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
+        reach, spacing = ranges[e, other, 0], ranges[e, other, 2]
+        if r >= reach:
+            continue
+        inside, x = 1 - (r / reach) ** 2, (np.log(r) - ranges[e, other, 1]) / spacing
+        pairs[n], inverse[n] = p, 1 / r
+        for a in range(3):
+            units[a, n] = vectors[p, a] / r
+        for b in range(N_RADIAL):
+            bell = exp(-0.5 * (x - b) ** 2) * inside**2
+            radial[n, 0, b] = channels[n, other * N_RADIAL + b] = bell * inside
+            radial[n, 1, b] = bell * ((b - x) * inside / (spacing * r) - 6 * r / reach**2)
+        n += 1
+    sums, angular = np.empty((n, 4 * N_ANGULAR, width)), np.empty((n, 4 * N_ANGULAR))
+    for j in range(n):
+        for k in range(n):
+            cos = units[0, j] * units[0, k] + units[1, j] * units[1, k] + units[2, j] * units[2, k]
+            x, y, z = (
+                units[0, k] - cos * units[0, j],
+                units[1, k] - cos * units[1, j],
+                units[2, k] - cos * units[2, j],
+            )
+            value = 0.0 if j == k else 1.0
+            before, slope, slope_before = cos * value, 0.0, value * inverse[j]
+            for ell in range(N_ANGULAR):
+                angular[k, ell] = value / (1 + ell)
+                angular[k, N_ANGULAR + ell] = slope * x / (1 + ell)
+                angular[k, 2 * N_ANGULAR + ell] = slope * y / (1 + ell)
+                angular[k, 3 * N_ANGULAR + ell] = slope * z / (1 + ell)
+                slope, slope_before = 2 * value * inverse[j] + 2 * cos * slope - slope_before, slope
+                value, before = 2 * cos * value - before, value
+        multiply(angular.T, channels[:n], sums[j], False)
+    return pairs[:n], units, radial, sums.reshape(n, 4, N_ANGULAR * width)
+
+
+@compiled
+def _add_energies(
+    graph: Graph,
+    first: int,
+    last: int,
+    ranges: np.ndarray,
+    weights: np.ndarray,
+    energies: np.ndarray,
+    by_vectors: np.ndarray,
+) -> None:
+    """Add the term for atoms ``first:last``. ``weights`` is (n_sets, n_elements, ...) from ``_unfold``."""
+    for i in range(first, last):
+        pairs, units, radial, sums = _factors(graph, i, ranges)
+        for s in range(len(weights)):
+            for j, p in enumerate(pairs):
+                channel = graph.species[graph.index[p]] * N_RADIAL
+                value, outward, x, y, z = zeros(), zeros(), zeros(), zeros(), zeros()
+                for q in range(0, weights.shape[3], LANES):
+                    mixed, slope = zeros(), zeros()
+                    for b in range(N_RADIAL):
+                        weight = load(weights, (s, graph.species[i], channel + b, q))
+                        mixed += radial[j, 0, b] * weight
+                        slope += radial[j, 1, b] * weight
+                    value += mixed * load(sums, (j, 0, q))
+                    outward += slope * load(sums, (j, 0, q))
+                    x += mixed * load(sums, (j, 1, q))
+                    y += mixed * load(sums, (j, 2, q))
+                    z += mixed * load(sums, (j, 3, q))
+                energies[s, i] += 0.5 * total(value)
+                by_vectors[s, p, 0] += total(x + outward * units[0, j])
+                by_vectors[s, p, 1] += total(y + outward * units[1, j])
+                by_vectors[s, p, 2] += total(z + outward * units[2, j])
+
+
+@compiled
+def _add_rows(graph: Graph, e: int, ranges: np.ndarray, strain: bool, table: np.ndarray) -> None:
+    """Half of each derivative by C's entries: adding the transposed entry's completes it."""
+    n = len(ranges) * N_RADIAL
+    width, gradient = padded(n), np.empty((3, N_RADIAL * N_ANGULAR * n))
+    for i in range(len(graph.species)):
+        if graph.species[i] != e:
+            continue
+        pairs, units, radial, sums = _factors(graph, i, ranges)
+        for j, p in enumerate(pairs):
+            column = graph.species[graph.index[p]] * gradient.shape[1]
+            for b in range(N_RADIAL):
+                value, slope = 0.5 * radial[j, 0, b], 0.5 * radial[j, 1, b]
+                for ell in range(N_ANGULAR):
+                    to, source = np.uint64((b * N_ANGULAR + ell) * n), np.uint64(ell * width)
+                    for c in range(np.uint64(n)):
+                        table[0, np.uint64(column) + to + c] += 0.5 * value * sums[j, 0, source + c]
+                        for a in range(3):
+                            outward = slope * units[a, j] * sums[j, 0, source + c]
+                            gradient[a, to + c] = outward + value * sums[j, 1 + a, source + c]
+            if len(table) > 1:
+                spread(table, column, i, graph.index[p], graph.vectors[p], gradient, strain)

@@ -1,0 +1,115 @@
+"""Reference calculators from a short text, as the command line names them."""
+
+import importlib
+import inspect
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+from ase import Atoms
+
+from ase_decaf.structures.state import stated_charge, stated_spin
+
+_SPECS = "emt, xtb, pyscf:XC/BASIS or module:callable"
+
+
+def make_reference(
+    spec: str, charge: int = 0, spin: int = 0, directory: str | os.PathLike[str] | None = None
+) -> Any:
+    """The ASE calculator that ``spec`` names.
+
+    ``spec`` is ``emt``, ``xtb`` (GFN2-xTB from tblite), ``pyscf:XC/BASIS`` such as
+    ``pyscf:b3lyp/def2-svp``, or ``module:callable``. ``charge`` is in e, and ``spin`` is the number of
+    unpaired electrons. The callable returns any calculator. Its module is looked for in the working
+    folder too, and it is given those of ``charge``, ``spin`` and ``directory`` that it names as parameters.
+    """
+    if charge != int(charge) or spin != int(spin) or spin < 0:
+        raise ValueError(f"charge and spin are whole numbers, spin not negative: got {charge} and {spin}")
+    charge, spin = int(charge), int(spin)
+    kind, colon, rest = spec.strip().partition(":")
+    if kind.lower() == "emt" and not colon:
+        from ase.calculators.emt import EMT
+
+        if charge or spin:
+            raise ValueError("EMT has no electrons, so it takes no charge and no spin")
+        return EMT()
+    if kind.lower() == "xtb" and not colon:
+        _require("tblite", "xtb")
+        from tblite.ase import TBLite
+
+        return TBLite(method="GFN2-xTB", charge=charge, multiplicity=spin + 1, verbosity=0)
+    if kind.lower() == "pyscf":
+        xc, _, basis = rest.partition("/")
+        if not (xc and basis):
+            raise ValueError(f"{spec!r} needs a functional and a basis, as in pyscf:b3lyp/def2-svp")
+        _require("pyscf", "pyscf")
+        from ase_decaf.references.pyscf_molecule import PySCFMolecule
+
+        return PySCFMolecule(xc=xc, basis=basis, charge=charge, spin=spin)
+    if not (kind and rest):
+        raise ValueError(f"unknown reference {spec!r}: use {_SPECS}")
+    return _call(spec, _find(kind, rest), charge, spin, directory)
+
+
+def state_for(spec: str, atoms: Atoms) -> tuple[int, int]:
+    """The charge and the unpaired electrons with which the calculator ``spec`` is made for ``atoms``."""
+    # Magnetic moments that come with a crystal, or that go to EMT, are a starting guess and not a request.
+    guess = "spin" not in atoms.info and (atoms.pbc.any() or spec.lower() == "emt")
+    return round(stated_charge(atoms) or 0), 0 if guess else round(stated_spin(atoms))
+
+
+def _require(package: str, extra: str) -> None:
+    try:
+        importlib.import_module(package)
+    except ImportError as error:
+        raise ImportError(
+            f"the reference {extra} needs {package} ({error}). Install it with `pip install {package}`, "
+            f'or from the ase-decaf source folder with `pip install ".[{extra}]"`'
+        ) from None
+
+
+def _find(module: str, name: str) -> Callable[..., Any]:
+    module = module.removesuffix(".py")
+    here = os.getcwd()
+    sys.path.append(here)
+    try:
+        importlib.invalidate_caches()
+        found: Any = importlib.import_module(module)
+    except Exception as error:
+        raise ValueError(
+            f"cannot import the reference's module {module!r}: {type(error).__name__}: {error}. "
+            f"A reference is {_SPECS}"
+        ) from error
+    finally:
+        sys.path.reverse()
+        sys.path.remove(here)
+        sys.path.reverse()
+    for part in name.split("."):
+        if not hasattr(found, part):
+            raise ValueError(f"the module {module!r} has no {name!r}")
+        found = getattr(found, part)
+    if not callable(found):
+        raise ValueError(f"{module}:{name} must be a function or class that returns an ASE calculator")
+    return found
+
+
+def _call(
+    spec: str, factory: Callable[..., Any], charge: int, spin: int, directory: str | os.PathLike[str] | None
+) -> Any:
+    offered: dict[str, Any] = {"charge": charge, "spin": spin}
+    named = inspect.signature(factory).parameters
+    if "directory" in named and (
+        directory is not None or named["directory"].default is inspect.Parameter.empty
+    ):
+        offered["directory"] = os.fspath(directory or ".")
+        os.makedirs(offered["directory"], exist_ok=True)
+    try:
+        calculator = factory(**{key: value for key, value in offered.items() if key in named})
+    except Exception as error:
+        raise ValueError(
+            f"the reference {spec} could not be made: {type(error).__name__}: {error}"
+        ) from error
+    if not hasattr(calculator, "get_potential_energy"):
+        raise ValueError(f"{spec} returned {type(calculator).__name__}, not an ASE calculator")
+    return calculator

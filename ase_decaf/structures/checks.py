@@ -1,0 +1,47 @@
+"""The checks that a structure must pass before anything is computed for it."""
+
+import numpy as np
+from ase import Atoms
+from ase.geometry import minkowski_reduce
+
+MAX_DENSITY = 3.0
+"""Atoms per Å³ above which a cell counts as collapsed. Diamond has 0.18."""
+
+MIN_THICKNESS = 0.2
+"""Spacing in Å between periodic images of a lattice plane below which a cell counts as collapsed."""
+
+
+def check_structure(atoms: Atoms) -> None:
+    """Raise a ``ValueError`` that names the cause if the structure is empty, not finite or collapsed."""
+    if len(atoms) == 0:
+        raise ValueError("the structure has no atoms")
+    if not np.isfinite(atoms.positions).all():
+        bad = np.flatnonzero(~np.isfinite(atoms.positions).all(axis=1))[0]
+        raise ValueError(f"the position of atom {bad} is NaN or infinite")
+    if atoms.pbc.any():
+        reduced_cell(atoms)
+
+
+def reduced_cell(atoms: Atoms) -> np.ndarray:
+    """The periodic cell vectors, (n_periodic, 3) Å, made as short as they can be where that matters."""
+    cell, pbc = atoms.cell.array, atoms.pbc
+    if not np.isfinite(cell).all():
+        raise ValueError("the cell is NaN or infinite")
+    for axis in np.flatnonzero(pbc & ~cell.any(axis=1)):
+        raise ValueError(f"direction {axis} is periodic but has no cell vector: set the cell, or pbc=False")
+    vectors = cell[pbc]
+    size = np.prod(np.linalg.svd(vectors, compute_uv=False))
+    if len(vectors) == 3 and len(atoms) > MAX_DENSITY * size:
+        raise ValueError(
+            f"the cell has collapsed: {len(atoms)} atoms in {size:.3g} Å³ "
+            f"is above the limit of {MAX_DENSITY:g} atoms per Å³"
+        )
+    if size > 1e-6 and _thickness(vectors) < 1.0:
+        vectors = np.asarray(minkowski_reduce(cell, pbc)[0])[pbc]
+    if size <= 1e-6 or _thickness(vectors) < MIN_THICKNESS:
+        raise ValueError(f"the cell has collapsed: it is thinner than the limit of {MIN_THICKNESS:g} Å")
+    return vectors
+
+
+def _thickness(vectors: np.ndarray) -> float:
+    return 1.0 / np.linalg.norm(np.linalg.pinv(vectors), axis=0).max()

@@ -1,0 +1,121 @@
+"""A label: one structure with whatever a reference calculation gave for it."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from hashlib import blake2b
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from ase_decaf.structures.checks import check_structure
+from ase_decaf.structures.results import Property, Values, as_results
+from ase_decaf.structures.state import total_charge
+from ase_decaf.structures.weights import set_weights, stated_weight
+
+
+def bare_structure(atoms: Atoms) -> Atoms:
+    """A copy with elements, positions, cell, periodicity and total charge, and nothing else."""
+    info = {"charge": total_charge(atoms)}
+    return Atoms(atoms.numbers, atoms.positions, cell=atoms.cell.array, pbc=atoms.pbc, info=info)
+
+
+@dataclass(frozen=True)
+class Label:
+    """``weights`` holds only those that are not 1: a number, or for forces one for each atom."""
+
+    atoms: Atoms
+    values: Values
+    weights: Values = field(default_factory=dict)
+
+    @classmethod
+    def from_atoms(cls, atoms: Atoms) -> "Label":
+        """Take the labels from the calculator's stored results, or else from ``info`` and ``arrays``.
+
+        Nothing is computed, and forces are raw: constraints are not applied. A periodic structure's
+        dipole and an open structure's stress mean nothing, and are left out. So is a value of weight 0.
+        """
+        if not isinstance(atoms, Atoms):
+            raise ValueError(f"expected labelled Atoms, got {type(atoms).__name__}")
+        check_structure(atoms)
+        found = {**atoms.info, **atoms.arrays, **_stored_results(atoms)}
+        shapes: dict[Property, tuple[int, ...]] = {
+            "energy": (),
+            "forces": (len(atoms), 3),
+            "stress": (6,),
+            "dipole": (3,),
+        }
+        if atoms.pbc.any():
+            del shapes["dipole"]
+        if not (atoms.pbc.any() and atoms.cell.rank == 3):
+            del shapes["stress"]
+        weights = {name: stated_weight(atoms, name) for name in shapes if found.get(name) is not None}
+        values = {name: _checked(name, found[name], shapes[name]) for name in weights if weights[name].any()}
+        if not values:
+            why = "all its values have weight 0" if weights else "no energy, forces, stress or dipole"
+            raise ValueError(f"the structure carries no label: {why}")
+        return cls(bare_structure(atoms), values, {k: weights[k] for k in values if (weights[k] != 1).any()})
+
+    def row_weights(self, name: Property) -> np.ndarray:
+        """The weight of each number of a property, in the order of ``values[name].ravel()``."""
+        weight = self.weights.get(name, np.ones(1))
+        return np.repeat(weight, self.values[name].size // weight.size)
+
+    def count(self, name: Property) -> int:
+        """How many numbers of a property the label gives to a fit."""
+        if name in self.weights:
+            return int(np.count_nonzero(self.row_weights(name)))
+        return self.values[name].size if name in self.values else 0
+
+    def to_atoms(self) -> Atoms:
+        """The structure with the values on a ``SinglePointCalculator``."""
+        atoms = self.atoms.copy()
+        if self.weights:
+            set_weights(atoms, self.weights)
+        atoms.calc = SinglePointCalculator(atoms, **as_results(self.values))
+        return atoms
+
+
+def count_rows(properties: Iterable[Property], labels: Iterable[Label]) -> int:
+    """How many numbers of these properties the labels hold."""
+    return sum(label.count(name) for label in labels for name in properties)
+
+
+def structure_key(atoms: Atoms) -> bytes:
+    """Equal for structures whose elements, positions, cell and periodicity are equal to the last bit."""
+    arrays = (atoms.numbers.astype(np.int64), atoms.positions + 0.0, atoms.cell.array + 0.0, atoms.pbc)
+    return blake2b(b"".join(array.tobytes() for array in arrays), digest_size=16).digest()
+
+
+def _stored_results(atoms: Atoms) -> dict[str, np.ndarray]:
+    results = getattr(atoms.calc, "results", None) or {}
+    computed = getattr(atoms.calc, "atoms", None)
+    if results and computed is not None:
+        same = (
+            np.array_equal(computed.numbers, atoms.numbers)
+            and np.allclose(computed.positions, atoms.positions, rtol=0, atol=1e-7)
+            and np.allclose(computed.cell.array, atoms.cell.array, rtol=0, atol=1e-7)
+        )
+        if not same:
+            raise ValueError(
+                "the results on its calculator belong to another geometry: "
+                "give each frame its own SinglePointCalculator"
+            )
+    return results
+
+
+def _checked(name: str, value: object, shape: tuple[int, ...]) -> np.ndarray:
+    try:
+        array = np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(f"the {name} label is not a number: {value!r}") from None
+    if name == "stress" and array.size == 9:
+        array = full_3x3_to_voigt_6_stress(array.reshape(3, 3))
+    if name == "energy" and array.size == 1:
+        array = array.reshape(())
+    if array.shape != shape:
+        raise ValueError(f"the {name} label has shape {array.shape}, not {shape}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"the {name} label is NaN or infinite")
+    return array

@@ -1,0 +1,124 @@
+"""Neighbour lists."""
+
+from typing import NamedTuple
+
+import numpy as np
+import vesin
+from ase import Atoms
+from numba import njit
+
+from ase_decaf.compiled.caching import CACHE
+from ase_decaf.structures.checks import check_structure, reduced_cell
+
+COINCIDENT = 1e-4
+"""Atoms closer than this, in Å, lie on top of each other."""
+
+_ALL_PAIRS = 150  # Up to this many atoms, a double loop is quicker than a cell list.
+
+
+class Neighbours(NamedTuple):
+    """Rows ``start[i]:start[i + 1]`` of ``index`` and ``vectors`` belong to centre ``i``."""
+
+    start: np.ndarray  # (n_centres + 1,)
+    index: np.ndarray  # type: ignore[assignment]  # (n_pairs,) atom index of each neighbour
+    vectors: np.ndarray  # (n_pairs, 3) Å, from the centre to the neighbour
+
+
+class Graph(NamedTuple):
+    """A neighbour list with elements, each given by its place in the model's list of elements."""
+
+    start: np.ndarray
+    index: np.ndarray  # type: ignore[assignment]
+    vectors: np.ndarray
+    species: np.ndarray  # (n_atoms,)
+
+
+def find_neighbours(atoms: Atoms, cutoff: float) -> Neighbours:
+    """Every atom or periodic image within ``cutoff`` Å of each atom. Checks the structure first."""
+    check_structure(atoms)
+    positions = np.ascontiguousarray(atoms.positions, dtype=float)
+    if len(atoms) <= _ALL_PAIRS and not atoms.pbc.any():
+        found = Neighbours(*_all_pairs(positions, cutoff))
+    else:
+        found = _cell_list(positions, atoms, cutoff)
+    pair = _first_shorter(found.vectors, COINCIDENT)
+    if pair >= 0:
+        centre = np.searchsorted(found.start, pair, side="right") - 1
+        raise ValueError(f"atoms {centre} and {found.index[pair]} are coincident: they have one position")
+    return found
+
+
+def check_separation(atoms: Atoms) -> None:
+    """``check_structure``, and the same for coincident atoms."""
+    find_neighbours(atoms, 0.5)
+
+
+def neighbours_of_points(atoms: Atoms, points: np.ndarray, cutoff: float) -> Neighbours:
+    """Every atom or periodic image within ``cutoff`` Å of each point (n, 3), one on the point included."""
+    check_structure(atoms)
+    n = len(atoms)
+    start, index, vectors = _cell_list(np.vstack([atoms.positions, points]), atoms, cutoff)
+    centre = np.repeat(np.arange(len(start) - 1), np.diff(start))
+    keep = (centre >= n) & (index < n)
+    return Neighbours(*_by_centre(centre[keep] - n, index[keep], vectors[keep], len(points)))
+
+
+def _cell_list(positions: np.ndarray, atoms: Atoms, cutoff: float) -> Neighbours:
+    # Each open direction gets a cell vector too long for any image to be in reach.
+    periodic = reduced_cell(atoms) if atoms.pbc.any() else np.zeros((0, 3))
+    normals = np.linalg.svd(np.vstack([periodic, np.zeros(3)]))[2][len(periodic) :]
+    lengths = np.ptp(positions @ normals.T, axis=0) + 2 * cutoff
+    box = np.vstack([periodic, normals * lengths[:, None]])
+    wrapped = positions - np.floor(positions @ np.linalg.inv(box)) @ box
+    search = vesin.NeighborList(cutoff=cutoff, full_list=True)
+    centre, index, vectors = search.compute(
+        copy=False, points=wrapped, box=box, periodic=True, quantities="ijD"
+    )
+    return Neighbours(*_by_centre(centre.astype(np.int64), index.astype(np.int64), vectors, len(positions)))
+
+
+@njit(cache=CACHE)
+def _all_pairs(positions: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    n = len(positions)
+    start, index, vectors = np.zeros(n + 1, np.int64), np.empty(n * n, np.int64), np.empty((n * n, 3))
+    count = 0
+    for i in range(n):
+        for j in range(n):
+            squared = 0.0
+            for a in range(3):
+                vectors[count, a] = positions[j, a] - positions[i, a]
+                squared += vectors[count, a] ** 2
+            if j != i and squared < cutoff**2:
+                index[count] = j
+                count += 1
+        start[i + 1] = count
+    return start, index[:count], vectors[:count]
+
+
+@njit(cache=CACHE)
+def _by_centre(
+    centre: np.ndarray, index: np.ndarray, vectors: np.ndarray, n: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    start, sorted_index, sorted_vectors = (
+        np.zeros(n + 2, np.int64),
+        np.empty_like(index),
+        np.empty_like(vectors),
+    )
+    for i in centre:
+        start[i + 2] += 1
+    for i in range(n):
+        start[i + 2] += start[i + 1]
+    for p, i in enumerate(centre):
+        sorted_index[start[i + 1]] = index[p]
+        for a in range(3):
+            sorted_vectors[start[i + 1], a] = vectors[p, a]
+        start[i + 1] += 1
+    return start[:-1], sorted_index, sorted_vectors
+
+
+@njit(cache=CACHE)
+def _first_shorter(vectors: np.ndarray, length: float) -> int:
+    for p in range(len(vectors)):
+        if vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2 < length**2:
+            return p
+    return -1

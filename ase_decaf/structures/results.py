@@ -1,0 +1,42 @@
+"""The properties of a structure, and what a model or a calculator says of them."""
+
+from typing import Literal, TypedDict, get_args
+
+import numpy as np
+
+Property = Literal["energy", "forces", "stress", "dipole"]
+PROPERTIES: tuple[Property, ...] = get_args(Property)
+
+Values = dict[Property, np.ndarray]
+"""Any of energy () eV, forces (n_atoms, 3) eV/Å, stress (6,) eV/Å³ and dipole (3,) e·Å."""
+
+
+class Results(TypedDict, total=False):
+    """ASE's results, in ASE's units, and how sure they are."""
+
+    energy: float
+    free_energy: float
+    energies: np.ndarray
+    forces: np.ndarray
+    stress: np.ndarray
+    dipole: np.ndarray
+    forces_std: np.ndarray
+    """(n_atoms,) eV/Å: the expected length of each atom's force error."""
+    energy_std: float
+    """In eV, and not calibrated. Only a model without force labels gives it."""
+    from_reference: bool
+    deviations: np.ndarray
+    """(n_draws, n_atoms, 3) eV/Å: force errors drawn from the posterior. It is never shown to users."""
+    novelty: np.ndarray
+    """(n_atoms,): how far each atom lies from the inducing points. It never leaves the sparse model."""
+
+
+def as_results(values: Values) -> Results:
+    """Copies of a label's values, with the energy as a plain number."""
+    results: Results = {}
+    for name, value in values.items():
+        if name == "energy":
+            results["energy"] = float(value)
+        else:
+            results[name] = value.copy()
+    return results

@@ -1,0 +1,10 @@
+"""How a long job tells its caller how far it has come."""
+
+from collections.abc import Callable
+
+Progress = Callable[[str, float], None]
+"""Told what the job is doing, and the fraction of the work that is done."""
+
+
+def silent(status: str, fraction: float) -> None:
+    """The ``Progress`` of a caller who does not ask."""

@@ -1,0 +1,187 @@
+"""Every number that trades one good against another, with the reason for its value.
+
+None of these is needed to read a saved model, so they may change between releases. The numbers that define
+what a saved model means are not here: they stand in each term's file and in ``fingerprint/smooth``, and
+changing one needs a new model format. Choose values on a part of a training set, never on its test set.
+
+A *row* is one labelled number, such as a force component. A *column* is one weight of the model.
+"""
+
+# ---- The size of the basis. The cost of a step grows with the inducing points, and that of a fit with
+# ---- the cube of the columns. Counts of points are for each element.
+
+FEWEST_POINTS = 128
+"""Enough to span the surroundings of a single label. From here on there is one point for each row."""
+USUAL_POINTS = 768
+"""Where that growth pauses, so that a step on a small molecule stays under a millisecond."""
+ROWS_FOR_MORE_POINTS = 8000
+"""With about ten rows for each point, the basis limits the accuracy more than the labels do."""
+POINTS_GROWTH = 0.8
+"""The power of the rows by which the points then grow. Below 1, each weight still gains labels."""
+MOST_POINTS = {"large": 2048, "modest": 1024}
+"""A model is modest on the fly, where it is rebuilt often, and in dense solids, where rows are dear."""
+VECTOR_POINTS = {"fewest": 64, "large": 512, "modest": 256}
+"""For direct forces and dipoles, which spend three or four columns on each point."""
+ROWS_FOR_A_VECTOR_POINT = 2
+"""A vector has three rows, and a new point should not come with fewer rows than it has components."""
+MOST_COLUMNS = {"large": 7500, "modest": 4800}
+"""Shared among the elements. A fit holds about six square matrices: 2.7 GB and 1.1 GB at these sizes."""
+DENSE = 200
+"""Frames times neighbours of an atom, above which a solid is dense. A row's cost grows with that product."""
+MEMORY_LIMIT = 8e9
+"""Bytes that a fit may take, which an ordinary laptop or one core's share of a node can spare."""
+
+# ---- The choice of the basis
+
+RATTLE = 0.04
+"""Å in each coordinate, about a bond's thermal motion, for the unlabelled copies that widen the basis."""
+CANDIDATES_FOR_A_POINT = 4
+"""Frames drawn for each inducing point. The cost of choosing grows in proportion, and the gain does not."""
+MOST_COPIES = 200
+"""Rattled copies that fill up the candidates. A diatomic gives one frame an atom, and would ask for more."""
+VARIANCE_LEFT_OUT = 1e-5
+"""The share of the features' variance that the projection may drop: 0.3 % of a typical distance."""
+POINTS_FOR_MORE_COMPONENTS = 1024
+"""Above this the projection may keep twice the components. Fewer points could not fill so many dimensions."""
+NOTHING_NEW = 1e-9
+"""The kernel variance below which a candidate adds nothing. It is kept above ``JITTER``."""
+CENTRING_LABELS, CENTRING_FORMULAS = 16, 64
+"""Sampled for the mean of each column. The centring only helps the conditioning, and need not be exact."""
+JITTER = 1e-10
+"""Added to the kernel's diagonal, above the roundoff of 2,048 points, so that its Cholesky factor exists."""
+
+# ---- Hyperparameters
+
+FIRST_LENGTH = 2.0
+"""Times the RMS distance between features. Smooth surfaces want a kernel wider than the data."""
+SEARCH_COLUMNS = {"fit": 1300, "rebuild": 800}
+"""The basis on which length scales are compared. A rebuild happens many times, and so gets less."""
+FEWEST_SEARCH_COLUMNS = 300
+"""Even a single label is searched on a basis that holds every term."""
+SEARCH_ROWS_FOR_A_COLUMN = 2
+"""With fewer, every length scale fits the labels perfectly, and the comparison says little."""
+BALANCE_ROUNDS = {"first": 6, "next": 3, "final": 2}
+"""Each round costs a factorisation. Later searches start from earlier results, and need fewer."""
+TYPICAL_VALUE = {"forces": 1.0, "dipole": 0.1}
+"""eV/Å and e·Å in a rattled structure. They set the prior where labels cannot, as in a perfect crystal."""
+TYPICAL_NOISE = {"energy": 3e-4, "forces": 1e-3, "stress": 3e-3, "dipole": 3e-5}
+"""Of a well-converged calculation, in eV, eV/Å, eV and e·Å. They count as one observation of the noise."""
+GENEROUS_START = 10
+"""The balance starts this many times above the typical values, where its matrices are well conditioned."""
+THERMAL_DISPLACEMENT = 0.15
+"""Å. The noise of the forces times this distance is the noise that an energy should be allowed."""
+LEAST_ENERGY_NOISE = 0.1
+"""The share of its variance that an energy's noise keeps, so that noisy energies cannot spoil the forces."""
+RESCALING_WIDTH = 0.7
+"""Of the log-normal priors on the last factors of scale and noise: a factor of two is unremarkable."""
+RESCALING_BOUNDS = {"scale": (-3.0, 8.0), "noise": (-1.0, 8.0)}
+"""Logarithms of those factors. The noise may fall only a little: a basis drawn from the labels fits them
+better than anything else, so with about as many columns as rows the likelihood asks for too little."""
+
+# ---- Rebuilding while learning
+
+REBUILD_GROWTH = 1.5
+"""Rebuild when the labels have grown by this factor. All rebuilds together then cost three of the last."""
+REBUILD_MISFIT = 4.0
+"""Rebuild sooner if an update leaves its label off by this many times the noise: the basis lacks it."""
+LEAST_REBUILD_GROWTH = 1.1
+"""But not before this growth, or a noisy reference would cause a rebuild at every label."""
+LEARN_ONE_BY_ONE = 20
+"""A model that lacks more of its store's labels than this is fitted afresh, which is then quicker."""
+
+# ---- Uncertainty
+
+DRAWS = 6
+"""From the posterior, to stand for it in a step. Three components of six give ``forces_std`` to 17 %."""
+NOVELTY_STD = 0.1
+"""eV/Å for an atom twice as far out, in squared distance, as is usual. It reaches the default threshold."""
+NOVELTY_MARGIN = 1.5
+"""An atom may lie this much further out than any surveyed one, since the survey is only a sample."""
+LEAST_USUAL_NOVELTY = 1e-3
+"""Keeps the ratio finite for an element whose surveyed atoms all sit on inducing points."""
+SURVEY = {"atoms": 3000, "fewest": 3, "most": 60}
+"""The atoms, and the bounds on the structures, that show how far out is usual. Each costs a prediction."""
+PROBES = {"atoms": 1200, "fewest": 3, "most": 20, "largest": 500}
+"""The same for the labels left out to calibrate a fit. Each costs the cube of its atoms, hence the last."""
+
+CHECKS_KEPT = 40
+"""The later half of these calibrates the uncertainty: enough for a tail, and few enough to follow a run."""
+CHECK_HALF_LIFE = 0.3
+"""As a share of the checks kept. A young model changes fast, so its checks must age as fast."""
+ATOMS_IN_A_CHECK = 256
+"""A larger structure is sampled, which keeps the model file and the calibration's cost small."""
+COVERED, COVERED_WITHIN = 0.97, 2.1
+"""This share of checked atoms must lie within so many expected errors. It aims a little above 95 % within
+two, and leaves errors with a normal tail as the likelihood found them."""
+FLATTERY = 1.2
+"""A label left out of the weights has still shaped the basis, so its error is taken as this much larger."""
+NEGLIGIBLE_ERROR = 1e-4
+"""eV/Å. Errors this small, such as those that symmetry makes zero, say nothing of the large ones."""
+FREAK = 12.0
+"""An error counts as at most this many deviations: one surprise may raise the doubt, but within bounds."""
+FEW_CHECKS = 4.0
+"""The doubt is raised by this over (1 + checks)²: five times with no check, twice with one, 3 % with ten."""
+FEW_ATOMS, FEW_ATOMS_CAP, FEW_ATOMS_POWER = 20, 1.5, 1.5
+"""It is raised further by (20 / checked atoms)^1.5, the ratio at most 1.5, because a tail of 3 % cannot be
+seen in a handful of atoms. That doubles it at 20 atoms, and adds 9 % at 100."""
+
+# ---- Asking the reference
+
+THRESHOLD = 0.1
+"""eV/Å on the worst atom, by default. The mean error of a component is then about a tenth of that."""
+FIRST_AUDITS = 0.05
+"""The share of sure steps that are tested all the same, over (1 + checks)². With no check the calibration
+is a guess, and a model that is wrongly sure would never be corrected."""
+LATER_AUDITS = 5e-4
+"""That share never falls below this, which is a twentieth of the 1 % of calls that a run may take."""
+
+# ---- relax
+
+FIRST_RADIUS, LARGEST_RADIUS = 0.1, 0.5
+"""Å that an atom may move between labels: at first a bond's harmonic range, and never a third of a bond."""
+STIFFNESS = 20.0
+"""eV/Å², that of a single bond. It sizes the first step, since one label tells nothing of the curvature."""
+ENERGY_NOISE = 2e-4
+"""eV by which a step may rise if the forces fall, which is about what a loosely converged SCF leaves."""
+MODEL_STEPS = 10
+"""Steps on a model alone for each one allowed to a reference, since they are small and cost nothing."""
+MOST_DESCENT_STEPS = 300
+"""On the model between two labels. It only ends a descent that circles on a flat surface."""
+
+# ---- vib
+
+DIPOLE_MISS = 0.01
+"""Of the typical dipole derivative. Intensities go with its square, and are then good to about 2 %."""
+LOW_MODE, LOW_MODE_SLACK = 500.0, 3.0
+"""Modes below this many cm⁻¹ may be so much less sure: an error in a force constant moves them the most."""
+ANHARMONICITY = 10.0
+"""1/Å². Times delta², it is the relative error of a central difference on a bond like O–H."""
+HESSIAN_DRAWS = 48
+"""Trial Hessians behind the error bars, which are then good to a tenth. It is a multiple of ``DRAWS``."""
+
+# ---- explore
+
+FIRST_LABELS = 8
+"""Labelled before any walker starts. A model of fewer cannot judge its own errors."""
+FIRST_RATTLE = 0.03
+"""Å in each coordinate for those labels: thermal in size, so that no SCF fails on them."""
+WALKER_FRICTION = 0.01
+"""1/fs, as in ``md``. A walker forgets its start within 100 fs."""
+DOUBT_SPACING = 10
+"""Steps between two doubts of one walker. Closer structures teach the same."""
+LOST = 5.0
+"""Thresholds of uncertainty at which a walker stops, since its forces then lead nowhere worth labelling."""
+
+# ---- Model.paper()
+
+PAPER_GROWTH, PAPER_LEAST_GROWTH = 1.25, 1.05
+"""As for a rebuild above, but sooner: an exact process depends more on its length scale."""
+PAPER_SURPRISE = 8.0
+"""Standard deviations from its prediction at which a label shows the hyperparameters to be wrong."""
+PAPER_AMPLITUDES = {"forces": 0.3, "energy": 0.01, "energy_per_atom": 0.001, "dipole": 0.01}
+"""The least, in eV/Å, eV, eV and e·Å, so that labels that happen to be alike do not give certainty."""
+PAPER_SEARCH_ROWS, PAPER_EVALUATIONS = 600, 12
+"""The search costs the cube of its rows at each evaluation. The posterior uses every row."""
+PAPER_PRIOR_WIDTHS, PAPER_NOISE_RATIO = (1.5, 2.0, 6.0), 1e-6
+"""Of the logarithms of length, amplitude and noise ratio, and the centre of the last. They are broad, so
+they settle what a handful of labels cannot, and hardly matter after a dozen."""

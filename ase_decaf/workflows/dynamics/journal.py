@@ -1,0 +1,161 @@
+"""The files of one MD run. The trajectory is its own checkpoint, so the two cannot disagree."""
+
+import json
+import os
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from ase import Atoms
+from ase.io.trajectory import TrajectoryReader, TrajectoryWriter
+from filelock import FileLock, Timeout
+
+from ase_decaf.learning.store import StoreBusy
+from ase_decaf.support.disk import remove_drafts, replacing, write_atomically
+
+TRAJECTORY, LOG, SETTINGS, RESTART = "md.traj", "md.csv", "md.json", "md.restart"
+COLUMNS = (
+    "step",
+    "time_fs",
+    "potential_eV",
+    "kinetic_eV",
+    "temperature_K",
+    "volume_A3",
+    "pressure_bar",
+    "uncertainty_eV_A",
+    "threshold_eV_A",
+    "checked_error_eV_A",
+    "reference_calls",
+    "reference_seconds",
+    "seconds",
+)
+_EMPTY = 56  # Bytes in the header of a trajectory with no snapshot.
+
+
+class Journal:
+    """Opens a run's folder for writing. ``last`` is the snapshot to go on from, or ``None`` for a new run."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        folder.mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(FileLock(folder / "md.lock", timeout=0))
+            except Timeout:
+                raise StoreBusy(f"another run is writing to {folder}") from None
+            for name in TRAJECTORY, SETTINGS, RESTART:
+                remove_drafts(folder / name)
+            self.last = self._recover()
+            self._log = stack.enter_context(open(folder / LOG, "ab", buffering=0))
+            self._trim_log()
+            self._trajectory = TrajectoryWriter(folder / TRAJECTORY, "a" if self.last else "w")
+            # The writer's own ``close`` would publish a snapshot that an error or a signal cut short.
+            stack.callback(_close, self._trajectory.backend.fd)
+            self._files = stack.pop_all()
+        self._unsaved = False
+
+    def settings(self) -> dict[str, Any] | None:
+        """What the run was started with, if it has begun."""
+        if self.last is None:
+            return None
+        try:
+            return dict(json.loads((self.folder / SETTINGS).read_bytes()))
+        except (FileNotFoundError, ValueError):
+            raise ValueError(self._damaged(SETTINGS)) from None
+
+    def begin(self, settings: dict[str, Any]) -> None:
+        write_atomically(self.folder / SETTINGS, json.dumps(settings, indent=2) + "\n")
+
+    def add(self, snapshot: Atoms, row: dict[str, float], keep: bool) -> None:
+        """Log a step, and ``keep`` its snapshot in the trajectory. Resuming drops rows with no snapshot."""
+        line = (",".join(f"{row[name]:.12g}" if name in row else "" for name in COLUMNS) + "\n").encode()
+        try:
+            while line:
+                line = line[self._log.write(line) :]
+            if keep:
+                self._trajectory.write(snapshot)
+        except OSError as error:
+            reason = error.strerror or "the disk may be full"  # NumPy reports a short write with no cause.
+            raise OSError(
+                error.errno,
+                f"could not write step {row['step']} ({reason}); rerun to resume",
+                str(self.folder),
+            ) from error
+        self.last, self._unsaved = snapshot, not keep
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        with self._files:
+            if self._unsaved and self.last is not None:
+                _write_snapshots(self.folder / RESTART, [self.last])
+            os.fsync(self._log.fileno())
+            os.fsync(self._trajectory.backend.fd.fileno())
+
+    def _recover(self) -> Atoms | None:
+        path, restart = self.folder / TRAJECTORY, self.folder / RESTART
+        last = None
+        if path.exists() and path.stat().st_size > _EMPTY:
+            try:
+                last = _last_snapshot(path)
+            except Exception:
+                raise ValueError(self._damaged(TRAJECTORY)) from None
+        if last is None:
+            restart.unlink(missing_ok=True)
+        elif restart.exists():
+            with suppress(Exception), TrajectoryReader(restart) as snapshots:
+                last = max(last, snapshots[-1], key=lambda snapshot: snapshot.info["step"])
+        return last
+
+    def _trim_log(self) -> None:
+        lines = (self.folder / LOG).read_bytes().split(b"\n")[:-1] if self.last else []
+        while len(lines) > 1 and self.last:
+            step = lines[-1].split(b",")[0]
+            if step.isdigit() and int(step) <= self.last.info["step"]:
+                break
+            lines.pop()
+        self._log.truncate(sum(len(line) + 1 for line in lines))
+        if not lines:
+            self._log.write((",".join(COLUMNS) + "\n").encode())
+
+    def _damaged(self, name: str) -> str:
+        return (
+            f"{self.folder / name} is missing, damaged or not from this command: move "
+            f"{self.folder / TRAJECTORY} away to start the dynamics again; the labels are kept"
+        )
+
+
+def read_log(folder: Path) -> dict[str, np.ndarray]:
+    """Each column of a run's log, (n_steps + 1,), with NaN where a value does not apply."""
+    lines = (folder / LOG).read_text().split("\n")[1:-1]
+    rows = [[float(word or "nan") for word in line.split(",")] for line in lines]
+    return dict(zip(COLUMNS, np.reshape(rows, (-1, len(COLUMNS))).T, strict=True))
+
+
+def _close(file: Any) -> None:
+    with suppress(OSError):  # Whole snapshots are flushed already; on a full disk the rest fails again.
+        file.close()
+
+
+def _last_snapshot(path: Path) -> Atoms | None:
+    """The last whole snapshot. Snapshots after it, which a power cut can leave, are removed."""
+    with TrajectoryReader(path) as snapshots:
+        count = whole = len(snapshots)
+        while whole:
+            with suppress(Exception):
+                if "step" in snapshots[whole - 1].info:
+                    break
+            whole -= 1
+        if count and not whole:
+            raise ValueError("no snapshot of a run")
+        if whole < count:
+            _write_snapshots(path, snapshots[:whole])
+        return snapshots[whole - 1] if whole else None
+
+
+def _write_snapshots(path: Path, snapshots: Any) -> None:
+    with replacing(path) as draft, TrajectoryWriter(draft) as writer:
+        for snapshot in snapshots:
+            writer.write(snapshot)

@@ -1,0 +1,1 @@
+"""Jobs on structures that are already at hand: ``evaluate`` and ``select``."""

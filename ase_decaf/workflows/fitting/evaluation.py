@@ -1,0 +1,127 @@
+"""A model's errors on labelled frames, and how honest its uncertainty is about them."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.data import chemical_symbols
+
+from ase_decaf.calculator import DECAF
+from ase_decaf.model import Model
+from ase_decaf.references.running import run_reference
+from ase_decaf.structures.labels import Label
+from ase_decaf.support.progress import Progress
+from ase_decaf.workflows.fitting import plots
+
+UNITS = {"energy": "eV", "energy_per_atom": "eV/atom", "forces": "eV/Å", "stress": "eV/Å³", "dipole": "e·Å"}
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """Labels and predictions side by side, for each property that both have."""
+
+    frames: int
+    pairs: dict[str, tuple[np.ndarray, np.ndarray]]
+    """Labels and predictions, with a row for each frame or, for forces, each atom."""
+    numbers: np.ndarray
+    """The element of each row of forces."""
+    forces_std: np.ndarray | None
+    """The uncertainty of each row of forces, in eV/Å."""
+
+    def errors(self) -> dict[str, Any]:
+        """``mae``, ``rmse`` and ``max`` over the components of each property, in ASE's units. JSON-able.
+
+        Forces also have them ``by_element``. ``calibration`` has the share of atoms whose error is under
+        twice ``forces_std``, and the RMS of ``forces_std`` over that of the error.
+        """
+        report: dict[str, Any] = {"frames": self.frames}
+        for name, (label, predicted) in self.pairs.items():
+            report[name] = _statistics(predicted - label) | {"unit": UNITS[name]}
+        if "forces" in self.pairs:
+            error = np.subtract(*self.pairs["forces"])
+            report["forces"]["by_element"] = {
+                chemical_symbols[z]: _statistics(error[self.numbers == z]) for z in np.unique(self.numbers)
+            }
+            if self.forces_std is not None:
+                length = np.linalg.norm(error, axis=1)
+                report["calibration"] = {
+                    "within_two_std": float(np.mean(length <= 2 * self.forces_std)),
+                    "std_over_error": _rms(self.forces_std) / _rms(length) if length.any() else None,
+                }
+        return report
+
+    def plot(self, path: str | os.PathLike[str]) -> None:
+        """Draw a parity plot of each property, and the calibration of ``forces_std``."""
+        plots.draw_errors(self.pairs, UNITS, self.numbers, self.forces_std, Path(path))
+
+
+def evaluate(
+    model: Model | str | os.PathLike[str],
+    frames: Iterable[Atoms],
+    *,
+    baseline: Any = None,
+    progress: Progress | None = None,
+) -> Evaluation:
+    """Compare a model with labelled ``frames``, which it does not learn.
+
+    A model of a difference needs the calculator that is its ``baseline``.
+    """
+    calc = DECAF(model, baseline=baseline)
+    frames = list(frames)
+    rows: dict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
+    numbers: list[np.ndarray] = []
+    doubts: list[Any] = []
+    for index, atoms in enumerate(frames):
+        try:
+            label = Label.from_atoms(atoms)
+            predicted = calc.model.predict(label.atoms)
+        except ValueError as error:
+            raise ValueError(f"frame {index}: {error}") from None
+        shift = None if baseline is None else run_reference(baseline, atoms).calc.results
+        for name, value in label.values.items():
+            if name not in predicted or (shift is not None and name not in shift):
+                continue
+            pair = np.atleast_2d(value, predicted[name] + (0 if shift is None else shift[name]))
+            rows[name].append((pair[0], pair[1]))
+            if name == "energy":
+                rows["energy_per_atom"].append((pair[0] / len(atoms), pair[1] / len(atoms)))
+            if name == "forces":
+                numbers.append(atoms.numbers)
+                doubts.append(predicted.get("forces_std"))
+        if progress:
+            progress(f"frame {index + 1} of {len(frames)}", (index + 1) / len(frames))
+    if not rows:
+        raise ValueError(f"no frame has a label that the model gives ({', '.join(calc.model.properties)})")
+    pairs = {
+        name: (np.vstack([pair[0] for pair in rows[name]]), np.vstack([pair[1] for pair in rows[name]]))
+        for name in UNITS
+        if name in rows
+    }
+    forces_std = np.hstack(doubts) if doubts and all(doubt is not None for doubt in doubts) else None
+    return Evaluation(len(frames), pairs, np.hstack(numbers or [np.zeros(0, int)]), forces_std)
+
+
+def hold_out(frames: Sequence[Atoms], fraction: float) -> tuple[list[Atoms], list[Atoms]]:
+    """Frames to fit and frames to test, the same each time. Every element is among those to fit."""
+    order = np.random.default_rng(0).permutation(len(frames))
+    wanted = max(1, round(fraction * len(frames))) if fraction else 0
+    held: set[int] = set()
+    elements: set[int] = set()
+    for index in order:
+        if len(held) < wanted and elements.issuperset(frames[index].numbers):
+            held.add(int(index))
+        elements.update(frames[index].numbers)
+    return [atoms for i, atoms in enumerate(frames) if i not in held], [frames[i] for i in sorted(held)]
+
+
+def _statistics(error: np.ndarray) -> dict[str, Any]:
+    return {"mae": float(np.abs(error).mean()), "rmse": _rms(error), "max": float(np.abs(error).max())}
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(np.square(values))))

@@ -1,0 +1,1 @@
+"""Jobs that share their reference calculations among workers: ``label`` and ``explore``."""

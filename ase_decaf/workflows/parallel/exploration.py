@@ -1,0 +1,171 @@
+"""Learning in rounds: walkers find what the model is unsure of, and workers label it in parallel."""
+
+import operator
+import os
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+
+from ase_decaf import tuning
+from ase_decaf.learning.store import Store
+from ase_decaf.model import Model
+from ase_decaf.model.formats.archive import DamagedModel
+from ase_decaf.references.running import ReferenceFailed
+from ase_decaf.structures.labels import structure_key
+from ase_decaf.support.progress import Progress
+from ase_decaf.workflows.dynamics.integrators import Settings
+from ase_decaf.workflows.parallel.executors import outcomes
+from ase_decaf.workflows.parallel.labelling import checked_structures, claim, label_into
+from ase_decaf.workflows.parallel.tasks import Recipe
+from ase_decaf.workflows.parallel.walkers import Doubt, Walker, diverse
+
+
+@dataclass(frozen=True)
+class Exploration:
+    """What ``explore`` did."""
+
+    model: Model  #: Fitted to every label of the store, and saved there.
+    converged: bool  #: Whether every walker made all its steps on this model without doubt.
+    rounds: int  #: Batches labelled now.
+    reference_calls: int  #: Calculations made now, failed ones included.
+    failed: list[str]  #: Why, for each failed calculation.
+
+
+def explore(
+    structures: Atoms | Iterable[Atoms],
+    reference: Any,
+    store: str | os.PathLike[str],
+    *,
+    walkers: int = 8,
+    steps: int = 1000,
+    temperature: float = 300.0,
+    timestep: float = 0.5,
+    threshold: float = tuning.THRESHOLD,
+    batch: int = 16,
+    rounds: int = 50,
+    seed: int = 0,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Exploration:
+    """Grow the model in ``store`` until MD from ``structures`` meets nothing that it is unsure of.
+
+    In a round, each of ``walkers`` runs ``steps`` Langevin steps of ``timestep`` (fs) at ``temperature`` (K)
+    on the model alone. They start from the structures in turn, and there is at least one for each. Up to
+    ``batch`` diverse structures with a ``forces_std`` above ``threshold`` (eV/Å) are then labelled, and the
+    model is fitted again. It ends when no walker doubts, or else after ``rounds`` batches.
+
+    ``reference`` and ``executor`` are as for ``label``; the walkers run on the executor too. Their random
+    numbers follow from ``seed`` and the number of labels: each round tests the model on new paths, and a
+    rerun on a converged store asks the reference for nothing.
+    """
+    counts = {"walkers": walkers, "steps": steps, "batch": batch, "rounds": rounds}
+    for name, value in counts.items():
+        if not isinstance(value, int | np.integer) or value < 1:
+            raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")
+    if not 0 < threshold < np.inf:
+        raise ValueError(f"the threshold must be finite and positive, got {threshold}")
+    settings = Settings("nvt", temperature, timestep, tuning.WALKER_FRICTION, 1.0, seed)
+    starts = checked_structures(structures)
+    recipe = Recipe(reference, starts)
+    crew = [
+        Walker(starts[i % len(starts)], settings, steps, threshold, batch)
+        for i in range(max(walkers, len(starts)))
+    ]
+    with Store(store) as opened:
+        campaign = _Campaign(opened, recipe, executor, progress)
+        charge = claim(opened, recipe, starts, executor).get("charge")
+        if first := _first_batch(starts, opened.labels(), seed):
+            campaign.label(first)
+        campaign.fit(charge)
+        while (doubts := campaign.walk(crew)) and campaign.rounds < rounds:
+            new = [doubt for doubt in doubts if structure_key(doubt.atoms) not in campaign.tried]
+            if not new:  # The doubt is about labelled structures: the threshold is below the model's noise.
+                break
+            campaign.label([doubt.atoms for doubt in diverse(new, batch)])
+            campaign.fit(charge)
+        return Exploration(campaign.model, not doubts, campaign.rounds, campaign.calls, campaign.failed)
+
+
+class _Campaign:
+    """The three stages of a round, on an open store."""
+
+    def __init__(
+        self, store: Store, recipe: Recipe, executor: Executor | None, progress: Progress | None
+    ) -> None:
+        self.store, self.recipe, self.executor, self.progress = store, recipe, executor, progress
+        self.rounds = self.calls = 0
+        self.failed: list[str] = []
+        self.tried = {structure_key(atoms) for atoms in store.labels()}
+        self.model = Model()
+        with suppress(FileNotFoundError, DamagedModel):  # Then it is made from the labels.
+            self.model = Model.load(store.model_path)
+        if self.model.baseline is not None:
+            raise ValueError(
+                f"explore has no baseline, and the model in {store.path} needs {self.model.baseline}"
+            )
+
+    def label(self, structures: list[Atoms]) -> None:
+        self.rounds += 1
+        done = label_into(self.store, self.recipe, structures, self.executor, self._report)
+        self.calls += done.reference_calls
+        self.failed += done.failed.values()
+        self.tried |= {structure_key(atoms) for atoms in structures}
+        if len(done.failed) == done.reference_calls > 1:
+            raise ReferenceFailed(
+                f"all {done.reference_calls} calculations of a batch failed, as here: {self.failed[-1]}"
+            )
+
+    def fit(self, charge: float | None) -> None:
+        """Fit anew if the store has labels that the model lacks. ``charge`` is the reference's own."""
+        labels = self.model.frames  # It may have come with labels from elsewhere.
+        known = {structure_key(atoms) for atoms in labels}
+        new = [atoms for atoms in self.store.labels() if structure_key(atoms) not in known]
+        if not new:
+            return
+        for atoms in new if charge else ():
+            atoms.info.setdefault("charge", charge)
+        labels += new
+        self.model.fit(labels, progress=lambda _, part: self._report(f"fitting {len(labels)} labels", part))
+        self.model.save(self.store.model_path)
+
+    def walk(self, crew: list[Walker]) -> list[Doubt]:
+        file = self.store.model_path.read_bytes()
+        found: dict[int, list[Doubt]] = {}
+        self._report("walking", 0.0)
+        labels = len(self.model.frames)
+        tasks = [partial(walker.walk, file, (labels, index)) for index, walker in enumerate(crew)]
+        with closing(outcomes(self.executor, operator.call, tasks)) as arrivals:
+            for index, outcome in arrivals:
+                if isinstance(outcome, BaseException):
+                    raise outcome
+                found[index] = outcome
+                unsure = sum(map(bool, found.values()))
+                self._report(f"{unsure} of {len(found)} walkers unsure", len(found) / len(crew))
+        return [doubt for index in sorted(found) for doubt in found[index]]
+
+    def _report(self, status: str, fraction: float) -> None:
+        if self.progress:
+            self.progress(f"round {self.rounds}: {status}", fraction)
+
+
+def _first_batch(starts: list[Atoms], labels: list[Atoms], seed: int) -> list[Atoms]:
+    """Starts and rattled copies of them, if the labels are too few to walk on, or lack an element."""
+    known = {number for atoms in labels for number in atoms.numbers}
+    if len(labels) >= tuning.FIRST_LABELS:
+        starts = [atoms for atoms in starts if not known.issuperset(atoms.numbers)]
+    # Every kind is represented, however many starts there are.
+    kinds = list({atoms.get_chemical_formula(): atoms for atoms in reversed(starts)}.values())
+    rng = np.random.default_rng(seed)
+    batch = []
+    for index in range(max(tuning.FIRST_LABELS, len(kinds)) if kinds else 0):
+        atoms = kinds[index % len(kinds)].copy()
+        if index >= len(kinds):
+            atoms.rattle(tuning.FIRST_RATTLE, rng=rng)
+        batch.append(atoms)
+    return batch

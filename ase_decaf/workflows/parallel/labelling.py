@@ -1,0 +1,111 @@
+"""Run the reference over many structures in parallel, into a store."""
+
+import os
+from collections.abc import Iterable
+from concurrent.futures import Executor
+from contextlib import closing
+from dataclasses import dataclass
+from typing import Any
+
+from ase import Atoms
+
+from ase_decaf.learning.store import Store
+from ase_decaf.structures.checks import check_structure
+from ase_decaf.structures.labels import structure_key
+from ase_decaf.structures.provenance import Identity
+from ase_decaf.support.progress import Progress
+from ase_decaf.workflows.parallel.executors import outcomes
+from ase_decaf.workflows.parallel.tasks import Recipe
+
+
+@dataclass(frozen=True)
+class Labelling:
+    """What ``label`` did."""
+
+    frames: list[Atoms]  #: The labelled structures in the order given, without those that failed.
+    reference_calls: int  #: Calculations made now, failed ones included.
+    failed: dict[int, str]  #: Why, by the structure's index.
+
+
+def label(
+    structures: Iterable[Atoms],
+    reference: Any,
+    store: str | os.PathLike[str],
+    *,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Labelling:
+    """Label those of ``structures`` that ``store`` lacks. Each label is stored as it arrives.
+
+    ``reference`` is a SPEC (see ``make_reference``), a function or class that returns a calculator, or a
+    calculator that can be pickled. Every task gets a new one, in a temporary folder of its own.
+    ``executor`` is any ``concurrent.futures.Executor``, such as Dask's ``client.get_executor()``; with
+    none the structures are done here, in turn. A failed calculation does not end the batch: its structure
+    is kept in the store's ``failed`` folder, and a rerun tries it again.
+    """
+    structures = checked_structures(structures)
+    recipe = Recipe(reference, structures)
+    with Store(store) as opened:
+        claim(opened, recipe, structures, executor)
+        return label_into(opened, recipe, structures, executor, progress)
+
+
+def checked_structures(structures: Atoms | Iterable[Atoms]) -> list[Atoms]:
+    """Copies without calculators, or a ``ValueError`` that names the first bad structure."""
+    if isinstance(structures, str | os.PathLike):
+        raise ValueError(f"expected Atoms, got the name {structures!r}: read it with ase.io.read(name, ':')")
+    copies = []
+    for index, atoms in enumerate([structures] if isinstance(structures, Atoms) else structures):
+        try:
+            if not isinstance(atoms, Atoms):
+                raise ValueError(f"expected Atoms, got {type(atoms).__name__}")
+            check_structure(atoms)
+        except ValueError as error:
+            raise ValueError(f"structure {index}: {error}") from None
+        copies.append(atoms.copy())
+    if not copies:
+        raise ValueError("there are no structures")
+    return copies
+
+
+def claim(store: Store, recipe: Recipe, structures: list[Atoms], executor: Executor | None) -> Identity:
+    """The reference's identity. Refuses, before any work, one that cannot be made or the store won't take."""
+    [(_, identity)] = outcomes(executor, Recipe.identify, [recipe])
+    if isinstance(identity, BaseException):
+        raise identity
+    store.claim(identity)
+    for atoms in structures:
+        store.check(atoms)
+    return identity
+
+
+def label_into(
+    store: Store,
+    recipe: Recipe,
+    structures: list[Atoms],
+    executor: Executor | None,
+    progress: Progress | None = None,
+) -> Labelling:
+    """``label`` for a store that is open and claimed."""
+    keys = [structure_key(atoms) for atoms in structures]
+    labels = {structure_key(atoms): atoms for atoms in store.labels()}
+    missing = {key: atoms for key, atoms in zip(keys, structures, strict=True) if key not in labels}
+    order, reasons = list(missing), {}
+    with closing(outcomes(executor, recipe.run, list(missing.values()))) as arrivals:
+        for done, (index, outcome) in enumerate(arrivals, 1):
+            key = order[index]
+            if isinstance(outcome, BaseException):
+                reasons[key] = f"{outcome}; the structure is in {store.save_failed(missing[key])}"
+            else:
+                store.append(outcome)
+                labels[key] = outcome
+            if progress:
+                progress(
+                    f"{done - len(reasons)} of {len(order)} labelled, {len(reasons)} failed",
+                    done / len(order),
+                )
+    return Labelling(
+        frames=[labels[key] for key in keys if key in labels],
+        reference_calls=len(order),
+        failed={index: reasons[key] for index, key in enumerate(keys) if key in reasons},
+    )

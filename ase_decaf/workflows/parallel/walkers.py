@@ -1,0 +1,92 @@
+"""Walkers: MD on a fixed model, which brings back the structures that the model is unsure of."""
+
+import tempfile
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from ase_decaf import tuning
+from ase_decaf.calculator import DECAF
+from ase_decaf.fingerprint import Fingerprint
+from ase_decaf.workflows.dynamics.integrators import Integrator, Settings
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """A structure, with the uncertainty (eV/Å), element and mean fingerprint of its least sure atom."""
+
+    atoms: Atoms
+    std: float
+    number: int
+    environment: np.ndarray
+
+
+@dataclass(frozen=True)
+class Walker:
+    """It ends early when it is lost, or has ``most`` doubts."""
+
+    start: Atoms
+    settings: Settings
+    steps: int
+    threshold: float
+    most: int
+
+    def walk(self, model: bytes, stream: tuple[int, ...]) -> list[Doubt]:
+        """``model`` is the content of a model file. Each ``stream`` has random numbers of its own."""
+        with tempfile.TemporaryDirectory(prefix="ase-decaf-") as folder:
+            path = Path(folder, "model.decaf")
+            path.write_bytes(model)
+            calculator = DECAF(path)
+        fingerprint = Fingerprint(elements=calculator.model.elements)
+        atoms = self.start.copy()
+        atoms.calc = calculator
+        atoms.set_positions(atoms.get_positions())  # Constraints on distances take their values from here.
+        seed = np.random.SeedSequence([self.settings.seed, *stream]).generate_state(1)[0]
+        integrator = Integrator(atoms, replace(self.settings, seed=int(seed)))
+        integrator.draw_momenta()
+        doubts: list[Doubt] = []
+        noted = -tuning.DOUBT_SPACING
+        with calculator.frozen():
+            for step in range(self.steps + 1):
+                snapshot = atoms.copy()
+                snapshot.calc = SinglePointCalculator(snapshot, forces=calculator.get_forces(atoms))
+                std = calculator.results["forces_std"]
+                lost = std.max() > tuning.LOST * self.threshold
+                if std.max() > self.threshold and step - noted >= tuning.DOUBT_SPACING:
+                    doubts.append(_doubt(snapshot, std, fingerprint))
+                    noted = step
+                if lost or len(doubts) == self.most or step == self.steps:
+                    break
+                integrator.advance(step + 1, snapshot)
+        return doubts
+
+
+def _doubt(snapshot: Atoms, std: np.ndarray, fingerprint: Fingerprint) -> Doubt:
+    atoms, worst = snapshot.copy(), int(std.argmax())
+    atoms.arrays.pop("momenta", None)
+    rows = fingerprint.compute(atoms)
+    own = rows.centers == worst
+    return Doubt(atoms, float(std[worst]), int(atoms.numbers[worst]), rows.weights[own] @ rows.values[own])
+
+
+def diverse(doubts: list[Doubt], count: int) -> list[Doubt]:
+    """The least sure first; then, again and again, the largest uncertainty × distance from those taken.
+
+    The distance is between the fingerprints of the least sure atoms. Other elements are infinitely far.
+    """
+    std = np.array([doubt.std for doubt in doubts])
+    distance = np.full(len(doubts), np.inf)
+    left = list(range(len(doubts)))
+    taken: list[Doubt] = []
+    while left and len(taken) < count:
+        best = max(left, key=lambda i: (std[i] * distance[i], std[i]))
+        left.remove(best)
+        taken.append(doubts[best])
+        for i in left:
+            if doubts[i].number == doubts[best].number:
+                apart = float(np.linalg.norm(doubts[i].environment - doubts[best].environment))
+                distance[i] = min(distance[i], apart)
+    return taken

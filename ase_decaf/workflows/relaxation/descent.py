@@ -1,0 +1,104 @@
+"""One step of a relaxation: downhill on the frozen model, from the best label, within a trust region."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+from ase.calculators.calculator import Calculator, all_changes
+from ase.filters import FrechetCellFilter
+from ase.optimize import BFGS, LBFGS
+from ase.stress import voigt_6_to_full_3x3_stress
+
+from ase_decaf import tuning
+from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.structures.results import Property
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What is minimised: the energy under the atoms' constraints, or with ``cell`` the enthalpy."""
+
+    fmax: float
+    cell: bool
+    pressure: float  # bar
+
+    def target(self, atoms: Atoms) -> Any:
+        """What an ASE optimiser is given."""
+        if not self.cell:
+            return atoms
+        return FrechetCellFilter(atoms, mask=strain_mask(atoms), scalar_pressure=self.pressure * units.bar)
+
+    def measure(self, atoms: Atoms) -> tuple[float, float]:
+        """The energy in eV, and the largest force in eV/Å, from the atoms' calculator."""
+        target = self.target(atoms)
+        force = np.linalg.norm(target.get_forces(), axis=1).max()
+        return float(target.get_potential_energy(force_consistent=False)), float(force)
+
+    def work(self, start: Atoms, end: Atoms) -> float:
+        """The fall in energy, in eV, that the forces at the two ends of a short step imply."""
+        shifts, strain = separation(start, end)
+        step = np.vstack([shifts, len(start) * strain]) if self.cell else shifts
+        return float(np.vdot(self.target(start).get_forces() + self.target(end).get_forces(), step) / 2)
+
+    def optimiser(self, atoms: Atoms, longest: float) -> Any:
+        """A silent optimiser whose steps move no atom by more than ``longest`` Å."""
+        return (BFGS if len(atoms) <= 60 else LBFGS)(self.target(atoms), logfile=None, maxstep=longest)
+
+
+def strain_mask(atoms: Atoms) -> list[bool]:
+    """Which of the six strains may relax: those within the periodic directions."""
+    if not (atoms.pbc.any() and atoms.cell.rank == 3):
+        raise ValueError("only a periodic structure with three cell vectors has a cell to relax")
+    x, y, z = axes = np.abs(atoms.cell.array[atoms.pbc]).max(axis=0) > 1e-6
+    if axes.sum() != atoms.pbc.sum():
+        raise ValueError("to relax the cell of a slab or a wire, lay its periodic directions along the axes")
+    return [x, y, z, y and z, x and z, x and y]
+
+
+class Anchored(Calculator):
+    """The model, tilted so that its energy, forces and stress at one label are exactly the reference's."""
+
+    implemented_properties = ["energy", "free_energy", "forces", "stress"]
+
+    def __init__(self, calc: DECAF, anchor: Atoms, names: Sequence[Property]) -> None:
+        super().__init__()
+        self._learner, self._anchor, self._names = policy_of(calc).learner, anchor, names
+        predicted = self._learner.predict(anchor, False, False)
+        self._tilt = {name: anchor.calc.results[name] - predicted[name] for name in names}
+
+    def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = all_changes) -> None:
+        super().calculate(atoms)
+        predicted = self._learner.predict(atoms, False, False)
+        self.results = {name: predicted[name] + self._tilt[name] for name in self._names}
+        shifts, strain = separation(self._anchor, atoms)
+        self.results["energy"] -= np.vdot(self._tilt["forces"], shifts)
+        if "stress" in self._tilt:
+            work = np.vdot(voigt_6_to_full_3x3_stress(self._tilt["stress"]), strain)
+            self.results["energy"] += work * self._anchor.get_volume()
+        self.results["free_energy"] = self.results["energy"]
+
+
+def separation(start: Atoms, end: Atoms) -> tuple[np.ndarray, np.ndarray]:
+    """The atoms' shifts within the cell, (n_atoms, 3) Å, and the cell's strain, (3, 3)."""
+    if np.array_equal(start.cell.array, end.cell.array):
+        return end.positions - start.positions, np.zeros((3, 3))
+    deformation = np.linalg.solve(start.cell.array, end.cell.array)
+    return end.positions @ np.linalg.inv(deformation) - start.positions, deformation - np.eye(3)
+
+
+def distance(start: Atoms, end: Atoms) -> float:
+    """The farthest that an atom has moved, in Å. A strain counts by what it does to a bond of 3 Å."""
+    shifts, strain = separation(start, end)
+    return float(max(np.linalg.norm(shifts, axis=1).max(), 3 * np.linalg.norm(strain, 2)))
+
+
+def descend(calc: DECAF, best: Atoms, goal: Goal, radius: float) -> tuple[Atoms, float]:
+    """The structure to label next, at most about ``radius`` Å from ``best``, and its expected energy."""
+    atoms = best.copy()
+    atoms.calc = Anchored(calc, best, ("energy", "forces", "stress") if goal.cell else ("energy", "forces"))
+    for _ in goal.optimiser(atoms, radius / 4).irun(goal.fmax / 10, tuning.MOST_DESCENT_STEPS):
+        if distance(best, atoms) > 0.9 * radius:
+            break
+    return atoms.copy(), goal.measure(atoms)[0]

@@ -1,0 +1,167 @@
+"""Geometry optimisation: go downhill on the model, ask the reference there, learn, and repeat."""
+
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from ase_decaf import tuning
+from ase_decaf.calculator import DECAF
+from ase_decaf.model.model import core_of
+from ase_decaf.support.progress import Progress
+from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive
+from ase_decaf.workflows.relaxation import output as files
+from ase_decaf.workflows.relaxation.descent import Goal, descend, distance, strain_mask
+
+
+@dataclass(frozen=True)
+class RelaxResult:
+    """How a relaxation ended. The structure is in the atoms that were given."""
+
+    converged: bool
+    from_reference: bool
+    """Whether ``energy`` and ``fmax`` are the reference's own, and not a model's."""
+    energy: float
+    """In eV; the enthalpy under a pressure."""
+    fmax: float
+    """The largest force that remains, in eV/Å."""
+    reference_calls: int
+    """Made by this job."""
+    frames: list[Atoms]
+    """Every structure tried, with its energy and raw forces."""
+
+
+def relax(
+    atoms: Atoms,
+    *,
+    fmax: float = 0.02,
+    cell: bool = False,
+    pressure: float = 0.0,
+    steps: int = 100,
+    output: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+) -> RelaxResult:
+    """Move ``atoms``, whose calculator is a ``DECAF``, to the nearest minimum under their constraints.
+
+    With a reference, each of at most ``steps`` steps is one label, and the result has ``converged`` only if
+    the reference's own forces are under ``fmax`` (eV/Å). Otherwise the atoms end at the lowest label. With
+    no reference the model alone is relaxed, in at most ten times as many steps.
+
+    ``cell`` relaxes the periodic directions too, at ``pressure`` in bar, until the virial of each atom is
+    under ``fmax`` in eV. ``output``, by default the calculator's store, gets the structure, the trajectory
+    and a plot; a job with the same start goes on from there. ``progress(status, fraction)`` follows it.
+    """
+    calc = decaf_of(atoms)
+    require_positive(fmax=fmax)
+    if not isinstance(steps, int | np.integer) or steps < 0:
+        raise ValueError(f"steps must be a whole number of at least 0, got {steps!r}")
+    if not isinstance(pressure, Real) or not np.isfinite(pressure) or (pressure and not cell):
+        raise ValueError(
+            f"a pressure must be a finite number of bar, with the cell relaxed: got {pressure!r}"
+        )
+    if cell:
+        strain_mask(atoms)
+    goal = Goal(float(fmax), bool(cell), float(pressure))
+    calls, learning, folder = calc.reference_calls, can_ask(calc), output_folder(calc, output)
+    atoms.set_positions(atoms.get_positions())  # Constraints on distances take their values from the start.
+
+    def report(snapshots: list[Atoms]) -> None:
+        first, least = snapshots[0].info["fmax"], min(snapshot.info["fmax"] for snapshot in snapshots)
+        done = 1.0 if least <= goal.fmax else np.log(first / least) / np.log(first / goal.fmax)
+        if progress:
+            progress(f"step {len(snapshots) - 1}, force {snapshots[-1].info['fmax']:.4f} eV/Å", float(done))
+
+    if learning:
+        snapshots = _with_reference(calc, atoms, goal, steps, folder, report)
+    else:
+        snapshots = _on_model(calc, atoms, goal, tuning.MODEL_STEPS * steps, report)
+    best = _best(snapshots)
+    atoms.cell, atoms.positions = best.cell.array, best.positions
+    if folder:
+        files.conclude(folder, snapshots, best, goal)
+    energy, force = best.info["objective"], best.info["fmax"]
+    return RelaxResult(force < goal.fmax, learning, energy, force, calc.reference_calls - calls, snapshots)
+
+
+def _with_reference(
+    calc: DECAF,
+    atoms: Atoms,
+    goal: Goal,
+    steps: int,
+    folder: Path | None,
+    report: Callable[[list[Atoms]], None],
+) -> list[Atoms]:
+    snapshots = files.earlier_snapshots(folder, atoms, goal, calc) if folder else []
+    if not snapshots:
+        snapshots = [_snapshot(atoms, calc.ask(atoms), goal)]
+        snapshots[0].info |= {
+            "accepted": True,
+            "radius": tuning.FIRST_RADIUS,
+            "task": files.task(atoms, goal),
+        }
+    while True:
+        if folder:
+            files.write_trajectory(folder, snapshots)
+        report(snapshots)
+        best, radius = _best(snapshots), snapshots[-1].info["radius"]
+        if best.info["fmax"] < goal.fmax or len(snapshots) > steps:
+            return snapshots
+        # One label tells nothing of the curvature, so the first step assumes that of a stiff bond.
+        blind = len(core_of(calc.model).labels.all) == 1
+        reach = min(radius, max(best.info["fmax"] / tuning.STIFFNESS, 0.01)) if blind else radius
+        trial, expected = descend(calc, best, goal, reach)
+        length = distance(best, trial)
+        if length < 1e-7:  # The reference's noise is above fmax.
+            return snapshots
+        snapshot = _snapshot(trial, calc.ask(trial), goal)
+        gain, promised = (best.info["objective"] - value for value in (snapshot.info["objective"], expected))
+        # Near the end, noise or smearing in the energies can hide a gain that the forces show.
+        calmer = snapshot.info["fmax"] < best.info["fmax"] and length <= tuning.FIRST_RADIUS
+        accepted = bool(
+            gain > 0 or (calmer and (gain > -tuning.ENERGY_NOISE or goal.work(best, snapshot) > 0))
+        )
+        if not accepted:
+            radius = max(length, radius / 2) / 2
+        elif gain > 0.5 * promised:
+            radius = min(max(radius, 2 * length), tuning.LARGEST_RADIUS)
+        snapshot.info |= {"accepted": accepted, "radius": radius}
+        snapshots.append(snapshot)
+
+
+def _on_model(
+    calc: DECAF, atoms: Atoms, goal: Goal, steps: int, report: Callable[[list[Atoms]], None]
+) -> list[Atoms]:
+    moving, snapshots = atoms.copy(), []
+    moving.calc = calc
+    if goal.cell:
+        moving.get_stress()
+    # The optimiser measures the cell's forces from the first cell, so it is not left to judge them.
+    for _ in goal.optimiser(moving, tuning.FIRST_RADIUS).irun(0.0, steps):
+        snapshots.append(_snapshot(moving, calc.results, goal))
+        snapshots[-1].info["accepted"] = True
+        report(snapshots)
+        if snapshots[-1].info["fmax"] < goal.fmax:
+            break
+    return snapshots
+
+
+def _snapshot(atoms: Atoms, results: Mapping[str, Any], goal: Goal) -> Atoms:
+    """A copy with these results, and in ``info`` the ``objective`` and the ``fmax`` that they give."""
+    for name in ["energy", "forces"] + ["stress"] * goal.cell:
+        if name not in results:
+            raise ValueError(f"this relaxation needs the {name}, which the reference or model does not give")
+    snapshot = atoms.copy()
+    kept = {name: results[name] for name in ("energy", "forces", "stress", "dipole") if name in results}
+    snapshot.calc = SinglePointCalculator(snapshot, **kept)
+    snapshot.info["objective"], snapshot.info["fmax"] = goal.measure(snapshot)
+    return snapshot
+
+
+def _best(snapshots: list[Atoms]) -> Atoms:
+    return next(snapshot for snapshot in reversed(snapshots) if snapshot.info["accepted"])

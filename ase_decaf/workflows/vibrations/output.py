@@ -1,0 +1,111 @@
+"""The files of a vibrational analysis: tables, a plot, the modes, and where labelling ended."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+from ase.io.trajectory import TrajectoryWriter
+from scipy.signal import find_peaks
+
+from ase_decaf.model.model import core_of
+from ase_decaf.references.identity import identify
+from ase_decaf.structures.labels import structure_key
+from ase_decaf.support.disk import write_atomically
+from ase_decaf.workflows.vibrations.hessian import Differences
+from ase_decaf.workflows.vibrations.result import VibResult
+
+TABLE, SPECTRUM, MODES, VERDICT = "vib.csv", "vib_spectrum", "modes", "vib.restart"
+KM_PER_MOL = units._Nav * (units.Debye * units._e) ** 2 / units._amu / (12 * units._eps0 * units._c**2) / 1000
+"""For 1 (D/Å)²/amu."""
+
+_SNAPSHOTS, _AMPLITUDE = 24, 0.3  # in one period of a mode, and Å for the atom that moves most
+
+
+def read_verdict(folder: Path, differences: Differences, tolerance: float) -> tuple[int, float] | None:
+    """The pairs that were enough for this same job and the ``distrust`` then, which labels cannot tell."""
+    try:
+        record = json.loads((folder / VERDICT).read_bytes())
+        if record["job"] == _job(differences, tolerance) and record["labels"] <= _labels(differences):
+            return int(record["pairs"]), float(record["distrust"])
+    except (OSError, ValueError, LookupError, TypeError):
+        pass
+    return None
+
+
+def write_verdict(folder: Path, differences: Differences, tolerance: float) -> None:
+    """Let the same job end at the same pair."""
+    record = {"job": _job(differences, tolerance), "labels": _labels(differences)}
+    record |= {"pairs": len(differences.measured), "distrust": differences.distrust}
+    write_atomically(folder / VERDICT, json.dumps(record))
+
+
+def write(folder: Path, atoms: Atoms, result: VibResult) -> None:
+    """Replace the results in the folder."""
+    columns: dict[str, Any] = {
+        "mode": np.arange(1, len(result.modes) + 1),
+        "frequency_cm-1": result.frequencies,
+        "error_cm-1": result.errors,
+    }
+    density = "modes_per_cm-1"
+    if result.intensities is not None:
+        columns["intensity_(D/A)^2/amu"] = result.intensities
+        columns["intensity_km/mol"] = result.intensities * KM_PER_MOL
+        density = "intensity_(D/A)^2/amu/cm-1"
+    _write_csv(folder / TABLE, np.column_stack(list(columns.values())), ",".join(columns))
+    _write_csv(folder / f"{SPECTRUM}.csv", result.spectrum.round(12), f"wavenumber_cm-1,{density}")
+    _write_modes(folder / MODES, atoms, result)
+    _draw(result, folder / f"{SPECTRUM}.png")
+
+
+def _job(differences: Differences, tolerance: float) -> str:
+    count, reference = len(differences.motions.internal), identify(differences.calc.reference)
+    return json.dumps(
+        [structure_key(differences.centre).hex(), count, differences.delta, tolerance, reference]
+    )
+
+
+def _labels(differences: Differences) -> int:
+    return len(core_of(differences.calc.model).labels.all)
+
+
+def _write_csv(path: Path, rows: np.ndarray, header: str) -> None:
+    np.savetxt(path, rows, fmt="%.7g", delimiter=",", header=header, comments="")
+
+
+def _write_modes(folder: Path, atoms: Atoms, result: VibResult) -> None:
+    folder.mkdir(exist_ok=True)
+    for stale in folder.glob("mode_[0-9][0-9][0-9]*.traj"):
+        stale.unlink()
+    for number, (mode, frequency) in enumerate(zip(result.modes, result.frequencies, strict=True), 1):
+        shifts = _AMPLITUDE * mode / np.linalg.norm(mode, axis=1).max()
+        with TrajectoryWriter(folder / f"mode_{number:03}.traj") as writer:
+            for phase in np.sin(2 * np.pi * np.arange(_SNAPSHOTS) / _SNAPSHOTS):
+                snapshot = atoms.copy()
+                snapshot.constraints, snapshot.positions = [], atoms.positions + phase * shifts
+                snapshot.info["frequency_cm-1"] = float(frequency)
+                writer.write(snapshot)
+
+
+def _draw(result: VibResult, path: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 3.8), layout="constrained")
+    axes, ticks = figure.subplots(2, sharex=True, height_ratios=[12, 1])
+    wavenumbers, heights = result.spectrum.T
+    top = max(heights.max(), 1e-4)  # A molecule with no active band shows a flat line, not its roundoff.
+    axes.fill_between(wavenumbers, heights, color="C0", alpha=0.25, linewidth=0)
+    axes.plot(wavenumbers, heights, color="C0", linewidth=1)
+    apart = max(1, len(wavenumbers) // 25)
+    for peak in result.spectrum[find_peaks(heights, prominence=0.02 * top, distance=apart)[0]]:
+        axes.annotate(
+            f"{peak[0]:.0f}", peak, xytext=(0, 3), textcoords="offset points", ha="center", fontsize=8
+        )
+    infrared = result.intensities is not None
+    axes.set(ylabel="Intensity ((D/Å)²/amu per cm⁻¹)" if infrared else "Modes per cm⁻¹", ylim=(0, 1.1 * top))
+    axes.set_title("Harmonic infrared spectrum" if infrared else "Harmonic density of modes", fontsize=10)
+    ticks.vlines(result.frequencies, 0, 1, color="0.3", linewidth=0.8)
+    ticks.set(xlabel="Wavenumber (cm⁻¹)", xlim=(0, wavenumbers[-1]), yticks=[])
+    ticks.set_ylabel("Modes", rotation=0, ha="right", va="center")
+    figure.savefig(path, dpi=150)

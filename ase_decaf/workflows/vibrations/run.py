@@ -1,0 +1,110 @@
+"""Harmonic frequencies with error bars, and infrared intensities."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms, units
+
+from ase_decaf.support.progress import Progress, silent
+from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive
+from ase_decaf.workflows.relaxation import run as relaxation
+from ase_decaf.workflows.vibrations import output as files
+from ase_decaf.workflows.vibrations.hessian import Differences
+from ase_decaf.workflows.vibrations.modes import Motions, broadened, zero_point_energy
+from ase_decaf.workflows.vibrations.result import VibResult
+
+
+def vib(
+    atoms: Atoms,
+    *,
+    relax: bool = True,
+    fmax: float = 0.002,
+    steps: int = 100,
+    tolerance: float = 1.0,
+    delta: float = 0.005,
+    width: float = 15.0,
+    output: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+) -> VibResult:
+    """The normal modes of ``atoms``, whose calculator is a ``DECAF``.
+
+    The atoms are first relaxed to ``fmax`` (eV/Å) in at most ``steps`` steps, unless ``relax`` is false, as
+    for a transition state. Pairs of structures, with atoms moved by up to ``delta`` Å, are then labelled
+    until the model knows every frequency to ``tolerance`` cm⁻¹, or three times that below 500 cm⁻¹. That
+    never takes more than two calls for each mode. With no reference, the model is used as it is.
+
+    Atoms and coordinates held by ``FixAtoms`` or ``FixCartesian`` do not vibrate. ``width`` is the full width
+    of the spectrum's lines in cm⁻¹. ``output``, by default the calculator's store, gets tables, a plot and a
+    trajectory of each mode. ``progress(status, fraction)`` follows the work.
+    """
+    calc = decaf_of(atoms)
+    require_positive(fmax=fmax, tolerance=tolerance, delta=delta, width=width)
+    Motions.of(atoms)  # Refuse a structure with no modes before it costs a calculation.
+    folder = output_folder(calc, output)
+    report, calls = progress or silent, calc.reference_calls
+
+    if relax:
+        relaxed = relaxation.relax(
+            atoms, fmax=fmax, steps=steps, output=folder, progress=lambda text, done: report(text, 0.3 * done)
+        )
+        if not relaxed.converged:
+            raise ValueError(
+                f"the relaxation stopped at a force of {relaxed.fmax:.2g} eV/Å, above fmax = {fmax:g}: "
+                "allow more steps, or raise fmax if the reference is that noisy"
+            )
+    differences = Differences(calc, atoms, float(delta))
+    if can_ask(calc):
+        calc.ask(atoms)
+        _learn(differences, float(tolerance), folder, report)
+    else:
+        calc.get_forces(atoms)  # It warns if the model is unsure here.
+    result = _analyse(differences, float(width), calc.reference_calls - calls)
+    if folder:
+        files.write(folder, atoms, result)
+    if relax and (imaginary := result.frequencies[result.frequencies < 0]).size:
+        warnings.warn(
+            f"{imaginary.size} imaginary mode(s), up to {-imaginary[0]:.0f}i cm⁻¹: this is not a minimum. "
+            "Move the atoms a little along the first mode, and run again",
+            stacklevel=2,
+        )
+    report(f"{result.reference_calls} reference calls", 1.0)
+    return result
+
+
+def _learn(differences: Differences, tolerance: float, folder: Path | None, report: Progress) -> None:
+    """Label pairs until the model may take over. Pairs labelled by an earlier job cost no call."""
+    count = len(differences.motions.internal)
+    earlier = files.read_verdict(folder, differences, tolerance) if folder else None
+    if earlier is not None:
+        pairs, differences.distrust = earlier
+        for _ in range(min(pairs, count)):
+            differences.measure()
+        return
+    while not differences.measure_and_judge(tolerance):
+        done = len(differences.measured)
+        report(f"pair {done} of at most {count}", 0.3 + 0.7 * done / count)
+    if folder:
+        files.write_verdict(folder, differences, tolerance)
+
+
+def _analyse(differences: Differences, width: float, calls: int) -> VibResult:
+    estimate, internal = differences.estimate(), differences.motions.internal
+    frequencies = differences.analysis.frequencies(estimate.constants)
+    modes, spread = differences.analysis.modes(estimate.constants), differences.spread(estimate)
+    intensities = None
+    if estimate.dipoles is not None:
+        intensities = np.square(modes @ estimate.dipoles / units.Debye).sum(axis=1)
+    zero_point = float(zero_point_energy(frequencies))
+    return VibResult(
+        frequencies=frequencies,
+        errors=np.sqrt(np.mean(spread**2, axis=0)),
+        intensities=intensities,
+        modes=modes.reshape(len(modes), -1, 3),
+        hessian=internal.T @ estimate.constants @ internal,
+        zero_point_energy=zero_point,
+        zero_point_error=float(np.sqrt(np.mean((zero_point_energy(frequencies + spread) - zero_point) ** 2))),
+        spectrum=broadened(frequencies, np.ones(len(modes)) if intensities is None else intensities, width),
+        reference_calls=calls,
+    )

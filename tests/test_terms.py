@@ -1,0 +1,137 @@
+"""The physics of each term of the energy, alone. A term is tested here as soon as it is enlisted."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ase import Atoms
+from ase.build import bulk, molecule
+from conftest import copper_frames, rattled
+from scipy.spatial.transform import Rotation
+
+from ase_decaf import Fingerprint, Model
+from ase_decaf.fingerprint.fingerprint import density_of
+from ase_decaf.fingerprint.smooth.differentiable import Geometry
+from ase_decaf.fingerprint.smooth.frames import Scores
+from ase_decaf.model import terms
+from ase_decaf.model.heads.surface import Surface
+from ase_decaf.model.part import Survey
+from ase_decaf.model.scene import Descriptor, Scene
+
+
+def term_of_the_manual():
+    """The example of docs/architecture.md, exactly as it stands there."""
+    page = (Path(__file__).parent.parent / "docs" / "architecture.md").read_text(encoding="utf-8")
+    names = {}
+    exec(
+        next(code for code in re.findall(r"```python\n(.*?)```", page, re.DOTALL) if "(Term)" in code), names
+    )
+    return names["Embedding"]
+
+
+def crystal(seed):
+    atoms = rattled(bulk("SiC", "zincblende", a=4.4) * (2, 1, 1), 0.1, seed)
+    atoms.set_cell(atoms.cell @ (np.eye(3) + np.random.default_rng(seed).normal(0, 0.02, (3, 3))), True)
+    return atoms
+
+
+SHAPES = {"crystal": crystal, "molecule": lambda seed: rattled(molecule("CH3SiH3"), 0.05, seed)}
+
+
+@cache
+def alone(kind):
+    """A surface of this one term, with two sets of random weights."""
+    descriptor = Descriptor(density_of(Fingerprint()), [1, 6, 14], Scores())
+    structures = [make(seed) for make in SHAPES.values() for seed in range(3)]
+    survey = Survey(descriptor, structures, descriptor.shortest_distances(structures), 32)
+    surface = Surface(descriptor, [kind(descriptor, kind.choose(survey))])
+    surface.set_weights(np.random.default_rng(0).standard_normal((2, surface.n_columns)))
+    return surface
+
+
+@pytest.fixture(params=[*terms.ENERGY_TERMS, term_of_the_manual()], ids=lambda kind: kind.name)
+def surface(request):
+    return alone(request.param)
+
+
+@pytest.fixture(params=SHAPES)
+def atoms(request):
+    return SHAPES[request.param](0)
+
+
+def predict(surface, atoms, uncertainty=False):
+    return surface.predict(Scene(surface.descriptor, atoms), uncertainty)
+
+
+def properties(atoms):
+    return ["energy", "forces", "stress"][: 3 if atoms.pbc.any() else 2]
+
+
+@pytest.mark.parametrize("handedness", [1, -1])
+def test_rotation_reflection_translation_and_permutation(surface, atoms, handedness):
+    rng = np.random.default_rng(1)
+    turn, order = handedness * Rotation.random(rng=rng).as_matrix(), rng.permutation(len(atoms))
+    moved = atoms[order]
+    moved.cell, moved.positions = atoms.cell @ turn.T, moved.positions @ turn.T + [3.1, -17.0, 0.4]
+    before, after = predict(surface, atoms), predict(surface, moved)
+    assert abs(before["energy"]) > 1e-3
+    np.testing.assert_allclose(after["energies"], before["energies"][order], rtol=0, atol=1e-9)
+    np.testing.assert_allclose(after["forces"], before["forces"][order] @ turn.T, rtol=0, atol=1e-9)
+
+
+def test_a_supercell_has_the_energy_of_its_cells(surface):
+    one, many = predict(surface, crystal(0)), predict(surface, crystal(0) * (3, 3, 4))
+    np.testing.assert_allclose(many["energies"], np.tile(one["energies"], 36), rtol=0, atol=1e-9)
+    np.testing.assert_allclose(many["stress"], one["stress"], rtol=0, atol=1e-9)
+
+
+def test_the_step_gives_the_plain_energy_and_its_autograd_derivatives(surface, atoms):
+    descriptor, results = surface.descriptor, predict(surface, atoms)
+    geometry = Geometry(descriptor.expansion, descriptor.layout, atoms, descriptor.graph(atoms))
+    for name in properties(atoms):
+        plain = surface.plain_rows(geometry, name).numpy() @ np.r_[surface.weights[0], 1.0]
+        np.testing.assert_allclose(np.ravel(results[name]), plain, rtol=0, atol=1e-9, err_msg=name)
+
+
+def test_the_design_rows_give_what_the_step_gives(surface, atoms):
+    scene, results = Scene(surface.descriptor, atoms), predict(surface, atoms, True)
+    rows = surface.rows(scene, properties(atoms))
+    for name in rows:
+        expected = surface.targets(scene, name, np.array(results[name]))
+        np.testing.assert_allclose(rows[name] @ surface.weights[0], expected, rtol=0, atol=1e-9, err_msg=name)
+    np.testing.assert_allclose(rows["forces"] @ surface.weights[1], results["deviations"].ravel(), atol=1e-9)
+    np.testing.assert_allclose(surface.rows(scene, ["energy"])["energy"], rows["energy"], atol=1e-12)
+
+
+def test_an_atom_leaves_the_cutoff_smoothly(surface):
+    cutoff = surface.descriptor.expansion.cutoff
+    inside, outside = (
+        predict(surface, Atoms("CHSi", [[0, 0, 0], [-1.1, 0, 0], [cutoff + shift, 0, 0]]))
+        for shift in (-1e-6, 1e-6)
+    )
+    for name in "energy", "forces":
+        np.testing.assert_allclose(inside[name], outside[name], rtol=0, atol=1e-6)
+
+
+def test_it_is_made_again_from_its_saved_arrays(surface, atoms, monkeypatch):
+    monkeypatch.setattr(terms, "ENERGY_TERMS", [type(surface.parts[0])])
+    arrays = {key: np.array(value) for key, value in surface.state().items()}
+    restored = Surface.restore(surface.descriptor, [surface.parts[0].name], arrays)
+    np.testing.assert_array_equal(predict(restored, atoms)["energies"], predict(surface, atoms)["energies"])
+
+
+def test_an_enlisted_term_is_fitted_and_saved_and_older_models_keep_their_terms(monkeypatch, tmp_path):
+    labels, probe = copper_frames()[:3], copper_frames()[4]
+    old = Model().fit(labels)
+    old.save(tmp_path / "old")
+    monkeypatch.setattr(terms, "ENERGY_TERMS", [*terms.ENERGY_TERMS, term_of_the_manual()])
+    new = Model().fit(labels)
+    new.save(tmp_path / "new")
+    assert "embedding" in Model.load(tmp_path / "new").to_gpytorch().describe()["scales"]
+    for model, name in (old, "old"), (new, "new"):
+        forces = Model.load(tmp_path / name).predict(probe)["forces"]
+        np.testing.assert_array_equal(forces, model.predict(probe)["forces"])
+        np.testing.assert_allclose(model.predict(labels[0])["forces"], labels[0].get_forces(), atol=0.01)
+    assert not np.array_equal(old.predict(probe)["forces"], new.predict(probe)["forces"])
