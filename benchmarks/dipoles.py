@@ -1,31 +1,21 @@
-"""Dipoles of water and of the Zundel ion: the first 500 frames to fit, the rest to test.
-
-python benchmarks/dipoles.py DATA
-"""
-
-import argparse
-from pathlib import Path
+"""Dipoles of water and of the Zundel ion: the first 500 structures to fit, the rest to test."""
 
 import numpy as np
 from ase.io import read
+from sets import data_folder
 
 from ase_decaf import Model
 
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    data = parser.parse_args().data
-    for name, charge in (("monomer", 0), ("zundel", 1)):
-        frames = read(data / f"water_{name}_dipole.xyz.gz", ":")
-        for frame in frames:
-            frame.info["charge"] = charge
-        model = Model().fit(frames[:500])
-        true = np.array([frame.get_dipole_moment() for frame in frames[500:]])
-        error = np.array([model.predict(frame, uncertainty=False)["dipole"] for frame in frames[500:]]) - true
-        share = np.sqrt((error**2).mean() / true.var(axis=0).mean())
-        print(f"{name}: RMS error {100 * share:.3f} % of the standard deviation", flush=True)
+CASES = {"monomer": ("Water", 0), "zundel": ("Zundel ion, H₅O₂⁺", 1)}  # title, charge
 
 
-if __name__ == "__main__":
-    main()
+def measure(case, options):
+    title, charge = CASES[case]
+    size = 10 if options.quick else 500
+    structures = read(data_folder(options, "data") / f"water_{case}_dipole.xyz.gz", slice(2 * size))
+    for atoms in structures:
+        atoms.info["charge"] = charge
+    model, test = Model().fit(structures[:size]), structures[size:]
+    true = np.array([atoms.get_dipole_moment() for atoms in test])
+    error = np.array([model.predict(atoms, uncertainty=False)["dipole"] for atoms in test]) - true
+    return {"title": title, "share": np.sqrt((error**2).mean() / true.var(axis=0).mean())}

@@ -1,12 +1,9 @@
 """Kill ``ase-decaf md`` with SIGKILL at random moments, rerun it each time, and check what is left.
 
-    python benchmarks/kill.py [--kills 50] [--steps 1000]
-
 The moments are uniform over the time of an unbroken run, so most fall in its slow parts: the reference,
-the writing of a label, the fit and the writing of the model. The exit status is 1 if anything was lost.
+the writing of a label, the fit and the writing of the model.
 """
 
-import argparse
 import hashlib
 import os
 import signal
@@ -51,7 +48,7 @@ def launch(structure, store, steps):
 def finish(job, *allowed):
     message = job.communicate()[1]
     if job.returncode not in (0, *allowed):
-        raise SystemExit(f"md ended with status {job.returncode}:\n{message}")
+        raise RuntimeError(f"md ended with status {job.returncode}:\n{message}")
 
 
 def lines(path):
@@ -94,26 +91,21 @@ def trial(folder, kills, steps, seed=0):
         repeated += len(set(before) & set(asked[already:])) + len(stored) - len(set(stored))
 
     found, expected = (ase.io.read(store / "md.traj", ":") for store in (broken, whole))
-    numbers = [frame.info["step"] for frame in found]
+    numbers = [snapshot.info["step"] for snapshot in found]
     faults = {
         "labels lost": lost,
         "labels computed again": repeated,
-        "frames missing": len(set(range(steps + 1)) - set(numbers)),
-        "frames doubled": len(numbers) - len(set(numbers)),
-        "frames that differ from the unbroken run": sum(
+        "snapshots missing": len(set(range(steps + 1)) - set(numbers)),
+        "snapshots doubled": len(numbers) - len(set(numbers)),
+        "snapshots that differ from the unbroken run": sum(
             not np.array_equal(a.positions, b.positions) for a, b in zip(found, expected, strict=False)
         ),
     }
     return faults, {"kills": landed, "labels": len(stored), "frames": len(found)}
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--kills", type=int, default=50)
-    parser.add_argument("--steps", type=int, default=1000)
-    arguments = parser.parse_args()
+def measure(case, options):
+    kills, steps = (1, 12) if options.quick else (20, 1000)
     with tempfile.TemporaryDirectory() as scratch:
-        faults, done = trial(scratch, arguments.kills, arguments.steps)
-    for name, count in (done | faults).items():
-        print(f"{name:42}{count}")
-    sys.exit(any(faults.values()))
+        faults, done = trial(scratch, kills, steps)
+    return {"faults": faults, "kills": done["kills"], "labels": done["labels"], "steps": steps}

@@ -35,28 +35,28 @@ def run_process(command, threads, log=None):
     }
 
 
-def errors(calculator, frames):
+def errors(calculator, structures):
     """MAE of force components in meV/Å, of energy in meV/atom and, where labelled, of stress in GPa."""
     found = {"forces": [], "energy": []}
-    for frame in frames:
-        atoms = frame.copy()
+    for structure in structures:
+        atoms = structure.copy()
         atoms.calc = calculator
-        if "stress" in frame.calc.results:
-            found.setdefault("stress", []).extend(160.21766 * (atoms.get_stress() - frame.get_stress()))
-        found["forces"].extend(1000 * (atoms.get_forces() - frame.get_forces()).ravel())
+        if "stress" in structure.calc.results:
+            found.setdefault("stress", []).extend(160.21766 * (atoms.get_stress() - structure.get_stress()))
+        found["forces"].extend(1000 * (atoms.get_forces() - structure.get_forces()).ravel())
         energy = np.asarray(atoms.get_potential_energy()).item()
-        found["energy"].append(1000 * (energy - frame.get_potential_energy()) / len(atoms))
+        found["energy"].append(1000 * (energy - structure.get_potential_energy()) / len(atoms))
     return {name: float(np.abs(values).mean()) for name, values in found.items()}
 
 
-def seconds_per_call(calculator, frames, budget=2.0):
-    """Energy and forces of a new structure: each frame's best time over several passes, averaged."""
-    best = np.full(len(frames), np.inf)
+def seconds_per_call(calculator, structures, budget=2.0):
+    """Energy and forces of a new structure: each structure's best time over several passes, averaged."""
+    best = np.full(len(structures), np.inf)
     end, passes = time.perf_counter() + budget, 0
     while passes < 3 or time.perf_counter() < end:
         passes += 1
-        for index, frame in enumerate(frames):
-            atoms = frame.copy()
+        for index, structure in enumerate(structures):
+            atoms = structure.copy()
             atoms.positions += 1e-6 * passes  # nothing may be answered from a cache
             atoms.calc = calculator
             start = time.perf_counter()

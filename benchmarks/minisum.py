@@ -1,11 +1,9 @@
 """Time the paper's fingerprint on benzene, and count how often its frame misses a dense search's optimum."""
 
-import argparse
 import time
 
 import numpy as np
 from ase.build import molecule
-from ase.io import read
 
 from ase_decaf import Fingerprint
 from ase_decaf.fingerprint.minisum.sampling import frame_weight
@@ -15,12 +13,12 @@ from ase_decaf.structures.neighbours import find_neighbours
 KERNELS = {"square-angle": lambda c: 0.5 * np.arccos(c.clip(-1, 1)) ** 2, "exp-cosine": lambda c: np.exp(-c)}
 
 
-def microseconds_per_atom(fingerprint, frames):
-    fingerprint.compute(frames[0])
+def microseconds_per_atom(fingerprint, structures):
+    fingerprint.compute(structures[0])
     start = time.process_time()
-    for atoms in frames:
+    for atoms in structures:
         fingerprint.compute(atoms)
-    return 1e6 * (time.process_time() - start) / sum(map(len, frames))
+    return 1e6 * (time.process_time() - start) / sum(map(len, structures))
 
 
 def misses(fingerprint, atoms):
@@ -39,22 +37,13 @@ def misses(fingerprint, atoms):
     return count
 
 
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("file", nargs="?", help="structures to use in place of rattled benzene")
-    parser.add_argument("--frames", type=int, default=200)
-    args = parser.parse_args()
-    frames = (
-        read(args.file, f":{args.frames}") if args.file else [molecule("C6H6") for _ in range(args.frames)]
-    )
-    for seed, atoms in enumerate([] if args.file else frames):
+def measure(case, options):
+    structures = [molecule("C6H6") for _ in range(2 if options.quick else 200)]
+    for seed, atoms in enumerate(structures):
         atoms.rattle(0.05, seed=seed)
-    for kernel in KERNELS:
-        fingerprint = Fingerprint.paper(kernel=kernel)
-        perfect = microseconds_per_atom(fingerprint, [molecule("C6H6")] * args.frames)
-        speed, missed = (
-            microseconds_per_atom(fingerprint, frames),
-            sum(misses(fingerprint, a) for a in frames),
-        )
-        print(f"{kernel}: {speed:.0f} µs an atom ({perfect:.0f} for symmetric benzene)", end="; ")
-        print(f"{missed} of {sum(map(len, frames))} atoms miss the optimum")
+    fingerprint = Fingerprint.paper(kernel=case)
+    return {
+        "microseconds": microseconds_per_atom(fingerprint, structures),
+        "atoms": sum(map(len, structures)),
+        "missed": sum(misses(fingerprint, atoms) for atoms in structures),
+    }

@@ -1,11 +1,8 @@
-"""Sets of further molecules, from GFN2-xTB dynamics at 500 K: python benchmarks/molecules.py FOLDER
+"""Sets of further molecules, from GFN2-xTB dynamics at 500 K.
 
-Training and test frames come from separate runs, 60 fs apart within each. Hydrogen is made heavy to
+Training and test snapshots come from separate runs, 60 fs apart within each. Hydrogen is made heavy to
 allow 2 fs steps, which leaves the distribution of positions as it is.
 """
-
-import argparse
-from pathlib import Path
 
 import numpy as np
 from ase import Atoms, units
@@ -13,8 +10,10 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io import write
 from ase.md.langevin import Langevin
 from ase.optimize import BFGS
+from filelock import FileLock
 
-FRAMES, STEPS_BETWEEN, STEPS_BEFORE = 100, 30, 200
+MOLECULES = ("malonaldehyde", "uracil", "toluene", "naphthalene")
+STEPS_BETWEEN, STEPS_BEFORE = 30, 200
 
 
 def ring(radius, corners):
@@ -35,7 +34,7 @@ def sketch(name):
     return Atoms("C3O2H4", heavy + [(-1.2, -1, -0.45), (1.2, -1, 0.45), (0, 1.45, 0.88), (0, 1.45, -0.88)])
 
 
-def sample(name, seed):
+def sample(name, seed, count):
     from tblite.ase import TBLite
 
     atoms = sketch(name)
@@ -49,31 +48,22 @@ def sample(name, seed):
         atoms, 2 * units.fs, temperature_K=500, friction=0.01 / units.fs, fixcm=False, rng=rng
     )
     dynamics.run(STEPS_BEFORE)
-    frames = []
-    for _ in range(FRAMES):
+    snapshots = []
+    for _ in range(count):
         dynamics.run(STEPS_BETWEEN)
-        frame = Atoms(atoms.numbers, atoms.positions - atoms.positions.mean(axis=0))
-        frame.calc = SinglePointCalculator(
-            frame, energy=atoms.get_potential_energy(), forces=atoms.get_forces()
+        snapshot = Atoms(atoms.numbers, atoms.positions - atoms.positions.mean(axis=0))
+        snapshot.calc = SinglePointCalculator(
+            snapshot, energy=atoms.get_potential_energy(), forces=atoms.get_forces()
         )
-        frames.append(frame)
-    return frames
+        snapshots.append(snapshot)
+    return snapshots
 
 
-def make_set(name, folder):
+def make_set(name, folder, count):
     """Write FOLDER/NAME_train.xyz and FOLDER/NAME_test.xyz, unless they are there."""
     folder.mkdir(parents=True, exist_ok=True)
     for seed, part in enumerate(("train", "test")):
         path = folder / f"{name}_{part}.xyz"
-        if not path.exists():
-            write(path, sample(name, seed))
-
-
-MOLECULES = ("malonaldehyde", "uracil", "toluene", "naphthalene")
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
-    for molecule in MOLECULES:
-        make_set(molecule, folder)
+        with FileLock(path.with_suffix(".lock")):
+            if not path.exists():
+                write(path, sample(name, seed, count))

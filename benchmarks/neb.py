@@ -1,11 +1,4 @@
-"""A gold adatom hops on Al(100): ASE's climbing-image NEB on one shared DECAF, beside the same on EMT.
-
-python benchmarks/neb.py --cache bench-cache
-"""
-
-import argparse
-import json
-from pathlib import Path
+"""A gold adatom hops on Al(100): ASE's climbing-image NEB on one shared DECAF, beside the same on EMT."""
 
 from ase.build import add_adsorbate, fcc100
 from ase.calculators.emt import EMT
@@ -47,29 +40,15 @@ def barrier(calculators):
     for image, calculator in zip(images, calculators, strict=True):
         image.calc = calculator
     if not BFGS(band, logfile=None).run(FMAX, 300):
-        raise SystemExit("the band did not converge")
+        raise RuntimeError("the band did not converge")
     energies = [image.get_potential_energy() for image in images]
     return max(energies) - energies[0]
 
 
-def plain(images, cache):
-    path = cache / "neb" / f"emt-{images}.json"
-    if not path.exists():
-        calculators = [CountedEMT() for _ in range(images + 2)]
-        record = [barrier(calculators), sum(calculator.calls for calculator in calculators)]
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(json.dumps(record))
-    return json.loads(path.read_text())
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cache", type=Path, required=True, help="folder for the reference's numbers")
-    parser.add_argument("--images", type=int, default=5, help="between the end points")
-    arguments = parser.parse_args()
-    wanted, plain_calls = plain(arguments.images, arguments.cache)
-    shared = DECAF(reference=CountedEMT())
-    found, calls = barrier([shared] * (arguments.images + 2)), shared.reference.calls
-    print(f"EMT    barrier {wanted:.4f} eV, {plain_calls} calls")
-    print(f"DECAF  barrier {found:.4f} eV, {calls} calls")
-    print(f"{1000 * (found - wanted):+.2f} meV, for {calls / plain_calls:.0%} of the calls")
+def measure(case, options):
+    images = 3 if options.quick else 7  # with the end points
+    plain, shared = [CountedEMT() for _ in range(images)], DECAF(reference=CountedEMT())
+    return {
+        "plain": {"barrier": barrier(plain), "calls": sum(calculator.calls for calculator in plain)},
+        "ours": {"barrier": barrier([shared] * images), "calls": shared.reference.calls},
+    }

@@ -1,35 +1,33 @@
-"""Learning on the fly from no data, with errors measured by running the reference on accepted steps.
-
-python benchmarks/on_the_fly.py ethanol copper nve molecules --cache DIR
-"""
-
-import argparse
-import time
-from pathlib import Path
+"""Learning on the fly with references so cheap that a thousand of the model's steps can be checked."""
 
 import numpy as np
 from ase import units
 from ase.build import bulk, molecule
 from ase.data import covalent_radii
-from ase.md import Langevin, VelocityVerlet
+from ase.md import VelocityVerlet
+from learning_run import check, langevin, learn
 
 from ase_decaf import DECAF
 from ase_decaf.workflows import make_reference
 
-MOLECULES = ["H2O", "NH3", "CO2", "C2H2", "H2CO", "CH3OH", "CH3CN", "HCOOH", "CH3Cl", "C6H6"]
-
-
-def heat(atoms, temperature, rng):
-    spread = np.sqrt(atoms.get_masses() * units.kB * temperature)
-    atoms.set_momenta(spread[:, None] * rng.standard_normal((len(atoms), 3)))
-
-
-def langevin(atoms, temperature, timestep, seed):
-    rng = np.random.default_rng(seed)
-    heat(atoms, temperature, rng)
-    return Langevin(
-        atoms, timestep * units.fs, temperature_K=temperature, friction=0.01 / units.fs, fixcm=False, rng=rng
-    )
+MOLECULES = {
+    "H2O": "Water",
+    "CO2": "Carbon dioxide",
+    "CH3OH": "Methanol",
+    "HCOOH": "Formic acid",
+    "C6H6": "Benzene",
+    "NH3": "Ammonia",
+    "C2H2": "Acetylene",
+    "H2CO": "Formaldehyde",
+    "CH3CN": "Acetonitrile",
+    "CH3Cl": "Chloromethane",
+}
+EXTRAS = list(MOLECULES)[5:]
+CASES = {  # title, temperature in K, timestep in fs, steps
+    "ethanol": ("Ethanol", 300, 0.5, 20_000),
+    "copper": ("Copper, 32 atoms", 600, 2.0, 5_000),
+    **{name: (title, 500, 0.5, 4_000) for name, title in MOLECULES.items()},
+}
 
 
 def bonds(atoms):
@@ -37,94 +35,37 @@ def bonds(atoms):
     return atoms.get_all_distances() < 1.45 * (radii[:, None] + radii)
 
 
-def learn(atoms, spec, temperature, timestep, steps, seed, every, **options):
-    """Run, then check every ``every``-th accepted step, and the most doubtful ones, against the reference."""
-    atoms.calc = calc = DECAF(reference=make_reference(spec), **options)
-    dynamics, accepted, temperatures, whole = (
-        langevin(atoms, temperature, timestep, seed),
-        [],
-        [],
-        bonds(atoms),
-    )
-    broken = []
+def watch_bonds(dynamics):
+    """A list that gains, every 20 steps, whether the bonds of the start are all still there."""
+    first, intact = bonds(dynamics.atoms), []
+    dynamics.attach(lambda: intact.append(bonds(dynamics.atoms)[first].all()), 20)
+    return intact
 
-    def note():
-        temperatures.append(atoms.get_temperature())
-        if not calc.results["from_reference"]:
-            accepted.append((atoms.positions.copy(), calc.results["forces"], calc.results["forces_std"]))
-        if not atoms.pbc.any() and dynamics.nsteps % 20 == 0:
-            broken.append((whole & ~bonds(atoms)).any())
 
-    dynamics.attach(note)
-    began, cpu = time.perf_counter(), time.process_time()
+def conservation(atoms, steps, timestep):
+    """The drift of the total energy, in meV/atom/ps, in NVE dynamics on the model alone."""
+    atoms.calc = DECAF(atoms.calc.model, uncertainty=False)
+    dynamics, energies = VelocityVerlet(atoms, timestep * units.fs), []
+    dynamics.attach(lambda: energies.append(1e3 * atoms.get_total_energy() / len(atoms)), 20)
+    intact = watch_bonds(dynamics)
     dynamics.run(steps)
-    seconds, cpu = time.perf_counter() - began, time.process_time() - cpu
-
-    probe = atoms.copy()
-    probe.calc = make_reference(spec)
-
-    def errors(records):
-        found = []
-        for positions, forces, _ in records:
-            probe.positions = positions
-            found.append(forces - probe.get_forces())
-        return np.array(found)
-
-    error, std = errors(accepted[::every]), np.array([record[2] for record in accepted[::every]])
-    length = np.linalg.norm(error, axis=2)
-    doubtful = sorted(accepted, key=lambda record: -record[2].max())[: 0 if every == 1 else 100]
-    worst = max([length.max(), *(np.linalg.norm(e, axis=1).max() for e in errors(doubtful))])
-    print(
-        f"| {atoms.get_chemical_formula()} | {calc.reference_calls} | {1e3 * np.abs(error).mean():.1f} "
-        f"| {100 * (length < 2 * std).mean():.1f} % | {np.sqrt((std**2).mean() / (length**2).mean()):.2f} "
-        f"| {worst / calc.threshold:.1f} | {np.mean(temperatures[steps // 2 :]):.0f} "
-        f"| {'no' if any(broken) else 'yes'} "
-        f"| {seconds:.0f} ({cpu:.0f}) |",
-        flush=True,
-    )
-    return calc.model
+    times = np.arange(len(energies)) * 20 * timestep / 1000
+    return {"ps": times[-1], "drift": np.polyfit(times, energies, 1)[0], "intact": all(intact)}
 
 
-def nve(path, seed):
-    atoms = molecule("CH3CH2OH")
-    atoms.calc, whole = DECAF(path, uncertainty=False), bonds(atoms)
-    langevin(atoms, 300, 0.5, seed).run(2000)
-    dynamics, energies, broken = VelocityVerlet(atoms, 0.5 * units.fs), [], []
-    dynamics.attach(lambda: energies.append(atoms.get_total_energy()), 20)
-    dynamics.attach(lambda: broken.append((whole != bonds(atoms)).any()), 20)
-    dynamics.run(100_000)
-    drift = np.polyfit(np.arange(len(energies)) * 0.01, energies, 1)[0] * 1e3 / len(atoms)
-    print(
-        f"NVE, 50 ps: whole {not any(broken)}; drift {drift:.1e} meV/atom/ps; "
-        f"range {1e3 * np.ptp(energies):.1f} meV"
-    )
-
-
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("runs", nargs="+", choices=["ethanol", "copper", "nve", "molecules"])
-    parser.add_argument("--cache", type=Path, required=True, help="folder for the ethanol model")
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--every", type=int, default=10, help="check one accepted step in this many")
-    args = parser.parse_args()
-    args.cache.mkdir(parents=True, exist_ok=True)
-    path = args.cache / "ethanol-on-the-fly.decaf"
-    print(
-        "| System | Calls | MAE, meV/Å | Error < 2 std | RMS std / error | Worst, thresholds "
-        "| T, K | Whole | s (CPU) |"
-    )
-    print("|---" * 9 + "|")
-    for run in args.runs:
-        if run == "ethanol":
-            learn(molecule("CH3CH2OH"), "xtb", 300, 0.5, 20_000, args.seed, args.every).save(path)
-        elif run == "copper":
-            learn(bulk("Cu", cubic=True) * 2, "emt", 600, 2.0, 5_000, args.seed, args.every)
-        elif run == "nve":
-            nve(path, args.seed)
-        else:
-            for name in MOLECULES:
-                learn(molecule(name), "xtb", 500, 0.5, 4_000, args.seed, args.every)
-
-
-if __name__ == "__main__":
-    main()
+def measure(case, options):
+    title, temperature, timestep, steps = CASES[case]
+    steps = 40 if options.quick else steps
+    if case == "copper":
+        atoms, spec = bulk("Cu", cubic=True) * 2, "emt"
+    else:
+        atoms, spec = molecule("CH3CH2OH" if case == "ethanol" else case), "xtb"
+    atoms.calc = DECAF(reference=make_reference(spec))
+    dynamics = langevin(atoms, temperature, timestep, seed=0)
+    intact = [] if atoms.pbc.any() else watch_bonds(dynamics)
+    values, predictions = learn(dynamics, steps)
+    values |= check(atoms, make_reference(spec), predictions, 1000, doubtful=100)
+    values |= {"title": title, "temperature": temperature, "intact": all(intact) if intact else None}
+    if case == "ethanol":
+        values["nve"] = conservation(atoms, 2 * steps, timestep)
+    return values

@@ -13,7 +13,7 @@ def fit(train, test, folder):
 
 
 def load(folder):
-    warnings.simplefilter("ignore")  # some test frames exceed the threshold, and there is no reference
+    warnings.simplefilter("ignore")  # some test structures exceed the threshold, and there is no reference
     model = Model.load(folder / "model.decaf")
     return {"plain": DECAF(model, uncertainty=False), "uncertainty": DECAF(model)}
 

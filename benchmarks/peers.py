@@ -17,17 +17,17 @@ THREADS = int(os.environ.get("OMP_NUM_THREADS", "1"))
 
 
 def fit_sgdml(train, test, folder):
-    """Keeps the length scale that does best on the test frames, which favours sGDML."""
+    """Keeps the length scale that does best on the test structures, which favours sGDML."""
     from sgdml.train import GDMLTrain
 
-    def dataset(frames):
+    def dataset(structures):
         return {
             "name": np.array("set"),
             "theory": np.array("reference"),
-            "z": frames[0].numbers,
-            "R": np.array([atoms.positions for atoms in frames]),
-            "E": np.array([atoms.get_potential_energy() for atoms in frames]),
-            "F": np.array([atoms.get_forces() for atoms in frames]),
+            "z": structures[0].numbers,
+            "R": np.array([atoms.positions for atoms in structures]),
+            "E": np.array([atoms.get_potential_energy() for atoms in structures]),
+            "F": np.array([atoms.get_forces() for atoms in structures]),
         }
 
     np.random.seed(0)
@@ -51,8 +51,8 @@ def load_sgdml(folder):
 
     from sgdml.intf import ase_calc
 
-    # Left to tune itself for single structures, it takes one training frame at a time and may start
-    # worker processes, which is five times slower than all frames at once in this process.
+    # Left to tune itself for single structures, it takes one training structure at a time and may start
+    # worker processes, which is five times slower than all structures at once in this process.
     with (
         patch.object(ase_calc.GDMLPredict, "prepare_parallel"),
         patch.object(ase_calc, "GDMLPredict", partial(ase_calc.GDMLPredict, max_processes=1)),
@@ -72,17 +72,17 @@ def gap_settings(train):
 def fit_gap(train, test, folder):
     """One gap_fit: a pair term, and SOAP with up to 1000 sparse points for each element."""
     cutoff, width, l_max, noise = gap_settings(train)
-    frames = []
-    for frame in train:
-        atoms = frame.copy()
-        atoms.info = {"ref_energy": frame.get_potential_energy()}
-        atoms.arrays["ref_forces"] = frame.get_forces()
-        if "stress" in frame.calc.results:
-            atoms.info["ref_virial"] = -frame.get_volume() * frame.get_stress(voigt=False).ravel()
+    structures = []
+    for structure in train:
+        atoms = structure.copy()
+        atoms.info = {"ref_energy": structure.get_potential_energy()}
+        atoms.arrays["ref_forces"] = structure.get_forces()
+        if "stress" in structure.calc.results:
+            atoms.info["ref_virial"] = -structure.get_volume() * structure.get_stress(voigt=False).ravel()
         if not atoms.pbc.any():
             atoms.center(vacuum=10.0)
-        frames.append(atoms)
-    write(folder / "gap-train.xyz", frames)
+        structures.append(atoms)
+    write(folder / "gap-train.xyz", structures)
     pairs = {tuple(pair) for atoms in train for pair in combinations(sorted(atoms.numbers), 2)}
     terms = [
         "distance_2b cutoff=5.0 covariance_type=ard_se delta=2.0 theta_uniform=0.7 n_sparse=20 "

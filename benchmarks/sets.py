@@ -1,17 +1,15 @@
 """The data sets of the side-by-side benchmark.
 
-The public sets are read from a folder of gzipped extended XYZ files. The GFN2-xTB sets are computed
-on first use (see molecules.py) and kept in the cache.
+Most are read from folders of gzipped extended XYZ files. The GFN2-xTB sets are computed on first use
+(see molecules.py) and kept in the cache.
 """
 
 from dataclasses import dataclass
-from pathlib import Path
 
-from ase import Atoms
 from ase.io import read
 from molecules import MOLECULES, make_set
 
-TEST_FRAMES = 100
+TEST_STRUCTURES = 100
 
 
 @dataclass(frozen=True)
@@ -19,49 +17,55 @@ class Set:
     title: str
     train_file: str
     test_file: str
-    size: int | None  # the first so many training frames; None for all
-    peers: tuple[str, ...]
-    target: float | None = None  # force MAE to reach, meV/Å
-    published_gap: float | None = None  # force MAE from the literature, meV/Å
-    gap_stride: int = 1  # GAP sees every so-manyth frame: the fit is cheaper, a call costs the same
-    molecule: str | None = None  # computed with GFN2-xTB instead of read from the data folder
+    part: slice  # of the training file; every method is fitted to the same part
+    peers: tuple[str, ...] = ()
+    source: str = "data"  # the option of run.py that names its folder
+    molecule: str | None = None  # computed with GFN2-xTB instead
 
-    def folder(self, cache: Path, size: int) -> Path:
-        """Where the fits to ``size`` training frames are kept."""
-        return cache / f"{self.train_file.split('.')[0]}-{size}"
-
-    def load(self, data: Path, cache: Path, size: int | None = None) -> tuple[list[Atoms], list[Atoms]]:
-        """The training frames, or the first ``size`` of their file, and the test frames."""
+    def load(self, options):
+        """The training structures and the test structures."""
         if self.molecule:
-            data = cache / "xtb"
-            make_set(self.molecule, data)
-        return (
-            read(data / self.train_file, slice(size or self.size)),
-            read(data / self.test_file, slice(TEST_FRAMES)),
-        )
+            folder = options.cache / "xtb"
+            make_set(self.molecule, folder, 4 if options.quick else 100)
+        else:
+            folder = data_folder(options, self.source)
+        train = read(folder / self.train_file, self.part)
+        test = read(folder / self.test_file, slice(TEST_STRUCTURES))
+        return (train[:2], test[:2]) if options.quick else (train, test)
 
 
-def _public(title, stem, size, peers, target, **more):
-    return Set(title, f"{stem}_train.xyz.gz", f"{stem}_test.xyz.gz", size, peers, target, **more)
+def data_folder(options, name):
+    if getattr(options, name) is None:
+        raise ValueError(f"this benchmark needs --{name} FOLDER: see docs/benchmarks.md")
+    return getattr(options, name)
+
+
+def _files(title, stem, part, peers=(), **more):
+    return Set(title, f"{stem}_train.xyz.gz", f"{stem}_test.xyz.gz", part, peers, **more)
 
 
 def _xtb(name):
-    title = f"GFN2-xTB {name}"
-    return Set(title, f"{name}_train.xyz", f"{name}_test.xyz", 100, ("sgdml",), molecule=name)
+    title = f"{name.capitalize()}, GFN2-xTB"
+    return Set(title, f"{name}_train.xyz", f"{name}_test.xyz", slice(100), ("sgdml",), molecule=name)
 
 
-BOTH = ("sgdml", "gap")
+BOTH, ALL = ("sgdml", "gap"), slice(None)
 SETS = {
-    "ethanol": _public("rMD17 ethanol", "rmd17_ethanol", 100, BOTH, 37),
-    "benzene": _public("rMD17 benzene", "rmd17_benzene", 100, BOTH, 2.8),
-    "aspirin": _public("rMD17 aspirin", "rmd17_aspirin", 100, BOTH, 62),
-    "ethanol-1000": _public("rMD17 ethanol", "rmd17_ethanol", 1000, ("sgdml",), 12, published_gap=18.1),
-    "acac": Set(
-        "Acetylacetone, 300 K → 600 K", "acac_train_300K.xyz.gz", "acac_test_600K.xyz.gz", 100, BOTH, 66
-    ),
-    "silicon": _public("Silicon", "mlearn_Si", None, ("gap",), 70),
-    "copper": _public("Copper", "mlearn_Cu", None, ("gap",), 15, published_gap=10, gap_stride=24),
-    "water": _public("Liquid water", "water64", 10, ("gap",), 45),
+    "ethanol-10": _files("Ethanol", "rmd17_ethanol", slice(10), BOTH),
+    "ethanol-25": _files("Ethanol", "rmd17_ethanol", slice(25), BOTH),
+    "ethanol": _files("Ethanol", "rmd17_ethanol", slice(100), BOTH),
+    "ethanol-1000": _files("Ethanol", "rmd17_ethanol", slice(1000)),
+    "benzene": _files("Benzene", "rmd17_benzene", slice(100), BOTH),
+    "aspirin": _files("Aspirin", "rmd17_aspirin", slice(100), BOTH),
+    "aspirin-1000": _files("Aspirin", "rmd17_aspirin", slice(1000)),
+    "acac": Set("Acetylacetone", "acac_train_300K.xyz.gz", "acac_test_600K.xyz.gz", slice(100), BOTH),
     **{name: _xtb(name) for name in MOLECULES},
-    "aspirin-1000": _public("rMD17 aspirin", "rmd17_aspirin", 1000, (), None),  # for the fit's memory
+    # These files are grouped by kind of structure, so a part of them is a stride and not a head.
+    "silicon-part": _files("Silicon", "mlearn_Si", slice(None, None, 6), ("gap",)),
+    "silicon": _files("Silicon", "mlearn_Si", ALL),
+    "copper-part": _files("Copper", "mlearn_Cu", slice(None, None, 12), ("gap",)),
+    "copper": _files("Copper", "mlearn_Cu", ALL),
+    "water": _files("Liquid water", "water64", slice(10), ("gap",)),
+    "platinum": _files("Platinum surface", "pt_surface", ALL, source="platinum"),
 }
+EXTRAS = ("aspirin-1000", "uracil", "toluene")

@@ -1,0 +1,72 @@
+"""Every benchmark by name. Each case of a benchmark makes one entry, NAME/CASE, of results.json."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import compare
+import dft_cost
+import dipoles
+import endurance
+import field
+import kill
+import minisum
+import neb
+import on_the_fly
+import relax
+import scaling
+import sets
+import vibrations
+from fits import OUR_FILES, PEER_FILES
+from results import digest
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    measure: Callable  # of a case and run.py's options; it returns the entry's values
+    cases: Collection[str]
+    files: tuple[str, ...]  # those in this folder that decide its results
+    extras: Collection[str] = ()  # the cases that run only when they are named
+    package: bool = True  # whether its results depend on ase_decaf
+
+    @property
+    def usual(self):
+        return [case for case in self.cases if case not in self.extras]
+
+    @property
+    def code(self):
+        return digest(self.files, self.package)
+
+
+_FITS = ("compare.py", "sets.py", "molecules.py")
+BENCHMARKS = {
+    "on-the-fly": Benchmark(
+        on_the_fly.measure, on_the_fly.CASES, ("on_the_fly.py", "learning_run.py"), on_the_fly.EXTRAS
+    ),
+    "dft": Benchmark(dft_cost.measure, dft_cost.CASES, ("dft_cost.py", "learning_run.py")),
+    "field": Benchmark(field.measure, field.CASES, ("field.py", "learning_run.py")),
+    "endurance": Benchmark(endurance.measure, ["water"], ("endurance.py", "learning_run.py")),
+    "accuracy": Benchmark(compare.measure_ours, sets.SETS, _FITS + OUR_FILES, sets.EXTRAS),
+    "peers": Benchmark(
+        compare.measure_peer, compare.PEER_CASES, _FITS + PEER_FILES, compare.PEER_EXTRAS, package=False
+    ),
+    "dipoles": Benchmark(dipoles.measure, dipoles.CASES, ("dipoles.py",)),
+    "speed": Benchmark(compare.measure_speed, compare.TIMED, _FITS + OUR_FILES + PEER_FILES),
+    "scaling": Benchmark(scaling.measure, scaling.CASES, ("scaling.py", *OUR_FILES)),
+    "relax": Benchmark(relax.measure_ours, relax.CASES, ("relax.py",)),
+    "optimisers": Benchmark(relax.measure_peers, relax.CASES, ("relax.py",), package=False),
+    "vib": Benchmark(vibrations.measure, vibrations.CASES, ("vibrations.py",)),
+    "neb": Benchmark(neb.measure, ["gold"], ("neb.py",)),
+    "kill": Benchmark(kill.measure, ["copper"], ("kill.py",)),
+    "minisum": Benchmark(minisum.measure, minisum.KERNELS, ("minisum.py",)),
+}
+
+
+def expand(name):
+    """The benchmark and the cases that NAME or NAME/CASE stands for."""
+    group, _, case = name.partition("/")
+    if group not in BENCHMARKS:
+        raise ValueError(f"there is no benchmark {group!r}: choose from {', '.join(BENCHMARKS)}")
+    benchmark = BENCHMARKS[group]
+    if case and case not in benchmark.cases:
+        raise ValueError(f"{group} has no case {case!r}: choose from {', '.join(benchmark.cases)}")
+    return group, [case] if case else benchmark.usual

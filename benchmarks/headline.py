@@ -1,0 +1,138 @@
+"""The README's figures. They say what a user gets by default, and a line waits until it has all its data."""
+
+import textwrap
+
+from catalogue import BENCHMARKS
+from layout import NOT_MEASURED, number
+from sets import SETS
+from tables import PEERS, PUBLISHED, contenders, relaxations
+
+
+def headline(results):
+    lines = {
+        "A molecule on the fly": _molecule,
+        "Surfaces, melts and solids on the fly": _field,
+        "Accuracy": _accuracy,
+        "Speed": _speed,
+        "Relaxation": _relaxation,
+        "Vibrations": _vibrations,
+    }
+    items = [f"- **{title}.** {line(results) or f'This is {NOT_MEASURED}.'}" for title, line in lines.items()]
+    return "\n".join(
+        textwrap.fill(item, 120, subsequent_indent="  ", break_on_hyphens=False) for item in items
+    )
+
+
+def _listed(words):
+    *first, last = words
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def _range(values):
+    return " to ".join(dict.fromkeys(number(value, 2) for value in (min(values), max(values))))
+
+
+def _complete(results, group):
+    """The values of every usual case, or nothing. A range over some of them would mislead."""
+    found = {case: results.get(group, case) for case in BENCHMARKS[group].usual}
+    return found if all(found.values()) else {}
+
+
+def _molecule(results):
+    run = results.get("dft", "ethanol")
+    return run and (
+        f"{run['steps']:,} steps of ethanol take {run['calls']} PBE/def2-SVP calls, and run "
+        f"{number(run['speed_up'], 2)} times faster than DFT alone. The mean force error is "
+        f"{number(run['forces'], 2)} meV/Å on {run['checked']} checked steps."
+    )
+
+
+def _field(results):
+    runs = _complete(results, "field").values()
+    if not runs:
+        return None
+    counts = _listed([f"{run['calls']} in {run['steps']:,} steps for {run['title']}" for run in runs])
+    text = f"The reference calls are {counts}."
+    if stopped := sum(run["steps"] < run["planned"] for run in runs):
+        text += f" A limit on CPU time ended {stopped} of these jobs early."
+    return text
+
+
+def _accuracy(results):
+    if not (_complete(results, "accuracy") and _complete(results, "peers")):
+        return None
+    ours, sgdml, gap = (
+        _listed([number(fit["forces"], 2) for fit in fits])
+        for fits in zip(
+            *(contenders(results, name) for name in ("ethanol", "benzene", "aspirin")), strict=True
+        )
+    )
+    text = (
+        f"Fitted to 100 structures, the force errors on ethanol, benzene and aspirin are {ours} meV/Å. "
+        f"sGDML's are {sgdml}, and GAP's are {gap}."
+    )
+    for key, kind in ("forces", "forces"), ("energy", "energies"):
+        if losses := _losses(results, key):
+            text += f" Others have better {kind} on {_listed(losses)}."
+    return text
+
+
+def _losses(results, key):
+    """The sets on which another method has the lower error, whether measured here or published."""
+    winners = {}
+    for name, data in SETS.items():
+        ours, *peers = contenders(results, name)
+        others = {method: fit[key] for method, fit in zip(PEERS.values(), peers, strict=True) if fit}
+        for source, forces, energy in PUBLISHED.get(name, []):
+            if error := forces if key == "forces" else energy:
+                others[f"published {source.split(',')[0]}"] = float(error)
+        for method in (method for method, error in others.items() if ours and error < ours[key]):
+            title = data.title.split(",")[0].lower()
+            winners.setdefault(f"{title} with {ours['structures']:,} structures", []).append(method)
+    return [f"{title} ({', '.join(methods)})" for title, methods in winners.items()]
+
+
+def _speed(results):
+    runs = _complete(results, "speed")
+    if not runs:
+        return None
+    ethanol, water = runs["ethanol"], runs["water"]
+
+    def ratios(slow, fast):
+        return _range([run[slow] / run[fast] for run in runs.values() if slow in run and fast in run])
+
+    return (
+        f"A step on a fitted model takes {number(ethanol['default'], 2)} ms for ethanol, and "
+        f"{number(water['default'], 2)} ms for {water['atoms']:.0f} atoms of liquid water. "
+        f"Over all data sets, GAP takes {ratios('gap', 'default')} times as long as that default step, "
+        f"and sGDML {ratios('sgdml', 'default')} times as long. "
+        f"With `uncertainty=False`, which is only for a model that no longer learns, those steps take "
+        f"{number(ethanol['plain'], 2)} and {number(water['plain'], 2)} ms."
+    )
+
+
+def _relaxation(results):
+    runs = list(relaxations(results).values())
+    if not all(map(all, runs)):
+        return None
+    ours, bfgs, gpmin = (sum(run["calls"] for run in column) for column in zip(*runs, strict=True))
+    return (
+        f"`relax` takes {ours} reference calls in all for {len(runs)} small systems. "
+        f"ASE's BFGS takes {bfgs}, and its GPMin {gpmin}."
+    )
+
+
+def _vibrations(results):
+    runs = _complete(results, "vib")
+    if not runs:
+        return None
+    benzene, ethanol, paracetamol = (
+        f"{runs[name]['calls']} in place of {runs[name]['usual']}"
+        for name in ("benzene", "ethanol", "paracetamol")
+    )
+    worst = max(max(run["high"], run["low"] or 0) for run in runs.values())
+    return (
+        f"After relaxing, `vib` needs fewer calls than the usual 6N + 1: {benzene} for benzene, {ethanol} "
+        f"for ethanol, and {paracetamol} for paracetamol, which has no symmetry to help. "
+        f"The largest error of a frequency is {number(worst, 2)} cm⁻¹."
+    )

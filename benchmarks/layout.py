@@ -1,0 +1,57 @@
+"""What the tables and the headline share: looking up results, and writing numbers and Markdown."""
+
+from catalogue import BENCHMARKS
+
+NOT_MEASURED = "not measured yet"
+
+
+class Reader:
+    """Hands out the values of entries, and remembers which, so that a table can name its source."""
+
+    def __init__(self, entries):
+        self._entries, self._groups, self._hardware = entries, {}, set()
+
+    def get(self, group, case):
+        """One case's values, or an empty dictionary if it has not been measured."""
+        self._groups[group] = None
+        entry = self._entries.get(f"{group}/{case}")
+        if entry is None:
+            return {}
+        self._hardware.add(entry["hardware"])
+        return entry["values"]
+
+    def all(self, group):
+        """The values of each case that has been measured, in the benchmark's order."""
+        return {case: values for case in BENCHMARKS[group].cases if (values := self.get(group, case))}
+
+    def source(self):
+        """The command and the hardware behind what has been handed out."""
+        hardware = f" Hardware: {'; '.join(sorted(self._hardware))}." if self._hardware else ""
+        return f"Command: `python benchmarks/run.py {' '.join(self._groups)}`.{hardware}"
+
+
+def number(value, digits=3):
+    """Rounded to so many significant digits, but never within the whole part. ``None`` is a blank."""
+    if value is None:
+        return ""
+    if isinstance(value, int) or abs(value) >= 10 ** (digits - 1):
+        return f"{value:,.0f}"
+    exponent = int(f"{value:.{digits - 1}e}".split("e")[1])
+    return f"{value:.{digits - 1 - exponent}f}".replace("-", "−")
+
+
+def percent(share, digits=3):
+    return "" if share is None else f"{number(100 * share, digits)} %"
+
+
+def yes(flag):
+    return {True: "yes", False: "no", None: ""}[flag]
+
+
+def table(header, rows):
+    """Markdown. A cell is a text, or a number to be rounded."""
+    if not rows:
+        return f"This is {NOT_MEASURED}."
+    lines = [[cell if isinstance(cell, str) else number(cell) for cell in row] for row in [header, *rows]]
+    first, *rest = (f"| {' | '.join(line)} |" for line in lines)
+    return "\n".join([first, "|---" * len(header) + "|", *rest])

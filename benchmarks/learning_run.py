@@ -1,0 +1,77 @@
+"""Langevin dynamics that learns from no data, and a check of its forces by the reference afterwards."""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+from ase import units
+from ase.md import Langevin
+
+
+class Prediction(NamedTuple):
+    positions: np.ndarray
+    forces: np.ndarray
+    forces_std: np.ndarray
+
+
+def langevin(atoms, temperature, timestep, seed):
+    """ASE's dynamics, from velocities drawn at the temperature (K). The timestep is in fs."""
+    rng = np.random.default_rng(seed)
+    widths = np.sqrt(units.kB * temperature * atoms.get_masses())
+    atoms.set_momenta(rng.standard_normal((len(atoms), 3)) * widths[:, None])
+    return Langevin(
+        atoms, timestep * units.fs, temperature_K=temperature, friction=0.01 / units.fs, fixcm=False, rng=rng
+    )
+
+
+def learn(dynamics, steps, cpu_limit=np.inf):
+    """Run for ``steps``, or until the CPU seconds are spent. Returns the costs and the model's answers."""
+    import gpytorch  # noqa: F401  The first label would import it, and that is no part of a label's cost.
+
+    atoms, calc = dynamics.atoms, dynamics.atoms.calc
+    predictions, predicting, labelling = [], [], 0.0
+    deadline, began = time.process_time() + cpu_limit, time.perf_counter()
+    for _ in dynamics.irun(steps):
+        seconds, results = time.perf_counter() - began, calc.results
+        if results["from_reference"]:
+            labelling += seconds
+        else:
+            predicting.append(seconds)
+            predictions.append(Prediction(atoms.get_positions(), results["forces"], results["forces_std"]))
+        if time.process_time() > deadline:
+            break
+        began = time.perf_counter()
+    costs = {
+        "atoms": len(atoms),
+        "steps": dynamics.nsteps,
+        "calls": calc.reference_calls,
+        "seconds": labelling + sum(predicting),
+        "call_s": calc.reference_seconds / calc.reference_calls,
+        "label_s": (labelling - calc.reference_seconds) / calc.reference_calls,
+        "step_ms": 1e3 * np.median(predicting) if predicting else None,
+    }
+    return costs, predictions
+
+
+def check(atoms, reference, predictions, count, doubtful=0):
+    """Errors on ``count`` evenly spaced predictions. The largest also counts the most ``doubtful`` ones."""
+    if not predictions:
+        return {"checked": 0}
+    probe = atoms.copy()
+    probe.calc = reference
+
+    def error(prediction):
+        probe.positions = prediction.positions
+        return prediction.forces - probe.get_forces(apply_constraint=False)
+
+    sample = [part[len(part) // 2] for part in np.array_split(range(len(predictions)), count) if len(part)]
+    errors = np.array([error(predictions[i]) for i in sample])
+    lengths, expected = np.linalg.norm(errors, axis=2), np.array([predictions[i].forces_std for i in sample])
+    suspects = sorted(predictions, key=lambda prediction: -prediction.forces_std.max())[:doubtful]
+    return {
+        "checked": len(sample),
+        "forces": 1e3 * np.abs(errors).mean(),
+        "covered": (lengths < 2 * expected).mean(),
+        "std_over_error": np.sqrt((expected**2).mean() / (lengths**2).mean()),
+        "largest": max([lengths.max(), *(np.linalg.norm(error(one), axis=1).max() for one in suspects)]),
+    }

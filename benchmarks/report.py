@@ -1,0 +1,85 @@
+"""Write the manual's tables and the README's figures from results.json, and list what needs measuring.
+
+A page gets a table between the lines ``<!-- results: NAME -->`` and ``<!-- end -->``, where NAME is a
+function of tables.py, or ``headline``.
+"""
+
+import argparse
+import re
+import sys
+from pathlib import Path
+
+import tables
+from catalogue import BENCHMARKS
+from headline import headline
+from layout import Reader
+from results import HERE, RESULTS, read
+
+ROOT = HERE.parent
+_MARKED = re.compile(r"(<!-- results: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def section(name, entries):
+    """The text that belongs between a pair of markers."""
+    results = Reader(entries)
+    if name == "headline":
+        return headline(results)
+    return f"{getattr(tables, name)(results)}\n\n{results.source()}"
+
+
+def pages(entries):
+    """Each page that has markers, and its text with all of them filled."""
+    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
+        text, count = _MARKED.subn(
+            lambda found: f"{found[1]}\n{section(found[2], entries)}\n\n{found[3]}",
+            path.read_text(encoding="utf-8"),
+        )
+        if count:
+            yield path, text
+
+
+def shortcomings(entries):
+    """The names of the entries that are missing, from other code than today's, or of no benchmark."""
+    codes = {f"{group}/{case}": one.code for group, one in BENCHMARKS.items() for case in one.cases}
+    usual = [f"{group}/{case}" for group, one in BENCHMARKS.items() for case in one.usual]
+    found = {
+        "Not measured": [name for name in usual if name not in entries],
+        "Measured with other code than today's": [
+            name for name, code in codes.items() if name in entries and entries[name]["code"] != code
+        ],
+        "Of no benchmark": [name for name in entries if name not in codes],
+    }
+    return {fault: names for fault, names in found.items() if names}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    add = parser.add_argument
+    add("--check", action="store_true", help="write nothing, and fail if a page or an entry is out of date")
+    add("--show", type=Path, metavar="FILE", help="only print the tables of another file, such as --quick's")
+    options = parser.parse_args()
+    if options.show:
+        for path, _ in pages({}):
+            for found in _MARKED.finditer(path.read_text(encoding="utf-8")):
+                print(section(found[2], read(options.show)), end="\n\n")
+        return
+    entries = read(RESULTS)
+    faults = shortcomings(entries)
+    changed = {path: text for path, text in pages(entries) if text != path.read_text(encoding="utf-8")}
+    if options.check and changed:
+        faults["Pages that differ from results.json"] = [path.name for path in changed]
+    if not options.check:
+        from curves import draw
+
+        for path, text in changed.items():
+            path.write_text(text, encoding="utf-8")
+        draw(Reader(entries), ROOT / "docs" / "figures" / "learning_curves.png")
+    for fault, names in faults.items():
+        print(f"{fault}: {' '.join(names)}\n")
+    if not faults:
+        print("Every entry is from today's code, and every page shows it.")
+    sys.exit(options.check and bool(faults))
+
+
+if __name__ == "__main__":
+    main()

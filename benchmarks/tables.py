@@ -1,0 +1,232 @@
+"""The tables of the manual. Each function takes a ``layout.Reader``, and fills the marker of its name."""
+
+import relax as relax_cases
+from layout import NOT_MEASURED, number, percent, table, yes
+from sets import SETS
+
+PEERS = {"sgdml": "sGDML", "gap": "GAP"}
+# Other people's mean absolute errors of forces (meV/Å) and energy (meV/atom), with all of a set's structures.
+PUBLISHED = {
+    "silicon": [("GAP, published by Zuo et al., 2020", "70", "2.91")],
+    "copper": [("GAP, published by Zuo et al., 2020", "10", "0.46")],
+    "ethanol-1000": [
+        ("GAP, published", "18.1", ""),
+        ("ACE, published", "7.3", ""),
+        ("MACE, published", "2.1", ""),
+    ],
+}
+_ERRORS = ["Force error, meV/Å", "Atoms within twice `forces_std`", "Largest error on an atom, eV/Å"]
+
+
+def _errors(run):
+    return [run.get("forces"), percent(run.get("covered")), number(run.get("largest"), 2)]
+
+
+def _system(run):
+    return f"{run['title'][0].upper()}{run['title'][1:]}, {run['temperature']:,.0f} K"
+
+
+def on_the_fly(results):
+    header = ["System", "Steps", "Reference calls", *_ERRORS, "`forces_std` over the true error"]
+    rows = [
+        [_system(run), run["steps"], run["calls"], *_errors(run), run.get("std_over_error")]
+        + [yes(run["intact"]), number(run["seconds"], 2)]
+        for run in results.all("on-the-fly").values()
+    ]
+    return table([*header, "Bonds intact", "Time, s"], rows)
+
+
+def conservation(results):
+    nve = results.get("on-the-fly", "ethanol").get("nve")
+    rows = [[number(nve["ps"], 2), number(nve["drift"], 1), yes(nve["intact"])]] if nve else []
+    return table(["Length of the run, ps", "Drift of the total energy, meV/atom/ps", "Bonds intact"], rows)
+
+
+def dft(results):
+    header = ["Molecule", "Steps", "Reference calls", "Force error, meV/Å", "Steps checked"]
+    header += ["One reference call, s", "Learning one label, s", "Whole run, s", "One step of DFT alone, s"]
+    keys = ["title", "steps", "calls", "forces", "checked", "call_s", "label_s", "seconds", "alone_s"]
+    rows = [[*map(run.get, keys), number(run["speed_up"], 2)] for run in results.all("dft").values()]
+    return table([*header, "Times faster than DFT alone"], rows)
+
+
+def field(results):
+    header = ["System", "Atoms", "Steps reached", "Limit on CPU time, s", "Reference calls", "Steps checked"]
+    rows = [
+        [_system(run), run["atoms"], f"{run['steps']:,} of {run['planned']:,}"]
+        + [number(run["cpu_limit"], 2) or "none", run["calls"], run["checked"], *_errors(run)]
+        + [run["label_s"], run["step_ms"]]
+        for run in results.all("field").values()
+    ]
+    return table([*header, *_ERRORS, "Learning one label, s", "One step on the model, ms"], rows)
+
+
+def endurance(results):
+    header = ["Steps so far", "Labels", "One step, ms", "One label with its call, ms", "Memory, MB"]
+    keys = ["steps", "labels", "step_ms", "label_ms", "memory_mb"]
+    stages = results.get("endurance", "water").get("stages", [])
+    return table(header, [[stage[key] for key in keys] for stage in stages])
+
+
+def contenders(results, name):
+    """Our fit of a set, then each peer's. One that has not been made is an empty dictionary."""
+    return [results.get("accuracy", name), *(results.get("peers", f"{peer}-{name}") for peer in PEERS)]
+
+
+def _fitted(results):
+    """For each set that anyone has fitted: its name, the cells that describe it, and its contenders."""
+    for name, data in SETS.items():
+        fits = contenders(results, name)
+        if any(fits):
+            yield name, [data.title, next(filter(None, fits))["structures"]], fits
+
+
+def _compared(fits, key):
+    """A cell for each contender, with the lowest in bold once we and a peer have both been measured."""
+    values = [fit.get(key) for fit in fits]
+    known = [value for value in values if value is not None]
+    best = min(known) if fits[0] and len(known) > 1 else None
+    cells = [f"**{number(value)}**" if best and value == best else number(value) for value in values]
+    return [cells[0] or NOT_MEASURED, *cells[1:]]
+
+
+def accuracy(results):
+    kinds = {"forces": "Force error", "energy": "Energy error"}
+    header = [f"{kind}: {method}" for kind in kinds.values() for method in ("ase-decaf", *PEERS.values())]
+    rows = [
+        cells + _compared(fits, "forces") + _compared(fits, "energy")
+        for name, cells, fits in _fitted(results)
+        if name not in PUBLISHED
+    ]
+    return table(["Data set", "Training structures", *header], rows)
+
+
+def stress(results):
+    rows = [
+        [*cells, *_compared([fits[0], fits[2]], "stress")]
+        for name, cells, fits in _fitted(results)
+        if name.startswith("silicon")
+    ]
+    return table(["Data set", "Training structures", "Stress error, GPa: ase-decaf", "GAP"], rows)
+
+
+def published(results):
+    rows = []
+    for name, others in PUBLISHED.items():
+        ours, title = results.get("accuracy", name), SETS[name].title
+        errors = [ours.get(key, NOT_MEASURED) for key in ("forces", "energy")]
+        rows += [[title, "ase-decaf, measured here", *errors], *([title, *other] for other in others)]
+    return table(["Data set", "Method", "Force error, meV/Å", "Energy error, meV/atom"], rows)
+
+
+def dipoles(results):
+    rows = [[run["title"], percent(run["share"], 2)] for run in results.all("dipoles").values()]
+    return table(["Molecule", "RMS error of the dipole, as a share of its standard deviation"], rows)
+
+
+def speed(results):
+    header = ["Data set", "Training structures", "Atoms", "ase-decaf by default", "With `uncertainty=False`"]
+    rows = [
+        [SETS[name].title, run["structures"], round(run["atoms"]), run["default"], run["plain"]]
+        + [run.get(peer) for peer in PEERS]
+        for name, run in results.all("speed").items()
+    ]
+    return table([*header, *PEERS.values()], rows)
+
+
+def fitting(results):
+    header = [f"CPU seconds: {method}" for method in ("ase-decaf", *PEERS.values())]
+    rows = [
+        [*cells, *(number(fit.get("cpu_s"), 2) for fit in fits), number(fits[0].get("memory_gb"), 2)]
+        for _, cells, fits in _fitted(results)
+    ]
+    return table(["Data set", "Training structures", *header, "Peak memory of ase-decaf, GB"], rows)
+
+
+def sizes(results):
+    header = ["Atoms", "By default, one core", "By default, two cores"]
+    header += ["`uncertainty=False`, one core", "`uncertainty=False`, two cores", "Peak memory, GB"]
+    rows = [
+        [size["one"]["atoms"], *(size[cores][kind] for kind in ("default", "plain") for cores in size)]
+        + [number(max(run["memory_gb"] for run in size.values()), 2)]
+        for size in results.get("scaling", "sizes").get("sizes", [])
+    ]
+    return table(header, rows)
+
+
+def fingerprints(results):
+    names = {
+        "default": "`Fingerprint()`",
+        "paper": "`Fingerprint.paper()`",
+        "soap": "DScribe's SOAP, with n_max 8 and l_max 6",
+    }
+    times = results.get("scaling", "fingerprints")
+    return table(["Descriptor", "µs an atom"], [[name, times[key]] for key, name in names.items() if times])
+
+
+def start(results):
+    times = results.get("scaling", "start")
+    rows = [[number(times["default"], 2), number(times["plain"], 2)]] if times else []
+    return table(["Seconds by default", "With `uncertainty=False`"], rows)
+
+
+def relaxations(results):
+    """For each system but the cell: the runs of ``relax``, BFGS and GPMin."""
+    return {
+        case: [results.get("relax", case), *map(results.get("optimisers", case).get, ("bfgs", "gpmin"))]
+        for case in relax_cases.CASES
+        if case != "cell"
+    }
+
+
+def _calls(run):
+    if not run:
+        return NOT_MEASURED
+    return f"{run['calls']}{'' if run['converged'] else ', not converged'}"
+
+
+def relax(results):
+    runs = relaxations(results)
+    rows = [[relax_cases.CASES[case], *map(_calls, three)] for case, three in runs.items()]
+    columns = zip(*runs.values(), strict=True)
+    totals = [f"**{sum(run['calls'] for run in column)}**" if all(column) else "" for column in columns]
+    return table(["System", "Calls of `relax`", "Of BFGS", "Of GPMin"], [*rows, ["**Total**", *totals]])
+
+
+def relax_cell(results):
+    ours, bfgs = results.get("relax", "cell"), results.get("optimisers", "cell").get("bfgs")
+    rows = [[_calls(ours), _calls(bfgs), percent(ours["lattice_error"], 1)]] if ours else []
+    return table(["Calls of `relax`", "Of BFGS", "Error of the lattice constant from `relax`"], rows)
+
+
+def vib(results):
+    header = ["Molecule", "Calls to relax", "Calls for the vibrations", "Calls of `Infrared`, 6N + 1"]
+    header += ["Largest error above 500 cm⁻¹", "Largest error below 500 cm⁻¹", "Largest error of intensity"]
+    rows = [
+        [run["title"], run["relaxing"], run["calls"], run["usual"], number(run["high"], 2)]
+        + [number(run["low"], 2), f"{100 * run['intensity']:.2f} %"]
+        for run in results.all("vib").values()
+    ]
+    return table(header, rows)
+
+
+def neb(results):
+    names, runs = {"plain": "EMT alone", "ours": "`DECAF`, learning from EMT"}, results.get("neb", "gold")
+    rows = [[names[key], number(run["barrier"], 4), run["calls"]] for key, run in runs.items()]
+    return table(["Calculator", "Barrier, eV", "Calls of EMT"], rows)
+
+
+def kill(results):
+    run = results.get("kill", "copper")
+    done = {"steps": "Steps", "labels": "Labels stored", "kills": "Kills that struck before the run ended"}
+    rows = [[title, run[key]] for key, title in done.items() if run]
+    rows += [[fault.capitalize(), count] for fault, count in run.get("faults", {}).items()]
+    return table(["What was counted", "Count"], rows)
+
+
+def minisum(results):
+    rows = [
+        [f"`{kernel}`", run["microseconds"], f"{run['missed']} of {run['atoms']:,}"]
+        for kernel, run in results.all("minisum").items()
+    ]
+    return table(["Kernel", "µs an atom", "Atoms for which the dense search found a better axis"], rows)
