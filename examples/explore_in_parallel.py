@@ -41,8 +41,10 @@ def main():
         )
         checks = label(read(run.trajectory, "1:"), "xtb", args.output / "checks", executor=executor).frames
 
-    errors = [result.model.predict(frame)["forces"] - frame.get_forces() for frame in checks]
-    print(f"Force MAE on {len(checks)} frames of a new trajectory: {1000 * np.abs(errors).mean():.1f} meV/Å")
+    errors = [result.model.predict(snapshot)["forces"] - snapshot.get_forces() for snapshot in checks]
+    print(
+        f"Force MAE on {len(checks)} structures of a new trajectory: {1000 * np.abs(errors).mean():.1f} meV/Å"
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Forces in benzene from 100 frames, chosen from a pool by variance plus error."""
+"""Forces in benzene from 100 structures, chosen from a pool by variance plus error."""
 
 import argparse
 from pathlib import Path
@@ -15,10 +15,12 @@ from ase_decaf.workflows import make_reference, read_labelled, select
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
-    "pool", nargs="?", help="labelled frames; by default from a GFN2-xTB run, which needs tblite"
+    "pool", nargs="?", help="labelled structures; by default from a GFN2-xTB run, which needs tblite"
 )
-parser.add_argument("test", nargs="?", help="labelled frames to test on; by default the pool's last fifth")
-parser.add_argument("--candidates", type=int, default=100, help="frames scored in each round")
+parser.add_argument(
+    "test", nargs="?", help="labelled structures to test on; by default the pool's last fifth"
+)
+parser.add_argument("--candidates", type=int, default=100, help="structures scored in each round")
 parser.add_argument("--quick", action="store_true")
 parser.add_argument("--output", type=Path, default=Path("."))
 args = parser.parse_args()
@@ -32,11 +34,11 @@ def trajectory(length, stride):
     dynamics = Bussi(atoms, units.fs, temperature_K=500, taut=100 * units.fs, rng=rng)
     for _ in range(length):
         dynamics.run(stride)
-        frame = atoms.copy()
-        frame.calc = SinglePointCalculator(
-            frame, energy=atoms.get_potential_energy(), forces=atoms.get_forces()
+        snapshot = atoms.copy()
+        snapshot.calc = SinglePointCalculator(
+            snapshot, energy=atoms.get_potential_energy(), forces=atoms.get_forces()
         )
-        yield frame
+        yield snapshot
 
 
 pool = read_labelled(args.pool) if args.pool else list(trajectory(*((10, 3) if args.quick else (600, 10))))
@@ -49,13 +51,15 @@ carbon = np.concatenate([atoms.numbers == 6 for atoms in test])
 models = {"paper": Model.paper()} | ({} if args.quick else {"default": Model()})
 
 figure = Figure(figsize=(8, 4), layout="constrained")
-print(f"Force MAE in meV/Å on {len(test)} test frames; zero forces give {1000 * np.abs(truth).mean():.0f}")
+print(
+    f"Force MAE in meV/Å on {len(test)} test structures; zero forces give {1000 * np.abs(truth).mean():.0f}"
+)
 for plot, (name, model) in zip(figure.subplots(1, 2), models.items(), strict=False):
     chosen = select(model, pool, 3 if args.quick else 100, by="variance+error", candidates=args.candidates)
     model.fit(model.frames)  # hyperparameters from all the labels
     forces = np.concatenate([model.predict(atoms, uncertainty=False)["forces"] for atoms in test])
     error = 1000 * np.abs(forces - truth)
-    print(f"{name}, {len(chosen)} frames: {error.mean():.1f}")
+    print(f"{name}, {len(chosen)} structures: {error.mean():.1f}")
     for symbol, mine in (("C", carbon), ("H", ~carbon)):
         label = f"{symbol}: MAE {error[mine].mean():.1f} meV/Å"
         print(f"  {label}")

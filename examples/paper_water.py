@@ -22,7 +22,7 @@ args = parser.parse_args()
 args.output.mkdir(parents=True, exist_ok=True)
 
 data = Path(__file__).parents[1] / "data"
-frames = read(data / "water.xyz", ":")
+structures = read(data / "water.xyz", ":")
 dft = json.loads((data / "water_infrared.json").read_text())
 starts = 2 if args.quick else 256
 names = ["zero-point energy (eV)", "dipole (D)", "residual force (eV/Å)"]
@@ -66,7 +66,7 @@ def broadened(values):
 spectrum.fill_between(axis, broadened(truth), color="0.8", label="B3LYP")
 models = {"paper": Model.paper()} | ({} if args.quick else {"default": Model()})
 for (name, model), style in zip(models.items(), ("-", ":"), strict=False):
-    model.fit(frames)
+    model.fit(structures)
     rng = np.random.default_rng(0)
     results = np.array([row for _ in range(starts) if (row := trial(model, rng)) is not None])
     print(f"\n{name}: {len(results)} of {starts} starts converge")

@@ -16,14 +16,14 @@ parser.add_argument("--output", type=Path, default=Path("."))
 args = parser.parse_args()
 args.output.mkdir(parents=True, exist_ok=True)
 
-frames = read(Path(__file__).parents[1] / "data" / "zundel.xyz", ":")
+structures = read(Path(__file__).parents[1] / "data" / "zundel.xyz", ":")
 if args.quick:
-    frames = [
-        atoms for atoms in frames if atoms.info["phi"] % 45 == 0 and round(atoms.info["r"] * 20) % 4 == 0
+    structures = [
+        atoms for atoms in structures if atoms.info["phi"] % 45 == 0 and round(atoms.info["r"] * 20) % 4 == 0
     ]
-r, phi = (np.unique([atoms.info[key] for atoms in frames]) for key in ("r", "phi"))
-truth = np.reshape([atoms.get_potential_energy() for atoms in frames], (len(phi), len(r)))
-pool = [atoms for atoms in frames if atoms.info["phi"] <= 90]
+r, phi = (np.unique([atoms.info[key] for atoms in structures]) for key in ("r", "phi"))
+truth = np.reshape([atoms.get_potential_energy() for atoms in structures], (len(phi), len(r)))
+pool = [atoms for atoms in structures if atoms.info["phi"] <= 90]
 seeds = [atoms for atoms in pool if atoms.info["phi"] in (0, 90) and atoms.info["r"] in (2.2, 2.4, 2.6, 2.8)]
 models = {"paper": Model.paper()} | ({} if args.quick else {"default": Model()})
 
@@ -38,7 +38,7 @@ for plot, (name, model) in zip(plots, models.items(), strict=False):
     for more in (0, 2) if args.quick else (0, 4, 8):
         if more:
             taught += [pool[i] for i in select(model, pool, more)]
-        energies = [model.predict(atoms, uncertainty=False)["energy"] for atoms in frames]
+        energies = [model.predict(atoms, uncertainty=False)["energy"] for atoms in structures]
         error = np.reshape(energies, truth.shape) - truth
         rms = np.sqrt(np.mean(error**2))
         print(f"{name:8}{len(taught):3} labels: RMS error {1000 * rms:.2f} meV, {rms / np.ptp(truth):.2%}")
