@@ -34,6 +34,8 @@ class DECAF(Calculator):
         store: A folder that keeps the labels and the model, and resumes from them.
         baseline: A cheap calculator. The model then learns the reference's difference from it.
         uncertainty: ``False`` skips ``forces_std``, and is about three times faster. Not with a reference.
+        same_reference: Vouches that the reference has the level of theory of the labels in the model and
+            the store, although its settings look different.
 
     Besides ASE's, ``results`` holds ``forces_std``, the expected length of each atom's force error in eV/Å,
     and ``from_reference``, which tells whether they are the reference's own.
@@ -50,6 +52,7 @@ class DECAF(Calculator):
         *,
         baseline: Any = None,
         uncertainty: bool = True,
+        same_reference: bool = False,
     ) -> None:
         from ase_decaf.learning.learner import Learner
         from ase_decaf.learning.policy import Policy
@@ -65,7 +68,7 @@ class DECAF(Calculator):
             raise ValueError("DECAF needs a model to predict with, or a reference to learn from")
         if reference is not None and not uncertainty:
             raise ValueError("uncertainty=False is for a calculator with no reference: learning needs it")
-        self._learner = Learner(model, reference, store, baseline)
+        self._learner = Learner(model, reference, store, baseline, same_reference)
         self._policy = Policy(self._learner, threshold, uncertainty)
         self._dipole = False
 
@@ -158,7 +161,8 @@ class DECAF(Calculator):
         pairs = {key: (last.arrays.get(key), atoms.arrays.get(key)) for key in keys}
         pairs |= {"cell": (last.cell.array, atoms.cell.array), "pbc": (last.pbc, atoms.pbc)}
         changed = [key for key, (a, b) in pairs.items() if _bytes(a) != _bytes(b)]
-        return changed + [key for key in ("charge", "spin") if last.info.get(key) != atoms.info.get(key)]
+        state = ("charge", "spin", "multiplicity")
+        return changed + [key for key in state if last.info.get(key) != atoms.info.get(key)]
 
     def set(self, **options: Any) -> dict[str, Any]:
         """Change the ``threshold``, the only option that can change."""
@@ -177,6 +181,8 @@ class DECAF(Calculator):
     def _complete(self, atoms: Atoms, properties: Sequence[str]) -> None:
         """Add from the model what the first answer lacks, such as a label's per-atom energies."""
         predicted: dict[str, Any] = dict(self._learner.predict(atoms, False, "dipole" in properties))
+        if "stress" in properties and (advice := self._why_no_stress()):
+            raise NotAvailable(f"no label has a stress: {advice}")
         if "energies" in predicted and "energy" in self.results:
             predicted["energies"] += (self.results["energy"] - predicted["energy"]) / len(atoms)
         for name in (name for name in properties if name not in self.results):
@@ -189,8 +195,15 @@ class DECAF(Calculator):
 
     def _keep(self, atoms: Atoms, results: Results) -> None:
         if "energy" in results:
-            results["free_energy"] = results["energy"]
+            results.setdefault("free_energy", results["energy"])
+        if "stress" in results and self._why_no_stress():
+            del results["stress"]
         self.atoms, self.results = atoms.copy(), dict(results)
+
+    def _why_no_stress(self) -> str | None:
+        """What the reference's input lacks, if that is why no label has taught the stress."""
+        taught = "stress" in self._learner.core.labels.properties
+        return None if taught else self._learner.stress_advice
 
 
 def policy_of(calc: DECAF) -> "Policy":

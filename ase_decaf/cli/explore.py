@@ -18,6 +18,7 @@ _COUNT = click.IntRange(min=1)
 @options.store(required=True)
 @options.charge
 @options.spin
+@options.same_reference
 @options.threshold
 @click.option("--walkers", type=_COUNT, default=8, metavar="N", help="At least one for each structure.")
 @click.option("--steps", type=_COUNT, default=1000, metavar="N", help="That each must make without doubt.")

@@ -1,6 +1,7 @@
 """What ``relax`` and ``vib`` share: their options, fixed atoms, and the choice of a model."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +26,7 @@ def shared_options(command: Callable[..., Any]) -> Callable[..., Any]:
         options.spin,
         options.model,
         options.baseline,
+        options.same_reference,
         click.option("--fix", metavar="LIST", help="Atoms to hold fixed, counted from 0, as in 0-7,12."),
         click.option(
             "--steps", type=click.IntRange(min=0), default=100, help="Most steps of the relaxation."
@@ -67,13 +69,18 @@ def output_folder(reference: str | None, store: Path, output: Path | None) -> Pa
 
 
 def open_calculator(
-    atoms: "Atoms", reference: str | None, model: Path | None, store: Path, baseline: str | None
-) -> "DECAF":
+    atoms: "Atoms", reference: str | None, model: Path | None, store: Path, baseline: str | None, same: bool
+) -> AbstractContextManager["DECAF"]:
     """With no reference the store is only read, for its model if no other is given."""
     from ase_decaf.learning.store import MODEL
 
     if reference is None and model is None and (store / MODEL).exists():
         model = store / MODEL
     return options.open_calculator(
-        atoms, reference=reference, model=model, store=store if reference else None, baseline=baseline
+        atoms,
+        reference=reference,
+        model=model,
+        store=store if reference else None,
+        baseline=baseline,
+        same_reference=same,
     )

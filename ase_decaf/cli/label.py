@@ -17,6 +17,7 @@ _SHOWN = 10  # failures
 @options.store(required=True)
 @options.charge
 @options.spin
+@options.same_reference
 @workers_option
 @scheduler_option
 def command(
@@ -25,6 +26,7 @@ def command(
     store: Path,
     charge: int | None,
     spin: int | None,
+    same_reference: bool,
     workers: int | None,
     scheduler: str | None,
 ) -> None:
@@ -43,7 +45,9 @@ def command(
     given = reading.load_structure_file(structures, charge, spin)
     with open_executor(workers, scheduler, reference) as executor, progress_bar("Labelling") as report:
         report("waiting for a worker", 0.0)
-        result = label(given, reference, store, executor=executor, progress=report)
+        result = label(
+            given, reference, store, executor=executor, progress=report, same_reference=same_reference
+        )
         report("done", 1.0)
     click.echo(f"Labelled         {len(result.frames)} of {len(given)} structures")
     click.echo(f"Reference calls  {result.reference_calls}")

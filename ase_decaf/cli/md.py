@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 @options.threshold
 @options.model
 @options.baseline
+@options.same_reference
 @click.option("--timestep", type=float, default=0.5, metavar="FS")
 @click.option("--ensemble", type=click.Choice(["nvt", "nve", "npt"], case_sensitive=False), default="nvt")
 @click.option("--friction", type=float, default=0.01, help="Of the Langevin thermostat, in 1/fs.")
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 @click.option(
     "--seed", type=click.IntRange(min=0), metavar="N", help="[default: random, and kept for resuming]"
 )
-@click.option("--interval", type=click.IntRange(min=1), default=1, metavar="N", help="Write every Nth frame.")
+@click.option("--interval", type=click.IntRange(min=1), default=1, metavar="N", help="Write every Nth step.")
 @click.option(
     "--spectrum/--no-spectrum", default=None, help="The infrared spectrum.  [default: if the run has dipoles]"
 )
@@ -53,6 +54,7 @@ def command(
     threshold: float,
     model: Path | None,
     baseline: str | None,
+    same_reference: bool,
     output: Path | None,
     **settings: Any,
 ) -> None:
@@ -75,7 +77,13 @@ def command(
     learning = store if reference else None
     with (
         options.open_calculator(
-            atoms, reference=reference, model=model, store=learning, threshold=threshold, baseline=baseline
+            atoms,
+            reference=reference,
+            model=model,
+            store=learning,
+            threshold=threshold,
+            baseline=baseline,
+            same_reference=same_reference,
         ) as calc,
         signals.deferred() as received,
         progress_bar("MD") as report,

@@ -1,12 +1,14 @@
 """Arguments that several commands share, and the structure and calculator that they describe."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from ase_decaf import tuning
+from ase_decaf.cli import signals
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -29,6 +31,11 @@ model = click.option(
 baseline = click.option(
     "--baseline", metavar="SPEC", help="A cheap calculator; the model is the reference's difference from it."
 )
+same_reference = click.option(
+    "--same-reference",
+    is_flag=True,
+    help="Vouch that the reference has the labels' level of theory, although its settings differ.",
+)
 threshold = click.option(
     "--threshold",
     type=float,
@@ -38,7 +45,7 @@ threshold = click.option(
 
 
 def reference(required: bool = False) -> Decorator:
-    text = "The calculator to learn from: emt, xtb, pyscf:XC/BASIS or module:callable."
+    text = "The calculator to learn from: emt, xtb, pyscf:XC/BASIS, FILE.toml or module:callable."
     return click.option("--reference", metavar="SPEC", required=required, help=text)
 
 
@@ -51,6 +58,8 @@ def store(required: bool = False, default: str | None = None) -> Decorator:
 
 def set_state(atoms: "Atoms", charge: int | None, spin: int | None) -> None:
     """Put charge and spin both in ``info`` and on the atoms, since calculators look in either place."""
+    from ase_decaf.structures.state import spread_moments
+
     if charge is not None:
         atoms.info["charge"] = charge
         if abs(atoms.get_initial_charges().sum() - charge) > 1e-6:
@@ -58,18 +67,17 @@ def set_state(atoms: "Atoms", charge: int | None, spin: int | None) -> None:
     if spin is not None:
         atoms.info.pop("multiplicity", None)
         atoms.info["spin"] = spin
-        if abs(atoms.get_initial_magnetic_moments().sum() - spin) > 1e-6:
-            atoms.set_initial_magnetic_moments(None)
-            atoms.set_initial_magnetic_moments([spin / len(atoms)] * len(atoms))
+        spread_moments(atoms, spin)
 
 
 def calculator_for(spec: str | None, atoms: "Atoms", directory: Path | None = None) -> Any:
     """The calculator that a SPEC names, with the charge and spin of ``atoms``; ``None`` for no SPEC."""
-    from ase_decaf.references.specs import make_reference, state_for
+    from ase_decaf.references.specs import maker_for
 
-    return None if spec is None else make_reference(spec, *state_for(spec, atoms), directory)
+    return None if spec is None else maker_for(spec, atoms)(directory)
 
 
+@contextmanager
 def open_calculator(
     atoms: "Atoms",
     *,
@@ -78,16 +86,19 @@ def open_calculator(
     store: Path | None = None,
     threshold: float = tuning.THRESHOLD,
     baseline: str | None = None,
-) -> "DECAF":
-    """The calculator that the shared options describe. Use it in a ``with`` block, which frees the store."""
+    same_reference: bool = False,
+) -> Iterator["DECAF"]:
+    """The calculator that the shared options describe. Afterwards the store is free and the codes closed."""
     if reference is None and model is None:
         raise click.UsageError("give --reference to learn from, or --model to use a saved model, or both")
     from ase_decaf.calculator import DECAF
+    from ase_decaf.references.wrappers import close
 
-    return DECAF(
-        model,
-        calculator_for(reference, atoms, store and store / "reference"),
-        threshold,
-        store,
-        baseline=calculator_for(baseline, atoms, store and store / "baseline"),
-    )
+    with signals.ending_codes(), ExitStack() as stack:
+        made = {}
+        for role, spec in ("reference", reference), ("baseline", baseline):
+            made[role] = calculator_for(spec, atoms, store and store / role)
+            stack.callback(close, made[role])
+        yield stack.enter_context(
+            DECAF(model, threshold=threshold, store=store, same_reference=same_reference, **made)
+        )

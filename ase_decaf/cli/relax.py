@@ -20,6 +20,7 @@ def command(
     store: Path,
     model: Path | None,
     baseline: str | None,
+    same_reference: bool,
     charge: int | None,
     spin: int | None,
     fix: str | None,
@@ -44,7 +45,7 @@ def command(
     folder = jobs.output_folder(reference, store, output)
     jobs.fix_atoms(atoms, fix)
     with (
-        jobs.open_calculator(atoms, reference, model, store, baseline) as calc,
+        jobs.open_calculator(atoms, reference, model, store, baseline, same_reference) as calc,
         progress_bar("Relax") as report,
     ):
         atoms.calc = calc

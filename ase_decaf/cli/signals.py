@@ -5,6 +5,9 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
+
+_STOPS = [signal.SIGINT, signal.SIGTERM]
 
 
 class Terminated(KeyboardInterrupt):
@@ -18,17 +21,34 @@ def terminate_as_interrupt() -> Iterator[None]:
 
 
 @contextmanager
+def ending_codes() -> Iterator[None]:
+    """An interrupt first ends the processes started in this block, while they can still be traced to it."""
+    from ase_decaf.references.processes import descendants, end_descendants
+
+    before = descendants()
+
+    def stop(number: int, frame: object) -> None:
+        end_descendants(before)
+        _interrupt(number, frame)
+
+    heeded = [number for number in _STOPS if signal.getsignal(number) is not signal.SIG_IGN]
+    with _handling(heeded, stop):
+        yield
+
+
+@contextmanager
 def deferred() -> Iterator[list[int]]:
     """Yield a list that takes the first signal, so that work in hand can finish. A second interrupts."""
     received: list[int] = []
+    outer = signal.getsignal(signal.SIGTERM)
 
-    def note(number: int, frame: object) -> None:
+    def note(number: int, frame: Any) -> None:
         if received:
-            _interrupt(number, frame)
+            (outer if callable(outer) else _interrupt)(number, frame)
         received.append(number)
         os.write(2, b"\nStopping after this step. Interrupt again to stop at once.\n")
 
-    with _handling([signal.SIGINT, signal.SIGTERM], note):
+    with _handling(_STOPS, note):
         yield received
 
 

@@ -2,6 +2,8 @@
 
 import os
 import time
+import warnings
+from copy import deepcopy
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
@@ -11,18 +13,24 @@ import numpy as np
 from ase import Atoms
 
 from ase_decaf import tuning
-from ase_decaf.fingerprint.fingerprint import to_options
+from ase_decaf.learning import resuming
 from ase_decaf.learning.baseline import Baseline
+from ase_decaf.learning.records import reference_results
 from ase_decaf.learning.store import MODEL, Store, read_labels
 from ase_decaf.model.core import Core
-from ase_decaf.model.formats.archive import DamagedModel
 from ase_decaf.model.model import Model, core_of
-from ase_decaf.references.identity import identify
-from ase_decaf.references.running import ReferenceFailed, run_reference
-from ase_decaf.structures.labels import Label, bare_structure, structure_key
+from ase_decaf.references.electrons import label_spin
+from ase_decaf.references.identity import identify, warn_if_blank
+from ase_decaf.references.running import ReferenceFailed, check_state, run_reference
+from ase_decaf.references.verdicts import missing_flag
+from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.neighbours import check_separation
-from ase_decaf.structures.results import Results, Values, as_results
-from ase_decaf.structures.state import stated_charge, stated_spin, total_charge
+from ase_decaf.structures.provenance import Energy, Identity, Origin
+from ase_decaf.structures.results import Results
+from ase_decaf.structures.state import has_opposed_moments, stated_charge, stated_spin, total_charge
+from ase_decaf.support.progress import silent
+
+_OTHER_THEORY = 0.3  # eV an atom. A model's errors are far less, and two levels of theory differ by more.
 
 
 class Learner:
@@ -32,13 +40,21 @@ class Learner:
     """
 
     def __init__(
-        self, model: Model | str | os.PathLike[str] | None, reference: Any, store: Any, baseline: Any
+        self,
+        model: Model | str | os.PathLike[str] | None,
+        reference: Any,
+        store: Any,
+        baseline: Any,
+        same_reference: bool,
     ) -> None:
         self.reference, self.baseline, self.calls, self.seconds = reference, Baseline(baseline), 0, 0.0
         self.store: Store | None = None
-        self._charge = identify(reference).get("charge") if reference is not None else None
+        self._identity: Identity | None = None if reference is None else identify(reference)
+        self._same_reference = same_reference
+        self.stress_advice = missing_flag(reference, "stress")
         self._checked: tuple[object, ...] = ()
-        self._answers: dict[bytes, Values] = {}  # the reference's values, by structure
+        self._answers: dict[bytes, Results] = {}  # the reference's results, by structure
+        self._opposed: dict[str, set[bool]] = {}  # by formula, whether its labels had opposed moments
         if isinstance(model, str | os.PathLike):
             model = Model.load(Path(model) / MODEL if Path(model).is_dir() else model)
         elif model is not None and not isinstance(model, Model):
@@ -48,15 +64,21 @@ class Learner:
             )
         self.model = Model() if model is None else model
         self.baseline.match(self.model)
-        if store is None:
+        if self._identity is None:
+            if store is not None:  # Only reading, so a job may be running on it.
+                self._catch_up(Path(store) / MODEL, read_labels(store), model is not None)
             return
-        if reference is None:  # Only reading, so a job may be running on it.
-            self._catch_up(Path(store) / MODEL, read_labels(store), model is not None)
+        if store is not None or self.core.labels.all:
+            warn_if_blank(reference)
+        if same_reference:
+            self.core.labels.reference = self._identity
+        self.core.labels.check_reference(self._identity)
+        if store is None:
             return
         self.store = Store(store)
         try:
-            self.store.claim(identify(reference))
-            if self._catch_up(self.store.model_path, self.store.labels(), model is not None):
+            self.store.claim(self._identity, same_reference)
+            if self._catch_up(self.store.model_path, read_labels(self.store.path), model is not None):
                 self.model.save(self.store.model_path)
         except BaseException:
             self.close()
@@ -71,26 +93,57 @@ class Learner:
         """The model's results, with the baseline's added."""
         results = self.core.predict(self._charged(atoms), uncertainty, dipole)
         results.pop("deviations", None)
-        self.baseline.add_to(results, atoms)
+        self.baseline.add_to(results, atoms, self.core.labels.energy)
         return results
 
+    def on_surface(self, results: Any) -> float:
+        """Of the two energies at a label, the one that the model learns and so gives at the other steps."""
+        return float(results.get(self.core.labels.energy or "free_energy", results["energy"]))
+
     def check(self, atoms: Atoms) -> None:
-        """Raise a ``ValueError`` if charge or spin are not those of the labels."""
-        state = (atoms.numbers.tobytes(), stated_charge(atoms), stated_spin(atoms))
-        if state != self._checked:
+        """Raise a ``ValueError`` if charge or spin are not those of the labels, or of the reference."""
+        opposed = has_opposed_moments(atoms)
+        state = (
+            atoms.numbers.tobytes(),
+            stated_charge(atoms),
+            stated_spin(atoms),
+            opposed,
+            len(self._answers),
+        )
+        if state == self._checked:
+            return
+        origin = self._origin(atoms)
+        self.core.labels.check(self._charged(atoms), origin)
+        formula, fixed = atoms.get_chemical_formula(), "spin" in (self._identity or {})
+        if origin.spin is not None and not fixed and opposed not in self._opposed.get(formula, {opposed}):
+            raise ValueError(
+                f"{formula} has been learned {'without' if opposed else 'with'} opposed magnetic moments; "
+                "one model cannot tell the two states apart, so use one for each"
+            )
+        check_state(self.reference, atoms)
+        if self.store is not None:
+            self.store.check(atoms)
+        self._checked = state
+
+    def check_reference(self, atoms: Atoms) -> None:
+        """``check``, and raise a ``ValueError`` too if the reference has been given other settings."""
+        assert self._identity is not None
+        if (now := identify(self.reference)) != self._identity:
+            if self._same_reference and self.core.labels.all:
+                self.core.labels.reference = now
+            self.core.labels.check_reference(now)
             if self.store is not None:
-                self.store.check(atoms)
-            self.core.labels.check(self._charged(atoms))
-            self._checked = state
+                self.store.claim(now, self._same_reference)
+            self._identity, self._checked = now, ()
+        self.check(atoms)
 
     def recall(self, key: bytes) -> Results | None:
         """What the reference gave for the structure with this key, if it has been asked."""
-        values = self._answers.get(key)
-        return None if values is None else as_results(values)
+        return deepcopy(self._answers.get(key))
 
     def are_labels(self, forces: list[np.ndarray]) -> bool:
         """Whether each of these arrays is the reference's answer for some structure, to the last bit."""
-        known = {values["forces"].tobytes() for values in self._answers.values()}
+        known = {results["forces"].tobytes() for results in self._answers.values()}
         return all(array.tobytes() in known for array in forces)
 
     def ask(self, atoms: Atoms) -> Results:
@@ -109,12 +162,16 @@ class Learner:
         self.seconds += time.perf_counter() - began
         if self.store is not None:
             self.store.append(labelled)
-        values = Label.from_atoms(labelled).values
-        self.core.learn(self._for_model(labelled, values))
-        self._answers[structure_key(atoms)] = values
+            labelled = self.store.with_origin(labelled)
+        label = resuming.for_model(self.model, labelled, self.baseline)
+        label.atoms.info["charge"] = total_charge(self._charged(labelled))
+        label = Label(label.atoms, label.values, label.weights, self._origin(atoms, label.origin.energy))
+        self._warn_of_jump(label)
+        self.core.learn(label)
+        self._note(labelled)
         if self.store is not None:
             self.model.save(self.store.model_path)
-        return as_results(values)
+        return reference_results(labelled)
 
     def close(self) -> None:
         """Release the store."""
@@ -123,48 +180,49 @@ class Learner:
 
     def _catch_up(self, path: Path, stored: list[Atoms], given: bool) -> bool:
         """Take up the store's model, and learn the labels it lacks. Returns whether the file is behind."""
-        resumed = self._saved_model(path, given)
+        resumed = resuming.saved_model(path, stored)
+        if resumed is not None and given and not resuming.carries_on(resumed, self.model):
+            resumed = None
+        if resumed is not None and self.reference is not None and not self.baseline.fits(resumed):
+            resumed = None
         if resumed is not None:
+            self.baseline.match(resumed)
             self.model = resumed
-        missing = []
         for atoms in stored:
-            key, values = structure_key(atoms), Label.from_atoms(atoms).values
-            self._answers[key] = values
-            if not self.core.labels.of(key):
-                check_separation(atoms)
-                missing.append(self._for_model(atoms, values))
+            self._note(atoms)
+        missing = resuming.lacking(self.model, stored, self.baseline)
         if len(missing) > tuning.LEARN_ONE_BY_ONE:
-            self.model.fit(label.to_atoms() for label in self.core.labels.all + missing)
+            self.core.fit(self.core.labels.extended(missing), silent)
         else:
             for label in missing:
                 self.core.learn(label)
         return bool(self.core.labels.all) and (resumed is None or bool(missing))
 
-    def _saved_model(self, path: Path, given: bool) -> Model | None:
-        """The store's model, if it carries on from the one given. Otherwise the labels make a new one."""
-        try:
-            saved = Model.load(path)
-        except (FileNotFoundError, DamagedModel):
-            return None
-        if given:
-            mine, its = self.core, core_of(saved)
-            same = (its.forces, to_options(its.fingerprint)) == (mine.forces, to_options(mine.fingerprint))
-            if not same or not all(its.labels.of(structure_key(x.atoms)) for x in mine.labels.distinct):
-                return None
-        if self.reference is not None and saved.baseline != self.model.baseline:
-            return None
-        self.baseline.match(saved)
-        return saved
+    def _note(self, labelled: Atoms) -> None:
+        self._answers[structure_key(labelled)] = reference_results(labelled)
+        self._opposed.setdefault(labelled.get_chemical_formula(), set()).add(has_opposed_moments(labelled))
 
-    def _for_model(self, labelled: Atoms, values: Values) -> Label:
-        """A label as the model learns it: with its charge, and less the baseline."""
-        return Label(bare_structure(self._charged(labelled)), self.baseline.subtract_from(values, labelled))
+    def _origin(self, atoms: Atoms, energy: Energy | None = None) -> Origin:
+        return Origin(self._identity, label_spin(self.reference, atoms), energy)
+
+    def _warn_of_jump(self, label: Label) -> None:
+        """A model from plain files, or of format 1, has no record of its theory. Its energies still tell."""
+        labels = self.core.labels
+        if labels.reference or "energy" not in labels.properties or not labels.knows_formula(label.atoms):
+            return
+        jump = label.values["energy"] - self.core.predict(label.atoms, False, False)["energy"]
+        if abs(jump) > _OTHER_THEORY * len(label.atoms):
+            warnings.warn(
+                f"the reference's energy is {abs(jump):.3g} eV from the model's, which has no record of what "
+                "it learned from: if that was another level of theory, this label will spoil it",
+                stacklevel=2,
+            )
 
     def _charged(self, atoms: Atoms) -> Atoms:
         """The structure with the reference's charge, if only the reference states one."""
-        if self._charge and not total_charge(atoms):
+        if self._identity and self._identity.get("charge") and not total_charge(atoms):
             atoms = atoms.copy()
-            atoms.info["charge"] = self._charge
+            atoms.info["charge"] = self._identity["charge"]
         return atoms
 
     def _keep_failed(self, atoms: Atoms) -> Path | str:

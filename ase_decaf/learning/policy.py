@@ -11,7 +11,9 @@ from ase_decaf import tuning
 from ase_decaf.learning.learner import Learner
 from ase_decaf.learning.stencil import Displacement, Trail, running_displacement
 from ase_decaf.structures.labels import structure_key
+from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.results import Results
+from ase_decaf.structures.state import known_spin
 
 _log = logging.getLogger(__name__)
 _CALLER = 7  # How far up the stack a warning finds the code that asked ASE for a property.
@@ -61,7 +63,6 @@ class Policy:
 
     def ask(self, atoms: Atoms, why: str = "it was requested") -> Results:
         """The reference's results, however sure the model is."""
-        self.learner.check(atoms)
         results = self._from_reference(atoms, why)
         self._note(atoms, from_reference=True)
         return results
@@ -89,6 +90,7 @@ class Policy:
         return results
 
     def _from_reference(self, atoms: Atoms, why: str) -> Results:
+        self.learner.check_reference(atoms)
         results = self.learner.recall(structure_key(atoms))
         if results is None:
             _log.info("Reference call %d: %s", self.learner.calls + 1, why)
@@ -101,8 +103,11 @@ class Policy:
         if self.frozen or self._warned:
             return results
         try:
+            labels, spin = self.learner.core.labels, known_spin(atoms)
             if "charge" in atoms.info or atoms.has("initial_charges"):
-                self.learner.core.labels.check(atoms)
+                labels.check(atoms, Origin(spin=spin))
+            elif spin is not None:
+                labels.check(labels.with_known_charge(atoms), Origin(spin=spin))
         except ValueError as error:
             self._warn(str(error))
         if doubt := self._doubt(results):

@@ -9,14 +9,27 @@ from ase import Atoms
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_decaf.structures.labels import Label
+from ase_decaf.structures.provenance import Energy
+from ase_decaf.structures.results import Results, as_results
 from ase_decaf.structures.weights import set_weights
 
 _COLUMNS = ("initial_charges", "initial_magmoms")
+_UNLEARNED = "unlearned_free_energy"
 
 
-def encode(atoms: Atoms) -> bytes:
-    """One record: structure, labels, initial charges and moments, and the plain entries of ``info``."""
-    values = Label.from_atoms(atoms).values
+def reference_results(labelled: Atoms) -> Results:
+    """A label's values with both energies, as the reference gave them."""
+    results = as_results(Label.from_atoms(labelled, "energy").values)
+    free = labelled.calc.results.get("free_energy", labelled.info.get(_UNLEARNED))
+    return results if free is None else results | {"free_energy": float(free)}
+
+
+def encode(atoms: Atoms, learned: Energy = "free_energy") -> bytes:
+    """One record: structure, labels, initial charges and moments, and the plain entries of ``info``.
+
+    A free energy that is not the energy ``learned`` goes under a name that no reader takes for a label.
+    """
+    values = Label.from_atoms(atoms, "energy").values
     columns = {"pos": atoms.positions}
     columns |= {name: atoms.arrays[name] for name in _COLUMNS if name in atoms.arrays}
     if "forces" in values:
@@ -28,6 +41,8 @@ def encode(atoms: Atoms) -> bytes:
     header.append(f"Properties=species:S:1:{layout}")
     if "energy" in values:
         header.append(f"energy={float(values['energy'])!r}")
+        if (free := float(Label.from_atoms(atoms).values["energy"])) != values["energy"]:
+            header.append(f"{_UNLEARNED if learned == 'energy' else learned}={free!r}")
     if "stress" in values:
         header.append(f'stress="{_numbers(voigt_6_to_full_3x3_stress(values["stress"]).flat)}"')
     if "dipole" in values:

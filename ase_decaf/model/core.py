@@ -45,7 +45,7 @@ class Core:
 
     def learn(self, label: Label) -> None:
         """Test the model on a label, and then absorb it. If that fails, nothing changes."""
-        self.labels.check(label.atoms)
+        self.labels.check(label.atoms, label.origin)
         calibration, check = self.calibration, None
         if self.labels.is_new(label):
             if label.count("forces") == 3 * len(label.atoms) and self.knows_forces(label.atoms):

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 from ase import Atoms
@@ -10,9 +11,10 @@ from ase_decaf.fingerprint.fingerprint import Fingerprint, from_options, to_opti
 from ase_decaf.model.core import Core
 from ase_decaf.model.formats import archive
 from ase_decaf.model.formats.upgrades import upgrade
-from ase_decaf.structures.label_set import LabelSet
+from ase_decaf.structures.label_set import LabelSet, check_stated_spins
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.neighbours import check_separation
+from ase_decaf.structures.provenance import Energy, Origin
 from ase_decaf.structures.results import PROPERTIES, Results
 from ase_decaf.support.progress import Progress, silent
 
@@ -69,7 +71,7 @@ class Model:
     @property
     def frames(self) -> list[Atoms]:
         """Copies of the labelled structures, in the order learned."""
-        return [label.to_atoms() for label in self._core.labels.all]
+        return self._core.labels.frames()
 
     @property
     def elements(self) -> tuple[str, ...]:
@@ -81,26 +83,36 @@ class Model:
         """Which of energy, forces, stress and dipole the labels had."""
         return tuple(name for name in PROPERTIES if name in self._core.labels.properties)
 
-    def fit(self, frames: Iterable[Atoms], *, progress: Progress | None = None) -> Self:
+    def fit(
+        self, frames: Iterable[Atoms], *, progress: Progress | None = None, same_reference: bool = False
+    ) -> Self:
         """Forget what was learned, and fit to labelled structures. If that fails, the model is unchanged.
 
         Each structure may carry any of energy, forces, stress and dipole, on its calculator or in ``info``
         and ``arrays``. ``progress`` is called with the name of a stage and the fraction that is done.
+        Labels that are known to come from different references are refused, unless ``same_reference``.
         """
+        frames = [frames] if isinstance(frames, Atoms) else list(frames)
+        # Labels of a model or a store that has kept to the other energy make all the rest keep to it.
+        keeps = any(isinstance(x, Atoms) and Origin.stamped_on(x, []).energy == "energy" for x in frames)
         labels = LabelSet()
-        for i, atoms in enumerate([frames] if isinstance(frames, Atoms) else frames):
+        for i, atoms in enumerate(frames):
             try:
-                labels.append(_checked_label(atoms))
+                label = _checked_label(atoms, "energy" if keeps else None)
+                if same_reference and labels.all:
+                    label = replace(label, origin=Origin(spin=label.origin.spin))
+                labels.append(label)
             except ValueError as error:
                 raise ValueError(f"frame {i}: {error}") from None
         if not labels.all:
             raise ValueError("there are no frames to fit")
+        check_stated_spins(frames, labels.all)
         self._core.fit(labels, progress or silent)
         return self
 
     def learn(self, frame: Atoms) -> None:
         """Absorb one more labelled structure, far more cheaply than a fit. If that fails, nothing changes."""
-        self._core.learn(_checked_label(frame))
+        self._core.learn(_checked_label(frame, self._core.labels.energy))
 
     def predict(self, atoms: Atoms, *, uncertainty: bool = True) -> Results:
         """Whichever of ``energy``, ``energies``, ``forces``, ``stress`` and ``dipole`` it can give.
@@ -173,7 +185,7 @@ def core_of(model: Model) -> Core:
     return model._core  # noqa: SLF001
 
 
-def _checked_label(atoms: Atoms) -> Label:
-    label = Label.from_atoms(atoms)
+def _checked_label(atoms: Atoms, energy: Energy | None = None) -> Label:
+    label = Label.from_atoms(atoms, energy)
     check_separation(label.atoms)
     return label

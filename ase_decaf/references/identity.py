@@ -1,25 +1,33 @@
 """What tells one reference from another: its class, level of theory, charge and spin."""
 
-from collections.abc import Mapping
-from numbers import Real
-from typing import Any
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, cast
 
-import numpy as np
-from ase import Atoms
 from ase.calculators.mixing import LinearCombinationCalculator
 
-from ase_decaf.structures.provenance import Identity
-from ase_decaf.structures.state import stated_charge
+from ase_decaf.references.adapters import code_of, is_classical, name_of
+from ase_decaf.references.electrons import fixed_state, state_keys
+from ase_decaf.references.format_1 import recorded_identity
+from ase_decaf.references.memory import memory_of
+from ase_decaf.references.settings import (
+    checksum,
+    constructor_settings,
+    in_one_form,
+    plain,
+    settings_of,
+    theory_only,
+)
+from ase_decaf.references.wrappers import codes_of, is_a, parts_of
+from ase_decaf.structures.provenance import Identity, describe
 
-# Settings of how and where a code runs. They differ between jobs, and leave the labels as they are.
-_INCIDENTAL = {
-    *("verbosity", "verbose", "txt", "log", "logfile", "log_file", "print_level", "keep_alive", "cache_api"),
-    *("directory", "label", "prefix", "command", "profile", "restart", "chk", "outdir", "scratch", "tmp_dir"),
-    *("nproc", "nprocs", "nprocshared", "num_threads", "ncore", "npar", "kpar", "nsim", "parallel", "device"),
-    *("mem", "memory", "max_memory", "timeout", "port", "unixsocket"),
-    *("max_iterations", "maxiter", "max_cycle", "max_scf", "nelm", "electron_maxstep"),
-    *("mixer", "mixer_damping", "mixer_memory", "mixing_beta", "istart", "lwave", "lcharg"),
-}
+__all__ = ["describe", "from_format_1", "identify", "same_afterwards", "warn_if_blank"]
+
+# These change how a code is reached, and not what it computes.
+_TRANSPARENT = ("SocketIOCalculator", "LoggingCalculator", "CheckpointCalculator")
 
 
 def identify(reference: Any) -> Identity:
@@ -27,79 +35,107 @@ def identify(reference: Any) -> Identity:
 
     Most settings left at their defaults are omitted, and ``spin`` is the number of unpaired electrons.
     """
-    name = type(reference).__name__
-    if isinstance(reference, LinearCombinationCalculator):
-        parts = [identify(part) for part in reference.mixer.calcs]
-        mixture: Identity = {"class": name, "settings": {"parts": parts}}
-        mixture["settings"]["weights"] = _plain(list(reference.mixer.weights))
-        for part in reversed(parts):
-            for fixed in ("charge", "spin"):
-                if fixed in part:
-                    mixture[fixed] = part[fixed]
-        return mixture
+    identity, known = _as_it_stands(reference), memory_of(reference).identities
+    return known[0] if known and known[1] == identity else identity
 
-    defaults = _plain(getattr(reference, "default_parameters", None)) or {}
-    given = _plain(getattr(reference, "parameters", None))
-    given = (given if isinstance(given, dict) else {}) | _pyscf_settings(reference)
-    identity: Identity = {"class": name, "settings": {}}
-    if isinstance(given.get("charge"), Real):
-        identity["charge"] = given.pop("charge")
-    for key, offset in (("spin", 0), ("uhf", 0), ("multiplicity", 1), ("mult", 1)):
-        if isinstance(given.get(key), Real) and not isinstance(given[key], bool):
-            identity["spin"] = given.pop(key) - offset
-    defaults.pop("method", None)  # Worth showing even when it is the default.
-    identity["settings"] = {key: value for key, value in given.items() if value != defaults.get(key)}
+
+@contextmanager
+def same_afterwards(reference: Any) -> Iterator[None]:
+    """Around a calculation. What an adapter writes into its own parameters does not make it another."""
+    before = identify(reference)
+    try:
+        yield
+    finally:
+        memory_of(reference).identities = before, _as_it_stands(reference)
+
+
+def from_format_1(recorded: Mapping[str, Any]) -> Identity:
+    """The identity that a store of format 1 has recorded, less what is now known to be incidental."""
+    name, settings = recorded["class"], dict(recorded.get("settings", {}))
+    if "parts" in settings:
+        settings["parts"] = [from_format_1(part) for part in settings["parts"]]
+    settings = theory_only(name, in_one_form(name, settings))
+    return cast(Identity, {**recorded, "settings": settings, "partial": True})
+
+
+def warn_if_blank(reference: Any) -> None:
+    """Say so if a change to this reference, or to one inside it, could not be noticed."""
+    for code in codes_of(reference):
+        shows = settings_of(code) or _identity(code, ())["settings"]
+        if not (shows or code_of(code) or is_classical(code)):
+            warnings.warn(
+                f"the reference {name_of(code)} shows no settings, so a change in its level of theory "
+                "cannot be noticed: put what defines it in the calculator's `parameters` dictionary",
+                stacklevel=4,
+            )
+
+
+def _as_it_stands(reference: Any) -> Identity:
+    identity = _identity(reference, ())
+    partial = from_format_1(recorded_identity(reference))
+    if partial != {**identity, "partial": True}:
+        identity["as_partial"] = dict(partial)
     return identity
 
 
-def describe(identity: Mapping[str, Any]) -> str:
-    """One line for a person, such as ``TBLite(method='GFN1-xTB', charge=1)``."""
-    shown = identity.get("settings", {}) | {
-        key: identity[key] for key in ("charge", "spin") if identity.get(key)
+def _identity(calculator: Any, within: tuple[Any, ...]) -> Identity:
+    inner = [part for part in parts_of(calculator) if not any(part is outer for outer in within)]
+    parts = [_identity(part, (*within, calculator)) for part in inner]
+    if len(parts) == 1 and is_a(calculator, *_TRANSPARENT):
+        return parts[0]
+    code = code_of(calculator)
+    defaults = plain(getattr(calculator, "default_parameters", None))
+    defaults = {k: v for k, v in defaults.items() if k != "method"} if isinstance(defaults, dict) else {}
+    given = settings_of(calculator)
+    if isinstance(calculator, LinearCombinationCalculator):
+        given["weights"] = plain(list(calculator.mixer.weights))
+    elif not (given or code or is_a(calculator, *_TRANSPARENT)):
+        given = _without_files(constructor_settings(calculator))
+    state = fixed_state(calculator)
+    for key, (what, _) in state_keys(calculator).items():
+        if what in state:
+            _remove(given, key.split("."))
+    given = {key: value for key, value in given.items() if value != defaults.get(key)}
+    settings = theory_only(code, given) | _libraries(code, calculator)
+    identity = {"class": name_of(calculator), "settings": ({"parts": parts} if parts else {}) | settings}
+    return cast(Identity, identity | state)
+
+
+def _remove(settings: dict[str, Any], path: list[str]) -> None:
+    for key in [key for key in settings if key.lower() == path[0]]:
+        if len(path) > 1 and isinstance(settings[key], dict):
+            _remove(settings[key], path[1:])
+        elif len(path) == 1 and not isinstance(settings[key], bool):
+            del settings[key]
+
+
+def _without_files(settings: dict[str, Any]) -> dict[str, Any]:
+    """A constructor's arguments, less those for output and for the structure of the moment."""
+    return {
+        key: value for key, value in settings.items() if key not in ("atoms", "output", "comm", "results")
     }
-    if "parts" in shown:
-        return f"{identity['class']}({', '.join(map(describe, shown['parts']))}, weights={shown['weights']})"
-    return f"{identity['class']}({', '.join(f'{key}={value!r}' for key, value in shown.items())})"
 
 
-def check_charge(reference: Any, atoms: Atoms) -> None:
-    """Raise a ``ValueError`` if the reference would use another charge than the structure states."""
-    stated = stated_charge(atoms)
-    if stated is None:
-        return
-    used = identify(reference).get("charge")
-    if used is None and any(kind.__name__ == "TBLite" for kind in type(reference).__mro__):
-        used = round(float(atoms.get_initial_charges().sum()), 6)  # It does not read ``info``.
-    if used is not None and abs(used - stated) > 1e-3:
-        raise ValueError(
-            f"the structure has charge {stated:g}, but the reference {type(reference).__name__} "
-            f"would compute it with charge {used:g}: give both the same charge"
-        )
+def _libraries(code: str, calculator: Any) -> dict[str, Any]:
+    """The pseudopotentials or basis sets that a profile points to."""
+    profile = getattr(calculator, "profile", None)
+    if code == "Espresso":  # Libraries for different functionals use the same names, so the content counts.
+        given = settings_of(calculator)
+        folder = Path(given["input_data"].get("pseudo_dir", getattr(profile, "pseudo_dir", "")))
+        folder = Path(calculator.directory, folder)
+        names = given.get("pseudopotentials") or {}
+        return {"pseudopotentials": {symbol: _content(folder / name) for symbol, name in names.items()}}
+    names = getattr(type(profile), "configvars", None) or ()
+    return {name: plain(value) for name in sorted(names) if (value := getattr(profile, name, None))}
 
 
-def _pyscf_settings(reference: Any) -> dict[str, Any]:
-    """PySCF's own adapter keeps the level of theory on its method object, not in ``parameters``."""
-    method, mol = getattr(reference, "method", None), getattr(reference, "mol", None)
-    if not type(method).__module__.startswith("pyscf") or mol is None:
-        return {}
-    field = getattr(method, "_scf", method)
-    settings = {key: getattr(mol, key, None) for key in ("basis", "ecp", "pseudo", "charge", "spin")}
-    settings |= {key: getattr(field, key, None) for key in ("xc", "nlc", "disp", "kpts")}
-    settings |= {"method": type(method).__name__}
-    plain = {key: value for key, value in _plain(settings).items() if value or key in ("charge", "spin")}
-    return {key: value.lower() if isinstance(value, str) else value for key, value in plain.items()}
+def _content(path: Path) -> str:
+    try:
+        return f"{path.name} {_checksum(path.absolute(), path.stat().st_mtime_ns)}"
+    except OSError:
+        return f"{path.parent.name}/{path.name}"
 
 
-def _plain(value: Any) -> Any:
-    """As JSON would give it back. An object with no plain form stands as the name of its class."""
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, float) and not np.isfinite(value):
-        return str(value)
-    if value is None or isinstance(value, bool | int | float | str):
-        return value
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items() if str(key).lower() not in _INCIDENTAL}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    return type(value).__name__
+@lru_cache(maxsize=256)
+def _checksum(path: Path, changed: int) -> str:
+    return checksum(path.read_bytes())

@@ -11,6 +11,8 @@ from pyscf import dft, gto, scf
 from pyscf.lib.exceptions import BasisNotFoundError
 from pyscf.scf.dispersion import parse_dft
 
+from ase_decaf.references.core_potentials import core_potential
+
 
 class PySCFMolecule(Calculator):
     """Energy, forces and dipole of a molecule from one SCF, which starts from the last density.
@@ -78,18 +80,10 @@ class PySCFMolecule(Calculator):
                     atom=list(zip(symbols, atoms.positions / Bohr, strict=True)),
                     unit="Bohr",
                     basis=basis,
-                    ecp={symbol: basis for symbol in set(symbols) if _has_core_potential(basis, symbol)},
+                    ecp={symbol: name for symbol in set(symbols) if (name := core_potential(basis, symbol))},
                     charge=charge,
                     spin=spin,
                     verbose=0,
                 )
             except (BasisNotFoundError, KeyError):
                 raise ValueError(f"PySCF has no basis {basis!r} for {atoms.symbols}") from None
-
-
-def _has_core_potential(basis: str, symbol: str) -> bool:
-    """Whether the basis covers only the valence of this element, as def2 does from rubidium on."""
-    try:
-        return bool(gto.basis.load_ecp(basis, symbol))
-    except (RuntimeError, OSError, TypeError):
-        return False

@@ -5,13 +5,18 @@ import inspect
 import os
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from ase import Atoms
 
-from ase_decaf.structures.state import stated_charge, stated_spin
+from ase_decaf.references.adapters import code_of
+from ase_decaf.references.electrons import deliver
+from ase_decaf.references.toml_file import ReferenceFile
+from ase_decaf.references.wrappers import close, codes_of
+from ase_decaf.structures.state import demands_spin, stated_charge, stated_spin
 
-_SPECS = "emt, xtb, pyscf:XC/BASIS or module:callable"
+_SPECS = "emt, xtb, pyscf:XC/BASIS, FILE.toml or module:callable"
 
 
 def make_reference(
@@ -20,13 +25,46 @@ def make_reference(
     """The ASE calculator that ``spec`` names.
 
     ``spec`` is ``emt``, ``xtb`` (GFN2-xTB from tblite), ``pyscf:XC/BASIS`` such as
-    ``pyscf:b3lyp/def2-svp``, or ``module:callable``. ``charge`` is in e, and ``spin`` is the number of
-    unpaired electrons. The callable returns any calculator. Its module is looked for in the working
-    folder too, and it is given those of ``charge``, ``spin`` and ``directory`` that it names as parameters.
+    ``pyscf:b3lyp/def2-svp``, ``FILE.toml`` or ``module:callable``. ``charge`` is in e, and ``spin`` is
+    the number of unpaired electrons. The callable returns any calculator. Its module is looked for in the
+    working folder too, and it is given those of ``charge``, ``spin`` and ``directory`` that it names as
+    parameters. A charge or spin that would not reach a quantum code is a ``ValueError``.
     """
+    return _make(spec, charge, spin, None, directory)
+
+
+def maker_for(spec: str, atoms: Atoms) -> Callable[..., Any]:
+    """What makes the calculator for the state of ``atoms``, given a ``directory``. It can be pickled."""
+    charge, spin = state_for(spec, atoms)
+    if _is_file(spec):
+        return partial(ReferenceFile.read(spec).make, charge, spin)
+    return partial(_make, spec, charge, spin, demands_spin(atoms))
+
+
+def state_for(spec: str, atoms: Atoms) -> tuple[int, int]:
+    """The charge and the unpaired electrons with which the calculator ``spec`` is made for ``atoms``."""
+    # Magnetic moments that come with a crystal, or that go to EMT, are a starting guess and not a request.
+    guess = not demands_spin(atoms) and (atoms.pbc.any() or spec.lower() == "emt")
+    return round(stated_charge(atoms) or 0), 0 if guess else round(stated_spin(atoms))
+
+
+def _is_file(spec: str | os.PathLike[str]) -> bool:
+    return os.fspath(spec).lower().endswith(".toml")
+
+
+def _make(
+    spec: str,
+    charge: int,
+    spin: int,
+    spin_demanded: bool | None,
+    directory: str | os.PathLike[str] | None = None,
+) -> Any:
+    """``spin_demanded`` tells whether the structure states its spin, and is ``None`` with no structure."""
     if charge != int(charge) or spin != int(spin) or spin < 0:
         raise ValueError(f"charge and spin are whole numbers, spin not negative: got {charge} and {spin}")
     charge, spin = int(charge), int(spin)
+    if _is_file(spec):
+        return ReferenceFile.read(spec).make(charge, spin, directory)
     kind, colon, rest = spec.strip().partition(":")
     if kind.lower() == "emt" and not colon:
         from ase.calculators.emt import EMT
@@ -49,14 +87,24 @@ def make_reference(
         return PySCFMolecule(xc=xc, basis=basis, charge=charge, spin=spin)
     if not (kind and rest):
         raise ValueError(f"unknown reference {spec!r}: use {_SPECS}")
-    return _call(spec, _find(kind, rest), charge, spin, directory)
-
-
-def state_for(spec: str, atoms: Atoms) -> tuple[int, int]:
-    """The charge and the unpaired electrons with which the calculator ``spec`` is made for ``atoms``."""
-    # Magnetic moments that come with a crystal, or that go to EMT, are a starting guess and not a request.
-    guess = "spin" not in atoms.info and (atoms.pbc.any() or spec.lower() == "emt")
-    return round(stated_charge(atoms) or 0), 0 if guess else round(stated_spin(atoms))
+    factory = _find(kind, rest)
+    calculator = _call(spec, factory, charge, spin, directory)
+    for what, value in ("charge", charge), ("spin", spin):
+        if not value or what in inspect.signature(factory).parameters or deliver(calculator, what, value):
+            continue
+        # A spin that is only that of a molecule's moments need not reach a force field, and yields to a
+        # code's own parameter. ``check_spin`` refuses it for a code that would ignore it.
+        if (
+            what == "charge"
+            or spin_demanded
+            or (spin_demanded is None and any(map(code_of, codes_of(calculator))))
+        ):
+            close(calculator)
+            raise ValueError(
+                f"the {what} {value} would not reach the calculator that {spec} makes: "
+                f"give {rest} a parameter named {what}, and pass that on to the calculator"
+            )
+    return calculator
 
 
 def _require(package: str, extra: str) -> None:

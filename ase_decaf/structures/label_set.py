@@ -1,6 +1,8 @@
 """The labels of one model, and the rules that they must keep among themselves."""
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,12 +10,15 @@ from ase import Atoms
 
 from ase_decaf.structures.label_arrays import labels_from_arrays, labels_to_arrays
 from ase_decaf.structures.labels import Label, bare_structure, structure_key
+from ase_decaf.structures.provenance import OVERRULE, Energy, Identity, Origin, describe, other_theory
 from ase_decaf.structures.results import Property
-from ase_decaf.structures.state import total_charge
+from ase_decaf.structures.state import known_spin, parity_problem, total_charge
+
+_SAME_SPIN = 0.25  # Moments that come from a calculation sum only roughly to the spin.
 
 
 class LabelSet:
-    """Labels in order of arrival, with what must be known of them at every step."""
+    """Labels in order of arrival, of one level of theory, and with one charge and spin for each formula."""
 
     def __init__(self) -> None:
         self.all: list[Label] = []
@@ -21,12 +26,15 @@ class LabelSet:
         self.numbers: set[int] = set()
         self.force_numbers: set[int] = set()  # the elements of the labels with forces
         self.properties: set[Property] = set()
+        self.reference: Identity | None = None  # what made them, if any label has said
+        self.energy: Energy | None = None  # which energy they hold, if that has mattered
         self._by_structure: dict[bytes, list[Label]] = {}
         self._charges: dict[bytes, float] = {}
+        self._spins: dict[str, float] = {}
 
     def append(self, label: Label) -> None:
         """Add a label, unless ``check`` refuses it."""
-        self.check(label.atoms)
+        self.check(label.atoms, label.origin)
         if self.is_new(label):
             self.distinct.append(label)
             self._by_structure.setdefault(structure_key(label.atoms), []).append(label)
@@ -36,16 +44,52 @@ class LabelSet:
             self.force_numbers.update(label.atoms.numbers.tolist())
         self.properties.update(label.values)
         self._charges[_formula(label.atoms)] = total_charge(label.atoms)
+        origin = label.origin
+        if origin.reference and (self.reference is None or self.reference.get("partial")):
+            self.reference = origin.reference
+        self.energy = self.energy or origin.energy
+        if origin.spin is not None:
+            self._spins.setdefault(label.atoms.get_chemical_formula(), origin.spin)
 
-    def check(self, atoms: Atoms) -> None:
-        """Raise a ``ValueError`` if the same atoms have been labelled with another total charge."""
+    def extended(self, labels: Iterable[Label]) -> "LabelSet":
+        """A new set with these labels too."""
+        more = LabelSet()
+        for label in [*self._with_origins(), *labels]:
+            more.append(label)
+        return more
+
+    def frames(self) -> list[Atoms]:
+        """The labelled structures, each of which says where it came from."""
+        return [label.to_atoms() for label in self._with_origins()]
+
+    def check(self, atoms: Atoms, origin: Origin) -> None:
+        """Raise a ``ValueError`` if a label of this structure and origin would not go with the others."""
+        self.check_reference(origin.reference)
+        if self.energy and origin.energy and self.energy != origin.energy:
+            raise ValueError(
+                f"the labels so far hold the reference's {self.energy}, and this one its {origin.energy}; "
+                f"with smearing the two differ, and one model cannot learn both. {OVERRULE}"
+            )
         charge = total_charge(atoms)
         known = self._charges.get(_formula(atoms), charge)
         if abs(known - charge) > 1e-3:
+            raise _other_state(atoms, "charge", known, charge)
+        if origin.spin is not None and self._spins:
+            known = self._spins.get(atoms.get_chemical_formula(), origin.spin)
+            if abs(known - origin.spin) > _SAME_SPIN:
+                raise _other_state(atoms, "spin", known, origin.spin)
+
+    def check_reference(self, reference: Identity | None) -> None:
+        """Raise a ``ValueError`` if the labels are known to have another level of theory."""
+        if self.reference and reference and (other := other_theory(self.reference, reference)):
             raise ValueError(
-                f"{atoms.get_chemical_formula()} has been learned with charge {known:g}, not {charge:g}; "
-                "one model cannot tell the two apart, so use one for each charge"
+                f"the model's labels were made with the reference {other}; "
+                f"one model cannot learn two levels of theory, so start a new one. {OVERRULE}"
             )
+
+    def knows_formula(self, atoms: Atoms) -> bool:
+        """Whether some label has the same atoms."""
+        return _formula(atoms) in self._charges
 
     def with_known_charge(self, atoms: Atoms) -> Atoms:
         """The structure with the charge of the labels of its formula, for one that states no charge."""
@@ -68,11 +112,17 @@ class LabelSet:
 
     def describe(self) -> dict[str, Any]:
         """What the labels add to ``Model.describe``."""
-        return {"labels": len(self.all)}
+        return {
+            "labels": len(self.all),
+            "reference": self.reference and describe(self.reference),
+            "energy": self.energy or "free_energy",
+            "spins": dict(self._spins),
+        }
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What a model file keeps of the labels: JSON values, and arrays."""
-        return {}, labels_to_arrays(self.all)
+        header = {"reference": self.reference, "energy": self.energy, "spins": dict(self._spins)}
+        return header, labels_to_arrays(self.all)
 
     @classmethod
     def restore(cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
@@ -80,7 +130,41 @@ class LabelSet:
         labels = cls()
         for label in labels_from_arrays(arrays):
             labels.append(label)
+        labels.reference, labels._spins = header.get("reference"), dict(header.get("spins", {}))
+        labels.energy = header.get("energy", "energy")  # Format 1 never learned the free energy.
         return labels
+
+    def _with_origins(self) -> list[Label]:
+        spins = [self._spins.get(label.atoms.get_chemical_formula()) for label in self.all]
+        return [
+            replace(label, origin=Origin(self.reference, spin, self.energy))
+            for label, spin in zip(self.all, spins, strict=True)
+        ]
+
+
+def check_stated_spins(frames: list[Atoms], labels: list[Label]) -> None:
+    """For the labels of one fit: warn of multiplicities given as ``spin``, and refuse a mixture of states.
+
+    A molecule that states no spin has the lowest that it can, if others of its formula do state theirs.
+    """
+    stated = (atoms for atoms in frames if known_spin(atoms) is not None)
+    if problem := next(filter(None, map(parity_problem, stated)), None):
+        warnings.warn(f"{problem}. It is taken as the multiplicity", stacklevel=3)
+    high = {_formula(x.atoms): spin for x in labels if (spin := x.origin.spin or 0) > 1 + _SAME_SPIN}
+    for index, label in enumerate(labels if high else []):
+        if label.origin.spin is None and not label.atoms.pbc.any() and _formula(label.atoms) in high:
+            raise ValueError(
+                f"frame {index} states no spin, while other frames of {label.atoms.get_chemical_formula()} "
+                f"have spin {high[_formula(label.atoms)]:g}; one model cannot learn two states, "
+                "so state the spin of every frame, or fit one model for each"
+            )
+
+
+def _other_state(atoms: Atoms, what: str, known: float, now: float) -> ValueError:
+    return ValueError(
+        f"{atoms.get_chemical_formula()} has been learned with {what} {known:g}, not {now:g}; "
+        f"one model cannot tell the two apart, so use one for each {what}"
+    )
 
 
 def _formula(atoms: Atoms) -> bytes:

@@ -1,7 +1,7 @@
 """A label: one structure with whatever a reference calculation gave for it."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from hashlib import blake2b
 
 import numpy as np
@@ -10,8 +10,9 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_decaf.structures.checks import check_structure
+from ase_decaf.structures.provenance import Energy, Origin
 from ase_decaf.structures.results import Property, Values, as_results
-from ase_decaf.structures.state import total_charge
+from ase_decaf.structures.state import known_spin, total_charge
 from ase_decaf.structures.weights import set_weights, stated_weight
 
 
@@ -28,18 +29,26 @@ class Label:
     atoms: Atoms
     values: Values
     weights: Values = field(default_factory=dict)
+    origin: Origin = Origin()
 
     @classmethod
-    def from_atoms(cls, atoms: Atoms) -> "Label":
+    def from_atoms(cls, atoms: Atoms, energy: Energy | None = None) -> "Label":
         """Take the labels from the calculator's stored results, or else from ``info`` and ``arrays``.
 
         Nothing is computed, and forces are raw: constraints are not applied. A periodic structure's
         dipole and an open structure's stress mean nothing, and are left out. So is a value of weight 0.
+        The energy is ``free_energy`` where there is one, as the forces are its gradient, unless ``energy``
+        names the other.
         """
         if not isinstance(atoms, Atoms):
             raise ValueError(f"expected labelled Atoms, got {type(atoms).__name__}")
         check_structure(atoms)
-        found = {**atoms.info, **atoms.arrays, **_stored_results(atoms)}
+        stored = _stored_results(atoms)
+        found = {**atoms.info, **atoms.arrays, **stored}
+        # Both energies come from one place, since ``info`` may hold those of an earlier calculation.
+        source = stored if stored.keys() & {"energy", "free_energy"} else found
+        both = {name: source[name] for name in ("energy", "free_energy") if source.get(name) is not None}
+        found["energy"] = both.get(energy or "free_energy", next(iter(both.values()), None))
         shapes: dict[Property, tuple[int, ...]] = {
             "energy": (),
             "forces": (len(atoms), 3),
@@ -55,7 +64,10 @@ class Label:
         if not values:
             why = "all its values have weight 0" if weights else "no energy, forces, stress or dipole"
             raise ValueError(f"the structure carries no label: {why}")
-        return cls(bare_structure(atoms), values, {k: weights[k] for k in values if (weights[k] != 1).any()})
+        unusual = {name: weights[name] for name in values if (weights[name] != 1).any()}
+        return cls(
+            bare_structure(atoms), values, unusual, _origin(atoms, both if "energy" in values else {}, energy)
+        )
 
     def row_weights(self, name: Property) -> np.ndarray:
         """The weight of each number of a property, in the order of ``values[name].ravel()``."""
@@ -73,7 +85,9 @@ class Label:
         atoms = self.atoms.copy()
         if self.weights:
             set_weights(atoms, self.weights)
-        atoms.calc = SinglePointCalculator(atoms, **as_results(self.values))
+        results = as_results(self.values)
+        self.origin.stamp(atoms, results.get("energy"))
+        atoms.calc = SinglePointCalculator(atoms, **results)
         return atoms
 
 
@@ -86,6 +100,14 @@ def structure_key(atoms: Atoms) -> bytes:
     """Equal for structures whose elements, positions, cell and periodicity are equal to the last bit."""
     arrays = (atoms.numbers.astype(np.int64), atoms.positions + 0.0, atoms.cell.array + 0.0, atoms.pbc)
     return blake2b(b"".join(array.tobytes() for array in arrays), digest_size=16).digest()
+
+
+def _origin(atoms: Atoms, both: dict[str, object], taken: Energy | None) -> Origin:
+    energies = [_checked("energy", value, ()).item() for value in both.values()]
+    origin = Origin.stamped_on(atoms, energies)
+    if len(set(energies)) > 1:
+        origin = replace(origin, energy=taken or "free_energy")
+    return origin if origin.spin is not None else replace(origin, spin=known_spin(atoms))
 
 
 def _stored_results(atoms: Atoms) -> dict[str, np.ndarray]:

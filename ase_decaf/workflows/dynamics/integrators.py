@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms, units
+from ase.constraints import FixBondLengths, FixInternals, FixLinearTriatomic
 from ase.md.langevin import Langevin
 from ase.md.velocitydistribution import Stationary, ZeroRotation
 from ase.md.verlet import VelocityVerlet
@@ -17,6 +18,7 @@ ENSEMBLES = ("nvt", "nve", "npt")
 # Compressibility over relaxation time. It sets how fast the volume moves, and not where it goes:
 # copper relaxes in 0.15 ps and water in 10 ps.
 _MOBILITY = 1 / (20 * units.GPa * 1000 * units.fs)
+_VACUUM = 5.0  # Å. An empty layer this thick makes a periodic cell a box around its contents.
 
 
 @dataclass(frozen=True)
@@ -49,14 +51,17 @@ class Integrator:
 
     The barostat is that of Bernetti and Bussi, J. Chem. Phys. 153, 114107 (2020). It samples the true
     NPT ensemble and, unlike those in ASE that do, has no momentum of its own to restore.
+
+    With a ``centre`` (see ``centre_in_box``), each step starts by moving the centre of mass back there. That
+    changes no force and no velocity, so the ensemble is as it would have been.
     """
 
-    def __init__(self, atoms: Atoms, settings: Settings) -> None:
+    def __init__(self, atoms: Atoms, settings: Settings, centre: list[float] | None = None) -> None:
         if settings.ensemble == "npt" and not atoms.pbc.all():
             raise ValueError("NPT needs a structure that is periodic in all three directions")
         if settings.ensemble == "npt" and atoms.constraints:
             raise ValueError("NPT scales every position with the cell, so it takes no constraints")
-        self.atoms, self.settings = atoms, settings
+        self.atoms, self.settings, self._centre = atoms, settings, centre
         self._dt, self._kt = settings.timestep * units.fs, settings.temperature * units.kB
         self._verlet = VelocityVerlet(atoms, self._dt)
         self._langevin: Any = Langevin(
@@ -93,6 +98,8 @@ class Integrator:
         self._langevin.rng = random = self._random(step)
         if self.settings.ensemble == "npt":
             self._rescale(pressure_of(last), random)
+        if self._centre is not None:
+            self.atoms.positions += self._centre - self.atoms.get_center_of_mass()
         self._langevin.step(forces)
 
     def _rescale(self, pressure: float, random: np.random.Generator) -> None:
@@ -106,6 +113,18 @@ class Integrator:
 
     def _random(self, step: int) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, step])
+
+
+def centre_in_box(atoms: Atoms, settings: Settings) -> list[float] | None:
+    """The centre of mass in Å, if the thermostat could push the structure as a whole out of its box."""
+    internal = FixBondLengths | FixInternals | FixLinearTriatomic
+    if settings.ensemble != "nvt" or not all(isinstance(held, internal) for held in atoms.constraints):
+        return None
+    fractions = np.sort(atoms.get_scaled_positions(), axis=0)
+    gaps = np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0)
+    empty = gaps / np.linalg.norm(atoms.cell.complete().reciprocal(), axis=1)
+    boxed = atoms.cell.array.any(axis=1) & (~atoms.pbc | (empty > _VACUUM))
+    return list(map(float, atoms.get_center_of_mass())) if boxed.any() else None
 
 
 def pressure_of(snapshot: Atoms) -> float:

@@ -9,9 +9,8 @@ from typing import Any, Self
 import numpy as np
 from ase import Atoms
 from ase.io.trajectory import TrajectoryReader, TrajectoryWriter
-from filelock import FileLock, Timeout
 
-from ase_decaf.learning.store import StoreBusy
+from ase_decaf.learning.locks import take_lock
 from ase_decaf.support.disk import remove_drafts, replacing, write_atomically
 
 TRAJECTORY, LOG, SETTINGS, RESTART = "md.traj", "md.csv", "md.json", "md.restart"
@@ -40,10 +39,7 @@ class Journal:
         self.folder = folder
         folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
-            try:
-                stack.enter_context(FileLock(folder / "md.lock", timeout=0))
-            except Timeout:
-                raise StoreBusy(f"another run is writing to {folder}") from None
+            stack.callback(take_lock(folder / "md.lock", f"another run is writing to {folder}").release)
             for name in TRAJECTORY, SETTINGS, RESTART:
                 remove_drafts(folder / name)
             self.last = self._recover()

@@ -14,13 +14,13 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io.trajectory import TrajectoryReader
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from ase_decaf.calculator import DECAF
+from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.references.identity import identify
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.state import stated_charge, total_charge
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.dynamics import autocorrelation, plots
-from ase_decaf.workflows.dynamics.integrators import Integrator, Settings, pressure_of
+from ase_decaf.workflows.dynamics.integrators import Integrator, Settings, centre_in_box, pressure_of
 from ase_decaf.workflows.dynamics.journal import TRAJECTORY, Journal, read_log
 
 SPECTRUM = "md_spectrum"
@@ -125,8 +125,9 @@ def _start(
     atoms.set_positions(atoms.get_positions())  # Constraints on distances take their values from the start.
     now: dict[str, Any] = asdict(asked) | {"interval": interval}
     if known is None or last is None:
-        integrator = Integrator(atoms, asked)
-        journal.begin(now)
+        centre = centre_in_box(atoms, asked)
+        integrator = Integrator(atoms, asked, centre)
+        journal.begin(now if centre is None else now | {"centre": centre})
         if draw:
             integrator.draw_momenta()
         return integrator
@@ -147,7 +148,7 @@ def _start(
     atoms.cell, atoms.positions = last.cell.array, last.positions
     atoms.set_momenta(last.get_momenta(), apply_constraint=False)
     del now["interval"]
-    return Integrator(atoms, Settings(**now))
+    return Integrator(atoms, Settings(**now), known.get("centre"))
 
 
 def _same_structure(atoms: Atoms, snapshot: Atoms) -> bool:
@@ -179,6 +180,8 @@ def _take_step(
     elif dipole is None and not atoms.pbc.any() and "dipole" in _learned(calc):
         values["dipole"] = calc.get_dipole_moment(atoms)
     results = getattr(calc, "results", {})
+    if isinstance(calc, DECAF):
+        values["energy"] = policy_of(calc).learner.on_surface(results)
     for name in ("stress",) if atoms.pbc.any() else ("dipole",):
         if name not in values and results.get(name) is not None:
             values[name] = results[name]

@@ -11,9 +11,8 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
-from ase_decaf.calculator import DECAF
+from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.model import Model
-from ase_decaf.references.running import run_reference
 from ase_decaf.structures.labels import Label
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.fitting import plots
@@ -72,17 +71,18 @@ def evaluate(
     A model of a difference needs the calculator that is its ``baseline``.
     """
     calc = DECAF(model, baseline=baseline)
-    frames = list(frames)
+    frames, learner = list(frames), policy_of(calc).learner
+    energy = learner.core.labels.energy
     rows: dict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
     numbers: list[np.ndarray] = []
     doubts: list[Any] = []
     for index, atoms in enumerate(frames):
         try:
-            label = Label.from_atoms(atoms)
+            label = Label.from_atoms(atoms, energy)
             predicted = calc.model.predict(label.atoms)
         except ValueError as error:
             raise ValueError(f"frame {index}: {error}") from None
-        shift = None if baseline is None else run_reference(baseline, atoms).calc.results
+        shift = None if baseline is None else learner.baseline.values(atoms, energy)
         for name, value in label.values.items():
             if name not in predicted or (shift is not None and name not in shift):
                 continue

@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from ase import Atoms
 
+from ase_decaf.references.electrons import label_spin
+from ase_decaf.references.identity import identify
 from ase_decaf.references.running import run_reference
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.labels import Label
+from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.results import Property
 from ase_decaf.support.progress import Progress
 
@@ -71,12 +74,18 @@ def select(
             score, best = worst(remaining) if sampled else (score, best)
             if score <= threshold:
                 break
-        model.learn(pool[best] if reference is None else run_reference(reference, pool[best]))
+        model.learn(pool[best] if reference is None else _labelled(reference, pool[best]))
         remaining.remove(best)
         chosen.append(best)
         if progress is not None:
             progress(f"{len(chosen)} chosen, score {score:.3g}", len(chosen) / total)
     return chosen
+
+
+def _labelled(reference: Any, atoms: Atoms) -> Atoms:
+    labelled = run_reference(reference, atoms)
+    Origin(identify(reference), label_spin(reference, atoms)).stamp(labelled, None)
+    return labelled
 
 
 def _check_options(count: Any, threshold: Any, by: str, reference: Any, candidates: Any) -> None:

@@ -20,6 +20,8 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
+from ase_decaf.references.processes import end_descendants
+
 _CONNECT_SECONDS = 10
 
 
@@ -64,7 +66,7 @@ def outcomes(
 
 
 class LocalProcesses(ThreadPoolExecutor):
-    """Worker processes with ``threads`` threads each, which end when their parent does.
+    """Worker processes with ``threads`` threads each, which end with their codes when their parent does.
 
     One that dies is replaced and its task tried once more, where a plain process pool would break.
     """
@@ -73,6 +75,7 @@ class LocalProcesses(ThreadPoolExecutor):
         super().__init__(workers)
         self._worker_threads = threads
         self._pools: dict[int, ProcessPoolExecutor] = {}
+        self._pids: dict[int, int] = {}
         self._lifeline, self._held = multiprocessing.Pipe(duplex=False)
 
     def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
@@ -91,14 +94,18 @@ class LocalProcesses(ThreadPoolExecutor):
         for _ in range(2):
             if self._held.closed:
                 break
-            if thread not in self._pools:
-                context = multiprocessing.get_context("spawn")
-                self._pools[thread] = ProcessPoolExecutor(
-                    1, context, _start_worker, (self._worker_threads, self._lifeline)
-                )
             try:
+                if thread not in self._pools:
+                    context = multiprocessing.get_context("spawn")
+                    self._pools[thread] = ProcessPoolExecutor(
+                        1, context, _start_worker, (self._worker_threads, self._lifeline)
+                    )
+                    self._pids[thread] = self._pools[thread].submit(os.getpid).result()
                 return self._pools[thread].submit(task).result()
             except BrokenExecutor:
+                if thread in self._pids:  # A worker that crashed has left its code running, in its group.
+                    with suppress(OSError, AttributeError):
+                        os.killpg(self._pids.pop(thread), signal.SIGTERM)
                 self._pools.pop(thread).shutdown()
         raise RuntimeError("its worker process died twice: the code may have crashed or run out of memory")
 
@@ -110,10 +117,13 @@ def _start_worker(threads: int, lifeline: Connection) -> None:
         os.environ[f"{library}_NUM_THREADS"] = str(threads)
     threadpool_limits(threads)  # for the libraries that are loaded already
     signal.signal(signal.SIGINT, lambda *_: None)  # The parent decides.
+    with suppress(OSError, AttributeError):
+        os.setsid()
 
     def end_with_parent() -> None:
         with suppress(EOFError, OSError):
             lifeline.recv()
+        end_descendants()
         os._exit(0)
 
     threading.Thread(target=end_with_parent, daemon=True).start()

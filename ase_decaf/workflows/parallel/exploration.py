@@ -4,7 +4,7 @@ import operator
 import os
 from collections.abc import Iterable
 from concurrent.futures import Executor
-from contextlib import closing, suppress
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,9 +13,11 @@ import numpy as np
 from ase import Atoms
 
 from ase_decaf import tuning
-from ase_decaf.learning.store import Store
+from ase_decaf.learning import resuming
+from ase_decaf.learning.baseline import Baseline
+from ase_decaf.learning.store import Store, read_labels
 from ase_decaf.model import Model
-from ase_decaf.model.formats.archive import DamagedModel
+from ase_decaf.model.model import core_of
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.progress import Progress
@@ -52,6 +54,7 @@ def explore(
     seed: int = 0,
     executor: Executor | None = None,
     progress: Progress | None = None,
+    same_reference: bool = False,
 ) -> Exploration:
     """Grow the model in ``store`` until MD from ``structures`` meets nothing that it is unsure of.
 
@@ -60,9 +63,9 @@ def explore(
     ``batch`` diverse structures with a ``forces_std`` above ``threshold`` (eV/Å) are then labelled, and the
     model is fitted again. It ends when no walker doubts, or else after ``rounds`` batches.
 
-    ``reference`` and ``executor`` are as for ``label``; the walkers run on the executor too. Their random
-    numbers follow from ``seed`` and the number of labels: each round tests the model on new paths, and a
-    rerun on a converged store asks the reference for nothing.
+    ``reference``, ``executor`` and ``same_reference`` are as for ``label``, and the walkers run on the
+    executor too. Their random numbers follow from ``seed`` and the number of labels: each round tests the
+    model on new paths, and a rerun on a converged store asks the reference for nothing.
     """
     counts = {"walkers": walkers, "steps": steps, "batch": batch, "rounds": rounds}
     for name, value in counts.items():
@@ -78,17 +81,17 @@ def explore(
         for i in range(max(walkers, len(starts)))
     ]
     with Store(store) as opened:
+        claim(opened, recipe, starts, executor, same_reference)
         campaign = _Campaign(opened, recipe, executor, progress)
-        charge = claim(opened, recipe, starts, executor).get("charge")
         if first := _first_batch(starts, opened.labels(), seed):
             campaign.label(first)
-        campaign.fit(charge)
+        campaign.fit()
         while (doubts := campaign.walk(crew)) and campaign.rounds < rounds:
             new = [doubt for doubt in doubts if structure_key(doubt.atoms) not in campaign.tried]
             if not new:  # The doubt is about labelled structures: the threshold is below the model's noise.
                 break
             campaign.label([doubt.atoms for doubt in diverse(new, batch)])
-            campaign.fit(charge)
+            campaign.fit()
         return Exploration(campaign.model, not doubts, campaign.rounds, campaign.calls, campaign.failed)
 
 
@@ -101,10 +104,9 @@ class _Campaign:
         self.store, self.recipe, self.executor, self.progress = store, recipe, executor, progress
         self.rounds = self.calls = 0
         self.failed: list[str] = []
-        self.tried = {structure_key(atoms) for atoms in store.labels()}
-        self.model = Model()
-        with suppress(FileNotFoundError, DamagedModel):  # Then it is made from the labels.
-            self.model = Model.load(store.model_path)
+        stored = read_labels(store.path)
+        self.tried = {structure_key(atoms) for atoms in stored}
+        self.model = resuming.saved_model(store.model_path, stored) or Model()
         if self.model.baseline is not None:
             raise ValueError(
                 f"explore has no baseline, and the model in {store.path} needs {self.model.baseline}"
@@ -121,17 +123,15 @@ class _Campaign:
                 f"all {done.reference_calls} calculations of a batch failed, as here: {self.failed[-1]}"
             )
 
-    def fit(self, charge: float | None) -> None:
-        """Fit anew if the store has labels that the model lacks. ``charge`` is the reference's own."""
-        labels = self.model.frames  # It may have come with labels from elsewhere.
-        known = {structure_key(atoms) for atoms in labels}
-        new = [atoms for atoms in self.store.labels() if structure_key(atoms) not in known]
+    def fit(self) -> None:
+        """Fit anew if the store has labels that the model lacks. It may have others from elsewhere."""
+        new = resuming.lacking(self.model, read_labels(self.store.path), Baseline(None))
         if not new:
             return
-        for atoms in new if charge else ():
-            atoms.info.setdefault("charge", charge)
-        labels += new
-        self.model.fit(labels, progress=lambda _, part: self._report(f"fitting {len(labels)} labels", part))
+        labels = core_of(self.model).labels.extended(new)
+        core_of(self.model).fit(
+            labels, lambda _, part: self._report(f"fitting {len(labels.all)} labels", part)
+        )
         self.model.save(self.store.model_path)
 
     def walk(self, crew: list[Walker]) -> list[Doubt]:

@@ -1,6 +1,7 @@
 """Run the reference over many structures in parallel, into a store."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from contextlib import closing
@@ -9,10 +10,9 @@ from typing import Any
 
 from ase import Atoms
 
-from ase_decaf.learning.store import Store
+from ase_decaf.learning.store import Store, read_labels
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.labels import structure_key
-from ase_decaf.structures.provenance import Identity
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.parallel.executors import outcomes
 from ase_decaf.workflows.parallel.tasks import Recipe
@@ -34,6 +34,7 @@ def label(
     *,
     executor: Executor | None = None,
     progress: Progress | None = None,
+    same_reference: bool = False,
 ) -> Labelling:
     """Label those of ``structures`` that ``store`` lacks. Each label is stored as it arrives.
 
@@ -41,12 +42,13 @@ def label(
     calculator that can be pickled. Every task gets a new one, in a temporary folder of its own.
     ``executor`` is any ``concurrent.futures.Executor``, such as Dask's ``client.get_executor()``; with
     none the structures are done here, in turn. A failed calculation does not end the batch: its structure
-    is kept in the store's ``failed`` folder, and a rerun tries it again.
+    is kept in the store's ``failed`` folder, and a rerun tries it again. ``same_reference`` vouches that the
+    reference has the level of theory of the store's labels, although its settings look different.
     """
     structures = checked_structures(structures)
     recipe = Recipe(reference, structures)
     with Store(store) as opened:
-        claim(opened, recipe, structures, executor)
+        claim(opened, recipe, structures, executor, same_reference)
         return label_into(opened, recipe, structures, executor, progress)
 
 
@@ -68,15 +70,19 @@ def checked_structures(structures: Atoms | Iterable[Atoms]) -> list[Atoms]:
     return copies
 
 
-def claim(store: Store, recipe: Recipe, structures: list[Atoms], executor: Executor | None) -> Identity:
-    """The reference's identity. Refuses, before any work, one that cannot be made or the store won't take."""
-    [(_, identity)] = outcomes(executor, Recipe.identify, [recipe])
-    if isinstance(identity, BaseException):
-        raise identity
-    store.claim(identity)
+def claim(
+    store: Store, recipe: Recipe, structures: list[Atoms], executor: Executor | None, same: bool
+) -> None:
+    """Refuse, before any work, a reference that cannot be made or the store won't take."""
+    [(_, found)] = outcomes(executor, Recipe.identify, [recipe])
+    if isinstance(found, BaseException):
+        raise found
+    identity, notes = found
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
+    store.claim(identity, same)
     for atoms in structures:
         store.check(atoms)
-    return identity
 
 
 def label_into(
@@ -88,7 +94,7 @@ def label_into(
 ) -> Labelling:
     """``label`` for a store that is open and claimed."""
     keys = [structure_key(atoms) for atoms in structures]
-    labels = {structure_key(atoms): atoms for atoms in store.labels()}
+    labels = {structure_key(atoms): atoms for atoms in read_labels(store.path)}
     missing = {key: atoms for key, atoms in zip(keys, structures, strict=True) if key not in labels}
     order, reasons = list(missing), {}
     with closing(outcomes(executor, recipe.run, list(missing.values()))) as arrivals:
@@ -98,7 +104,7 @@ def label_into(
                 reasons[key] = f"{outcome}; the structure is in {store.save_failed(missing[key])}"
             else:
                 store.append(outcome)
-                labels[key] = outcome
+                labels[key] = store.with_origin(outcome)
             if progress:
                 progress(
                     f"{done - len(reasons)} of {len(order)} labelled, {len(reasons)} failed",

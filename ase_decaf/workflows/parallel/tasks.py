@@ -8,17 +8,21 @@ import socket
 import sys
 import tempfile
 import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import chdir, contextmanager, nullcontext
+from contextlib import ExitStack, chdir, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ase import Atoms
 
-from ase_decaf.references.identity import identify
-from ase_decaf.references.running import ReferenceFailed, run_reference
-from ase_decaf.references.specs import make_reference, state_for
+from ase_decaf.references.identity import identify, warn_if_blank
+from ase_decaf.references.processes import descendants, end_descendants
+from ase_decaf.references.running import ReferenceFailed, check_state, run_reference
+from ase_decaf.references.specs import maker_for, state_for
+from ase_decaf.references.verdicts import check_input, missing_flag
+from ase_decaf.references.wrappers import close, members
 from ase_decaf.structures.provenance import Identity
 from ase_decaf.structures.state import total_charge
 
@@ -30,7 +34,7 @@ class Recipe:
     """
 
     def __init__(self, reference: Any, structures: list[Atoms]) -> None:
-        spec = reference if isinstance(reference, str) else None
+        spec = os.fspath(reference) if isinstance(reference, str | os.PathLike) else None
         # A calculator may read each structure's spin, but the store has one charge.
         states = {state_for(spec, atoms) if spec else (total_charge(atoms), 0) for atoms in structures}
         if len(states) > 1:
@@ -38,7 +42,7 @@ class Recipe:
                 f"the structures differ in (charge, spin): {sorted(states)}. Give each kind its own store"
             )
         if spec:
-            reference = partial(make_reference, spec, *state_for(spec, structures[0]))
+            reference = maker_for(spec, structures[0])
         elif hasattr(reference, "get_potential_energy") and not isinstance(reference, type):
             try:
                 reference = partial(pickle.loads, pickle.dumps(reference))
@@ -52,12 +56,23 @@ class Recipe:
                 f"a reference is a SPEC, a calculator or a function that makes one: got {reference!r}"
             )
         self._make = reference
-        self._sender = _this_process()
+        self._sender, self._example = _this_process(), structures[0]
 
-    def identify(self) -> Identity:
-        """The reference's identity. Found on a worker, since the sender may lack the code."""
-        with self._calculator() as calculator:
-            return identify(calculator)
+    def identify(self) -> tuple[Identity, list[str]]:
+        """The reference's identity, and any warnings. Found on a worker, since the sender may lack the code.
+
+        What would make every calculation fail is an error here, before the first is launched.
+        """
+        with (
+            self._calculator() as calculator,
+            warnings.catch_warnings(record=True, action="always") as caught,
+        ):
+            check_state(calculator, self._example)
+            check_input(calculator)
+            if advice := missing_flag(calculator, "forces"):
+                raise ReferenceFailed(advice)
+            warn_if_blank(calculator)
+            return identify(calculator), [str(warning.message) for warning in caught]
 
     def run(self, atoms: Atoms) -> Atoms:
         """The labelled structure."""
@@ -66,16 +81,17 @@ class Recipe:
 
     @contextmanager
     def _calculator(self) -> Iterator[Any]:
-        """A new calculator in a new folder. The folder stays only if a failed calculation wrote to it."""
+        """A new calculator in a new folder, closed afterwards. The folder stays if a failure wrote to it."""
         folder, keep = Path(tempfile.mkdtemp(prefix="ase-decaf-")), False
         try:
-            named = "directory" in inspect.signature(self._make).parameters
-            calculator = self._make(**({"directory": str(folder)} if named else {}))
-            if not hasattr(calculator, "get_potential_energy"):
-                raise ValueError(f"the reference's function returned {calculator!r}, not an ASE calculator")
-            if hasattr(calculator, "directory") and not Path(calculator.directory).is_relative_to(folder):
-                calculator.directory = folder
-            with chdir(folder) if self._has_process_to_itself() else nullcontext():
+            with ExitStack() as stack:
+                alone = self._has_process_to_itself()
+                if alone and (worker := _dask_worker()):
+                    stack.enter_context(_ending_codes_if_cancelled(worker))
+                calculator = self._made_in(folder)
+                if alone:
+                    stack.enter_context(chdir(folder))
+                stack.callback(close, calculator)
                 yield calculator
         except ReferenceFailed as error:
             keep = any(folder.iterdir())
@@ -86,16 +102,50 @@ class Recipe:
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)
 
+    def _made_in(self, folder: Path) -> Any:
+        named = "directory" in inspect.signature(self._make).parameters
+        calculator = self._make(**({"directory": str(folder)} if named else {}))
+        if not hasattr(calculator, "get_potential_energy"):
+            raise ValueError(f"the reference's function returned {calculator!r}, not an ASE calculator")
+        for index, member in enumerate(members(calculator)):
+            if hasattr(member, "directory") and not Path(member.directory).is_relative_to(folder):
+                member.directory = folder / f"part-{index}" if index > 1 else folder
+        return calculator
+
     def _has_process_to_itself(self) -> bool:
         """Whether the current directory, which all threads share, may be changed for this task."""
         if _this_process() == self._sender:
             return False
         if threading.current_thread() is threading.main_thread():
             return True
-        try:
-            return bool(sys.modules["distributed"].get_worker().state.nthreads == 1)
-        except (KeyError, ValueError):
-            return False
+        return bool((worker := _dask_worker()) and worker.state.nthreads == 1)
+
+
+def _dask_worker() -> Any:
+    try:
+        return sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return None
+
+
+@contextmanager
+def _ending_codes_if_cancelled(worker: Any) -> Iterator[None]:
+    """Dask lets a task run on after the job that sent it has stopped. So end the codes that it started."""
+    task = worker.state.tasks.get(worker.get_current_task())
+    before, done = descendants(), threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.5):
+            if task.state == "cancelled":
+                end_descendants(before)
+
+    watcher = threading.Thread(target=watch, daemon=True)
+    watcher.start()
+    try:
+        yield
+    finally:
+        done.set()
+        watcher.join()
 
 
 def _this_process() -> tuple[str, int]:

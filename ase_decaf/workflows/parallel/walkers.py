@@ -11,7 +11,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase_decaf import tuning
 from ase_decaf.calculator import DECAF
 from ase_decaf.fingerprint import Fingerprint
-from ase_decaf.workflows.dynamics.integrators import Integrator, Settings
+from ase_decaf.workflows.dynamics.integrators import Integrator, Settings, centre_in_box
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,9 @@ class Walker:
         atoms.calc = calculator
         atoms.set_positions(atoms.get_positions())  # Constraints on distances take their values from here.
         seed = np.random.SeedSequence([self.settings.seed, *stream]).generate_state(1)[0]
-        integrator = Integrator(atoms, replace(self.settings, seed=int(seed)))
+        integrator = Integrator(
+            atoms, replace(self.settings, seed=int(seed)), centre_in_box(atoms, self.settings)
+        )
         integrator.draw_momenta()
         doubts: list[Doubt] = []
         noted = -tuning.DOUBT_SPACING

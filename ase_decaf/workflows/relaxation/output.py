@@ -40,6 +40,8 @@ def earlier_snapshots(folder: Path, atoms: Atoms, goal: Goal, calc: DECAF) -> li
             return []
         snapshot.constraints = atoms.copy().constraints
         snapshot.arrays |= {key: value.copy() for key, value in atoms.arrays.items() if key != "positions"}
+        label["energy"] = policy_of(calc).learner.on_surface(label)
+        label.pop("free_energy", None)
         snapshot.calc = SinglePointCalculator(snapshot, **label)
     return snapshots
 

@@ -12,7 +12,7 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_decaf import tuning
-from ase_decaf.calculator import DECAF
+from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.model.model import core_of
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive
@@ -99,7 +99,7 @@ def _with_reference(
 ) -> list[Atoms]:
     snapshots = files.earlier_snapshots(folder, atoms, goal, calc) if folder else []
     if not snapshots:
-        snapshots = [_snapshot(atoms, calc.ask(atoms), goal)]
+        snapshots = [_snapshot(calc, atoms, calc.ask(atoms), goal)]
         snapshots[0].info |= {
             "accepted": True,
             "radius": tuning.FIRST_RADIUS,
@@ -119,7 +119,7 @@ def _with_reference(
         length = distance(best, trial)
         if length < 1e-7:  # The reference's noise is above fmax.
             return snapshots
-        snapshot = _snapshot(trial, calc.ask(trial), goal)
+        snapshot = _snapshot(calc, trial, calc.ask(trial), goal)
         gain, promised = (best.info["objective"] - value for value in (snapshot.info["objective"], expected))
         # Near the end, noise or smearing in the energies can hide a gain that the forces show.
         calmer = snapshot.info["fmax"] < best.info["fmax"] and length <= tuning.FIRST_RADIUS
@@ -143,7 +143,7 @@ def _on_model(
         moving.get_stress()
     # The optimiser measures the cell's forces from the first cell, so it is not left to judge them.
     for _ in goal.optimiser(moving, tuning.FIRST_RADIUS).irun(0.0, steps):
-        snapshots.append(_snapshot(moving, calc.results, goal))
+        snapshots.append(_snapshot(calc, moving, calc.results, goal))
         snapshots[-1].info["accepted"] = True
         report(snapshots)
         if snapshots[-1].info["fmax"] < goal.fmax:
@@ -151,14 +151,18 @@ def _on_model(
     return snapshots
 
 
-def _snapshot(atoms: Atoms, results: Mapping[str, Any], goal: Goal) -> Atoms:
+def _snapshot(calc: DECAF, atoms: Atoms, results: Mapping[str, Any], goal: Goal) -> Atoms:
     """A copy with these results, and in ``info`` the ``objective`` and the ``fmax`` that they give."""
+    learner = policy_of(calc).learner
     for name in ["energy", "forces"] + ["stress"] * goal.cell:
         if name not in results:
-            raise ValueError(f"this relaxation needs the {name}, which the reference or model does not give")
+            why = f": {learner.stress_advice}" if name == "stress" and learner.stress_advice else ""
+            raise ValueError(
+                f"this relaxation needs the {name}, which the reference or model does not give{why}"
+            )
     snapshot = atoms.copy()
-    kept = {name: results[name] for name in ("energy", "forces", "stress", "dipole") if name in results}
-    snapshot.calc = SinglePointCalculator(snapshot, **kept)
+    kept = {name: results[name] for name in ("forces", "stress", "dipole") if name in results}
+    snapshot.calc = SinglePointCalculator(snapshot, energy=learner.on_surface(results), **kept)
     snapshot.info["objective"], snapshot.info["fmax"] = goal.measure(snapshot)
     return snapshot
 
