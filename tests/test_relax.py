@@ -69,7 +69,7 @@ def test_a_model_that_is_sure_and_wrong_does_not_decide(relaxed):
             self.results["forces"] = self.results["forces"] + 0.1 * (self.atoms.positions - 1)
 
     atoms = relaxed[0].copy()
-    atoms.calc = DECAF(relaxed[2], Stiffer(), threshold=100)
+    atoms.calc = DECAF(relaxed[2], Stiffer(), threshold=100, same_reference=True)
     result = relax(atoms, steps=0)
     assert not result.converged and result.fmax > 0.1
 
