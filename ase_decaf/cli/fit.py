@@ -44,8 +44,9 @@ def command(
 ) -> None:
     """Fit a model to the labelled structures in FILES, and report its errors on held-out frames.
 
-    FILES are anything that ASE reads, MD17-style .npz files, or stores; FILE@::10 takes every tenth frame.
-    The model that is saved is fitted to all frames.
+    FILES are outputs of quantum codes, training sets of other force fields, anything else that ASE reads,
+    or stores. FILE@::10 takes every tenth frame, and ase-decaf info FILE says what is read from it. The
+    model that is saved is fitted to all frames.
 
     \b
     Examples:

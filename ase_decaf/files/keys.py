@@ -1,4 +1,4 @@
-"""Which of a frame's keys holds which label."""
+"""Which of a structure's keys holds which label."""
 
 import re
 from typing import Any
@@ -16,6 +16,8 @@ _STEMS = {
 _USUAL = {
     name: re.compile(f"({_TAG}[_-]?)*({stem})([_-]{_TAG})?", re.IGNORECASE) for name, stem in _STEMS.items()
 }
+_FREE_ENERGY = re.compile(f"({_TAG}[_-]?)*free[_-]?energy([_-]{_TAG})?", re.IGNORECASE)
+_MOST_ENTROPY = 0.05  # eV for each atom
 _ALIKE = {
     "energy": "energ|^e$|^e_?(tot|pot)",
     "forces": "force|grad|^f$",
@@ -25,7 +27,7 @@ _ALIKE = {
 
 
 def entries(atoms: Atoms) -> dict[str, Any]:
-    """All that the frame carries. A key with different values in two places becomes ``place.key``."""
+    """All that the structure carries. A key with different values in two places becomes ``place.key``."""
     places = {
         "calc": getattr(atoms.calc, "results", None) or {},
         "info": atoms.info,
@@ -41,28 +43,54 @@ def entries(atoms: Atoms) -> dict[str, Any]:
     return found
 
 
-def usual_key(name: str, found: dict[str, Any], n_atoms: int) -> str | None:
-    """The one usual key of the label ``name``, or ``None`` if nothing in the frame looks like that label."""
+def usual_keys(name: str, found: dict[str, Any], n_atoms: int) -> list[str]:
+    """The usual keys of the label ``name``. If it has none, nothing else may look like that label."""
     sizes = {"energy": (1,), "forces": (3 * n_atoms,), "stress": (6, 9), "dipole": (3,)}[name]
     usual = [key for key in found if _USUAL[name].fullmatch(key.split(".")[-1])]
     # ``mu`` may be a chemical potential, and ``dipoles`` one for each atom.
     usual = [key for key in usual if name != "dipole" or key == name or np.size(found[key]) == 3]
-    if len(usual) == 1:
-        return usual[0]
-    if usual:
-        problem = f"more than one key could hold the {name} ({', '.join(usual)})"
-    else:
-        alike = [
-            key
-            for key, value in found.items()
-            if re.search(_ALIKE[name], key, re.IGNORECASE)
-            and not isinstance(value, str)
-            and np.size(value) in sizes
-        ]
-        if not alike:
-            return None
-        problem = f"no usual key holds the {name}, but {' or '.join(alike)} may"
-    raise ValueError(f"{problem}: name one with --{name}-key, or none for no {name}; {seen(found)}")
+    if name == "energy":
+        usual = _free_energies(usual, found, n_atoms) or usual
+    alike = [
+        key
+        for key, value in ({} if usual else found).items()
+        if re.search(_ALIKE[name], key, re.IGNORECASE)
+        and not re.search("weight|sigma$|mask", key, re.IGNORECASE)
+        and not isinstance(value, str)
+        and np.size(value) in sizes
+    ]
+    if alike:
+        raise ambiguous(name, f"no usual key holds the {name}, but {' or '.join(alike)} may", found)
+    return usual
+
+
+def is_free_energy(key: str) -> bool:
+    return _FREE_ENERGY.fullmatch(key.split(".")[-1]) is not None
+
+
+def without_free(key: str) -> str:
+    """``ref_energy`` for ``REF_free_energy``."""
+    return re.sub("free[_-]?", "", key.lower())
+
+
+def _free_energies(energies: list[str], found: dict[str, Any], n_atoms: int) -> list[str]:
+    """With smearing, the forces are the derivatives of the free energy. Each energy gives way to its own."""
+    free = [key for key in found if is_free_energy(key)]
+    own = {without_free(key): key for key in free}
+    if not (free and energies):
+        return free
+    if len(energies) > 1 or energies[0].lower() in own:
+        return [own.get(key.lower(), key) for key in energies]
+    # Under another prefix, it may come from another calculation. Entropy alone changes an energy little.
+    try:
+        gap = max(abs(float(np.squeeze(found[key] - found[energies[0]]))) for key in free)
+    except (TypeError, ValueError):
+        return energies
+    return free if gap < _MOST_ENTROPY * n_atoms else energies + free
+
+
+def ambiguous(name: str, problem: str, found: dict[str, Any]) -> ValueError:
+    return ValueError(f"{problem}: name one with --{name}-key, or none for no {name}; {seen(found)}")
 
 
 def seen(found: dict[str, Any]) -> str:

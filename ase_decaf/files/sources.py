@@ -1,26 +1,35 @@
-"""The frames of a file in any format, as they stand in it."""
+"""The entries of a file or a folder in any format, as they stand in it."""
 
 import os
 import re
-import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
-import ase.io
-from ase import Atoms
-from ase.io.formats import UnknownFileTypeError, filetype
+from ase.io.formats import filetype
 
+from ase_decaf.files import formats
 from ase_decaf.files import text as texts
-from ase_decaf.files.npz import parse_npz
-from ase_decaf.files.xyz import looks_like_xyz, parse_xyz
+from ase_decaf.files.datasets.deepmd import find_systems, read_deepmd
+from ase_decaf.files.datasets.npz import parse_npz
+from ase_decaf.files.datasets.xyz import looks_like_xyz, parse_xyz
+from ase_decaf.files.elements import parse_elements
+from ase_decaf.files.entry import Entry
+from ase_decaf.files.through_ase import explained, on_disk, read_path
 from ase_decaf.learning.store import HEADER, LABELS, read_labels
+
+Units = Literal["usual", "own", "none"]
+"""ASE's unless others are stated; fixed by the format and already converted; or only what is stated."""
 
 
 class Source(NamedTuple):
     path: Path
-    frames: dict[int, Atoms]  # By their place in the file.
-    has_units: bool  # False where the format has no units of its own.
+    kind: str
+    units: Units
+    entries: list[Entry]
+    chosen: range
+    """The places of the entries that ``@`` selects."""
 
 
 def split_index(name: str | os.PathLike[str]) -> tuple[Path, str | None]:
@@ -30,17 +39,23 @@ def split_index(name: str | os.PathLike[str]) -> tuple[Path, str | None]:
     return (Path(match[1]), match[2]) if match and not os.path.exists(name) else (Path(name), None)
 
 
-def read_frames(name: str | os.PathLike[str]) -> Source:
-    """Read a file or a store, or the part of it after ``@``. A ``ValueError`` starts with the path."""
+def is_store(path: Path) -> bool:
+    return (path / HEADER).exists() or (path / LABELS).exists()
+
+
+def read_source(name: str | os.PathLike[str], elements: str | Sequence[str] | None = None) -> Source:
+    """Read a file or a folder. A ``ValueError`` starts with the path."""
     path, index = split_index(name)
+    symbols = parse_elements(elements)
     try:
-        frames, has_units = _read(path)
-        if not frames:
+        if not path.exists():
+            raise ValueError("no such file")
+        kind, units, entries = _read_folder(path, symbols) if path.is_dir() else _read_file(path, symbols)
+        if not entries:
             raise ValueError("it holds no structure")
-        chosen = _choose(len(frames), index)
+        return Source(path, kind, units, entries, _choose(len(entries), index))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    return Source(path, {i: frames[i] for i in chosen}, has_units)
 
 
 def _choose(n: int, index: str | None) -> range:
@@ -54,69 +69,72 @@ def _choose(n: int, index: str | None) -> range:
     return chosen
 
 
-def _read(path: Path) -> tuple[list[Atoms], bool]:
-    if not path.exists():
-        raise ValueError("no such file")
-    if path.is_dir():
-        is_store = (path / HEADER).exists() or (path / LABELS).exists()
-        return read_labels(path) if is_store else _read_with_ase(path), True
+def _read_folder(path: Path, elements: list[str]) -> tuple[str, Units, list[Entry]]:
+    if is_store(path):
+        return "store", "own", [Entry(atoms) for atoms in read_labels(path)]
+    if (path / "metadata.json").exists() or path.name == "states":
+        kind = filetype(str(path.absolute()))
+        return kind, "usual", _collect(map(Entry, read_path(path, kind)))
+    if not find_systems(path):
+        raise ValueError(f"the folder is not a store, which has {HEADER}, nor DeePMD's, which has type.raw")
+    return "deepmd", "usual", _collect(read_deepmd(path, elements))
+
+
+def _read_file(path: Path, elements: list[str]) -> tuple[str, Units, list[Entry]]:
     raw = path.read_bytes()
     data = texts.decompress(raw)
     name = re.sub(r"\.(gz|bz2|xz)$", "", path.name, flags=re.IGNORECASE)
     suffix = Path(name).suffix.lower()
     if suffix == ".npz":
-        return parse_npz(data), False
+        return "npz", "none", [Entry(atoms) for atoms in parse_npz(data)]
     if data.startswith(b"PK\x03\x04"):
         raise ValueError("it is a zip archive or a saved model, not a file of structures")
 
     text = None if suffix in (".traj", ".db") else texts.decode(data)
-    if text is not None:
-        if suffix in (".xyz", ".extxyz") or looks_like_xyz(text) or not text.strip():
-            return parse_xyz(text), True
-        if suffix in (".vasp", ".poscar") or "POSCAR" in name or "CONTCAR" in name:
-            text = _tidy_poscar(text)
-        if suffix != ".xml" and "\0" not in text:
-            data = text.encode()
-    if data == raw:  # Some readers look at the files beside it.
-        return _read_with_ase(path), True
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder) / name
-        copy.write_bytes(data)
-        return _read_with_ase(copy), True
-
-
-def _tidy_poscar(text: str) -> str:
-    lines = text.split("\n")
-    lines[5:6] = [line.title() for line in lines[5:6]]  # The line of element symbols.
-    return "\n".join(lines)
-
-
-def _read_with_ase(path: Path) -> list[Atoms]:
-    name = str(path.absolute())  # ASE takes names that start with "mysql" or "postgres" for servers.
-    frames: list[Atoms] = []
-    try:
-        kind = filetype(name)
-        if kind in ("db", "json", "aselmdb"):
-            found = _rows(name, kind)
+    if text is not None and (suffix in (".xyz", ".extxyz") or looks_like_xyz(text) or not text.strip()):
+        if re.search(r"-(frc|vel)-\d+\.xyz$", name) and re.match(r".*\n *i = ", text):
+            raise ValueError("it holds CP2K's forces or velocities, and no positions: name the run's output")
+        return "extxyz", "usual", _collect(_whole(map(Entry, parse_xyz(text)), text))
+    kind = None if text is None else formats.detect(text, suffix)
+    with ExitStack() as stack:
+        if kind is None:
+            if text is not None and suffix != ".xml" and "\0" not in text:
+                data = text.encode()
+            # Some of ASE's readers look at the files beside the one that they are given.
+            plain = path if data == raw else stack.enter_context(on_disk(data, name))
+            with explained():
+                kind = filetype(str(plain.absolute()))
+        read = formats.reader(kind, path, elements)
+        if read is None or text is None:
+            entries: Iterable[Entry] = map(Entry, read_path(plain, kind))
         else:
-            found = ase.io.iread(name, ":", format=kind, parallel=False, do_not_split_by_at_sign=True)
-        for atoms in found:
-            frames.append(atoms)  # One by one, to know at which frame an error arose.
-    except UnknownFileTypeError:
-        raise ValueError("its format is not known from its name or its content") from None
-    except Exception as error:
-        raise ValueError(
-            f"frame {len(frames)}: ASE cannot read it ({type(error).__name__}: {error})"
-        ) from None
-    return frames
+            entries = read(text)
+        if text is not None and kind not in formats.OUTPUTS:
+            entries = _whole(entries, text)
+        return kind, "own" if formats.has_own_units(kind, text or "") else "usual", _collect(entries)
 
 
-def _rows(name: str, kind: str) -> Iterator[Atoms]:
-    """A database's rows with their keys and data in ``info``, which ``ase.io.read`` leaves out."""
-    from ase.db import connect
+def _whole(entries: Iterable[Entry], text: str) -> Iterator[Entry]:
+    """The same entries, but the last only once it is known that its last number is whole."""
+    held: list[Entry] = []
+    try:
+        for entry in entries:
+            yield from held
+            held = [entry]
+    except Exception:
+        yield from held  # The fault is then counted as the next frame's.
+        raise
+    texts.check_last_number(text)
+    yield from held
 
-    for row in connect(name, type=kind, use_lock_file=False, serial=True).select():
-        atoms = row.toatoms()
-        atoms.info.update(row.key_value_pairs)
-        atoms.info.update(row.data)
-        yield atoms
+
+def _collect(found: Iterable[Entry]) -> list[Entry]:
+    entries: list[Entry] = []
+    try:
+        for entry in found:
+            entries.append(entry)  # One by one, to know at which frame an error arose.
+    except ValueError as error:
+        raise ValueError(f"frame {len(entries)}: {error}") from None
+    except (LookupError, TypeError) as error:
+        raise ValueError(f"frame {len(entries)}: it is damaged ({type(error).__name__}: {error})") from None
+    return entries

@@ -1,14 +1,19 @@
 """Structures without their labels: from a file, or by the name of a molecule."""
 
 import os
+import re
 import warnings
+from collections.abc import Sequence
 
+import numpy as np
 from ase import Atoms
 from ase.build import molecule
 from ase.build.molecule import extra
 from ase.collections import g2
 
-from ase_decaf.files.sources import read_frames, split_index
+from ase_decaf.files.account import Account
+from ase_decaf.files.geometries.crystals import check_ordered
+from ase_decaf.files.sources import read_source, split_index
 from ase_decaf.files.units import length_factor, scale_lengths
 from ase_decaf.structures.neighbours import find_neighbours
 from ase_decaf.structures.results import PROPERTIES
@@ -22,16 +27,18 @@ _COMMON_NAMES = {
     "benzene": "C6H6",
 }
 _STATE_KEYS = {
-    "charge": ("charge", "total_charge", "tot_charge", "net_charge"),
-    "spin": ("spin",),
+    "charge": ("charge", "total_charge", "tot_charge", "net_charge", "molecular_charge", "chrg"),
+    "spin": ("spin", "unpaired_electrons", "uhf"),
     "multiplicity": ("multiplicity", "spin_multiplicity", "mult"),
 }
 
 
-def read_structure(name_or_path: str | os.PathLike[str]) -> Atoms:
+def read_structure(
+    name_or_path: str | os.PathLike[str], elements: str | Sequence[str] | None = None
+) -> Atoms:
     """One structure, from any file that ASE reads or by a name such as ``H2O``.
 
-    Of several frames it takes the last, with a warning; ``file@0`` names one.
+    Of several structures it takes the last, with a warning; ``file@0`` names one.
     """
     name = os.fspath(name_or_path)
     path, _ = split_index(name)
@@ -39,24 +46,45 @@ def read_structure(name_or_path: str | os.PathLike[str]) -> Atoms:
         return molecule(known)
     if not path.exists():
         raise ValueError(f"{name}: no such file, and no molecule of that name (such as H2O, NH3 or CH3CH2OH)")
-    frames = read_frames(name).frames
-    index = list(frames)[-1]
-    if len(frames) > 1:
-        warnings.warn(f"{path} has {len(frames)} frames: using the last; {path}@0 is the first", stacklevel=2)
-    return _unlabelled(frames[index], f"{path}: frame {index}")
+    account = Account(read_source(name, elements))
+    found = account.usable(as_labels=False)
+    account.report()
+    index = list(found)[-1]
+    if len(found) > 1:
+        warnings.warn(f"{path} has {len(found)} frames: using the last; {path}@0 is the first", stacklevel=2)
+    with account.at(index):
+        return _unlabelled(found[index])
 
 
-def read_structures(path: str | os.PathLike[str]) -> list[Atoms]:
+def read_structures(path: str | os.PathLike[str], elements: str | Sequence[str] | None = None) -> list[Atoms]:
     """Every structure of a file or a store, or those that ``file@start:stop:step`` selects."""
-    source = read_frames(path)
-    return [_unlabelled(atoms, f"{source.path}: frame {index}") for index, atoms in source.frames.items()]
+    account = Account(read_source(path, elements))
+    found = take_structures(account)
+    account.report()
+    return found
 
 
-def check_frame(atoms: Atoms) -> None:
+def take_structures(account: Account) -> list[Atoms]:
+    found = []
+    for index, atoms in account.usable(as_labels=False).items():
+        with account.at(index):
+            found.append(_unlabelled(atoms))
+    return found
+
+
+def settle(atoms: Atoms) -> None:
     """Refuse what no model could use, and put charge and spin under their usual keys in ``info``."""
+    check_ordered(atoms)
+    if not atoms.numbers.all():
+        raise ValueError(f"atom {atoms.numbers.argmin()} is a dummy, or the file does not give its element")
+    if atoms.pbc.any() and np.array_equal(atoms.cell.array, np.eye(3)):
+        raise ValueError(
+            "its cell is a cube of 1 Å, which is a placeholder: remove it, or give the real cell"
+        )
     find_neighbours(atoms, 1.0)
+    names = {key: re.sub(r"[- ]", "_", str(key).lower()) for key in atoms.info}
     for name, keys in _STATE_KEYS.items():
-        found = {key: value for key, value in atoms.info.items() if str(key).lower() in keys}
+        found = {key: value for key, value in atoms.info.items() if names.get(key) in keys}
         try:
             values = {float(str(value).rstrip(",;")) for value in found.values()}
         except ValueError:
@@ -77,14 +105,16 @@ def _molecule_name(name: str) -> str | None:
     return alike[0] if len(alike) == 1 else _COMMON_NAMES.get(name.lower())
 
 
-def _unlabelled(atoms: Atoms, where: str) -> Atoms:
-    try:
-        scale_lengths(atoms, length_factor(atoms.info))
-        check_frame(atoms)
-    except ValueError as error:
-        raise ValueError(f"{where}: {error}") from None
-    atoms.calc = None
-    for name in PROPERTIES:
+def _unlabelled(original: Atoms) -> Atoms:
+    atoms = original.copy()
+    scale_lengths(atoms, length_factor(atoms.info))
+    settle(atoms)
+    forget_labels(atoms)
+    return atoms
+
+
+def forget_labels(atoms: Atoms) -> None:
+    """Remove all that could later be taken for a label."""
+    for name in (*PROPERTIES, "free_energy"):
         atoms.info.pop(name, None)
         atoms.arrays.pop(name, None)
-    return atoms

@@ -57,3 +57,18 @@ def decode(data: bytes) -> str | None:
         text = re.sub(r"\r+\n|\r", "\n", text)
     text = text.removesuffix("\x1a")
     return _FORTRAN.sub(r"\1E\2", text) if re.search(r"[dD][-+\d]", text) else text
+
+
+def check_last_number(text: str) -> None:
+    """Refuse a text that stops in the middle of a number, as far as the numbers above it can show that."""
+    *above, final = (line.split() for line in text[-20_000:].split("\n")[-40:])
+    if not final or text[-1].isspace() or not re.fullmatch(r"[-+\d.eE]+", final[-1]):
+        return
+    peers = [words[-1] for words in above if len(words) == len(final) and "." in words[-1]]
+    peers = peers or [word for word in final[:-1] if "." in word]
+    lengths = [len(word.partition(".")[2]) for word in peers if re.fullmatch(r"[-+\d.eE]+", word)]
+    if lengths and min(lengths) >= 3 and len(final[-1].partition(".")[2]) < min(lengths):
+        raise ValueError(
+            f"the file seems to be cut short within its last number, {final[-1]}; "
+            "if that is whole, end the line with a line break"
+        )

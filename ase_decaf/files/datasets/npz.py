@@ -1,6 +1,7 @@
 """MD17-style ``.npz`` files: the original sets, the revised ones, and sGDML's."""
 
 import io
+import re
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ _SHORT = {"E": "energy", "energies": "energy", "F": "forces", "D": "dipole"}
 
 
 def parse_npz(data: bytes) -> list[Atoms]:
-    """Every frame, with its slice of each array in ``info``, in the file's own units."""
+    """Every structure, with its slice of each array in ``info``, in the file's own units."""
     arrays: dict[str, np.ndarray] = {}
     try:
         with np.load(io.BytesIO(data), allow_pickle=False) as archive:
@@ -23,6 +24,8 @@ def parse_npz(data: bytes) -> list[Atoms]:
                 except ValueError as error:  # Pickled remarks are left unread: loading one would run code.
                     if "pickle" not in str(error) or key in (*_POSITIONS, *_NUMBERS, *_SHORT, "forces"):
                         raise ValueError(f"array {key}: {error}") from None
+                    if "unit" in key.lower():
+                        arrays[key] = np.array("(pickled)")
     except Exception as error:
         raise ValueError(f"not a readable .npz file ({error})") from None
 
@@ -47,7 +50,7 @@ def parse_npz(data: bytes) -> list[Atoms]:
             sliced[name] = array
         elif key in _SHORT or key in _SHORT.values():
             raise ValueError(f"the array {key} has shape {array.shape}, but there are {n} frames")
-        elif array.size == 1 and (key.endswith(("unit", "units")) or key in ("charge", "spin")):
+        elif array.size == 1 and re.search("unit|charge|spin|mult", key, re.IGNORECASE):
             shared[key] = array.item().decode() if array.dtype.kind == "S" else array.item()
     return [
         Atoms(

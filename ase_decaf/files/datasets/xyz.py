@@ -1,4 +1,4 @@
-"""XYZ and extended XYZ. Each frame is cut out, checked and tidied here, and then parsed by ASE.
+"""XYZ and extended XYZ. Each structure is cut out, checked and tidied here, and then parsed by ASE.
 
 Left to itself, ASE takes the first blank line for the end of the file, and ignores what it does not expect.
 """
@@ -8,9 +8,11 @@ import re
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers, chemical_symbols
 from ase.io.extxyz import read_xyz
 from ase.stress import voigt_6_to_full_3x3_stress
+
+from ase_decaf.files.elements import symbol_of
+from ase_decaf.files.units import is_unit
 
 _PAIR = re.compile(r"""([^\s="']+)\s*=\s*("(?:\\.|[^"\\])*"|'[^']*'|\{[^}]*\}|\[[^=]*\]|[^\s"]*)""")
 _SPELLINGS = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
@@ -21,8 +23,11 @@ def looks_like_xyz(text: str) -> bool:
     return bool(re.match(r"\s*\d+[ \t]*\n.*\n\s*[A-Za-z]{1,2}(\s+[-+]?\d*\.\d\S*){3}", text[:100_000]))
 
 
-def parse_xyz(text: str) -> list[Atoms]:
-    """Every frame. A ``ValueError`` names the frame, counted from 0, and the line."""
+def parse_xyz(text: str, may_be_cut: bool = False) -> list[Atoms]:
+    """Every structure. A ``ValueError`` names the frame, counted from 0, and the line.
+
+    With ``may_be_cut``, a last structure that lacks some of its lines is passed over.
+    """
     lines = text.split("\n")
     frames: list[Atoms] = []
     at = 0
@@ -41,6 +46,8 @@ def parse_xyz(text: str) -> list[Atoms]:
             rows: list[str] = []
             while len(rows) < count:
                 at += 1
+                if at >= len(lines) and may_be_cut:
+                    return frames
                 if at >= len(lines):
                     at = start
                     raise ValueError(f"the file ends after {len(rows)} of the frame's {count} atoms")
@@ -75,6 +82,7 @@ def _header(line: str) -> tuple[str, str, str | None]:
         key = _SPELLINGS.get(key.lower(), key)
         if pairs.setdefault(key, value) != value:
             raise ValueError(f"the key {key} stands twice, as {pairs[key]} and as {value}")
+    pairs = _units_in_words(line, remark) | pairs
     if "Properties" in pairs or "Lattice" in pairs:
         if '"' in remark:
             raise ValueError("a quotation mark is not closed")
@@ -100,6 +108,21 @@ def _header(line: str) -> tuple[str, str, str | None]:
     return " ".join(f"{key}={value}" for key, value in pairs.items() if value), remark, kinds
 
 
+def _units_in_words(line: str, remark: str) -> dict[str, str]:
+    """Keys for the units in ``E = -76.4 Hartree``, in ``coordinates in bohr`` and in CP2K's trajectories."""
+    pairs = {}
+    for key, unit in re.findall(
+        r"""([^\s="']+)\s*=\s*(?:[-+\d.eE]+|"[^"]*")\s+[\[(]?([^\s=\]),]+)(?![^\s\]),]|\s*=)""", line
+    ):
+        if len(unit) > 1 and is_unit(unit):
+            pairs[f"{key}_unit"] = unit
+    if re.search(r"(?i)(^|\bin |\bunits?:? |[\[(])bohrs?\s*($|[\]),;.])", remark):
+        pairs["length_unit"] = "Bohr"
+    if re.fullmatch(r"\s*i =\s*\d+,(\s*time =\s*\S+,)?\s*E =\s*\S+\s*", line):
+        pairs["E_unit"] = "Hartree"
+    return pairs
+
+
 def _columns(layout: str) -> tuple[str, str]:
     fields = layout.split(":")
     if not re.fullmatch(r"([^:]+:[RISLrisl]:\d{1,4}:)+", layout + ":"):
@@ -119,7 +142,7 @@ def _row(words: list[str], kinds: str | None, which: str) -> str:
         raise ValueError(f"{which} has {len(words)} columns, not {len(kinds)}: {' '.join(words)[:60]!r}")
     for column, (word, kind) in enumerate(zip(words, kinds, strict=True)):
         if kind == "X":
-            words[column] = _symbol(word)
+            words[column] = symbol_of(word)
         elif kind == "R":
             try:
                 float(word)
@@ -129,13 +152,3 @@ def _row(words: list[str], kinds: str | None, which: str) -> str:
         elif kind == "L":
             words[column] = "T" if word.lstrip(".")[:1] in "Tt1" else "F"
     return " ".join(words)
-
-
-def _symbol(word: str) -> str:
-    """``Cl`` for ``cl``, ``CL``, ``Cl2`` or ``17``."""
-    if word.isdecimal() and 0 < int(word) < len(chemical_symbols):
-        return chemical_symbols[int(word)]
-    symbol = word.rstrip("0123456789").capitalize()
-    if symbol not in atomic_numbers:
-        raise ValueError(f"{word!r} is not a chemical element")
-    return symbol

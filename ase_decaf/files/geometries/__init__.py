@@ -1,0 +1,1 @@
+"""Files that describe a structure and hold no labels: inputs of codes, molecules and crystals."""
