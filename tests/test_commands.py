@@ -7,6 +7,7 @@ import sys
 import ase.io
 import numpy as np
 import pytest
+import specimens
 from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
@@ -164,6 +165,42 @@ def test_npt_on_the_fly_lets_a_squeezed_crystal_expand():
     last = ase.io.read("decaf-run/md.traj")
     assert last.get_stress() == pytest.approx(EMT().get_stress(last), abs=0.01)
     assert (4 * last.get_volume()) ** (1 / 3) == pytest.approx(3.59, abs=0.03)
+
+
+def test_info_says_what_is_read_from_a_file(tmp_path):
+    good, bad = specimens.alloy(0), specimens.alloy(1)
+    steps = specimens.ionic_step(good), specimens.ionic_step(bad, cycles=5, change=0.1)
+    (tmp_path / "OUTCAR").write_text(specimens.outcar(good, *steps))
+    facts = json.loads(decaf("info OUTCAR --json").stdout)
+    assert (facts["frames"], facts["frames_in_file"], facts["elements"]) == (1, 2, ["Au", "Cu"])
+    assert facts["properties"] == {"energy": 1, "forces": 1, "stress": 1}
+    assert [(each["frames"], "NELM" in each["reason"]) for each in facts["left_out"]] == [([1], True)]
+    assert "energy in 1 (from free_energy)" in decaf("info OUTCAR@0").stdout
+
+    (tmp_path / "a.xyz").write_text("1\npbe_energy=-0.5 charge=-1 config_weight=2\nH 0 0 0\n")
+    result = decaf("info a.xyz", status=1)
+    assert "elements               H" in result.stdout and "--energy-key" in result.stderr
+    facts = json.loads(decaf("info a.xyz --energy-key pbe_energy --energy-unit Ha --json").stdout)
+    assert (facts["units"]["energy"], facts["charge"]) == (["Hartree"], [-1])
+    assert facts["weights"] == {"energy": {"least": 2, "most": 2}}
+
+
+def test_elements_reach_every_command(tmp_path):
+    assert all("--elements" in decaf(f"{name} --help").output for name in COMMANDS)
+    (tmp_path / "a.cfg").write_text(specimens.mtp([specimens.alloy(0)]))
+    assert "Au, Cu" in decaf("info a.cfg --elements Au,Cu").stdout
+    decaf("md a.cfg --elements Pt,Ni --reference emt --steps 0 --store run")
+    assert str(read_labels("run")[0].symbols) == "NiPt"
+    assert "--elements" in decaf("fit a.cfg", status=1).output
+
+
+@pytest.mark.parametrize("option, charge", [("", -1), ("--charge 0", 0)])
+def test_charge_in_a_file_reaches_the_reference(tmp_path, option, charge):
+    (tmp_path / "oh.gjf").write_text("# hf\n\nOH\n\n-1 1\nO 0 0 0\nH 0.97 0 0\n\n")
+    decaf(f"md oh.gjf --reference xtb --steps 0 --store run {option}")
+    first = read_labels("run")[0]
+    true = run_reference(make_reference("xtb", charge=charge), ase.Atoms("OH", first.positions))
+    assert first.get_potential_energy() == pytest.approx(true.get_potential_energy(), abs=1e-3)
 
 
 @pytest.mark.parametrize(

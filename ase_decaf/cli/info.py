@@ -7,24 +7,76 @@ from typing import Any
 
 import click
 
+from ase_decaf.cli import reading
 
-@click.command("info", short_help="Describe a model or a store.")
-@click.argument("path", type=click.Path(exists=True, path_type=Path))
+
+@click.command("info", short_help="Describe a model, a store or a file of structures.")
+@click.argument("path")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
-def command(path: Path, as_json: bool) -> None:
-    """Describe the model file or the store at PATH. It changes nothing, and works while a job runs.
+@reading.label_options
+def command(path: str, as_json: bool, **how: str | None) -> None:
+    """Describe the model, the store or the file of structures at PATH.
+
+    For a file of structures it says what fit would read from it, and what it would leave out. It changes
+    nothing, and works while a job runs.
 
     \b
-    Example:
+    Examples:
       ase-decaf info run
+      ase-decaf info OUTCAR
+      ase-decaf info train.cfg --elements Cu,Au
     """
-    from ase_decaf.model import Model
+    from ase_decaf.files.sources import is_store
+    from ase_decaf.files.summary import describe_file
 
-    facts = _describe_store(path) if path.is_dir() else Model.load(path).describe()
+    if is_store(Path(path)):
+        facts = _describe_store(Path(path))
+    elif _is_model(Path(path)):
+        from ase_decaf.model import Model
+
+        facts = Model.load(path).describe()
+    else:
+        facts = describe_file(path, reading.given_elements(), **how)
     if as_json:
         click.echo(json.dumps(facts, indent=2))
     else:
-        _print(facts, "")
+        _print(_for_reading(facts) if "left_out" in facts else facts, "")
+    if "problem" in facts:
+        raise click.ClickException(facts["problem"])
+
+
+def _is_model(path: Path) -> bool:
+    """A model file is a zip archive, and so is only one other format."""
+    if not path.is_file() or path.suffix.lower() == ".npz":
+        return False
+    with path.open("rb") as file:
+        return path.suffix == ".decaf" or file.read(4) == b"PK\x03\x04"
+
+
+def _for_reading(facts: dict[str, Any]) -> dict[str, Any]:
+    """The facts of a file of structures, in words."""
+    from ase_decaf.files.account import listed
+
+    def span(ends: dict[str, float]) -> str:
+        return " to ".join(dict.fromkeys(map(_text, ends.values()))) or "none"
+
+    shown = {key: value for key, value in facts.items() if key not in ("frames_in_file", "keys", "problem")}
+    shown["frames"] = f"{facts['frames']} of {facts['frames_in_file']}"
+    shown["atoms"] = span(facts["atoms"])
+    shown["periodic"] = f"{facts['periodic']} of {facts['frames']}"
+    shown["properties"] = [
+        f"{name} in {count}"
+        + ("" if facts["keys"][name] == [name] else f" (from {_text(facts['keys'][name])})")
+        for name, count in facts["properties"].items()
+    ]
+    shown["weights"] = {name: span(ends) for name, ends in facts["weights"].items()}
+    for key in "charge", "spin":
+        shown[key] = facts[key] or "not stated"
+    for key in "left_out", "remarks":
+        shown[key] = (
+            f"\n{'':23}".join(f"{listed(each['frames'])}: {each['reason']}" for each in facts[key]) or None
+        )
+    return shown
 
 
 def _describe_store(path: Path) -> dict[str, Any]:
