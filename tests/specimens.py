@@ -5,6 +5,7 @@ from itertools import groupby
 from pathlib import Path
 
 import numpy as np
+import pytest
 from ase import units
 from ase.build import bulk
 from ase.calculators.emt import EMT
@@ -16,6 +17,20 @@ COMPUTED = Path(__file__).parent / "fixtures" / "outputs"
 """Runs of CP2K 2023.1, Quantum ESPRESSO 6.7 and NWChem 7.0.2, cut down to the lines that hold results."""
 RULE = " " + "-" * 69 + "\n"
 ENTROPY = 0.25  # eV by which the energy at zero smearing lies above the free energy.
+
+
+def file_writer(usual_name):
+    """A fixture that saves a text in the test's folder, and gives its path."""
+
+    @pytest.fixture
+    def file(tmp_path):
+        def write(text, name=usual_name):
+            (tmp_path / name).write_text(text)
+            return tmp_path / name
+
+        return write
+
+    return file
 
 
 def alloy(seed, symbols="CuAu"):

@@ -88,3 +88,15 @@ def test_stray_character_in_a_number(specimen, data, stray):
     path, text, truth = specimen
     place = data.draw(st.sampled_from([match.end() for match in re.finditer(r"\d\.\d(?=\d\d)", text)]))
     assert_true_or_refused(path, text[:place] + stray + text[place + 1 :], truth)
+
+
+@pytest.mark.parametrize("ending, whole", [("0.97000", True), ("0.9", False), ("0", False)])
+def test_last_line_without_its_line_break(tmp_path, ending, whole):
+    (path := tmp_path / "a.xyz").write_text(
+        f"2\nenergy=1\nO 0.00000 0.00000 0.10000\nH 0.00000 0.00000 {ending}"
+    )
+    if whole:
+        assert read_with_warnings(path)[0][0].positions[1, 2] == 0.97
+    else:
+        with pytest.raises(ValueError, match="a.xyz: frame 0: .*cut short within its last number"):
+            read_with_warnings(path)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from ase import units
-from specimens import molfile, read_quietly, read_with_warnings
+from specimens import file_writer, molfile, read_quietly, read_with_warnings
 
 from ase_decaf.files import read_structure, read_structures
 
@@ -43,6 +43,9 @@ ATOMIC_POSITIONS angstrom
 O 0 0 0
 H 0.97 0 0
 """
+ONETEP = "%block lattice_cart\nang\n9 0 0\n0 9 0\n0 0 9\n%endblock lattice_cart\n"
+ONETEP += "%block positions_abs\nang\nO 0 0 0\nH 0.97 0 0\n%endblock positions_abs\n"
+ONETEP += "%block species \nO O 8 4 8.0\nH H 1 1 8.0\n%endblock species\n"
 BOHRS = 0.97 / units.Bohr
 CP2K = "&DFT\n CHARGE 1\n MULTIPLICITY 3\n&END DFT\n"
 CP2K += "&SUBSYS\n&COORD\nO 0 0 0\nH 0.97 0 0\n&END COORD\n&END SUBSYS\n"
@@ -64,13 +67,7 @@ _atom_site_fract_z
 OCCUPIED = CIF + "_atom_site_occupancy\n"
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(text, name):
-        (tmp_path / name).write_text(text)
-        return tmp_path / name
-
-    return write
+file = file_writer("a.xyz")
 
 
 def cryst(edge, group="P 1"):
@@ -92,6 +89,7 @@ STATED = {
     "bohr.com": (GAUSSIAN.format("units=bohr", "1,3", BOHRS), 1, 2),
     "zmatrix.gjf": ("# hf\n\ntitle\n\n-1 1\nO\nH 1 R\n\nR=0.97\n\n", -1, 0),
     "frozen.gjf": ("# hf opt=modredundant\n\ntitle\n\n0 2\nO -1 0 0 0\nH 0 0.97 0 0\n\nB 1 2 F\n\n", 0, 1),
+    "onetep.dat": ("charge : 1\nspin : 2\n" + ONETEP, 1, 2),
     "a.pwi": (ESPRESSO, 1, 2),
     "a.nwi": (f"charge 1\ngeometry units au\n O 0 0 0\n H {BOHRS} 0 0\nend\ndft\n mult 3\nend\n", 1, 2),
     "a.restart": (CP2K, 1, 2),
@@ -124,6 +122,7 @@ ANION, CATION = GAUSSIAN.format("", "-1 1", 1), GAUSSIAN.format("", "1 1", 1).re
         ("joined.gjf", ANION + CATION, ["OH", "SH"]),
         ("a.pwi", ESPRESSO + ESPRESSO.replace("\nO ", "\nS "), ["OH", "SH"]),
         ("POSCAR", POSCAR.format("Fe") + POSCAR.format("W"), ["Fe", "W"]),
+        ("a.gen", "1 C\nFe\n1 1 0 0 0\n1 C\nW\n1 1 0 0 0\n", ["Fe", "W"]),
         ("a.gro", GRO.format("NA") + GRO.format("CL"), ["Na", "Cl"]),
         ("a.cif", CIF + "FE 0 0 0\n" + CIF + "Cl1- 0 0 0\n", ["Fe", "Cl"]),
     ],

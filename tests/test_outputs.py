@@ -9,7 +9,16 @@ import specimens as made
 from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 from scipy.spatial.transform import Rotation
-from specimens import COMPUTED, alloy, assert_same, ionic_step, outcar, read_quietly, read_with_warnings
+from specimens import (
+    COMPUTED,
+    alloy,
+    assert_same,
+    file_writer,
+    ionic_step,
+    outcar,
+    read_quietly,
+    read_with_warnings,
+)
 
 from ase_decaf.files import read_labelled, read_structure
 from ase_decaf.structures.labels import Label
@@ -17,13 +26,7 @@ from ase_decaf.structures.labels import Label
 A, B, C, NICKEL = alloy(0), alloy(1), alloy(2), alloy(3, "Ni2")
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(text, name="job.out"):
-        (tmp_path / name).write_text(text)
-        return tmp_path / name
-
-    return write
+file = file_writer("job.out")
 
 
 def molecule(seed, symbols="NH2F"):
@@ -297,7 +300,7 @@ def test_gpaw_free_energy_charge_and_failure(file):
 
     energies = "Energy contributions relative to reference atoms:\n\nFree energy: -3.5\nExtrapolated: -3.4\n"
     banner = "  ___ ___ ___ _ _ _\n  Total Charge: {}\n"
-    text = banner.format(1) + step(energies) + "Timing:\n" + banner.format(0) + step("Did not converge!")
-    (atoms,), said = read_with_warnings(file(text))
+    text = banner.format(1) + step(energies) + step("Did not converge!") + step(energies) + "Timing:\n"
+    (_, atoms), said = read_with_warnings(file(text))
     assert (atoms.get_potential_energy(), atoms.info["charge"]) == pytest.approx((-3.5, 1))
     assert "frame 1: the SCF did not converge" in said

@@ -6,7 +6,7 @@ import pytest
 import specimens as made
 from ase import units
 from ase.build import bulk
-from specimens import alloy, assert_same, read_quietly, read_with_warnings
+from specimens import alloy, assert_same, file_writer, read_quietly, read_with_warnings
 
 from ase_decaf.files import read_labelled, read_structure
 from ase_decaf.structures.labels import Label
@@ -15,13 +15,7 @@ SET = [alloy(0), alloy(1), alloy(2)]
 KCAL = units.kcal / units.mol
 
 
-@pytest.fixture
-def file(tmp_path):
-    def write(text, name="set.xyz"):
-        (tmp_path / name).write_text(text)
-        return tmp_path / name
-
-    return write
+file = file_writer("set.xyz")
 
 
 def cube(keys, columns="", values=""):
@@ -136,9 +130,17 @@ def test_lammps_data(tmp_path, name, style):
         read_structure(path)
 
 
+def test_lammps_data_with_labels_for_types_in_any_order(file):
+    box = "".join(f"0 4 {axis}lo {axis}hi\n" for axis in "xyz")
+    labels, rows = "Atom Type Labels\n\n1 Cu\n2 Au\n", "Atoms # atomic\n\n2 Au 2 2 2\n1 Cu 0 0 0\n"
+    atoms = read_structure(file(f"title\n\n2 atoms\n2 atom types\n{box}\n{labels}\n{rows}", "a.lmp"))
+    assert str(atoms.symbols) == "CuAu" and atoms.positions[:, 0].tolist() == [0, 2]
+
+
 @pytest.mark.parametrize(
     "keys",
     [
+        "energy=2 energyunit=Ha forceunits=Ha/Bohr",
         "energy=2 energy-unit=hartree force-unit=hartree/bohr",
         "energy=2 EnergyUnits=Ha units_forces=au",
         "energy=2 units={energy: Hartree, forces: Hartree/Bohr, time: fs}",
@@ -168,6 +170,7 @@ def test_units_of_lengths_stress_and_named_keys(file):
     "keys, cause",
     [
         ("label_unit=hartree", "but not of what"),
+        ("data_units=cgs", "but not of what"),
         ("energy-unit=eV/atom", "unknown energy unit"),
         ("energy_unit=eV e_unit=Ha", "states elsewhere"),
         ("units=bohr", "state each unit"),

@@ -10,11 +10,12 @@ from ase_decaf.files.datasets import lammps
 from ase_decaf.files.datasets.ml_ab import read_ml_ab
 from ase_decaf.files.datasets.mtp import read_mtp
 from ase_decaf.files.entry import Entry
-from ase_decaf.files.geometries import biomolecules, crystals, inputs
+from ase_decaf.files.geometries import biomolecules, crystals, inputs, plain
 from ase_decaf.files.geometries.sdf import read_sdf
 from ase_decaf.files.outputs import others, vasp
 from ase_decaf.files.outputs.cp2k import read_cp2k
 from ase_decaf.files.outputs.gaussian import read_gaussian
+from ase_decaf.files.outputs.jobs import Code, read_job
 from ase_decaf.files.outputs.nwchem import read_nwchem
 from ase_decaf.files.outputs.orca import read_orca
 from ase_decaf.files.parsing import split_jobs
@@ -29,12 +30,12 @@ class _Output(NamedTuple):
     read: Callable[[str, Path], Iterator[Entry]]
 
 
-def _through_ase(banner: str, code: others.Code) -> _Output:
-    return _Output(banner, lambda job, path: others.read_job(code, job))
+def _through_ase(banner: str, code: Code) -> _Output:
+    return _Output(banner, lambda job, path: read_job(code, job))
 
 
 def _nwchem(job: str, path: Path) -> Iterator[Entry]:
-    return others.read_job(others.NWCHEM_PLANE_WAVES, job) if "NWPW" in job else read_nwchem(job)
+    return read_job(others.NWCHEM_PLANE_WAVES, job) if "NWPW" in job else read_nwchem(job)
 
 
 # The names are ASE's, wherever it has the format.
@@ -97,6 +98,8 @@ def reader(kind: str, path: Path, elements: Sequence[str]) -> Callable[[str], It
     """What reads a text of this format, or ``None`` if ASE needs no help with it."""
     if kind in OUTPUTS:
         return partial(_read_jobs, kind, path)
+    if kind in plain.LAYOUTS:
+        return partial(plain.read_plain, kind, path)
     readers: dict[str, Callable[[str], Iterator[Entry]]] = {
         **inputs.READERS,
         "vasp": partial(inputs.read_poscar, path=path, elements=elements),

@@ -105,10 +105,10 @@ def _read_file(path: Path, elements: list[str]) -> tuple[str, Units, list[Entry]
             with explained():
                 kind = filetype(str(plain.absolute()))
         read = formats.reader(kind, path, elements)
-        if read is None or text is None:
+        if read is None:
             entries: Iterable[Entry] = map(Entry, read_path(plain, kind))
-        else:
-            entries = read(text)
+        else:  # A stray zero byte makes a text look binary.
+            entries = read(data.decode("latin-1") if text is None else text)
         if text is not None and kind not in formats.OUTPUTS:
             entries = _whole(entries, text)
         return kind, "own" if formats.has_own_units(kind, text or "") else "usual", _collect(entries)

@@ -55,7 +55,7 @@ def decode(data: bytes) -> str | None:
             text = text.replace(odd_one, plain)
     if "\r" in text:
         text = re.sub(r"\r+\n|\r", "\n", text)
-    text = text.removesuffix("\x1a")
+    text = re.sub(r"\x1b\[[\d;]*m", "", text.removesuffix("\x1a"))  # A terminal's colours.
     return _FORTRAN.sub(r"\1E\2", text) if re.search(r"[dD][-+\d]", text) else text
 
 
@@ -64,10 +64,12 @@ def check_last_number(text: str) -> None:
     *above, final = (line.split() for line in text[-20_000:].split("\n")[-40:])
     if not final or text[-1].isspace() or not re.fullmatch(r"[-+\d.eE]+", final[-1]):
         return
-    peers = [words[-1] for words in above if len(words) == len(final) and "." in words[-1]]
-    peers = peers or [word for word in final[:-1] if "." in word]
-    lengths = [len(word.partition(".")[2]) for word in peers if re.fullmatch(r"[-+\d.eE]+", word)]
-    if lengths and min(lengths) >= 3 and len(final[-1].partition(".")[2]) < min(lengths):
+    peers = [words[-1] for words in above if len(words) == len(final)] or final[1:-1]
+    peers = [word for word in peers if re.fullmatch(r"[-+\d.eE]+", word)]
+    fewest = min((len(word.partition(".")[2]) for word in peers), default=0)
+    if not any("e" in word.lower() for word in peers):
+        fewest = min(fewest, 10)  # Python writes as many digits as it needs, and those beyond do not matter.
+    if fewest >= 3 and len(final[-1].partition(".")[2]) < fewest:
         raise ValueError(
             f"the file seems to be cut short within its last number, {final[-1]}; "
             "if that is whole, end the line with a line break"

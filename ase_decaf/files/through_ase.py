@@ -52,6 +52,11 @@ def read_text(text: str, kind: str, **options: Any) -> list[Atoms]:
         return list(read_path(copy, kind, **options))
 
 
+def read_in_place(text: str, path: Path, kind: str) -> list[Atoms]:
+    """From ``path`` itself if it holds just this text, since some readers look at the files beside it."""
+    return list(read_path(path, kind)) if path.read_bytes() == text.encode() else read_text(text, kind)
+
+
 def _rows(name: str, kind: str) -> Iterator[Atoms]:
     """A database's rows with their keys and data in ``info``, which ``ase.io.read`` leaves out."""
     from ase.db import connect

@@ -60,6 +60,7 @@ _SUBJECTS = {
     "energy": r"energ|^e$",
     "length": r"(^|_)(r|xyz|pos|box|cell)(_|$)|position|length|distance|coord|geometry|lattice",
 }
+_NO_LABELS = "time|temp|charge|mass|veloc|moment|mag|spin|hessian|polar|freq|dens|volume|angle"
 _MARK = re.compile(r"(?:^|_)units?(?:_of)?(?:_|$)")
 
 
@@ -109,7 +110,7 @@ def stated_units(
             continue
         elif about := used.get(subject) or _quantity(subject):
             record(about, unit, statement)
-        elif not (given or listed) and is_unit(unit) and not _is_ours(unit):
+        elif not (given or listed or _is_ours(unit) or re.search(_NO_LABELS, subject)):
             raise ValueError(
                 f"it says {statement}, but not of what: state each unit, with --energy-unit and the like"
             )
@@ -186,7 +187,7 @@ def _statements(info: Mapping[str, Any]) -> list[tuple[str, str, str, bool]]:
 def _overall(unit: str, statement: str, settled: bool) -> dict[str, str]:
     """The units in a plain ``units=...``. Unless they are ASE's, they must include that of the energy."""
     if _is_ours(unit):
-        return {}
+        return {"energy": "eV"} if "ev" in _words(unit) else {}
     parts = [unit] if _known("energy", unit) else re.split(r"[\s,;]+", unit.strip())
     found = {
         q: part for part in parts for q in ("energy", "length") if _known(q, part) and not _is_atomic(part)
@@ -205,7 +206,9 @@ def _quantity(subject: str) -> str | None:
 def _known(quantity: str, name: str) -> str | None:
     if _is_atomic(name):
         return _ATOMIC[quantity]
-    return next((known for known in _TABLES[quantity] if _words(known) == _words(name)), None)
+    return next(
+        (known for known in _TABLES[quantity] if "".join(_words(known)) == "".join(_words(name))), None
+    )
 
 
 def _is_atomic(name: str) -> bool:
@@ -218,7 +221,7 @@ def _is_ours(name: str) -> bool:
 
 def _snake(key: object) -> str:
     """``energy_unit`` for ``Energy-Unit`` or ``energyUnit``."""
-    return re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=Unit)", "_", str(key))).lower().strip("_")
+    return re.sub(r"[\W_]+", "_", re.sub(r"(?<=[a-z])(?=Unit|units?$)", "_", str(key))).lower().strip("_")
 
 
 @cache

@@ -16,7 +16,6 @@ _SIGMAS: dict[Property, tuple[str, ...]] = {
 }
 # gap_fit takes the sigma of other structures from its command line. These are customary, in eV and Å.
 _CUSTOMARY: dict[Property, float] = {"energy": 0.001, "forces": 0.05, "stress": 0.05}
-_VIRIAL_WEIGHTS = ("config_virials_weight", "config_virial_weight")
 
 
 class Weigher:
@@ -32,11 +31,11 @@ class Weigher:
 
     def weight(self, atoms: Atoms, name: Property, key: str = "") -> np.ndarray:
         """The weight of the property that ``key`` holds: one number, or for forces one for each atom."""
-        virial = [atoms.info[own] for own in _VIRIAL_WEIGHTS if own in atoms.info and "virial" in key.lower()]
-        if virial or "config_force_weight" in atoms.info:
+        stems = ("virials", "virial") * ("virial" in key.lower()) + (name, name.removesuffix("s"))
+        spellings = (f"{start}{stem}_weight" for stem in stems for start in ("config_", ""))
+        if (own := next((each for each in spellings if each in atoms.info), None)) is not None:
             atoms = atoms.copy()
-            atoms.info.setdefault("config_forces_weight", atoms.info.get("config_force_weight", 1))
-            atoms.info.update({"config_stress_weight": virial[0]} if virial else {})
+            atoms.info[f"config_{name}_weight"] = atoms.info[own]
         weight = stated_weight(atoms, name)
         if name == "forces" and "force_mask" in atoms.arrays:  # True leaves an atom out.
             weight = weight * ~atoms.arrays["force_mask"].astype(bool).reshape(len(atoms))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -104,7 +105,8 @@ def _data_file(text: str, elements: Sequence[str]) -> Atoms:
         )
     if not all(re.search(rf"{axis}lo\s+{axis}hi|{vector}vec", text) for axis, vector in ("xa", "yb", "zc")):
         raise ValueError("the bounds of its box are missing")
-    options = {"units": _units(r"\A.*units = (\w+)", text, "metal")}
+    # ASE's own sorting would leave the types' labels behind.
+    options: dict[str, Any] = {"sort_by_id": False, "units": _units(r"\A.*units = (\w+)", text, "metal")}
     if len(rows[0][0]) in (6, 9) and not re.search(r"^\s*Atoms[ \t]*#[ \t]*\w", text, re.MULTILINE):
         options["atom_style"] = "charge" if any("." in row[0][2] for row in rows) else "molecular"
     labels = {words[0]: words[1] for words, _ in _section("Atom Type Labels", text) if len(words) > 1}
@@ -115,6 +117,7 @@ def _data_file(text: str, elements: Sequence[str]) -> Atoms:
     stripped = re.sub(r"^[ \t]*Masses.*\n\s*\n(?:[ \t]*[^\s#].*\n)+", "", text + "\n", flags=re.MULTILINE)
     types = range(1, 1 + max(map(int, ["0", *re.findall(r"(\d+)\s+atom types", text), *labels])))
     (atoms,) = read_text(stripped, "lammps-data", Z_of_type={kind: kind for kind in types}, **options)
+    atoms = atoms[np.argsort(atoms.arrays["id"])]
     kinds = atoms.numbers.copy()
     velocities = atoms.get_velocities() if atoms.has("momenta") else None
 

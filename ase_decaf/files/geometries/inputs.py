@@ -10,7 +10,7 @@ from ase import Atoms, units
 
 from ase_decaf.files.entry import Entry, state_keys
 from ase_decaf.files.parsing import last, last_number, split_before, split_jobs
-from ase_decaf.files.through_ase import read_path, read_text
+from ase_decaf.files.through_ase import read_in_place, read_text
 
 _VALUE = r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
 _POSCAR = (  # A title, a scale, three vectors, perhaps the elements, their counts, and Direct or the like.
@@ -126,19 +126,13 @@ def read_cjson(text: str) -> Iterator[Entry]:
 
 
 def read_poscar(text: str, path: Path, elements: Sequence[str]) -> Iterator[Entry]:
-    records = split_jobs(_POSCAR, text)
-    for record in records:
+    """If it names no elements and none are given, ASE looks in its title and in a POTCAR beside it."""
+    for record in split_jobs(_POSCAR, text):
         lines = record.split("\n")
-        unnamed = lines[5:6] and re.match(r"\s*\d", lines[5])
-        if unnamed and elements:
+        if elements and re.match(r"\s*\d", "".join(lines[5:6])):
             lines.insert(5, " ".join(elements))
-        elif unnamed and len(records) == 1 and path.read_bytes() == text.encode():
-            yield from map(
-                Entry, read_path(path, "vasp")
-            )  # ASE looks in the title, and in a POTCAR beside it.
-            continue
         lines[5:6] = [line.title() for line in lines[5:6]]
-        yield from map(Entry, read_text("\n".join(lines), "vasp"))
+        yield from map(Entry, read_in_place("\n".join(lines), path, "vasp"))
 
 
 def read_xsf(text: str) -> Iterator[Entry]:

@@ -1,7 +1,9 @@
 """CP2K's output. A run of many steps keeps its positions, and often more, in files beside it."""
 
 import re
+from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -47,7 +49,9 @@ class _Job:
         self.moves = len(self.steps) > 1 or bool(last(r"Run type +(MD|GEO_OPT|CELL_OPT)", self.header))
         self.cell_moves = bool(last(_LENGTHS, text) or last("Run type +CELL_OPT", self.header))
         self.isotropic = bool(last("Ensemble [Tt]ype +NP[TE]_I", self.header))
-        self.snapshots = self._trajectory("-pos-1.xyz") if self.moves else []
+        self.snapshots: dict[float, list[Atoms]] = defaultdict(list)
+        for atoms in self._trajectory("-pos-1.xyz"):
+            self.snapshots[round(atoms.info["E"], 9)].append(atoms)
         self.forces = {(a.info["i"], a.info["E"]): a.positions for a in self._trajectory("-frc-1.xyz")}
         rows = [numbers(line) for line in self._beside("-1.cell").split("\n")[:-1] if "#" not in line]
         self.cells = {int(row[0]): row[2:11].reshape(3, 3) for row in rows if len(row) == 12}
@@ -62,7 +66,7 @@ class _Job:
         return ""
 
     def _trajectory(self, ending: str) -> list[Atoms]:
-        text = self._beside(ending)
+        text = self._beside(ending) if self.moves else ""
         try:
             found = parse_xyz(text[: text.rfind("\n") + 1], may_be_cut=True)
         except ValueError as error:
@@ -77,13 +81,13 @@ class _Job:
         assert line is not None
         energy = float(numbers(line[2], 1)[0])
         # The energy ties a step to its snapshot, whatever was restarted, and however rarely it was written.
-        place = next((i for i, a in enumerate(self.snapshots) if abs(a.info["E"] - energy) < 2e-9), None)
-        snapshot = None if place is None else self.snapshots.pop(place)
+        near = (self.snapshots.get(round(energy + rounding, 9)) for rounding in (0, -2e-10, 2e-10))
+        snapshot = next((alike.pop(0) for alike in near if alike), None)
         atoms = snapshot or (self._first_structure() if step is self.steps[0] else None)
         if atoms is None:
             wanted = f"{self.stem.name}-pos-1.xyz beside it" if self.moves else "it: use PRINT_LEVEL MEDIUM"
             return Entry(None, failure or f"its positions are not in {wanted}")
-        periodic = self._periodic()
+        periodic = self._periodic
         cell = self.cells.get(atoms.info.get("i", -1))
         cell = self._cell(step) if cell is None else cell
         if cell is None and any(periodic):
@@ -118,6 +122,7 @@ class _Job:
         positions = matrix([row[2] for row in rows]) * parse_unit("length", title[1])
         return Atoms([int(row[1]) for row in rows], positions)
 
+    @cached_property
     def _periodic(self) -> list[bool]:
         stated = re.findall(r"(?:CELL|POISSON)\| Periodicity +(\w+)", self.header)
         otherwise = self.restart.pbc if self.restart else [True] * 3
@@ -126,7 +131,7 @@ class _Job:
         ]
 
     def _cell(self, step: str) -> np.ndarray | None:
-        cell = self._first_cell()
+        cell = self._first_cell
         if not self.cell_moves or step is self.steps[0] and cell is not None:
             return cell if cell is not None or self.restart is None else self.restart.cell.array
         lengths = re.search(_LENGTHS, step, re.MULTILINE)
@@ -134,6 +139,7 @@ class _Job:
             return None  # Lengths and angles do not say how a flexible cell has turned.
         return cell * numbers(lengths[1], 3)[0] * units.Bohr / np.linalg.norm(cell[0])
 
+    @cached_property
     def _first_cell(self) -> np.ndarray | None:
         """The vectors are printed to three decimals, and their lengths and angles to six."""
         vectors = re.findall(r" CELL\| Vector [abc] \[(\w+)\]:(.*)\|[abc]\| =(.*)", self.header)[-3:]

@@ -17,6 +17,7 @@ from ase_decaf.files.parsing import each_step, last, last_number, matrix, number
 
 _INPUT, _STANDARD = r"(?:Input|Z-Matrix) orientation:", r"Standard orientation:"
 _ATOM = r"(\d+) +(-?\d+) +(?:(-?\d+) +)?(\S+\.\S+ +\S+ +\S+)"
+_FIRST_ATOM = r"----- *\n +1 +-?\d+ +\d+(?: +-?\d+\.\d+){3} *\n"
 _FORCE = r"(?:\d+ +)?(-?\d+) +([-\d*].*[.*].*)"
 _FORCES = r"Center +Atomic +Forces \(Hartrees/Bohr\)"
 _ECHO = (
@@ -69,9 +70,7 @@ def _orientation(title: re.Match[str] | None) -> _Orientation | None:
 
 class _Link:
     def __init__(self, text: str, state: dict[str, int], finished: bool) -> None:
-        if len(re.findall(r"-----\n +1 +-?\d+ +\d+(?: +-?\d+\.\d+){3}\n", text)) > text.lower().count(
-            "orientation"
-        ):
+        if len(re.findall(_FIRST_ATOM, text)) > text.lower().count("orientation"):
             raise ValueError("a table of positions has lost the title that says which axes it is in")
         self.header, *pieces = split_before(f"{_INPUT}|{_STANDARD}", text)
         geometries: list[str] = []
@@ -112,7 +111,7 @@ class _Link:
         if title:  # Numerical frequencies go on with displaced structures, which are not printed.
             self.unplaced += len(re.findall("SCF Done", step[title.end() :]))
         remarks = []
-        forces = self._forces(step) if title else None
+        forces = self._forces(step) if title and not shown.has_ghosts else None
         if forces is not None and given is None and "Axes restored to original set" in step:
             rotated = re.search(r"Forces in standard orientation", step)
             forces = self._forces(step[rotated.end() :], first=True) if rotated else None
@@ -159,7 +158,7 @@ class _Link:
         if skip and len(titles) < 2:
             raise ValueError("the forces in the axes of the input are missing")
         rows = [row[2] for row in table(titles[skip], _FORCE, "forces") if int(row[1]) > 0]
-        if len(rows) != self.size and "1000" not in text:
+        if len(rows) != self.size:
             raise ValueError(f"the table of forces has {len(rows)} rows, not {self.size}")
         return matrix(rows) * units.Hartree / units.Bohr
 
@@ -183,7 +182,7 @@ def _dipole(step: str, before: str, has_forces: bool, remarks: list[str]) -> tup
         return None
     if match := last(r"^ Dipole +=(.*)", text):  # It comes with the forces, and is of their level of theory.
         return numbers(match[1], 3) * units.Bohr, match.start()
-    match = last(r"Dipole moment \(.*Debye\):\n +X=(.*)Y=(.*)Z=(.*)Tot=", text)
+    match = last(r"Dipole moment \(.*Debye\): *\n +X=(.*)Y=(.*)Z=(.*)Tot=", text)
     if match is None or match.start() < scf.start():
         return None
     beyond = f"{_BEYOND_SCF}|{_EXCITED}" if has_forces else _BEYOND_SCF

@@ -1,83 +1,15 @@
-"""Outputs that ASE reads, with what it passes over: failures, charge, spin and the free energy."""
+"""What ASE passes over in the outputs that it reads: failures, charge, spin and the free energy."""
 
 import re
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from ase import Atoms, units
 
-from ase_decaf.files.entry import CUT_SHORT, NO_RESULT, UNCONVERGED, Entry, computed, state_keys
-from ase_decaf.files.parsing import last, last_number, matrix, numbers, split_before
-from ase_decaf.files.through_ase import read_text
-
-
-@dataclass(frozen=True)
-class Code:
-    kind: str
-    """ASE's name for the format."""
-    end: str
-    """What a job prints when it finishes."""
-    failed: Callable[[str, str], object]
-    """Whether an SCF failed, from the text of its step and of its job."""
-    step: str | None = None
-    """The line that starts each step."""
-    starts_with_step: bool = False
-    """Whether the text before the first such line is a step too."""
-    state: Callable[[str], dict[str, Any]] = lambda job: {}
-    mend: Callable[[Atoms, str], None] = lambda atoms, step: None
-    """Correct what ASE read, from the text of the step."""
-    options: dict[str, Any] = field(default_factory=dict)
-    ending: str = ""
-    """What ASE needs to see before it will read a job that was stopped."""
-
-
-def read_job(code: Code, job: str) -> Iterator[Entry]:
-    finished = re.search(code.end, job) is not None
-    header, *steps = split_before(code.step, job) if code.step else ["", job]
-    if code.starts_with_step:
-        header, steps = "", [header, *steps]
-    found = _read_whole_steps(code, header, steps, finished)
-    state = code.state(job)
-    aligned = len(found) == len(steps) or not finished and len(found) == len(steps) - 1
-    for place, atoms in enumerate(found):
-        step = steps[place] if aligned else job
-        results = getattr(atoms.calc, "results", {})
-        if aligned and "energy" in results:
-            try:
-                code.mend(atoms, step)
-            except ValueError:
-                if finished or atoms is not found[-1]:
-                    raise
-                results = {}
-        values = {key: results.get(key) for key in ("energy", "free_energy", "forces", "stress", "dipole")}
-        failure = UNCONVERGED if code.failed(step, job) else None
-        if not finished and atoms is found[-1] and np.shape(results.get("forces", ())) != (len(atoms), 3):
-            failure = failure or CUT_SHORT
-        atoms.info.update(state)
-        entry = computed(atoms, failure, **values)
-        # A relaxation ends by printing its geometry once more.
-        if not (entry.failure == NO_RESULT and finished and place and atoms is found[-1]):
-            yield entry
-    if not finished and (len(found) < len(steps) or not found):
-        yield Entry(None, UNCONVERGED if steps and code.failed(steps[-1], job) else CUT_SHORT)
-
-
-def _read_whole_steps(code: Code, header: str, steps: list[str], finished: bool) -> list[Atoms]:
-    def read(count: int) -> list[Atoms]:
-        text = header + "".join(steps[:count]) + ("" if finished else code.ending)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # ASE's plans for its readers are not the user's.
-            return read_text(text, code.kind, **code.options) if count > 0 else []
-
-    try:
-        return read(len(steps))
-    except ValueError:
-        if finished and not (steps and code.failed(steps[-1], header + "".join(steps))):
-            raise
-        return read(len(steps) - 1)
+from ase_decaf.files.entry import state_keys
+from ase_decaf.files.outputs.jobs import Code
+from ase_decaf.files.parsing import last, last_number, matrix, numbers
 
 
 def _says(pattern: str) -> Callable[[str, str], object]:
@@ -121,10 +53,12 @@ def _espresso_mend(atoms: Atoms, step: str) -> None:
     first, *later = step.split("Forces acting on atoms")[1:] or [""]
     listed = [int(row) for row in re.findall(r"atom +(\d+) type +\d+ +force =", first)[: len(atoms)]]
     stress = re.search(r"total +stress.*\n((?:.*\d\.\d.*\n)*)", step)
+    if "lsda relaxation" in step:  # It checks a vanished magnetisation by computing the same structure again.
+        later = []
     if later or listed and listed != list(range(1, len(atoms) + 1)) or stress and stress[1].count("\n") != 3:
         raise ValueError("its forces or its stress have rows too many or too few")
     energies = re.findall(_ESPRESSO_ENERGY, step, re.MULTILINE)
-    if len(energies) > 1:
+    if len(energies) > 1 and "\n!!" in step:
         results = atoms.calc.results
         results["energy"] = results["free_energy"] = (
             results["energy"] * float(energies[-1]) / float(energies[0])
@@ -185,6 +119,7 @@ AIMS = Code(
     end="Have a nice day",
     failed=_says("SELF-CONSISTENCY CYCLE DID NOT CONVERGE|SCF cycle not converged"),
     step="Begin self-consistency loop",
+    positions_last=True,
     state=_aims_state,
     options={"non_convergence_ok": True},
 )
@@ -193,6 +128,7 @@ GPAW = Code(
     end=r"\nTiming:|\nDate: .*\n*$",
     failed=_says("Did not converge"),
     step="^Positions:$",
+    one_by_one=True,
     state=lambda job: state_keys(last_number(r"(?i)^ *Total charge: +(\S+)", job) or None),
     mend=_gpaw_mend,
 )
