@@ -183,7 +183,7 @@ ADAPTERS = {
         flags={"forces": Flag(r"\A(?![\s\S]*^task=(?!gradient))", "leave out task, or set it to gradient")},
         output="{prefix}.nwo",
         failed="Calculation failed to converge|arrived at the Maximum iteration",
-        recovered="tolerance ok|Total (DFT|SCF) energy",
+        recovered="tolerance ok|ENERGY GRADIENTS",
     ),
     "Octopus": Adapter(
         charge=(),

@@ -2,6 +2,10 @@
 
 import inspect
 import logging
+import os
+import shutil
+import tempfile
+import weakref
 from contextlib import nullcontext, suppress
 from typing import Any
 
@@ -17,6 +21,7 @@ from ase_decaf.references.verdicts import Outputs, missing_flag
 from ase_decaf.references.wrappers import is_a, members, parts_of
 
 _log = logging.getLogger(__name__)
+_LONGEST_CP2K_LABEL = 75
 _OPTIONAL = ("free_energy", "stress", "dipole")
 _GETTERS = {
     "forces": "get_forces",  # First: a code that has found the forces has the energy too.
@@ -43,6 +48,16 @@ def forget(calculator: Any) -> None:
         memory_of(member).last = None
         if _takes_properties(member) and (member is calculator or not is_a(calculator, "SocketIOCalculator")):
             _clear(member, None)
+
+
+def shorten_folder(code: Any) -> None:
+    """CP2K stops at a path of over 80 characters, so it reaches a deep folder through a short link."""
+    if code_of(code) == "CP2K" and len(code.label) > _LONGEST_CP2K_LABEL:
+        short = tempfile.mkdtemp(prefix="decaf-", dir="/tmp" if len(tempfile.gettempdir()) > 40 else None)
+        weakref.finalize(code, shutil.rmtree, short, ignore_errors=True)
+        os.makedirs(code.directory, exist_ok=True)
+        os.symlink(os.path.abspath(code.directory), f"{short}/to")
+        code.directory = f"{short}/to"
 
 
 def _calculate(calculator: Any, atoms: Atoms, wanted: list[str]) -> dict[str, Any]:

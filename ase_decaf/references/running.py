@@ -5,7 +5,7 @@ from typing import Any
 from ase import Atoms
 
 from ase_decaf.references.adapters import name_of
-from ase_decaf.references.calling import calculate, forget
+from ase_decaf.references.calling import calculate, forget, shorten_folder
 from ase_decaf.references.electrons import check_charge, check_spin, pass_on_state
 from ase_decaf.references.identity import same_afterwards
 from ase_decaf.references.memory import memory_of
@@ -80,6 +80,8 @@ def _checked_values(calculator: Any, atoms: Atoms) -> dict[str, Any]:
         raise RuntimeError(advice)
     given = _unconstrained(atoms)
     pass_on_state(calculator, given)
+    for code in codes:
+        shorten_folder(code)
     outputs = Outputs(calculator)
     try:
         values = calculate(calculator, given)

@@ -12,7 +12,7 @@ from ase_decaf.references.settings import ESPRESSO_ARGUMENTS
 # These adapters hand every keyword on to a code which itself stops at one that it does not know.
 _CHECKED_BY_THE_CODE = (
     *("Abinit", "Aims", "Castep", "Dftb", "DMol3", "ELK", "GAMESSUS", "Gaussian", "Octopus", "OpenMX"),
-    *("QChem", "Turbomole"),
+    *("GPAW", "QChem", "Turbomole"),
 )
 _NWCHEM = (
     *("basis", "basispar", "xc", "theory", "task", "charge", "center", "autosym", "autoz", "symmetry"),

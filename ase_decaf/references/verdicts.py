@@ -77,7 +77,7 @@ class Outputs:
 
     def where(self) -> str:
         """A note for a message, which names the files."""
-        paths = [str(path) for _, path, _ in self._starts if path.is_file()]
+        paths = [str(path.resolve()) for _, path, _ in self._starts if path.is_file()]
         return f" (see {', '.join(paths)})" if paths else ""
 
     def unconverged(self) -> bool:
