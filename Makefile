@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: test demo test-packaging benchmark-env pins
+.PHONY: test demo test-codes codes test-packaging benchmark-env pins
 
 test: .venv/.test
 	$(BIN)/ruff check .
@@ -14,6 +14,23 @@ test: .venv/.test
 demo: .venv/.demo
 	rm -rf build/demo
 	$(ONE_THREAD) $(BIN)/ase-decaf md H2O --reference pyscf:B3LYP/def2-SVP --steps 20000 --temperature 300 --seed 0 --store build/demo
+
+# Runs md, relax and label on Quantum ESPRESSO, CP2K, GPAW and NWChem.
+test-codes: codes
+	$(ONE_THREAD) $(BIN)/python -m pytest tests/test_codes.py -m codes --durations 10
+
+# Installs those four on Debian or Ubuntu. GPAW is compiled, which takes some minutes.
+CODES := quantum-espresso quantum-espresso-data cp2k nwchem g++ libxc-dev libopenblas-dev python3-dev
+APT := DEBIAN_FRONTEND=noninteractive apt-get --quiet --option Acquire::Retries=3 --option DPkg::Lock::Timeout=600
+
+codes: .venv/.test
+	@[ "$$(dpkg-query --show --showformat '$${db:Status-Status}\n' $(CODES) 2>&1 | sort -u)" = installed ] || { \
+	  if [ "$$(id -u)" = 0 ]; then as_root=env; else as_root="sudo env"; fi; \
+	  $$as_root $(APT) update; $$as_root $(APT) install --yes --no-install-recommends $(CODES); } || { \
+	  echo "Install these Debian packages, or their equivalents, as root: $(CODES)" >&2; exit 1; }
+	@printf 'mpi = False\ncompiler = "g++"\nlibraries = ["xc", "openblas"]\n' > .venv/gpaw_config.py
+	GPAW_CONFIG="$(CURDIR)/.venv/gpaw_config.py" $(BIN)/pip install --quiet --constraint constraints.txt \
+	  gpaw==26.11.0 gpaw-data==1.2.1
 
 # Builds the wheel and installs it in new environments, which takes some minutes.
 test-packaging: .venv/.test

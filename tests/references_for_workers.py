@@ -1,6 +1,7 @@
 """EMT with a habit, for the tests of parallel work. Workers import this file, so it needs only ASE."""
 
 import os
+import subprocess
 import time
 from pathlib import Path
 
@@ -31,3 +32,21 @@ class Scripted(EMT):
         if habit == "crash" or (habit == "crash_once" and attempts == 1):
             os._exit(1)
         super().calculate(atoms, properties, system_changes)
+
+
+class Smeared(EMT):
+    """As a code with smearing: the forces belong to the free energy, and the energy lies above it."""
+
+    GAP = 0.25
+
+    def calculate(self, *args, **kwargs):
+        super().calculate(*args, **kwargs)
+        self.results["energy"] = self.results["free_energy"] + self.GAP
+
+
+class Launching(EMT):
+    """Starts a code under a shell, notes its process in the file ``atoms.info["note"]``, and waits for it."""
+
+    def calculate(self, atoms=None, properties=("energy",), system_changes=()):
+        script = f"(trap '' TERM; exec sleep 100) & echo $! > {atoms.info['note']}; wait"
+        subprocess.run(script, shell=True, check=True)

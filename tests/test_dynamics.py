@@ -1,6 +1,8 @@
 """The physics and the bookkeeping of ``md``, on calculators that do not learn."""
 
 import resource
+import shutil
+from pathlib import Path
 
 import ase.io
 import numpy as np
@@ -123,6 +125,34 @@ def test_other_run_in_the_same_folder_is_refused(tmp_path):
 def test_bad_settings(tmp_path, settings, cause):
     with pytest.raises(ValueError, match=cause):
         md(molecule("H2O", calculator=EMT()), output=tmp_path, **{"steps": 200} | settings)
+
+
+def boxed(pbc=False):
+    atoms = molecule("N2", vacuum=4.0, pbc=pbc)
+    atoms.calc = EMT()
+    return atoms
+
+
+@pytest.mark.parametrize("pbc", [False, True])
+def test_a_molecule_stays_in_its_box_and_moves_within_itself_as_a_free_one(tmp_path, pbc):
+    held, free, settings = boxed(pbc), boxed(), {"seed": 0, "timestep": 2}
+    first, free.cell = boxed(pbc), None
+    for atoms in first, held, free:
+        atoms.set_velocities([[0.1, 0, 0]] * 2)
+    md(first, steps=70, output=tmp_path / "held", **settings)
+    for atoms, name in (held, "held"), (free, "free"):
+        md(atoms, steps=150, output=tmp_path / name, **settings)
+    centre = boxed().get_center_of_mass()
+    assert np.abs(positions(tmp_path / "held").mean(axis=1) - centre).max() < 0.05
+    assert np.linalg.norm(free.get_center_of_mass() - centre) > 0.5
+    assert held.get_momenta() == pytest.approx(free.get_momenta(), abs=1e-6)
+
+
+def test_a_run_begun_by_the_first_release_goes_on_as_it_would_have(tmp_path):
+    """Version 0.1.0 made its first two steps, and in an unbroken run the positions at step 20."""
+    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "md-0.1.0", tmp_path / "run")
+    md(boxed(), steps=20, output=folder)
+    assert positions(folder)[-1] == pytest.approx(np.loadtxt(folder / "step-20.txt"), abs=1e-9)
 
 
 def test_periodic_structure_has_no_spectrum(tmp_path):

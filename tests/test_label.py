@@ -10,6 +10,7 @@ import sys
 import tempfile
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ import references_for_workers
 from ase import Atoms
 from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
+from ase.calculators.mixing import SumCalculator
 from ase.constraints import FixAtoms
 from ase.io import write
 from click.testing import CliRunner
@@ -68,10 +70,10 @@ def stored(store):
     return len(read_labels(store)) if (store / "labels.extxyz").exists() else 0
 
 
-def start_command(folder, frames, *more):
+def start_command(folder, frames, *more, name="label", reference=SCRIPTED):
     write(folder / "frames.xyz", frames)
     shutil.copy(references_for_workers.__file__, folder)
-    words = ["label", "frames.xyz", "--reference", SCRIPTED, "--store", "store", *more]
+    words = [name, "frames.xyz", "--reference", reference, "--store", "store", *more]
     command = [sys.executable, "-P", "-m", "ase_decaf", *words]
     # A test run in the background inherits an ignored SIGINT. A child of a process that handles it does not.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -212,6 +214,53 @@ def test_a_stopped_command_leaves_no_worker_and_resumes(tmp_path, ending):
     output, errors = start_command(tmp_path, frames, "--workers", "1").communicate(timeout=120)
     assert "Reference calls  2" in output, errors
     assert_labelled_once(store, frames)
+
+
+def has_ended(process):
+    try:
+        return process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
+@pytest.mark.parametrize("where", ["worker", "dask", "md"])
+def test_a_stopped_job_ends_its_codes_and_no_others(tmp_path, where):
+    """The code runs under a shell, and takes no notice of SIGTERM."""
+    [atoms], note = copper(1), tmp_path / "pid"
+    atoms.info["note"] = str(note)
+    with ExitStack() as stack:
+        other = stack.enter_context(subprocess.Popen(["sleep", "100"]))
+        stack.callback(other.kill)
+        more = ["--workers", "1"] if where == "worker" else []
+        if where == "dask":
+            more = ["--scheduler", stack.enter_context(dask_on_loopback(tmp_path / "cluster", 1)).address]
+        name = "md" if where == "md" else "label"
+        job = start_command(tmp_path, [atoms], *more, name=name, reference="references_for_workers:Launching")
+        code = psutil.Process(int(wait_for(lambda: note.exists() and note.read_text().strip())))
+        job.terminate()
+        if where == "md":  # The first signal lets it finish its step.
+            wait_for(lambda: "Stopping" in job.stderr.readline())
+            job.terminate()
+        wait_for(lambda: has_ended(code), 30)
+        job.communicate(timeout=60)
+        assert job.returncode == 143 and other.poll() is None
+
+
+def test_each_calculator_is_closed_after_its_task_even_inside_a_sum(tmp_path):
+    events = []
+
+    class Holding(Scripted):
+        def __init__(self):
+            super().__init__()
+            events.append("made")
+
+        def close(self):
+            events.append("closed")
+
+    frames = copper(2)
+    frames[0].info["habit"] = "raise"
+    assert list(label(frames, lambda: SumCalculator([Holding()]), tmp_path / "store").failed) == [0]
+    assert events == ["made", "closed"] * 3  # The first is only asked what it is.
 
 
 def test_dask_loses_no_label_when_a_worker_is_killed(tmp_path):

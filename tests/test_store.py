@@ -1,9 +1,11 @@
 """The store keeps every label, exactly, and never mixes two kinds."""
 
+import errno
 import json
 import os
 import resource
 import shutil
+import socket
 from pathlib import Path
 
 import ase.io
@@ -111,6 +113,22 @@ def test_second_writer_is_refused_but_a_reader_is_not(filled):
     with pytest.raises(ValueError, match="closed"):
         first.append(label(3))
     Store(filled).close()
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_without_flock_the_message_says_which_file_to_delete(filled, monkeypatch, code):
+    def unsupported(*arguments):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    with Store(filled):
+        left = (filled / "lock.held").read_text().replace(socket.gethostname(), "another-node")
+    (filled / "lock.held").write_text(left)
+    with pytest.raises(StoreBusy, match=f"If no job is running, delete {filled}/lock.held"):
+        Store(filled)
+    (filled / "lock.held").unlink()
+    with Store(filled) as store:
+        assert len(store.labels()) == 3
 
 
 def test_other_reference_is_refused(filled):

@@ -20,6 +20,17 @@ _NWCHEM = (
     *("dft", "scf", "mp2", "rimp2", "ccsd", "tce", "tddft", "mcscf", "nwpw", "cosmo", "ecp", "relativistic"),
     *("property", "bq", "print"),
 )
+# VASP passes over a tag that it does not know, and ASE no longer lists them. These are the usual ones.
+_INCAR = """
+    addgrid aexx aggac aggax aldac algo amin amix amix_mag bmix bmix_mag bparam cparam dipol eb_k ediff efermi
+    efield enaug encut encutfock gga gga_compat hfscreen ialgo ibrion icharg idipol imix isif ismear ispin
+    istart isym ivdw kgamma kpar kspacing laechg lasph lcharg ldau ldauj ldaul ldauprint ldautype ldauu ldiag
+    ldipol lelf lhfcalc lmaxmix lmaxtau lmixtau lmono lnoncollinear lorbit lplane lreal lscalapack lsol
+    lsorbit lsubrot luse_vdw lvdw_ewald lvhar lvtot lwave magmom maxmix metagga nbands ncore nelect nelm
+    nelmdl nelmin ngx ngxf ngy ngyf ngz ngzf nkred npar nsim nsw nupdown nwrite param1 param2 potim prec
+    precfock ropt rwigs saxis sigma symprec system time vdw_a1 vdw_a2 vdw_cnradius vdw_radius vdw_s6 vdw_s8
+    vdw_sr voskown zab_vdw
+"""
 
 
 def require_known(keys: Iterable[str], known: Collection[str], what: str) -> None:
@@ -38,11 +49,7 @@ def check_parameters(kind: Any, code: str, parameters: dict[str, Any]) -> None:
     if code == "Espresso":
         _check_espresso(parameters)
     elif code == "Vasp":
-        blank = kind()
-        tables = [value for name, value in vars(blank).items() if name.endswith("_params")]
-        require_known(
-            parameters, {*_arguments(kind), *(key for table in tables for key in table)}, "parameter"
-        )
+        _check_vasp(kind, parameters)
     elif code == "NWChem":
         require_known(parameters, _NWCHEM, "parameter")
     elif code == "ORCA":
@@ -65,6 +72,15 @@ def _check_espresso(parameters: dict[str, Any]) -> None:
             require_known([_without_index(key)], keywords, "keyword in input_data")
 
 
+def _check_vasp(kind: Any, parameters: dict[str, Any]) -> None:
+    tables = [value for name, value in vars(kind()).items() if name.endswith("_params")]
+    known = {*_arguments(kind), *_INCAR.split(), *(key for table in tables for key in table)}
+    try:
+        require_known(parameters, known, "parameter")
+    except ValueError as error:
+        raise ValueError(f"{error} A rare INCAR tag goes in the table [parameters.custom].") from None
+
+
 def _without_index(keyword: str) -> str:
     return keyword.partition("(")[0].lower()
 
@@ -79,10 +95,14 @@ def _named_in_source(kind: Any) -> set[str]:
     if not any(x.kind is x.VAR_KEYWORD for x in inspect.signature(kind).parameters.values()):
         return set()
     names = {"label"}
-    for base in getattr(kind, "__mro__", [kind]):
+    # A class may hand its arguments on to another in its module, as DFTD3 does.
+    beside = [
+        x for x in vars(inspect.getmodule(kind)).values() if getattr(x, "__module__", "") == kind.__module__
+    ]
+    for base in {*getattr(kind, "__mro__", [kind]), *filter(inspect.isclass, beside)}:
         if base.__module__ not in ("builtins", "abc", "ase.calculators.calculator", "ase.calculators.abc"):
-            names |= _arguments(base) if "__init__" in vars(base) else set()
-            with suppress(OSError, TypeError):
+            with suppress(OSError, TypeError, ValueError):
+                names |= _arguments(base)
                 found = re.findall(r"""['"](\w+)['"]|parameters\.(\w+)""", inspect.getsource(base))
                 names |= {quoted or attribute for quoted, attribute in found}
     return names
