@@ -113,7 +113,7 @@ def test_a_calculator_inside_another_gets_the_state_and_the_folder():
     text = (SHIPPED / "vasp.toml").read_text().replace("[p", "[parameters.dft.p")
     outer = 'calculator = "dftd3"\n[parameters]\ndamping = "bj"\n[parameters.dft]\n'
     reference = make_reference(written(outer + text), charge=-1, spin=1, directory="work")
-    assert (identify(reference)["charge"], reference.dft.float_params["nupdown"]) == (-1, 1)
+    assert (identify(reference)["charge"], reference.dft.parameters["nupdown"]) == (-1, 1)
     assert reference.dft.directory == reference.dftd3.directory == str(Path("work").absolute())
 
 
