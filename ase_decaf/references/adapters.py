@@ -91,6 +91,7 @@ ADAPTERS = {
         output="{prefix}.out",
         appends=True,
         failed="SCF run NOT converged|SCF not converged|outer SCF loop FAILED to converge",
+        recovered="SCF run converged in",
     ),
     "CRYSTAL": Adapter(
         moments="guess",
@@ -186,7 +187,6 @@ ADAPTERS = {
         recovered="tolerance ok|ENERGY GRADIENTS",
     ),
     "Octopus": Adapter(
-        charge=(),
         hidden_state="^(excesscharge|spincomponents)=",
         incidental=r"maximumiter|mixing\w*|mixfield|eigensolver\w*|output\w*|fromscratch|par[a-z]*(states|domains)",
         moves="^calculationmode=(go|td)",
@@ -292,7 +292,7 @@ def code_class(calculator: Any) -> tuple[str, type] | None:
     for kind in type(calculator).__mro__:
         if kind.__module__.startswith("gpaw.") and kind.__name__ == "ASECalculator":
             return "GPAW", kind
-        if kind.__name__ in ADAPTERS:
+        if kind.__name__ in ADAPTERS and kind.__module__.startswith(("ase.", "gpaw.", "tblite.")):
             return kind.__name__, kind
         if kind.__name__ == "GenericFileIOCalculator":  # Made from a bare template, as for a socket.
             names = [name for name in ADAPTERS if name.lower() == calculator.template.name]

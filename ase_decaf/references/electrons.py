@@ -1,9 +1,7 @@
 """Charge and spin: the state that a calculator will use, and whether it is the one asked for."""
 
-import inspect
 import re
 import warnings
-from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -13,7 +11,7 @@ from ase import Atoms
 
 from ase_decaf.references.adapters import ADAPTERS, Adapter, code_class, code_of, is_classical, name_of
 from ase_decaf.references.memory import attach, request_of
-from ase_decaf.references.settings import flattened, input_has, settings_of
+from ase_decaf.references.settings import flattened, input_has, settings_of, source_of
 from ase_decaf.references.wrappers import codes_of, members
 from ase_decaf.structures.state import (
     demands_spin,
@@ -84,7 +82,8 @@ def check_spin(reference: Any, atoms: Atoms) -> None:
         if used is None and adapter is not None and adapter.moments == "ignored":
             if not demands_spin(atoms) and atoms.pbc.any():
                 continue
-            used = (atoms.numbers.sum() - state.get("charge", 0)) % 2
+            odd = (atoms.numbers.sum() - state.get("charge", 0)) % 2
+            used = odd if stated or not atoms.pbc.any() else 0
         elif not demands_spin(atoms):  # Moments are a guess, which a parameter may overrule.
             continue
         if used is not None and abs(used - stated) > 1e-3:
@@ -153,9 +152,8 @@ def _reads_structure(code: Any, what: str) -> bool:
     for kind in type(code).__mro__:
         if kind.__module__.startswith(("ase.", "builtins")) or (listed and kind is listed[1]):
             break
-        with suppress(OSError, TypeError):
-            if re.search(_READING[what], inspect.getsource(kind)):
-                return True
+        if re.search(_READING[what], source_of(kind)):
+            return True
     return False
 
 

@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from hashlib import blake2b
 from typing import Any
 
@@ -138,6 +139,15 @@ def plain(value: Any, depth: int = 0) -> Any:
         return plain(value.todict(), depth + 1)
     made_from = constructor_settings(value, depth)
     return {type(value).__name__: made_from} if made_from else type(value).__name__
+
+
+@lru_cache(maxsize=64)
+def source_of(kind: type) -> str:
+    """The text of a class, or nothing if that cannot be had."""
+    try:
+        return inspect.getsource(kind)
+    except (OSError, TypeError):
+        return ""
 
 
 def checksum(data: bytes) -> str:

@@ -86,8 +86,11 @@ class ReferenceFile:
                 f"ASE has no command for {name}: give it under [profile] in this file, or in the section "
                 f"[{name}] of ASE's own configuration, ~/.config/ase/config.ini"
             ) from error
-        for each in [] if reuse else codes_of(calculator):
-            attach(each, replace(request_of(each), reuse=False))
+        for each in codes_of(calculator):
+            if getattr(each, "directory", None) == ".":
+                each.directory = str(folder)
+            if not reuse:
+                attach(each, replace(request_of(each), reuse=False))
         return calculator
 
     def _located(self, table: dict[str, Any]) -> dict[str, Any]:

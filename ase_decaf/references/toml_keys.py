@@ -7,7 +7,7 @@ from contextlib import suppress
 from difflib import get_close_matches
 from typing import Any
 
-from ase_decaf.references.settings import ESPRESSO_ARGUMENTS
+from ase_decaf.references.settings import ESPRESSO_ARGUMENTS, source_of
 
 # These adapters hand every keyword on to a code which itself stops at one that it does not know.
 _CHECKED_BY_THE_CODE = (
@@ -101,8 +101,8 @@ def _named_in_source(kind: Any) -> set[str]:
     ]
     for base in {*getattr(kind, "__mro__", [kind]), *filter(inspect.isclass, beside)}:
         if base.__module__ not in ("builtins", "abc", "ase.calculators.calculator", "ase.calculators.abc"):
-            with suppress(OSError, TypeError, ValueError):
+            with suppress(TypeError, ValueError):
                 names |= _arguments(base)
-                found = re.findall(r"""['"](\w+)['"]|parameters\.(\w+)""", inspect.getsource(base))
+                found = re.findall(r"""['"](\w+)['"]|parameters\.(\w+)""", source_of(base))
                 names |= {quoted or attribute for quoted, attribute in found}
     return names

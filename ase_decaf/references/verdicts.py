@@ -42,8 +42,10 @@ def check_input(reference: Any) -> None:
 
 def check_geometry(reference: Any, asked: Atoms, given: Atoms) -> None:
     """Raise a ``RuntimeError`` if the results are for another geometry. ``given`` went to the calculator."""
-    found = [given]
-    for code in {id(code): code for code in (reference, *_launched(reference))}.values():
+    found, inner = [given], codes_of(reference)
+    if any(is_a(member, "FiniteDifferenceCalculator") for member in members(reference)):
+        inner = []  # They are left at the last displacement.
+    for code in [reference, *(code for code in inner if code is not reference)]:
         # Adapters that read a whole structure from the output keep it with the results, in ``calc``.
         holders = (code, getattr(code, "calc", None) if code_of(code) else None)
         found += [atoms for holder in holders if isinstance(atoms := getattr(holder, "atoms", None), Atoms)]

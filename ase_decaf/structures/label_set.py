@@ -68,7 +68,7 @@ class LabelSet:
         if self.energy and origin.energy and self.energy != origin.energy:
             raise ValueError(
                 f"the labels so far hold the reference's {self.energy}, and this one its {origin.energy}; "
-                f"with smearing the two differ, and one model cannot learn both. {OVERRULE}"
+                "with smearing the two differ, and one model cannot learn both"
             )
         charge = total_charge(atoms)
         known = self._charges.get(_formula(atoms), charge)
