@@ -33,8 +33,12 @@ def in_own_folder(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.setenv("TMPDIR", str(tmp_path_factory.mktemp("a-scratch-folder-with-a-long-name")))
 
 
+def symmetric(code):
+    return molecule("H2O") if code == "nwchem" else bulk("Si", cubic=code == "espresso")
+
+
 def start(code, seed=0):
-    return rattled(molecule("H2O") if code == "nwchem" else bulk("Si"), 0.03, seed)
+    return rattled(symmetric(code), 0.03, seed)
 
 
 def command(*words, status=0):
@@ -129,7 +133,7 @@ def test_label_in_worker_processes(code):
 def test_a_reused_wavefunction_gives_the_same_label_even_after_a_symmetric_structure(code):
     spec = edited(code, "symmetry =", "# symmetry =") if code == "gpaw" else FILES / f"{code}.toml"
     reference = make_reference(spec, directory="work")
-    for atoms in molecule("H2O") if code == "nwchem" else bulk("Si"), start(code), start(code, 1):
+    for atoms in symmetric(code), start(code), start(code, 1):
         labelled = run_reference(reference, atoms)
     close(reference)
     assert_true_label(code, labelled)
@@ -239,7 +243,7 @@ def test_charge_and_spin_reach_the_periodic_codes(code):
         assert (reference.get_number_of_electrons(), reference.results["magmom"]) == pytest.approx((7, 1))
     close(reference)
     if code == "espresso":
-        assert "7.00 (up:   4.00, down:   3.00)" in Path("work/espresso.pwo").read_text()
+        assert "31.00 (up:  16.00, down:  15.00)" in Path("work/espresso.pwo").read_text()
     if code == "cp2k":
         counts = [
             x.split()[-1] for x in Path("work/cp2k.out").read_text().split("\n") if "Number of electrons" in x

@@ -142,7 +142,7 @@ def plain(value: Any, depth: int = 0) -> Any:
 
 
 @lru_cache(maxsize=64)
-def source_of(kind: type) -> str:
+def source_of(kind: Any) -> str:
     """The text of a class, or nothing if that cannot be had."""
     try:
         return inspect.getsource(kind)

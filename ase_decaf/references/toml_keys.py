@@ -99,6 +99,7 @@ def _named_in_source(kind: Any) -> set[str]:
     beside = [
         x for x in vars(inspect.getmodule(kind)).values() if getattr(x, "__module__", "") == kind.__module__
     ]
+    base: Any
     for base in {*getattr(kind, "__mro__", [kind]), *filter(inspect.isclass, beside)}:
         if base.__module__ not in ("builtins", "abc", "ase.calculators.calculator", "ase.calculators.abc"):
             with suppress(TypeError, ValueError):
