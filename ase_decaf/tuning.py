@@ -19,20 +19,31 @@ ROWS_FOR_MORE_POINTS = 8000
 POINTS_GROWTH = 0.8
 """The power of the rows by which the points then grow. Below 1, each weight still gains labels."""
 MOST_POINTS = {"large": 2048, "modest": 1024}
-"""A model is modest on the fly, where it is rebuilt often, and in dense solids, where rows are dear."""
+"""A model is modest on the fly, where it is rebuilt often, and in condensed matter, where rows are dear."""
 VECTOR_POINTS = {"fewest": 64, "large": 512, "modest": 256}
 """For direct forces and dipoles, which spend three or four columns on each point."""
 ROWS_FOR_A_VECTOR_POINT = 2
 """A vector has three rows, and a new point should not come with fewer rows than it has components."""
-MOST_COLUMNS = {"large": 7500, "modest": 4800}
-"""Shared among the elements. A fit holds about six square matrices: 2.7 GB and 1.1 GB at these sizes."""
-DENSE = 200
-"""Frames times neighbours of an atom, above which a solid is dense. A row's cost grows with that product."""
+MOST_COLUMNS = {"large": 7500, "modest": 4800, "condensed": 2600}
+"""Shared among the elements. A fit holds about six square matrices: 2.7 GB at the largest size.
+In condensed matter a label has hundreds of rows, and this keeps its cost near a second."""
+MOST_BOND_POINTS = 768
+"""For all elements together. On platinum, 2,000 fitted the labels better and predicted no better."""
 MEMORY_LIMIT = 8e9
 """Bytes that a fit may take, which an ordinary laptop or one core's share of a node can spare."""
 
 # ---- The choice of the basis
 
+CROWDED = 5.5
+"""The mean coordination above which an element gets no frames. Covalent atoms lie below 5, and from about 6
+the frames' window narrows, which makes the surface rough and the step slow."""
+BOND_SAMPLE = 12
+"""Structures from which the bond term takes its radii, channels and offsets. These are only means."""
+OWN_CHANNEL = 0.4
+"""An element's own density beside the one that all share. Less suits an alloy, and more a salt."""
+ELEMENT_GAIN, STRETCH_GAIN = 0.8, 7.0
+"""In RMS spreads of what an end sees: another element counts as 1.1 of them, and so does a bond 15 % longer.
+Errors change by a few per cent when either is doubled or halved."""
 RATTLE = 0.04
 """Å in each coordinate, about a bond's thermal motion, for the unlabelled copies that widen the basis."""
 CANDIDATES_FOR_A_POINT = 4

@@ -45,7 +45,9 @@ def alone(kind):
     """A surface of this one term, with two sets of random weights."""
     descriptor = Descriptor(density_of(Fingerprint()), [1, 6, 14], Scores())
     structures = [make(seed) for make in SHAPES.values() for seed in range(3)]
-    survey = Survey(descriptor, structures, descriptor.shortest_distances(structures), 32)
+    survey = Survey(
+        descriptor, structures, descriptor.shortest_distances(structures), np.array([0, 0, 1], bool), 32
+    )
     surface = Surface(descriptor, [kind(descriptor, kind.choose(survey))])
     surface.set_weights(np.random.default_rng(0).standard_normal((2, surface.n_columns)))
     return surface

@@ -37,6 +37,38 @@ def spread(
 
 
 @compiled
+def number_atoms(atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct atoms of an array, and the place of each entry among them. An entry of −1 is no atom.
+
+    The work does not depend on the size of the structure, so that a run's cost does not either.
+    """
+    flat = atoms.reshape(-1)
+    size = 2 * len(flat) + 1
+    table, used, slots, count = np.full(size, -1), np.empty(len(flat), np.int64), np.full(len(flat), -1), 0
+    for q, atom in enumerate(flat):
+        if atom >= 0:
+            at = 7919 * atom % size  # A prime scatters neighbouring indices over the table.
+            while table[at] >= 0 and used[table[at]] != atom:
+                at = (at + 1) % size
+            if table[at] < 0:
+                table[at], used[count], count = count, atom, count + 1
+            slots[q] = table[at]
+    return used[:count], slots.reshape(atoms.shape)
+
+
+@compiled
+def add_to_atoms(whole: np.ndarray, used: np.ndarray, part: np.ndarray) -> None:
+    """``whole[:, used] += part``, for (n_sets, n_atoms, ...) and without NumPy's copies."""
+    if len(used):
+        target, source = whole.reshape(len(whole), whole.shape[1], -1), part.reshape(len(part), len(used), -1)
+        for s in range(len(source)):
+            for slot, atom in enumerate(used):
+                row, more = target[s, atom], source[s, slot]
+                for q in range(len(row)):
+                    row[q] += more[q]
+
+
+@compiled
 def gather(graph: Graph, by_vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Forces (n_sets, n_atoms, 3) and the first set's strain derivative (6,), from (n_sets, n_pairs, 3)."""
     forces, by_strain = np.zeros((len(by_vectors), len(graph.species), 3)), np.zeros(6)

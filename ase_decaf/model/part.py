@@ -20,7 +20,13 @@ class Survey(NamedTuple):
     descriptor: Descriptor
     structures: Sequence[Atoms]
     shortest: np.ndarray  # (n_elements, n_elements) Å, between any two atoms of the labels
-    n_points: int  # the size of the model, as inducing points for each element
+    crowded: np.ndarray  # (n_elements,) whether its atoms have too many equal neighbours for frames
+    n_points: int = 0  # the size of the model, as inducing points for each element
+
+    @property
+    def condensed(self) -> bool:
+        """Whether this is more than a model of covalent molecules."""
+        return bool(self.crowded.any() or any(atoms.pbc.any() for atoms in self.structures))
 
 
 class Block(NamedTuple):
@@ -44,6 +50,11 @@ class Part(ABC):
         if {key: array.shape for key, array in arrays.items()} != self.shapes():
             raise ValueError(f"the arrays of {self.name} do not fit together")
         self.weights = np.zeros((0, 0))
+
+    @classmethod
+    def suits(cls, survey: Survey) -> bool:
+        """Whether a model of these labels should have this part at all."""
+        return True
 
     @classmethod
     def choose(cls, survey: Survey) -> Arrays:

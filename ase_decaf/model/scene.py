@@ -1,15 +1,17 @@
 """One structure made ready for the kernels: neighbours and moments, in runs of atoms that threads share."""
 
 from collections.abc import Callable, Iterable
+from functools import cached_property
 
 import numpy as np
 from ase import Atoms
 
+from ase_decaf import tuning
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.fingerprint.density import Density
 from ase_decaf.fingerprint.smooth.features import Views, lay_out, view
 from ase_decaf.fingerprint.smooth.frames import Scores
-from ase_decaf.fingerprint.smooth.moments import add_moments, expand
+from ase_decaf.fingerprint.smooth.moments import add_moments, coordinations, expand
 from ase_decaf.structures.neighbours import Graph, find_neighbours
 from ase_decaf.support.threads import in_threads
 
@@ -38,6 +40,14 @@ class Descriptor:
         """The neighbours of every atom."""
         return Graph(*find_neighbours(atoms, self.expansion.cutoff), self.species_of[atoms.numbers])
 
+    def crowded(self, structures: Iterable[Atoms]) -> np.ndarray:
+        """(n_elements,): whether an element's atoms have, on average, too many equal neighbours for frames."""
+        sums = np.zeros((2, len(self.elements)))
+        for graph in map(self.graph, structures):
+            np.add.at(sums[0], graph.species, coordinations(self.expansion, graph))
+            np.add.at(sums[1], graph.species, 1)
+        return sums[0] > tuning.CROWDED * sums[1]
+
     def shortest_distances(self, structures: Iterable[Atoms]) -> np.ndarray:
         """(n_elements, n_elements) Å. It is the cutoff for two elements that never come closer."""
         shortest = np.full((len(self.elements),) * 2, self.expansion.cutoff)
@@ -53,12 +63,18 @@ class Scene:
         self.atoms, self.expansion, self.layout = atoms, descriptor.expansion, descriptor.layout
         self.graph, n = descriptor.graph(atoms), len(atoms)
         self.runs = [(first, min(first + _RUN, n)) for first in range(0, n, _RUN)]
-        self.moments = np.zeros((n, self.expansion.n_channels, len(self.layout.orders)))
-        self.for_runs(lambda run: add_moments(self.expansion, self.graph, *run, self.moments))
 
-    def views(self, run: tuple[int, int]) -> Views:
-        """Frames and features of a run of atoms."""
-        return view(self.expansion, self.layout, self.graph, self.moments, *run)
+    @cached_property
+    def moments(self) -> np.ndarray:
+        """Of every atom's density, (n_atoms, n_channels, n_harmonics). Read it before any thread does."""
+        moments = np.zeros((len(self.atoms), self.expansion.n_channels, len(self.layout.orders)))
+        self.for_runs(lambda run: add_moments(self.expansion, self.graph, *run, moments))
+        return moments
+
+    def views(self, run: tuple[int, int], wanted: np.ndarray | None = None) -> Views:
+        """Frames and features of a run of atoms, or of those whose element is ``wanted``."""
+        wanted = np.ones(len(self.expansion.radii), bool) if wanted is None else wanted
+        return view(self.expansion, self.layout, self.graph, self.moments, *run, wanted)
 
     def for_runs(self, work: Callable[[tuple[int, int]], object]) -> None:
         """Call ``work`` on every run."""

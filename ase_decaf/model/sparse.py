@@ -20,7 +20,7 @@ from ase_decaf.model.heads.surface import Surface
 from ase_decaf.model.inference.design import Design
 from ase_decaf.model.inference.evidence import Variances
 from ase_decaf.model.inference.posterior import Check, Posterior
-from ase_decaf.model.inference.sizes import check_memory, is_dense, n_points
+from ase_decaf.model.inference.sizes import check_memory, n_points
 from ase_decaf.model.inference.training import train
 from ase_decaf.model.novelty import Novelty
 from ase_decaf.model.part import Survey
@@ -52,14 +52,8 @@ class SparseRegressor:
         began, elements = time.perf_counter(), _elements(labels)
         plans = {name: mine for name in _KINDS if (mine := self._labels_for(name, labels))}
 
-        def sizes(modest: bool) -> dict[type[Head], int]:
-            return {_KINDS[name]: self._size(name, x, len(elements), modest) for name, x in plans.items()}
-
         self._posteriors = {}  # They are large, and can be made again.
-        check_memory(labels, len(elements), sizes(growing))
-        descriptor = Descriptor(self.density, elements, Scores())
-        size_of = sizes(growing or is_dense(descriptor, labels))
-        shortest = descriptor.shortest_distances(label.atoms for label in labels)
+        surveys = {name: self._survey(name, mine, labels, growing) for name, mine in plans.items()}
         heads, starts, posteriors = {}, {}, {}
         for i, (name, mine) in enumerate(plans.items()):
 
@@ -67,11 +61,7 @@ class SparseRegressor:
                 progress(name, (i + done) / len(plans))
 
             tick(0.0)
-            kind, own = _KINDS[name], _elements(mine)
-            among = np.ix_(*[np.searchsorted(elements, own)] * 2)
-            descriptor = Descriptor(self.density, own, Scores())
-            head = kind.choose(Survey(descriptor, [x.atoms for x in mine], shortest[among], size_of[kind]))
-            design, starts[name], sums = train(head, mine, growing, tick)
+            design, starts[name], sums = train(_KINDS[name].choose(surveys[name]), mine, growing, tick)
             gives_forces = name == ("direct" if "direct" in plans else "surface")
             probes = _probes(mine) if gives_forces and not growing else []
             heads[name], posteriors[name] = design.head, Posterior(design, mine, starts[name], sums, probes)
@@ -182,13 +172,29 @@ class SparseRegressor:
         wanted = set(_KINDS[name].properties if self.direct or name != "direct" else ())
         return [label for label in labels if wanted & label.values.keys()]
 
-    def _size(self, name: str, labels: Sequence[Label], n_elements: int, modest: bool) -> int:
-        """Inducing points for each element. A model that was fitted large stays so as it learns."""
-        kind, before = _KINDS[name], self.heads[name].n_points if name in self.heads else 0
-        rows = count_rows(kind.properties, labels)
-        return max(
-            n_points(kind, rows, n_elements, modest), min(before, n_points(kind, rows, n_elements, False))
+    def _survey(self, name: str, mine: Sequence[Label], labels: Sequence[Label], growing: bool) -> Survey:
+        """What a head needs to know of its labels. Its walls must let every other label pass too."""
+        kind, structures, elements, own = (
+            _KINDS[name],
+            [x.atoms for x in mine],
+            _elements(labels),
+            _elements(mine),
         )
+        descriptor, rows = Descriptor(self.density, own, Scores()), count_rows(kind.properties, mine)
+        before = self.heads[name].n_points if name in self.heads else 0
+
+        def sized(survey: Survey) -> Survey:
+            modest, large = (n_points(kind, survey, rows, modest) for modest in (growing, False))
+            survey = survey._replace(n_points=max(modest, min(before, large)))  # A large model stays so.
+            check_memory(kind, survey)
+            return survey
+
+        # A structure that is far too large is refused before its neighbours are sought.
+        survey = sized(Survey(descriptor, structures, np.zeros(0), np.zeros(len(own), bool)))
+        shortest = Descriptor(self.density, elements, Scores()).shortest_distances(x.atoms for x in labels)
+        among = np.ix_(*[np.searchsorted(elements, own)] * 2)
+        crowded = descriptor.crowded(spaced(structures, affordable(structures, tuning.SURVEY)))
+        return sized(survey._replace(shortest=shortest[among], crowded=crowded))
 
     def _lack(self, label: Label, built: Sequence[Label]) -> str | None:
         """What the present heads lack to learn this label, if anything."""

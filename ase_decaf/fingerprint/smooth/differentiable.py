@@ -67,6 +67,10 @@ class Geometry:
         j, k = self._pairs_of_pairs(near)
         return j[j != k], k[j != k]
 
+    def pairs_within(self, reach: np.ndarray) -> Tensor:
+        """The indices of the pairs that are shorter than ``reach`` Å, given by their two elements."""
+        return (self.constant(self._lengths) < self.by_pair(reach)).nonzero()[:, 0]
+
     def frames_of(self, e: int) -> Tensor:
         """The indices of the frames whose centre is of element e."""
         return (self.species[torch.cat([self.centres[self._j], self._lone])] == e).nonzero()[:, 0]
@@ -133,7 +137,7 @@ class Geometry:
         frames, norms = self.frames, self.expansion.norms
         # A quadrature rule projects the frame's harmonics on those of the laboratory.
         nodes, weights, in_laboratory = on_nodes(len(norms) - 1)
-        in_frame = _harmonics((frames.axes @ self.constant(nodes)).transpose(1, 2), norms)
+        in_frame = plain_harmonics((frames.axes @ self.constant(nodes)).transpose(1, 2), norms)
         rotations = self.constant(in_laboratory[0] * weights) @ in_frame
         tables = (self._moments()[frames.atoms] * frames.strengths[:, :, None, None]).flatten(
             1, 2
@@ -151,7 +155,7 @@ class Geometry:
         t = (self.distances - piece.double() * step)[:, None]
         radial = (((c3 * t + c2) * t + c1) * t + c0).unflatten(1, (n_degrees, -1))
         degrees = np.repeat(np.arange(n_degrees), 2 * np.arange(n_degrees) + 1)
-        each = radial[:, degrees].transpose(1, 2) * _harmonics(self.directions, expansion.norms)[:, None]
+        each = radial[:, degrees].transpose(1, 2) * plain_harmonics(self.directions, expansion.norms)[:, None]
         channels = self.constant(expansion.first_channel)[elements, None] + torch.arange(each.shape[1])
         cells = (self.centres[:, None] * expansion.n_channels + channels).flatten()
         moments = each.new_zeros(len(self.atoms) * expansion.n_channels, len(degrees))
@@ -206,7 +210,7 @@ def chebyshev(x: Tensor, count: int) -> Tensor:
     return torch.stack(values, dim=1)
 
 
-def _harmonics(vectors: Tensor, norms: np.ndarray) -> Tensor:
+def plain_harmonics(vectors: Tensor, norms: np.ndarray) -> Tensor:
     """The harmonics of ``harmonics`` as polynomials, (..., n_harmonics), of vectors (..., 3).
 
     Order m has degree |m| in the last two components, so axes that have shrunk by g damp it by g^|m|.

@@ -68,10 +68,16 @@ class Views(NamedTuple):
 
 @compiled
 def view(
-    expansion: Expansion, layout: Layout, graph: Graph, moments: np.ndarray, first: int, last: int
+    expansion: Expansion,
+    layout: Layout,
+    graph: Graph,
+    moments: np.ndarray,
+    first: int,
+    last: int,
+    wanted: np.ndarray,
 ) -> Views:
-    """Features of the atoms ``first:last``, from the moments of all atoms."""
-    frames = frames_of(expansion, graph, first, last)
+    """Features of the atoms ``first:last`` whose element is ``wanted``, from the moments of all atoms."""
+    frames = frames_of(expansion, graph, first, last, wanted)
     n, n_channels, size = len(frames.weights), moments.shape[1], moments.shape[2]
     cells, blocks, l_max = layout.cells, layout.blocks, len(expansion.norms) - 1
     rotations = wigner(frames.axes, l_max, expansion.recursion)
@@ -158,7 +164,7 @@ def pull_back(
     """Carry an energy's derivatives by the features of the ``chosen`` frames back to what they came from.
 
     ``cotangents`` is (n_chosen, n_features). Adds to ``by_moments``, (n_slots, n_channels, n_harmonics), in
-    which atom a has the row ``slots[a]``. Fills the frames' rows of ``by_geometry``, (n_frames, 6), in the
+    which a frame's atoms have the rows ``slots[f]``. Fills the frames' rows of ``by_geometry``, (n_frames, 6), in the
     order of ``tangents``.
     """
     tables, fades, strengths, rotations = views.tables, views.fades, views.strengths, views.rotations
@@ -191,9 +197,8 @@ def pull_back(
             by_geometry[f, 3 + b] = total(by_strength)
         by_geometry[f, 3] = total(by_angle)
         # A missing atom has no strength, so it may add its zeros to the centre.
-        i = slots[views.atoms[f, 0]]
-        j = slots[views.atoms[f, 1]] if views.atoms[f, 1] >= 0 else i
-        k = slots[views.atoms[f, 2]] if views.atoms[f, 2] >= 0 else i
+        i = slots[f, 0]
+        j, k = slots[f, 1] if slots[f, 1] >= 0 else i, slots[f, 2] if slots[f, 2] >= 0 else i
         first, second, third = zeros(), zeros(), zeros()
         for left in range(0, size, LANES):
             for quad in range(np.uint64((n_harmonics + 3) // 4)):

@@ -51,21 +51,31 @@ class Frames(NamedTuple):
         np.ndarray
     )  # (n, 5, 2, 3) the turn about each axis, θ and s / W, derived by the vectors to j and k
     narrowing: np.ndarray  # (n_pairs, 3) −log W derived by the vector to each neighbour of these centres
+    first_pair: int  # the row of the neighbour list at which ``narrowing`` starts
 
 
 @compiled
 def smooth_frames(
-    start: np.ndarray, vectors: np.ndarray, bonds: np.ndarray, cutoff: float, scores: Scores
+    start: np.ndarray,
+    vectors: np.ndarray,
+    bonds: np.ndarray,
+    cutoff: float,
+    scores: Scores,
+    wanted: np.ndarray,
 ) -> Frames:
     """Frames of a run of centres, given their slice of ``Neighbours.start``.
 
-    ``bonds`` holds the sums of covalent radii, in Å, for the pairs ``start[0]:start[-1]``.
+    ``bonds`` holds the sums of covalent radii, in Å, for the pairs ``start[0]:start[-1]``. A centre that
+    is not ``wanted`` gets no frame.
     """
     base, n_centres = start[0], len(start) - 1
-    units, radial = _radial_scores(vectors[base : start[-1]], bonds, cutoff, scores)
+    units, radial = radial_scores(vectors[base : start[-1]], bonds, cutoff, scores)
     frame_start, narrowing = np.zeros(n_centres + 1, np.int64), np.zeros((len(units), 3))
     chosen = [(0, 0, 0.0, 0.0) for _ in range(0)]
     for i in range(n_centres):
+        if not wanted[i]:
+            frame_start[i + 1] = len(chosen)
+            continue
         low, high = start[i] - base, start[i + 1] - base
         leader = low
         for p in range(low, high):
@@ -112,11 +122,11 @@ def smooth_frames(
             slopes[f, 3, 1, a] = (cos * axes[f, 1, a] - sin * axes[f, 0, a]) / radial[k, 0]
             slopes[f, 4, 0, a] += by_angle * slopes[f, 3, 0, a]
             slopes[f, 4, 1, a] = by_angle * slopes[f, 3, 1, a] + radial[k, 4] * units[k, a] / width
-    return Frames(frame_start, pairs, axes, weights, fades, slopes, narrowing)
+    return Frames(frame_start, pairs, axes, weights, fades, slopes, narrowing, base)
 
 
 @compiled
-def _radial_scores(
+def radial_scores(
     vectors: np.ndarray, bonds: np.ndarray, cutoff: float, scores: Scores
 ) -> tuple[np.ndarray, np.ndarray]:
     """Unit vectors (n, 3), and (n, 5): r, the score as j, its slope, the score as k, and its slope."""

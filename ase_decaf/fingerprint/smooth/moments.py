@@ -17,7 +17,7 @@ from scipy.special import ive
 
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.fingerprint.density import Density
-from ase_decaf.fingerprint.smooth.frames import Frames, Scores, smooth_frames
+from ase_decaf.fingerprint.smooth.frames import Frames, Scores, radial_scores, smooth_frames
 from ase_decaf.fingerprint.smooth.harmonics import (
     Terms,
     block_start,
@@ -121,8 +121,8 @@ def add_moments(expansion: Expansion, graph: Graph, first: int, last: int, momen
 
 
 @compiled
-def frames_of(expansion: Expansion, graph: Graph, first: int, last: int) -> Frames:
-    """Smooth frames of the atoms ``first:last``."""
+def bond_lengths(expansion: Expansion, graph: Graph, first: int, last: int) -> np.ndarray:
+    """The sum of covalent radii, in Å, for each pair of the atoms ``first:last``."""
     low = graph.start[first]
     bonds = np.empty(graph.start[last] - low)
     for i in range(first, last):
@@ -130,9 +130,25 @@ def frames_of(expansion: Expansion, graph: Graph, first: int, last: int) -> Fram
             bonds[p - low] = (
                 expansion.radii[graph.species[i]] + expansion.radii[graph.species[graph.index[p]]]
             )
-    return smooth_frames(
-        graph.start[first : last + 1], graph.vectors, bonds, expansion.cutoff, expansion.scores
+    return bonds
+
+
+@compiled
+def frames_of(expansion: Expansion, graph: Graph, first: int, last: int, wanted: np.ndarray) -> Frames:
+    """Smooth frames of those of the atoms ``first:last`` whose element is ``wanted``."""
+    start, bonds = graph.start[first : last + 1], bond_lengths(expansion, graph, first, last)
+    mine = wanted[graph.species[first:last]]
+    return smooth_frames(start, graph.vectors, bonds, expansion.cutoff, expansion.scores, mine)
+
+
+def coordinations(expansion: Expansion, graph: Graph) -> np.ndarray:
+    """(n_atoms,): how many neighbours compete for an atom's first axis, as the frames' window counts them."""
+    n = len(graph.species)
+    scores = radial_scores(
+        graph.vectors, bond_lengths(expansion, graph, 0, n), expansion.cutoff, expansion.scores
     )
+    centres, shares = np.repeat(np.arange(n), np.diff(graph.start)), np.exp(scores[1][:, 1])
+    return np.bincount(centres, shares, n) ** 2 / np.maximum(np.bincount(centres, shares**2, n), 1e-300)
 
 
 def smooth_fingerprints(
@@ -151,7 +167,9 @@ def smooth_fingerprints(
     for first in range(0, n_centres, 64):
         add_moments(expansion, graph, first, min(first + 64, n_centres), moments)
     bonds = np.repeat(covalent_radii[centre_numbers], np.diff(start)) + covalent_radii[neighbour_numbers]
-    frames = smooth_frames(start, vectors, bonds, expansion.cutoff, expansion.scores)
+    frames = smooth_frames(
+        start, vectors, bonds, expansion.cutoff, expansion.scores, np.ones(n_centres, bool)
+    )
     centres = np.repeat(np.arange(n_centres), np.diff(frames.start))
 
     rotations = wigner(frames.axes, l_max, expansion.recursion)

@@ -45,7 +45,7 @@ class Head(ABC, Generic[Kind]):
     @classmethod
     @abstractmethod
     def kinds(cls) -> Sequence[type[Kind]]:
-        """The parts that a new head has."""
+        """The parts that a new head may have."""
 
     @abstractmethod
     def rows(self, scene: Scene, names: Sequence[Property]) -> dict[Property, np.ndarray]:
@@ -70,9 +70,17 @@ class Head(ABC, Generic[Kind]):
         """Prepare to learn these labels. Only the surface has anything to do."""
 
     @classmethod
+    def kinds_for(cls, survey: Survey) -> list[type[Kind]]:
+        """The parts that suit these labels."""
+        return [kind for kind in cls.kinds() if kind.suits(survey)]
+
+    @classmethod
     def choose(cls, survey: Survey) -> Self:
         """An untrained head that suits the labels."""
-        return cls(survey.descriptor, [kind(survey.descriptor, kind.choose(survey)) for kind in cls.kinds()])
+        return cls(
+            survey.descriptor,
+            [kind(survey.descriptor, kind.choose(survey)) for kind in cls.kinds_for(survey)],
+        )
 
     def resized(self, factor: float, n_points: int) -> Self:
         """An untrained head with longer length scales and at most ``n_points`` inducing points an element."""

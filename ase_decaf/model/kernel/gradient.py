@@ -6,11 +6,10 @@ from ase_decaf.compiled.caching import compiled
 from ase_decaf.compiled.products import aligned, multiply
 from ase_decaf.fingerprint.smooth.features import Layout, Views, pull_back, view
 from ase_decaf.fingerprint.smooth.moments import Expansion, pair_factors
+from ase_decaf.model.derivatives import number_atoms
 from ase_decaf.model.kernel.basis import Packed
-from ase_decaf.model.kernel.values import embed, kernel_sums
+from ase_decaf.model.kernel.values import BATCH, embed, kernel_sums
 from ase_decaf.structures.neighbours import Graph
-
-_BATCH = 60  # Frames in one product: its factors stay in the first-level cache.
 
 
 @compiled
@@ -33,25 +32,21 @@ def frames_pass(
     ``by_vectors`` (n_sets, n_pairs, 3) what comes of moving the frames. Returns the atoms whose moments were
     used, and the derivatives by those, (n_sets, n_used, n_channels, n_harmonics).
     """
-    views = view(expansion, layout, graph, moments, first, last)
+    views = view(expansion, layout, graph, moments, first, last, packed.basis.sizes > 0)
     n, n_sets, n_even = len(views.atoms), len(weights), layout.n_even
-    slots, used, n_used = np.full(len(moments), -1, np.int32), np.empty(3 * n, np.int64), 0
-    for atom in views.atoms.reshape(-1):
-        if atom >= 0 and slots[atom] < 0:
-            slots[atom], used[n_used] = n_used, atom
-            n_used += 1
-    by_moments = np.zeros((n_sets, n_used, moments.shape[1], moments.shape[2]))
+    used, slots = number_atoms(views.atoms)
+    by_moments = np.zeros((n_sets, len(used), moments.shape[1], moments.shape[2]))
     values, by_geometry, mine = np.empty((n_sets, n)), np.empty((n_sets, n, 6)), np.empty(n, np.int64)
     d_even, w_even, w_odd = packed.even_back.shape[1], packed.even_back.shape[2], packed.odd_back.shape[2]
-    cotangents = aligned(_BATCH, w_even + w_odd)
+    cotangents = aligned(BATCH, w_even + w_odd)
     for e in range(len(packed.panels)):
         count = 0
         for f in range(n):
             if graph.species[views.atoms[f, 0]] == e:
                 mine[count] = f
                 count += 1
-        for low in range(0, count, _BATCH):
-            chosen = mine[low : min(low + _BATCH, count)]
+        for low in range(0, count, BATCH):
+            chosen = mine[low : min(low + BATCH, count)]
             u, halves = embed(packed.basis, e, views.features, chosen)
             sums, gradient, distances = kernel_sums(packed, e, u, halves, weights)
             for row, f in enumerate(chosen):
@@ -68,7 +63,7 @@ def frames_pass(
                 pull_back(layout, views, chosen, cotangents, slots, by_moments[s], by_geometry[s])
     for s in range(n_sets):
         _move_frames(graph, views, first, values[s], by_geometry[s], by_vectors[s])
-    return used[:n_used], by_moments
+    return used, by_moments
 
 
 @compiled
@@ -81,7 +76,7 @@ def _move_frames(
     by_vectors: np.ndarray,
 ) -> None:
     """Add the gradient through the frames' axes, fades, strengths and weights."""
-    frames, base = views.frames, graph.start[first]
+    frames = views.frames
     for i in range(len(frames.start) - 1):
         mean, total, narrowing = 0.0, 0.0, 0.0
         for f in range(frames.start[i], frames.start[i + 1]):
@@ -101,7 +96,7 @@ def _move_frames(
                     by_vectors[p, a] += change
         for p in range(graph.start[first + i], graph.start[first + i + 1]):
             for a in range(3):
-                by_vectors[p, a] += narrowing * frames.narrowing[p - base, a]
+                by_vectors[p, a] += narrowing * frames.narrowing[p - frames.first_pair, a]
 
 
 @compiled

@@ -4,7 +4,8 @@ Unlabelled, rattled copies of the labels join the candidates. They let the basis
 even a single label, so that the posterior knows how little it knows there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 
 import numpy as np
 from ase import Atoms
@@ -17,14 +18,53 @@ from ase_decaf.model.kernel.mirrored import MirroredKernel
 from ase_decaf.model.samples import rattled, spaced
 from ase_decaf.model.scene import Descriptor, Scene
 
+Draw = Callable[[Atoms, int], np.ndarray]
+"""The features of at most so many frames or bonds of a structure, drawn by their weight."""
 
-def choose_basis(descriptor: Descriptor, structures: Sequence[Atoms], n_points: int) -> Basis:
-    """Principal components and inducing points, at the length scale where the search starts."""
-    rng, n_even = np.random.default_rng(0), descriptor.layout.n_even
-    pools = [
-        _candidates(descriptor, structures, e, tuning.CANDIDATES_FOR_A_POINT * n_points, rng)
-        for e in range(len(descriptor.elements))
-    ]
+
+def frame_basis(
+    descriptor: Descriptor, structures: Sequence[Atoms], n_points: int, wanted: np.ndarray
+) -> Basis:
+    """A basis for the frames of the ``wanted`` elements. The others get no inducing points."""
+    rng, pools = np.random.default_rng(0), []
+    for e in np.flatnonzero(wanted).tolist():
+        holding = [atoms for atoms in structures if descriptor.elements[e] in atoms.numbers]
+        pools.append(candidates(partial(_draw_frames, descriptor, e, rng), holding, n_points, rng))
+    basis = choose_basis(pools, descriptor.layout.n_even, n_points, rng)
+    arrays = [np.zeros((len(wanted), *array.shape[1:]), array.dtype) for array in basis]
+    for whole, array in zip(arrays, basis, strict=True):
+        whole[wanted] = array
+    return Basis(*arrays)
+
+
+def candidates(
+    draw: Draw, structures: Sequence[Atoms], n_points: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Features to choose ``n_points`` from, drawn evenly from the structures and from rattled copies."""
+    count = tuning.CANDIDATES_FOR_A_POINT * n_points
+    structures = spaced(structures, count // 2)
+    quota = -(-count // (len(structures) + 2))
+    pool = [draw(atoms, quota) for atoms in structures]
+    found = max(sum(map(len, pool)), 1)
+    copies = int(np.clip((count / 2 - found) * len(pool) / found, 2, tuning.MOST_COPIES))
+    return np.vstack(pool + [draw(atoms, quota) for atoms in rattled(structures, copies, rng)])
+
+
+def by_weight(
+    batches: Iterable[tuple[np.ndarray, np.ndarray]], quota: int, rng: np.random.Generator
+) -> np.ndarray:
+    """At most ``quota`` rows of batches of features, drawn without replacement in proportion to weights."""
+    features, keys = [], []
+    for rows, weights in batches:
+        key = rng.exponential(size=len(rows)) / weights
+        best = np.argsort(key)[:quota]
+        features.append(rows[best])
+        keys.append(key[best])
+    return np.vstack(features)[np.argsort(np.concatenate(keys))[:quota]]
+
+
+def choose_basis(pools: list[np.ndarray], n_even: int, n_points: int, rng: np.random.Generator) -> Basis:
+    """Principal components and inducing points for each pool, at the length scale where the search starts."""
     means = np.array([pool.mean(axis=0) for pool in pools])
     means[:, n_even:] = 0.0  # The mirror images are candidates too.
     pools = [pool - mean for pool, mean in zip(pools, means, strict=True)]
@@ -42,29 +82,12 @@ def choose_basis(descriptor: Descriptor, structures: Sequence[Atoms], n_points: 
     return Basis(means, even, odd, lengths, points, sizes)
 
 
-def _candidates(
-    descriptor: Descriptor, structures: Sequence[Atoms], e: int, count: int, rng: np.random.Generator
+def _draw_frames(
+    descriptor: Descriptor, e: int, rng: np.random.Generator, atoms: Atoms, quota: int
 ) -> np.ndarray:
-    """Features of about ``count`` frames of element e, drawn by weight and evenly from the structures."""
-
-    def draw(atoms: Atoms, quota: int) -> np.ndarray:
-        scene, features, keys = Scene(descriptor, atoms), [], []
-        for run in scene.runs:
-            if e in scene.graph.species[run[0] : run[1]]:
-                views = scene.views(run)
-                mine = np.flatnonzero(scene.graph.species[views.atoms[:, 0]] == e)
-                key = rng.exponential(size=len(mine)) / views.frames.weights[mine]
-                best = np.argsort(key)[:quota]
-                features.append(views.features[mine[best]])
-                keys.append(key[best])
-        return np.vstack(features)[np.argsort(np.concatenate(keys))[:quota]]
-
-    holding = spaced([atoms for atoms in structures if descriptor.elements[e] in atoms.numbers], count // 2)
-    quota = -(-count // (len(holding) + 2))
-    pool = [draw(atoms, quota) for atoms in holding]
-    found = sum(map(len, pool))
-    copies = int(np.clip((count / 2 - found) * len(pool) / found, 2, tuning.MOST_COPIES))
-    return np.vstack(pool + [draw(atoms, quota) for atoms in rattled(holding, copies, rng)])
+    scene, wanted = Scene(descriptor, atoms), np.arange(len(descriptor.elements)) == e
+    views = (scene.views(run, wanted) for run in scene.runs)
+    return by_weight(((each.features, each.frames.weights) for each in views), quota, rng)
 
 
 def _components(pools: list[np.ndarray], totals: np.ndarray, most: int) -> np.ndarray:

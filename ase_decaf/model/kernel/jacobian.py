@@ -30,10 +30,12 @@ def add_rows(
     ``angular`` is (n_harmonics, 4 · n_pairs + PANEL): each pair's harmonic, then its gradient. ``radial`` is
     as from ``pair_factors``. With ``tables`` of one row, only the energy is worked out.
     """
-    frames, d_even = views.frames, packed.basis.even.shape[2]
+    frames = views.frames
     slots, members = np.full(len(graph.species), -1), np.empty(len(graph.species), np.int64)
     for i in range(len(frames.start) - 1):
         low, high = frames.start[i], frames.start[i + 1]
+        if low == high:
+            continue
         e = graph.species[views.atoms[low, 0]]
         u, halves = embed(packed.basis, e, views.features, np.arange(low, high))
         kernels, table = kernel_rows(packed, e, u, halves), tables[e]
@@ -47,41 +49,78 @@ def add_rows(
         for f in range(low, high):
             if len(table) == 1 or frames.pairs[f, 0] < 0:
                 continue
-            count = _enlist(graph, views.atoms[f], slots, members)
+            count = enlist(graph, views.atoms[f], slots, members)
             by_features, by_score = _jacobian(
                 expansion, layout, graph, views, f, angular, radial, slots, count, strain
             )
-            skip = STRAIN_ROW if strain else ATOM_ROW
-            by_u = project(packed.basis, e, by_features[skip:])
-            n_rows, weight = len(by_u), frames.weights[f]
-            targets, shifts = np.empty(n_rows, np.int64), np.zeros(n_rows)
-            for r in range(n_rows):
-                slot, a = divmod(r + skip - ATOM_ROW, 3)
-                targets[r] = r + skip if slot < 0 else ATOM_ROW + 3 * members[slot] + a
-                for q in range(u.shape[1]):
-                    shifts[r] += by_u[r, q] * u[f - low, q]
-            even, odd = aligned(n_rows, PANEL), aligned(n_rows, PANEL)
-            for panel in range(n_points // PANEL):
-                multiply(by_u[:, :d_even], packed.panels[e, panel, :d_even], even, False)
-                multiply(by_u[:, d_even:], packed.panels[e, panel, d_even:], odd, False)
-                for m in range(0, PANEL, LANES):
-                    at = panel * PANEL + m
-                    plus, minus = load(kernels, (0, f - low, at)), weight * load(kernels, (1, f - low, at))
-                    excess, plus = (
-                        2 * np.sqrt(weight) * (plus - load(mean, (at,)) * (1 / total)),
-                        weight * plus,
-                    )
-                    for r in range(n_rows):
-                        change = plus * (load(even, (r, m)) - shifts[r]) + minus * load(odd, (r, m))
-                        change += excess * by_score[r + skip, 0]
-                        store(table, (targets[r], at), load(table, (targets[r], at)) + change)
-            for slot in range(count):
-                slots[members[slot]] = -1
+            weight, plus, minus = frames.weights[f], kernels[0, f - low], kernels[1, f - low]
+            excess = 2 * np.sqrt(weight) * (plus - mean * (1 / total))
+            add_kernel_rows(
+                packed,
+                e,
+                u[f - low],
+                weight,
+                plus,
+                minus,
+                excess,
+                by_features,
+                by_score,
+                members,
+                strain,
+                table,
+            )
+            slots[members[:count]] = -1
 
 
 @compiled
-def _enlist(graph: Graph, atoms: np.ndarray, slots: np.ndarray, members: np.ndarray) -> int:
-    """Number the atoms that a frame depends on, and count them."""
+def add_kernel_rows(
+    packed: Packed,
+    e: int,
+    u: np.ndarray,
+    weight: float,
+    plus: np.ndarray,
+    minus: np.ndarray,
+    excess: np.ndarray,
+    by_features: np.ndarray,
+    by_score: np.ndarray,
+    members: np.ndarray,
+    strain: bool,
+    table: np.ndarray,
+) -> None:
+    """Add to ``table`` the derivatives of weight · k₊(u, points), for one frame or bond with k± as given.
+
+    ``by_features`` and ``by_score`` are tables over the atoms in ``members``. A change of the score changes
+    the weights, and moves the columns by ``excess``, (n_points,).
+    """
+    skip, d_even = STRAIN_ROW if strain else ATOM_ROW, packed.basis.even.shape[2]
+    by_u = project(packed.basis, e, by_features[skip:])
+    n_rows = len(by_u)
+    targets, shifts = np.empty(n_rows, np.int64), np.zeros(n_rows)
+    for r in range(n_rows):
+        slot, a = divmod(r + skip - ATOM_ROW, 3)
+        targets[r] = r + skip if slot < 0 else ATOM_ROW + 3 * members[slot] + a
+        for q in range(len(u)):
+            shifts[r] += by_u[r, q] * u[q]
+    even, odd = aligned(n_rows, PANEL), aligned(n_rows, PANEL)
+    for panel in range(len(plus) // PANEL):
+        multiply(by_u[:, :d_even], packed.panels[e, panel, :d_even], even, False)
+        multiply(by_u[:, d_even:], packed.panels[e, panel, d_even:], odd, False)
+        for m in range(0, PANEL, LANES):
+            at = panel * PANEL + m
+            by_even, by_odd, moved = (
+                weight * load(plus, (at,)),
+                weight * load(minus, (at,)),
+                load(excess, (at,)),
+            )
+            for r in range(n_rows):
+                change = by_even * (load(even, (r, m)) - shifts[r]) + by_odd * load(odd, (r, m))
+                change += moved * by_score[r + skip, 0]
+                store(table, (targets[r], at), load(table, (targets[r], at)) + change)
+
+
+@compiled
+def enlist(graph: Graph, atoms: np.ndarray, slots: np.ndarray, members: np.ndarray) -> int:
+    """Number these atoms and their neighbours, the first as 0, and count them."""
     slots[atoms[0]], members[0], count = 0, atoms[0], 1
     for atom in atoms:
         if atom >= 0:
@@ -144,7 +183,7 @@ def _jacobian(
             )
             if b == 0:
                 for a in range(3):
-                    narrowing = frames.narrowing[p - graph.start[views.atoms[0, 0]], a]
+                    narrowing = frames.narrowing[p - frames.first_pair, a]
                     single[a, 0] = np.sqrt(frames.weights[f]) * narrowing
                 spread(by_score, 0, 0, slots[other], vectors[p], single, strain)
 

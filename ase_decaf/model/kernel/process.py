@@ -1,5 +1,6 @@
-"""What every Gaussian process on frames shares, whether it gives an energy or a vector."""
+"""What the sparse Gaussian processes share, whether they look at frames or at bonds."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Self
 
@@ -17,35 +18,71 @@ if TYPE_CHECKING:
     from ase_decaf.fingerprint.smooth.differentiable import Geometry
 
 
-class FrameProcess(Part):
-    """A part whose columns are the kernel between a structure's frames and a basis's inducing points."""
+class SparseProcess(Part):
+    """A part whose columns are the kernel between some features and the inducing points of a ``Basis``."""
 
     def __init__(self, descriptor: Descriptor, arrays: Mapping[str, np.ndarray]) -> None:
         super().__init__(descriptor, arrays)
         self.packed = pack(Basis(*(arrays[key] for key in Basis._fields)))
         self.basis = self.packed.basis
         self.arrays |= self.basis._asdict()  # the aligned copies, so that only one is kept
-        self._inducing = {
-            (e, parity): Inducing(self.basis, e, parity) for e in range(self.n_elements) for parity in (1, -1)
+        self.inducing = {
+            (e, parity): Inducing(self.basis, e, parity)
+            for e in range(len(self.basis.sizes))
+            for parity in (1, -1)
         }
 
-    @classmethod
-    def choose(cls, survey: Survey) -> Arrays:
-        from ase_decaf.model.kernel.inducing import choose_basis
-
-        return choose_basis(survey.descriptor, survey.structures, survey.n_points)._asdict()
+    @abstractmethod
+    def dimensions(self) -> tuple[int, int, int]:
+        """The number of processes, of even features and of odd features."""
 
     def shapes(self) -> Shapes:
-        layout, n, arrays = self.descriptor.layout, self.n_elements, self.arrays
+        (n, n_even, n_odd), arrays = self.dimensions(), self.arrays
         d_even, d_odd = padded(arrays["even"].shape[2]), padded(arrays["odd"].shape[2])
         return {
-            "means": (n, len(layout.cells)),
-            "even": (n, layout.n_even, d_even),
-            "odd": (n, len(layout.cells) - layout.n_even, d_odd),
+            "means": (n, n_even + n_odd),
+            "even": (n, n_even, d_even),
+            "odd": (n, n_odd, d_odd),
             "lengths": (n,),
             "points": (n, padded(max(arrays["points"].shape[1], *arrays["sizes"])), d_even + d_odd),
             "sizes": (n,),
         }
+
+    def padded_weights(self, weights: np.ndarray) -> np.ndarray:
+        """One weight for each point, laid out for the compiled loops: (n_sets, n_processes, n_points)."""
+        table = np.zeros((len(weights), *self.basis.points.shape[:2]))
+        table[:, np.arange(self.basis.points.shape[1]) < self.basis.sizes[:, None]] = weights
+        return table
+
+    def plain_kernel(self, features: "Tensor", e: int, parity: int = 1) -> "Tensor":
+        """k₊ or k₋ between features, (n, n_features), and the points of process e: (n, n_points)."""
+        from ase_decaf.support.tensors import torch
+
+        basis, inducing = self.basis, self.inducing[e, parity]
+        projection = torch.block_diag(torch.tensor(basis.even[e]), torch.tensor(basis.odd[e]))
+        u = (features - torch.tensor(basis.means[e])) @ projection
+        return inducing.kernel.forward(inducing.length * u, inducing.length * torch.tensor(inducing.points))
+
+
+class FrameProcess(SparseProcess):
+    """One process for the frames of each element."""
+
+    @classmethod
+    def choose(cls, survey: Survey) -> Arrays:
+        from ase_decaf.model.kernel.inducing import frame_basis
+
+        return frame_basis(
+            survey.descriptor, survey.structures, survey.n_points, cls.framed(survey)
+        )._asdict()
+
+    @classmethod
+    def framed(cls, survey: Survey) -> np.ndarray:
+        """(n_elements,): which elements get a process."""
+        return np.ones(len(survey.crowded), bool)
+
+    def dimensions(self) -> tuple[int, int, int]:
+        layout = self.descriptor.layout
+        return self.n_elements, layout.n_even, len(layout.cells) - layout.n_even
 
     @property
     def n_points(self) -> int:
@@ -57,14 +94,9 @@ class FrameProcess(Part):
     def block(self, name: str, e: int, parity: int = 1) -> Block:
         """Element e's points under k₊ or k₋, with a prior variance for this name and element."""
         symbol = chemical_symbols[self.descriptor.elements[e]]
-        return Block(int(self.basis.sizes[e]), f"{name}_{symbol}", self._inducing[e, parity])
+        return Block(int(self.basis.sizes[e]), f"{name}_{symbol}", self.inducing[e, parity])
 
     def plain_kernels(self, geometry: "Geometry", e: int, parity: int = 1) -> tuple["Tensor", "Tensor"]:
         """The indices of element e's frames, (n,), and their kernel with its points, (n, n_points)."""
-        from ase_decaf.support.tensors import torch
-
-        basis, inducing, constant = self.basis, self._inducing[e, parity], geometry.constant
         mine = geometry.frames_of(e)
-        centred = geometry.features[mine] - constant(basis.means[e])
-        u = centred @ torch.block_diag(constant(basis.even[e]), constant(basis.odd[e]))
-        return mine, inducing.kernel.forward(inducing.length * u, inducing.length * constant(inducing.points))
+        return mine, self.plain_kernel(geometry.features[mine], e, parity)

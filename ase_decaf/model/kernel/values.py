@@ -16,6 +16,9 @@ from ase_decaf.compiled.lanes import LANES, load, store, total, zeros
 from ase_decaf.compiled.products import PANEL, aligned, multiply, padded
 from ase_decaf.model.kernel.basis import Basis, Packed
 
+BATCH = 60
+"""Frames or bonds in one product, whose factors then stay in the first-level cache."""
+
 
 @compiled
 def project(basis: Basis, e: int, centred: np.ndarray) -> np.ndarray:

@@ -2,7 +2,8 @@
 
     E_i = Σ_frames w Σ_m α[element of i, m] · k₊(features, inducing point m)
 
-Its compiled loops are in ``model/kernel``, where the vector heads share them.
+An element whose atoms are crowded gets none, and is left to the bond term. The compiled loops are in ``model/kernel``,
+where the vector heads share them.
 """
 
 from typing import TYPE_CHECKING
@@ -11,10 +12,11 @@ import numpy as np
 
 from ase_decaf.compiled.products import PANEL
 from ase_decaf.fingerprint.smooth.moments import pair_factors
+from ase_decaf.model.derivatives import add_to_atoms
 from ase_decaf.model.kernel.gradient import density_pass, frames_pass
 from ase_decaf.model.kernel.jacobian import add_rows
 from ase_decaf.model.kernel.process import FrameProcess
-from ase_decaf.model.part import Block
+from ase_decaf.model.part import Block, Survey
 from ase_decaf.model.scene import Scene
 from ase_decaf.model.terms.term import Tally, Term
 from ase_decaf.support.threads import in_threads
@@ -31,13 +33,21 @@ class ManyBody(FrameProcess, Term):
     name = "many_body"
     columns_per_point = 1.0
 
+    @classmethod
+    def suits(cls, survey: Survey) -> bool:
+        return not survey.crowded.all()
+
+    @classmethod
+    def framed(cls, survey: Survey) -> np.ndarray:
+        return ~survey.crowded
+
     def blocks(self) -> list[Block]:
-        return [self.block(self.name, e) for e in range(self.n_elements)]
+        return [self.block(self.name, e) for e in np.flatnonzero(self.basis.sizes).tolist()]
 
     def plain_columns(self, geometry: "Geometry") -> "Tensor":
         from ase_decaf.support.tensors import torch
 
-        by_element = (self.plain_kernels(geometry, e) for e in range(self.n_elements))
+        by_element = (self.plain_kernels(geometry, e) for e in np.flatnonzero(self.basis.sizes).tolist())
         return torch.cat([geometry.frames.weights[mine] @ kernels for mine, kernels in by_element])
 
     def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
@@ -48,13 +58,20 @@ class ManyBody(FrameProcess, Term):
         tables = np.zeros((self.n_elements, len(table), self.basis.points.shape[1]))
         for run in scene.runs:
             add_rows(
-                expansion, scene.layout, graph, scene.views(run), angular, radial, self.packed, strain, tables
+                expansion,
+                scene.layout,
+                graph,
+                scene.views(run, self.basis.sizes > 0),
+                angular,
+                radial,
+                self.packed,
+                strain,
+                tables,
             )
         np.concatenate([tables[e, :, :size] for e, size in enumerate(self.basis.sizes)], axis=1, out=table)
 
     def set_weights(self, weights: np.ndarray) -> None:
-        self.weights = np.zeros((len(weights), *self.basis.points.shape[:2]))
-        self.weights[:, np.arange(self.basis.points.shape[1]) < self.basis.sizes[:, None]] = weights
+        self.weights = self.padded_weights(weights)
 
     def add_to(self, tally: Tally, scene: Scene) -> None:
         expansion, graph, weights = scene.expansion, scene.graph, self.weights[: len(tally.energies)]
@@ -66,7 +83,7 @@ class ManyBody(FrameProcess, Term):
             )
 
         for used, part in in_threads(through_frames, scene.runs):
-            by_moments[:, used] += part
+            add_to_atoms(by_moments, used, part)
         scene.for_runs(lambda run: density_pass(expansion, graph, *run, by_moments, tally.by_vectors))
 
     @classmethod

@@ -1,0 +1,225 @@
+"""The bond term: one sparse Gaussian process for all bonds, whatever their elements.
+
+    E = Σ_bonds w(r) Σ_m α[m] · k₊(features, inducing point m)
+
+Here k₊ is the mean over the bond's two directions. ``fingerprint/bonds`` defines the features. Because the
+elements share one process, what a label teaches of one kind of bond carries over to similar kinds.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from ase import Atoms
+
+from ase_decaf import tuning
+from ase_decaf.compiled.lanes import LANES
+from ase_decaf.fingerprint import bonds
+from ase_decaf.fingerprint.bonds import N_AXIAL, N_DEGREES, N_HARMONICS, N_RADIAL, BondExpansion, Bonds
+from ase_decaf.fingerprint.smooth.harmonics import normalisation
+from ase_decaf.model.derivatives import add_to_atoms
+from ase_decaf.model.kernel.bonds import add_bond_rows, bonds_pass
+from ase_decaf.model.kernel.process import SparseProcess
+from ase_decaf.model.part import Arrays, Block, Shapes, Survey
+from ase_decaf.model.samples import rattled, spaced
+from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.model.terms.term import Tally, Term
+from ase_decaf.support.threads import in_threads
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ase_decaf.fingerprint.smooth.differentiable import Geometry
+
+_ARRAYS = ("radii", "mixing", "offsets", "gains")
+_DEGREES = np.repeat(np.arange(N_DEGREES), 2 * np.arange(N_DEGREES) + 1)
+
+
+class Bond(SparseProcess, Term):
+    """Its arrays are those of a ``BondExpansion`` and of a ``Basis``, and the ``size`` of the model."""
+
+    name = "bond"
+    columns_per_point = 1.0
+
+    def __init__(self, descriptor: Descriptor, arrays: Mapping[str, np.ndarray]) -> None:
+        super().__init__(descriptor, arrays)
+        self._expansion = _expansion(descriptor, *(arrays[key] for key in _ARRAYS))
+
+    @classmethod
+    def suits(cls, survey: Survey) -> bool:
+        """Covalent molecules do without it: frames describe them, and their step stays quick."""
+        return survey.condensed
+
+    @classmethod
+    def choose(cls, survey: Survey) -> Arrays:
+        from ase_decaf.model.kernel.inducing import by_weight, candidates, choose_basis
+
+        rng, descriptor, n = np.random.default_rng(0), survey.descriptor, len(survey.crowded)
+        expansion, count = _adapted(survey, rng), _count(survey.n_points, n)
+
+        def draw(atoms: Atoms, quota: int) -> np.ndarray:
+            found = _bonds(expansion, Scene(descriptor, atoms))
+            return by_weight(((each.features, each.weights[:, 0]) for each in found), quota, rng)
+
+        pool = candidates(draw, survey.structures, count, rng)
+        if not len(pool):  # No two atoms are in reach of each other.
+            pool = np.zeros((1, pool.shape[1]))
+        basis = choose_basis([pool], N_AXIAL + n + 1, count, rng)
+        return (
+            basis._asdict()
+            | {key: getattr(expansion, key) for key in _ARRAYS}
+            | {"size": np.array(survey.n_points)}
+        )
+
+    def dimensions(self) -> tuple[int, int, int]:
+        return 1, N_AXIAL + self.n_elements + 1, N_AXIAL + self.n_elements
+
+    def shapes(self) -> Shapes:
+        n = self.n_elements
+        own: Shapes = {"radii": (n,), "mixing": (n, N_RADIAL, LANES), "offsets": (n, N_AXIAL), "gains": (2,)}
+        return super().shapes() | own | {"size": ()}
+
+    def blocks(self) -> list[Block]:
+        return [Block(int(self.basis.sizes[0]), self.name, self.inducing[0, 1])]
+
+    @property
+    def n_points(self) -> int:
+        return int(self.arrays["size"])
+
+    def resized(self, factor: float, n_points: int) -> Self:
+        basis = self.basis.resized(factor, _count(n_points, self.n_elements))
+        return type(self)(self.descriptor, self.arrays | basis._asdict() | {"size": np.array(n_points)})
+
+    def plain_columns(self, geometry: "Geometry") -> "Tensor":
+        from ase_decaf.fingerprint.smooth.differentiable import chebyshev, one_hot, plain_harmonics
+        from ase_decaf.support.tensors import torch
+
+        cutoff, radii, mixing, offsets, gains, norms = self._expansion
+        r, r0, constant = geometry.distances, geometry.by_pair(radii[:, None] + radii), geometry.constant
+        nearest = (0.5 * cutoff / r0).clamp_max(bonds.NEAREST)
+        g, near, far = (1 / (1 + x**2) for x in (r / r0, nearest, cutoff / r0))
+        radial = (
+            chebyshev(2 * (g - far) / (near - far) - 1, N_RADIAL) * ((1 - (r / cutoff) ** 2) ** 2)[:, None]
+        )
+        mixing = mixing * (1.0 + np.arange(N_RADIAL))[:, None] ** -bonds.DECAY
+        channels = torch.einsum("pn,pnc->pc", radial, constant(mixing)[geometry.species[geometry.neighbours]])
+        angular = plain_harmonics(geometry.directions, norms)
+        moments = angular.new_zeros(len(geometry.atoms), N_HARMONICS, LANES)
+        moments = moments.index_add(0, geometry.centres, angular[:, :, None] * channels[:, None])
+
+        reach = np.minimum(radii[:, None] + radii + bonds.REACH, cutoff)
+        bonded, ends = geometry.pairs_within(reach), []
+        for atoms, sign in (geometry.centres[bonded], 1.0), (geometry.neighbours[bonded], -1.0):
+            by_degree = constant(np.eye(N_DEGREES)[:, _DEGREES] * sign**_DEGREES / np.sqrt(2 * _DEGREES + 1))
+            axial = ((by_degree * angular[bonded, None]) @ moments[atoms]).flatten(1)
+            e = geometry.species[atoms]
+            ends.append(torch.cat([axial - constant(offsets)[e], gains[0] * one_hot(e, len(radii))], dim=1))
+        stretch = gains[1] * (r / r0)[bonded, None].log()
+        features = torch.cat([ends[0] + ends[1], stretch, ends[0] - ends[1]], dim=1)
+        weights = (1 - (r / geometry.by_pair(reach))[bonded] ** 2) ** 2
+        return 0.5 * weights @ self.plain_kernel(features, 0)  # Each bond has been met from both ends.
+
+    def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
+        expansion, graph, rows = (
+            self._expansion,
+            scene.graph,
+            np.zeros((len(table), self.basis.points.shape[1])),
+        )
+        directions, radial = bonds.channels(expansion, graph, 0, len(scene.atoms))
+        for found in _bonds(expansion, scene):
+            add_bond_rows(expansion, graph, found, directions, radial, self.packed, strain, rows)
+        table[:] = rows[:, : table.shape[1]]
+
+    def set_weights(self, weights: np.ndarray) -> None:
+        self.weights = self.padded_weights(weights)
+
+    def add_to(self, tally: Tally, scene: Scene) -> None:
+        expansion, graph, weights = self._expansion, scene.graph, self.weights[: len(tally.energies)]
+        moments = _moments(expansion, scene)
+        by_moments = np.zeros((len(weights), *moments.shape))
+
+        def through_bonds(run: tuple[int, int]) -> tuple[np.ndarray, ...]:
+            return bonds_pass(expansion, graph, moments, *run, self.packed, weights, tally.by_vectors)
+
+        for used, energies, novelty, part in in_threads(through_bonds, scene.runs):
+            tally.energies[:, used] += energies
+            tally.novelty[used] += novelty
+            add_to_atoms(by_moments, used, part)
+        scene.for_runs(lambda run: bonds.moments_pass(expansion, graph, *run, by_moments, tally.by_vectors))
+
+    @classmethod
+    def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
+        return _count(n_points, n_elements), n_rows * _count(n_points, n_elements)
+
+
+def _count(n_points: int, n_elements: int) -> int:
+    return min(n_points * n_elements, tuning.MOST_BOND_POINTS)
+
+
+def _expansion(descriptor: Descriptor, *arrays: np.ndarray) -> BondExpansion:
+    radii, mixing, offsets, gains = (np.ascontiguousarray(array, dtype=float) for array in arrays)
+    return BondExpansion(
+        descriptor.expansion.cutoff, radii, mixing, offsets, gains, normalisation(N_DEGREES - 1)
+    )
+
+
+def _moments(expansion: BondExpansion, scene: Scene) -> np.ndarray:
+    moments = np.empty((len(scene.atoms), N_HARMONICS, LANES))
+    scene.for_runs(lambda run: bonds.fill_moments(expansion, scene.graph, *run, moments))
+    return moments
+
+
+def _bonds(expansion: BondExpansion, scene: Scene) -> Iterator[Bonds]:
+    moments = _moments(expansion, scene)
+    return (bonds.bonds_of(expansion, scene.graph, moments, *run) for run in scene.runs)
+
+
+def _adapted(survey: Survey, rng: np.random.Generator) -> BondExpansion:
+    """Radii, channels, offsets and gains for these labels. Rattled copies give a perfect crystal some spread."""
+    n, structures = len(survey.crowded), survey.structures
+    formulas = list({atoms.get_chemical_formula(): atoms for atoms in structures}.values())
+    sample = spaced(structures, tuning.BOND_SAMPLE) + spaced(formulas, tuning.BOND_SAMPLE)
+    scenes = [Scene(survey.descriptor, atoms) for atoms in sample + rattled(structures, 2, rng)]
+    radii, offsets = _radii(scenes), np.zeros((n, N_AXIAL))
+
+    def expansion(mixing: np.ndarray, gains: tuple[float, float] = (0.0, 0.0)) -> BondExpansion:
+        return _expansion(survey.descriptor, radii, mixing, offsets, np.array(gains))
+
+    # Every element adds to channels that all share, and more weakly to channels of its own.
+    raw = np.kron(np.column_stack([np.ones(n), tuning.OWN_CHANNEL * np.eye(n)]), np.eye(N_RADIAL))
+    raw = np.pad(raw, ((0, 0), (0, -raw.shape[1] % LANES))).reshape(n, N_RADIAL, -1)
+    species = np.concatenate([scene.graph.species for scene in scenes])
+    shares = [expansion(raw[:, :, c : c + LANES]) for c in range(0, raw.shape[2], LANES)]
+    moments = np.concatenate([np.vstack([_moments(x, scene) for scene in scenes]) for x in shares], axis=2)
+    for e in np.unique(species):  # A rare element counts for more than its share, since it is the adsorbate.
+        moments[species == e, 0] -= moments[species == e, 0].mean(axis=0)
+        moments[species == e] *= (species == e).sum() ** -0.25
+    rows = moments.reshape(-1, raw.shape[2])
+    mixing = raw @ np.linalg.eigh(rows.T @ rows)[1][:, : -LANES - 1 : -1]
+
+    ends, elements = [], []
+    for scene in scenes:
+        for found in _bonds(expansion(mixing), scene):
+            even, odd = (found.features[:, first : first + N_AXIAL] for first in (0, N_AXIAL + n + 1))
+            ends += [(even + odd) / 2, (even - odd) / 2]
+            elements += list(scene.graph.species[found.ends].T)
+    axial, owners = np.vstack(ends), np.concatenate(elements)
+    for e in np.unique(owners):
+        offsets[e] = axial[owners == e].mean(axis=0)
+    spread = np.sqrt(((axial - offsets[owners]) ** 2).sum() / max(len(axial), 1))
+    return expansion(mixing, (tuning.ELEMENT_GAIN * spread, tuning.STRETCH_GAIN * spread))
+
+
+def _radii(scenes: list[Scene]) -> np.ndarray:
+    """Covalent radii, moved to where each element's closest contact usually lies. So argon has bonds too."""
+    radii, gaps, species = scenes[0].expansion.radii, [], []
+    for graph in (scene.graph for scene in scenes):
+        centres = np.repeat(graph.species, np.diff(graph.start))
+        gap = np.linalg.norm(graph.vectors, axis=1) - radii[centres] - radii[graph.species[graph.index]]
+        accompanied = np.diff(graph.start) > 0
+        gaps.append(np.minimum.reduceat(gap, graph.start[:-1][accompanied]))
+        species.append(graph.species[accompanied])
+    gap, owners, moved = np.concatenate(gaps), np.concatenate(species), radii.copy()
+    for e in np.unique(owners):
+        moved[e] = max(radii[e] + np.median(gap[owners == e]) / 2, radii[e] / 2)
+    return moved
