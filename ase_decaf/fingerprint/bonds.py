@@ -19,16 +19,14 @@ import numpy as np
 
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.compiled.lanes import LANES, load, store, total, zeros
-from ase_decaf.fingerprint.smooth.harmonics import harmonics
+from ase_decaf.fingerprint.smooth.harmonics import GROUP, harmonics
 from ase_decaf.structures.neighbours import Graph
 
 N_RADIAL, N_DEGREES = 8, 5
 N_HARMONICS, N_AXIAL = N_DEGREES**2, N_DEGREES * LANES
 DECAY = 0.7  # the power of 1 + n above
 NEAREST = 0.7  # x is 1 at this share of r₀, and −1 at the cutoff
-REACH = 1.3  # Å beyond r₀, at which a bond's weight (1 − (r / reach)²)² ends
-
-_GROUP = 4  # atoms whose harmonics fit in the cache together
+REACH = 1.1  # Å beyond r₀, at which a bond's weight (1 − (r / reach)²)² ends
 
 
 class BondExpansion(NamedTuple):
@@ -81,10 +79,11 @@ def channels(expansion: BondExpansion, graph: Graph, first: int, last: int) -> t
             slopes[k, p] = (
                 2 * (stretch[1, p] * values[k - 1, p] + stretch[0, p] * slopes[k - 1, p]) - slopes[k - 2, p]
             )
+    decays = (1.0 + np.arange(N_RADIAL)) ** -DECAY
     for p in range(n):
         value, slope, e = zeros(), zeros(), graph.species[graph.index[low + p]]
         for k in range(N_RADIAL):
-            mix = (1.0 + k) ** -DECAY * load(expansion.mixing, (e, k, 0))
+            mix = decays[k] * load(expansion.mixing, (e, k, 0))
             value += values[k, p] * mix
             slope += slopes[k, p] * mix
         store(out, (p, 0, 0), value)
@@ -96,8 +95,8 @@ def channels(expansion: BondExpansion, graph: Graph, first: int, last: int) -> t
 @compiled
 def fill_moments(expansion: BondExpansion, graph: Graph, first: int, last: int, moments: np.ndarray) -> None:
     """Σ R_c Y_lm for the atoms ``first:last``, into ``moments``, (n_atoms, N_HARMONICS, LANES)."""
-    for group in range(first, last, _GROUP):
-        low, end = graph.start[group], min(group + _GROUP, last)
+    for group in range(first, last, GROUP):
+        low, end = graph.start[group], min(group + GROUP, last)
         directions, radial = channels(expansion, graph, group, end)
         angular = harmonics(directions, expansion.norms)
         for i in range(group, end):
@@ -202,8 +201,8 @@ def moments_pass(
     by_vectors: np.ndarray,
 ) -> None:
     """Add the gradient through the moments of atoms ``first:last`` to ``by_vectors``, for every set."""
-    for group in range(first, last, _GROUP):
-        low, end = graph.start[group], min(group + _GROUP, last)
+    for group in range(first, last, GROUP):
+        low, end = graph.start[group], min(group + GROUP, last)
         directions, radial = channels(expansion, graph, group, end)
         angular = harmonics(directions, expansion.norms)
         for i in range(group, end):

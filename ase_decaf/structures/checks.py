@@ -1,5 +1,7 @@
 """The checks that a structure must pass before anything is computed for it."""
 
+from functools import lru_cache
+
 import numpy as np
 from ase import Atoms
 from ase.geometry import minkowski_reduce
@@ -29,18 +31,27 @@ def reduced_cell(atoms: Atoms) -> np.ndarray:
         raise ValueError("the cell is NaN or infinite")
     for axis in np.flatnonzero(pbc & ~cell.any(axis=1)):
         raise ValueError(f"direction {axis} is periodic but has no cell vector: set the cell, or pbc=False")
-    vectors = cell[pbc]
-    size = np.prod(np.linalg.svd(vectors, compute_uv=False))
+    size, vectors, thickness = _lattice(cell.tobytes(), tuple(pbc))
     if len(vectors) == 3 and len(atoms) > MAX_DENSITY * size:
         raise ValueError(
             f"the cell has collapsed: {len(atoms)} atoms in {size:.3g} Å³ "
             f"is above the limit of {MAX_DENSITY:g} atoms per Å³"
         )
-    if size > 1e-6 and _thickness(vectors) < 1.0:
-        vectors = np.asarray(minkowski_reduce(cell, pbc)[0])[pbc]
-    if size <= 1e-6 or _thickness(vectors) < MIN_THICKNESS:
+    if thickness < MIN_THICKNESS:
         raise ValueError(f"the cell has collapsed: it is thinner than the limit of {MIN_THICKNESS:g} Å")
     return vectors
+
+
+@lru_cache(maxsize=8)
+def _lattice(data: bytes, periodic: tuple[bool, ...]) -> tuple[float, np.ndarray, float]:
+    """Volume, vectors and thickness. For a small cell this takes a fifth of a step, and the cell seldom moves."""
+    cell, pbc = np.frombuffer(data).reshape(3, 3).copy(), np.array(periodic)
+    vectors = cell[pbc]
+    size = np.prod(np.linalg.svd(vectors, compute_uv=False))
+    if size > 1e-6 and _thickness(vectors) < 1.0:
+        vectors = np.asarray(minkowski_reduce(cell, pbc)[0])[pbc]
+    vectors.flags.writeable = False
+    return size, vectors, _thickness(vectors) if size > 1e-6 else 0.0
 
 
 def _thickness(vectors: np.ndarray) -> float:

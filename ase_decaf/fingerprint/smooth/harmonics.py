@@ -15,6 +15,9 @@ from scipy.integrate import lebedev_rule
 
 from ase_decaf.compiled.caching import compiled
 
+GROUP = 4
+"""Atoms whose neighbours' harmonics fit in the cache together."""
+
 
 class Terms(NamedTuple):
     """A sparse multilinear map: each row of ``indices`` names an output and its factors."""

@@ -6,15 +6,18 @@ v are Gaussians in log r that start at the shortest distance seen, so they resol
 than the density does. A channel is an element with one radial function.
 """
 
+from functools import cache
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
+from numpy.polynomial import Chebyshev, Legendre
 from scipy.linalg import eigh
 
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.compiled.exponential import exp
-from ase_decaf.compiled.lanes import LANES, load, total, zeros
-from ase_decaf.compiled.products import multiply, padded
+from ase_decaf.compiled.lanes import LANES, load, store, total, zeros
+from ase_decaf.compiled.products import aligned, multiply, padded
+from ase_decaf.fingerprint.smooth.harmonics import GROUP, harmonics, normalisation
 from ase_decaf.model.derivatives import ATOM_ROW, spread
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.samples import rattled, spaced
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
     from ase_decaf.fingerprint.smooth.differentiable import Geometry
 
 N_RADIAL, N_ANGULAR = 6, 5  # They are part of what a saved model means.
+_N_HARMONICS, _NORMS = N_ANGULAR**2, normalisation(N_ANGULAR - 1)
 
 _REACH = (
     2.6  # Å beyond the covalent radii. It takes in second neighbours; the cost grows with its sixth power.
@@ -131,13 +135,27 @@ def _sample_rows(
 
 
 def _unfold(coefficients: np.ndarray, n_elements: int) -> np.ndarray:
-    """C as the loops take it, (..., n_channels, N_ANGULAR · n_channels padded), from its distinct entries."""
+    """C as ``_add_energies`` takes it, (..., N_ANGULAR + 1, n_channels, padded), from its distinct entries.
+
+    The Chebyshev polynomials are rewritten as products of harmonics of each degree. The last slice is C at an
+    angle of 0, for taking out each neighbour's product with itself.
+    """
     n = n_elements * N_RADIAL
     rows, columns = np.triu_indices(n)
-    full = np.zeros((*coefficients.shape[:-1], n, padded(n), N_ANGULAR))
+    full = np.zeros((*coefficients.shape[:-1], N_ANGULAR + 1, n, padded(n + LANES - N_RADIAL)))
     entries = coefficients.reshape(*coefficients.shape[:-1], -1, N_ANGULAR) * _multiplicity(n) ** -0.5
-    full[..., rows, columns, :] = full[..., columns, rows, :] = entries
-    return np.ascontiguousarray(full.swapaxes(-1, -2)).reshape(*full.shape[:-2], -1)
+    full[..., rows, columns] = full[..., columns, rows] = (entries @ _to_harmonics()).swapaxes(-1, -2)
+    return full
+
+
+@cache
+def _to_harmonics() -> np.ndarray:
+    change = np.ones((N_ANGULAR, N_ANGULAR + 1))
+    for ell in range(N_ANGULAR):
+        legendre = np.pad(Chebyshev.basis(ell).convert(kind=Legendre).coef, (0, N_ANGULAR - 1 - ell))
+        change[ell, :-1] = legendre / (2 * np.arange(N_ANGULAR) + 1)
+    change /= 1 + np.arange(N_ANGULAR)[:, None]
+    return change
 
 
 def _entry_rows(graph: Graph, e: int, ranges: np.ndarray, strain: bool, n_rows: int) -> np.ndarray:
@@ -172,32 +190,113 @@ def _multiplicity(n: int) -> np.ndarray:
 
 
 @compiled
+def _legs(
+    graph: Graph, first: int, last: int, ranges: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """For the n neighbours in range of atoms ``first:last``: where each atom's start, their pairs, their
+    directions (3, n), 1 / r, and (n, 2, LANES): v and dv/dr, padded with zeros.
+    """
+    most, vectors, n = graph.start[last] - graph.start[first], graph.vectors, 0
+    starts, pairs, table = np.zeros(last - first + 1, np.int64), np.empty(most, np.int64), np.empty((4, most))
+    for i in range(first, last):
+        for p in range(graph.start[i], graph.start[i + 1]):
+            e, other = graph.species[i], graph.species[graph.index[p]]
+            r = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
+            if r < ranges[e, other, 0]:
+                pairs[n], table[0, n], table[1, n], table[2, n] = (
+                    p,
+                    r,
+                    ranges[e, other, 0],
+                    ranges[e, other, 2],
+                )
+                table[3, n] = (np.log(r) - ranges[e, other, 1]) / ranges[e, other, 2]
+                n += 1
+        starts[i - first + 1] = n
+    units, inverse, radial, both = (
+        np.empty((3, n)),
+        1 / table[0, :n],
+        np.zeros((n, 2, LANES)),
+        np.empty((2, n)),
+    )
+    for a in range(3):
+        for j in range(n):
+            units[a, j] = vectors[pairs[j], a] / table[0, j]
+    for b in range(N_RADIAL):
+        for j in range(n):
+            r, reach, spacing, x = table[0, j], table[1, j], table[2, j], table[3, j]
+            inside = 1 - (r / reach) ** 2
+            bell = exp(-0.5 * (x - b) ** 2) * inside**2
+            both[0, j], both[1, j] = (
+                bell * inside,
+                bell * ((b - x) * inside / (spacing * r) - 6 * r / reach**2),
+            )
+        for j in range(n):
+            radial[j, 0, b], radial[j, 1, b] = both[0, j], both[1, j]
+    return starts, pairs[:n], units, inverse, radial
+
+
+@compiled
+def _add_energies(
+    graph: Graph,
+    first: int,
+    last: int,
+    ranges: np.ndarray,
+    weights: np.ndarray,
+    energies: np.ndarray,
+    by_vectors: np.ndarray,
+) -> None:
+    """Add the term for atoms ``first:last``. ``weights`` is (n_sets, n_elements, ...) from ``_unfold``.
+
+    The double sum over neighbours is a quadratic form in their moments, so the cost is linear in their number.
+    """
+    n_channels, width = weights.shape[3], weights.shape[4]
+    moments, by_moments = aligned(_N_HARMONICS, width), aligned(_N_HARMONICS, width)
+    for group in range(first, last, GROUP):
+        starts, pairs, units, inverse, radial = _legs(graph, group, min(group + GROUP, last), ranges)
+        angular = harmonics(units, _NORMS)
+        for i in range(group, min(group + GROUP, last)):
+            low, high = np.uint64(starts[i - group]), np.uint64(starts[i - group + 1])
+            moments[:] = 0.0
+            for j in range(low, high):
+                channel, value = graph.species[graph.index[pairs[j]]] * N_RADIAL, load(radial, (j, 0, 0))
+                for h in range(_N_HARMONICS):
+                    store(moments, (h, channel), load(moments, (h, channel)) + angular[0, h, j] * value)
+            for s in range(len(weights)):
+                mine, twice = weights[s, graph.species[i]], zeros()
+                for ell in range(N_ANGULAR):
+                    degree = slice(ell * ell, (ell + 1) ** 2)
+                    multiply(moments[degree, :n_channels], mine[ell], by_moments[degree], False)
+                for j in range(low, high):
+                    channel = graph.species[graph.index[pairs[j]]] * N_RADIAL
+                    along, x, y, z = zeros(), zeros(), zeros(), zeros()
+                    for b in range(N_RADIAL):
+                        along -= radial[j, 0, b] * load(mine, (N_ANGULAR, channel + b, channel))
+                    for h in range(_N_HARMONICS):
+                        moment = load(by_moments, (h, channel))
+                        along += angular[0, h, j] * moment
+                        x += angular[1, h, j] * moment
+                        y += angular[2, h, j] * moment
+                        z += angular[3, h, j] * moment
+                    value, outward = load(radial, (j, 0, 0)), along * load(radial, (j, 1, 0))
+                    twice += along * value
+                    for a, across in enumerate((x, y, z)):
+                        by_vectors[s, pairs[j], a] += total(
+                            inverse[j] * across * value + units[a, j] * outward
+                        )
+                energies[s, i] += 0.5 * total(twice)
+
+
+@compiled
 def _factors(
     graph: Graph, i: int, ranges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """For the n neighbours j in range of atom i: their pairs, their directions (n, 3), v and dv/dr
-    (n, 2, N_RADIAL), and (n, 4, N_ANGULAR · n_channels padded): Σ_k v(r_k) T_l, then its gradient by
-    j's vector.
-    """
-    low, high, e = graph.start[i], graph.start[i + 1], graph.species[i]
-    width, vectors = padded(len(ranges) * N_RADIAL), graph.vectors
-    pairs, units, inverse = np.empty(high - low, np.int64), np.empty((3, high - low)), np.empty(high - low)
-    radial, channels, n = np.empty((high - low, 2, N_RADIAL)), np.zeros((high - low, width)), 0
-    for p in range(low, high):
-        other = graph.species[graph.index[p]]
-        r = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
-        reach, spacing = ranges[e, other, 0], ranges[e, other, 2]
-        if r >= reach:
-            continue
-        inside, x = 1 - (r / reach) ** 2, (np.log(r) - ranges[e, other, 1]) / spacing
-        pairs[n], inverse[n] = p, 1 / r
-        for a in range(3):
-            units[a, n] = vectors[p, a] / r
+    """The ``_legs`` of atom i, and (n, 4, N_ANGULAR · n_channels padded): Σ_k v(r_k) T_l, then its gradient."""
+    _, pairs, units, inverse, radial = _legs(graph, i, i + 1, ranges)
+    n, width = len(pairs), padded(len(ranges) * N_RADIAL)
+    channels = np.zeros((n, width))
+    for j, p in enumerate(pairs):
         for b in range(N_RADIAL):
-            bell = exp(-0.5 * (x - b) ** 2) * inside**2
-            radial[n, 0, b] = channels[n, other * N_RADIAL + b] = bell * inside
-            radial[n, 1, b] = bell * ((b - x) * inside / (spacing * r) - 6 * r / reach**2)
-        n += 1
+            channels[j, graph.species[graph.index[p]] * N_RADIAL + b] = radial[j, 0, b]
     sums, angular = np.empty((n, 4 * N_ANGULAR, width)), np.empty((n, 4 * N_ANGULAR))
     for j in range(n):
         for k in range(n):
@@ -216,42 +315,8 @@ def _factors(
                 angular[k, 3 * N_ANGULAR + ell] = slope * z / (1 + ell)
                 slope, slope_before = 2 * value * inverse[j] + 2 * cos * slope - slope_before, slope
                 value, before = 2 * cos * value - before, value
-        multiply(angular.T, channels[:n], sums[j], False)
-    return pairs[:n], units, radial, sums.reshape(n, 4, N_ANGULAR * width)
-
-
-@compiled
-def _add_energies(
-    graph: Graph,
-    first: int,
-    last: int,
-    ranges: np.ndarray,
-    weights: np.ndarray,
-    energies: np.ndarray,
-    by_vectors: np.ndarray,
-) -> None:
-    """Add the term for atoms ``first:last``. ``weights`` is (n_sets, n_elements, ...) from ``_unfold``."""
-    for i in range(first, last):
-        pairs, units, radial, sums = _factors(graph, i, ranges)
-        for s in range(len(weights)):
-            for j, p in enumerate(pairs):
-                channel = graph.species[graph.index[p]] * N_RADIAL
-                value, outward, x, y, z = zeros(), zeros(), zeros(), zeros(), zeros()
-                for q in range(0, weights.shape[3], LANES):
-                    mixed, slope = zeros(), zeros()
-                    for b in range(N_RADIAL):
-                        weight = load(weights, (s, graph.species[i], channel + b, q))
-                        mixed += radial[j, 0, b] * weight
-                        slope += radial[j, 1, b] * weight
-                    value += mixed * load(sums, (j, 0, q))
-                    outward += slope * load(sums, (j, 0, q))
-                    x += mixed * load(sums, (j, 1, q))
-                    y += mixed * load(sums, (j, 2, q))
-                    z += mixed * load(sums, (j, 3, q))
-                energies[s, i] += 0.5 * total(value)
-                by_vectors[s, p, 0] += total(x + outward * units[0, j])
-                by_vectors[s, p, 1] += total(y + outward * units[1, j])
-                by_vectors[s, p, 2] += total(z + outward * units[2, j])
+        multiply(angular.T, channels, sums[j], False)
+    return pairs, units, radial, sums.reshape(n, 4, N_ANGULAR * width)
 
 
 @compiled
