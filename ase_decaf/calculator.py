@@ -1,9 +1,9 @@
 """The ASE calculator: it predicts, and asks the reference when it is unsure."""
 
 import os
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -11,11 +11,11 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
-from ase_decaf import tuning
-from ase_decaf.structures.results import Results
+from ase_decaf.structures.results import Results, for_users
 
 if TYPE_CHECKING:
     from ase_decaf.learning.policy import Policy
+    from ase_decaf.learning.threshold import Setting
     from ase_decaf.model import Model
 
 
@@ -29,16 +29,17 @@ class DECAF(Calculator):
     Args:
         model: A ``Model`` or the path of one. By default it starts from nothing.
         reference: Any ASE calculator. Without one, the model only predicts.
-        threshold: In eV/Å. The reference is asked when the largest ``forces_std`` exceeds it. With no
-            reference, that gives one warning.
+        threshold: In eV/Å. The reference is asked when the largest ``forces_std`` exceeds it, or the
+            energy or the stress is in like doubt. With no reference, that gives one warning. ``"auto"`` is
+            0.1, and rises if the model or the reference cannot be so precise.
         store: A folder that keeps the labels and the model, and resumes from them.
         baseline: A cheap calculator. The model then learns the reference's difference from it.
-        uncertainty: ``False`` skips ``forces_std``, and is about three times faster. Not with a reference.
+        uncertainty: ``False`` skips the expected errors, and is faster. Not with a reference.
         same_reference: Vouches that the reference has the level of theory of the labels in the model and
             the store, although its settings look different.
 
     Besides ASE's, ``results`` holds ``forces_std``, the expected length of each atom's force error in eV/Å,
-    and ``from_reference``, which tells whether they are the reference's own.
+    ``energy_std`` and ``stress_std``, and ``from_reference``, which tells whether they are the reference's.
     """
 
     implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", "dipole"]
@@ -47,7 +48,7 @@ class DECAF(Calculator):
         self,
         model: "Model | str | os.PathLike[str] | None" = None,
         reference: Any = None,
-        threshold: float = tuning.THRESHOLD,
+        threshold: "Setting" = "auto",
         store: str | os.PathLike[str] | None = None,
         *,
         baseline: Any = None,
@@ -56,9 +57,10 @@ class DECAF(Calculator):
     ) -> None:
         from ase_decaf.learning.learner import Learner
         from ase_decaf.learning.policy import Policy
+        from ase_decaf.learning.threshold import Threshold
 
         super().__init__()
-        threshold = _checked_threshold(threshold)
+        rule = Threshold(threshold)
         for role, calculator in (("reference", reference), ("baseline", baseline)):
             if calculator is not None and (
                 isinstance(calculator, type) or not hasattr(calculator, "get_forces")
@@ -69,17 +71,19 @@ class DECAF(Calculator):
         if reference is not None and not uncertainty:
             raise ValueError("uncertainty=False is for a calculator with no reference: learning needs it")
         self._learner = Learner(model, reference, store, baseline, same_reference)
-        self._policy = Policy(self._learner, threshold, uncertainty)
-        self._dipole = False
+        self._policy = Policy(self._learner, rule, uncertainty)
+        self._dipole = self._warned_of_stress = False
 
     @property
     def threshold(self) -> float:
-        """In eV/Å. It may be changed between steps."""
-        return self._policy.threshold
+        """The one in force, in eV/Å. It may be set between steps, to a number or to ``"auto"``."""
+        return self._policy.threshold.in_force(self._learner.core)
 
     @threshold.setter
-    def threshold(self, value: float) -> None:
-        self._policy.threshold = _checked_threshold(value)
+    def threshold(self, value: "Setting") -> None:
+        from ase_decaf.learning.threshold import Threshold
+
+        self._policy.threshold = Threshold(value)
 
     @property
     def model(self) -> "Model":
@@ -183,6 +187,10 @@ class DECAF(Calculator):
         predicted: dict[str, Any] = dict(self._learner.predict(atoms, False, "dipole" in properties))
         if "stress" in properties and (advice := self._why_no_stress()):
             raise NotAvailable(f"no label has a stress: {advice}")
+        if "stress" in properties and (problem := self._learner.core.stress_problem):
+            if not self._warned_of_stress:
+                warnings.warn(f"this stress may be far off: {problem}", stacklevel=4)
+            self._warned_of_stress = True
         if "energies" in predicted and "energy" in self.results:
             predicted["energies"] += (self.results["energy"] - predicted["energy"]) / len(atoms)
         for name in (name for name in properties if name not in self.results):
@@ -196,9 +204,9 @@ class DECAF(Calculator):
     def _keep(self, atoms: Atoms, results: Results) -> None:
         if "energy" in results:
             results.setdefault("free_energy", results["energy"])
-        if "stress" in results and self._why_no_stress():
+        if "stress" in results and (self._why_no_stress() or self._learner.core.stress_problem):
             del results["stress"]
-        self.atoms, self.results = atoms.copy(), dict(results)
+        self.atoms, self.results = atoms.copy(), dict(for_users(results))
 
     def _why_no_stress(self) -> str | None:
         """What the reference's input lacks, if that is why no label has taught the stress."""
@@ -209,12 +217,6 @@ class DECAF(Calculator):
 def policy_of(calc: DECAF) -> "Policy":
     """The inside of a calculator, for the workflows. It is not part of the public interface."""
     return calc._policy  # noqa: SLF001
-
-
-def _checked_threshold(value: float) -> float:
-    if not isinstance(value, Real) or not float(value) >= 0:
-        raise ValueError(f"the threshold must be a number of eV/Å that is not negative or NaN, not {value!r}")
-    return float(value)
 
 
 def _bytes(array: np.ndarray | None) -> bytes | None:

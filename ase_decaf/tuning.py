@@ -24,9 +24,10 @@ VECTOR_POINTS = {"fewest": 64, "large": 512, "modest": 256}
 """For direct forces and dipoles, which spend three or four columns on each point."""
 ROWS_FOR_A_VECTOR_POINT = 2
 """A vector has three rows, and a new point should not come with fewer rows than it has components."""
-MOST_COLUMNS = {"large": 7500, "modest": 4800, "condensed": 2600}
+MOST_COLUMNS = {"large": 7500, "modest": 4800, "networks": 2600, "liquids": 1600}
 """Shared among the elements. A fit holds about six square matrices: 2.7 GB at the largest size.
-In condensed matter a label has hundreds of rows, and this keeps its cost near a second."""
+In condensed matter a label has hundreds of rows, and the last two keep its cost near a second. A molecular
+liquid has no bond term, and so needs fewer."""
 MOST_BOND_POINTS = 768
 """For all elements together. On platinum, 2,000 fitted the labels better and predicted no better."""
 MEMORY_LIMIT = 8e9
@@ -37,10 +38,23 @@ MEMORY_LIMIT = 8e9
 CROWDED = 5.5
 """The mean coordination above which an element gets no frames. Covalent atoms lie below 5, and from about 6
 the frames' window narrows, which makes the surface rough and the step slow."""
+BOUND_TO_CROWDED = 0.9
+"""So is an element with this share of its atoms nearest to crowded ones. Frames gain nothing on an anion."""
+NETWORK = 3.8
+"""The coordination from which a solid gets the bond term beside its frames. Silicon gains by it, water not."""
+NEIGHBOURS, LONGEST_CUTOFF = 48, 8.0
+"""With no frames, the cutoff grows until it holds so many atoms, up to so many Å. The cost of a step then
+stays that of copper, and the error in molten NaCl falls by a third."""
+THREE_BODY_REACH = 2.6
+"""Å beyond the covalent radii in a molecule, which takes in second neighbours. Elsewhere it is the cutoff."""
+BOND_REACH = 1.1
+"""Å beyond the usual contact. It takes in the first shell of a hot metal, and the second of a bcc one."""
 BOND_SAMPLE = 12
 """Structures from which the bond term takes its radii, channels and offsets. These are only means."""
 OWN_CHANNEL = 0.4
-"""An element's own density beside the one that all share. Less suits an alloy, and more a salt."""
+"""An element's own density beside the one that all share. It is small, since metals are much alike."""
+CHARGE_CHANNEL = 1.5
+"""The density of metals less that of non-metals, beside the shared one. It matters most in a salt."""
 ELEMENT_GAIN, STRETCH_GAIN = 0.8, 7.0
 """In RMS spreads of what an end sees: another element counts as 1.1 of them, and so does a bond 15 % longer.
 Errors change by a few per cent when either is doubled or halved."""
@@ -79,9 +93,10 @@ TYPICAL_NOISE = {"energy": 3e-4, "forces": 1e-3, "stress": 3e-3, "dipole": 3e-5}
 """Of a well-converged calculation, in eV, eV/Å, eV and e·Å. They count as one observation of the noise."""
 GENEROUS_START = 10
 """The balance starts this many times above the typical values, where its matrices are well conditioned."""
-THERMAL_DISPLACEMENT = 0.15
-"""Å. The noise of the forces times this distance is the noise that an energy should be allowed."""
-LEAST_ENERGY_NOISE = 0.1
+ENERGY_LEVER = {"molecules": 0.15, "condensed": 0.05}
+"""Å. The noise of the forces times this distance is the noise that an energy should be allowed. It is a
+thermal displacement, and less in condensed matter, where one energy stands against hundreds of forces."""
+LEAST_ENERGY_NOISE = {"molecules": 0.1, "condensed": 1e-3}
 """The share of its variance that an energy's noise keeps, so that noisy energies cannot spoil the forces."""
 RESCALING_WIDTH = 0.7
 """Of the log-normal priors on the last factors of scale and noise: a factor of two is unremarkable."""
@@ -128,6 +143,10 @@ FLATTERY = 1.2
 """A label left out of the weights has still shaped the basis, so its error is taken as this much larger."""
 NEGLIGIBLE_ERROR = 1e-4
 """eV/Å. Errors this small, such as those that symmetry makes zero, say nothing of the large ones."""
+ATOMS_FOR_A_SCALE = 4.0
+"""With so many checked atoms, an element's own scale gets half its logarithm. One adsorbate soon has them."""
+TOTALS_MARGIN = 1.5
+"""On the factors of energy and stress. Ten checks and six draws each leave them unsure by a quarter."""
 FREAK = 12.0
 """An error counts as at most this many deviations: one surprise may raise the doubt, but within bounds."""
 FEW_CHECKS = 4.0
@@ -139,12 +158,41 @@ seen in a handful of atoms. That doubles it at 20 atoms, and adds 9 % at 100."""
 # ---- Asking the reference
 
 THRESHOLD = 0.1
-"""eV/Å on the worst atom, by default. The mean error of a component is then about a tenth of that."""
+"""eV/Å on the worst atom, where "auto" starts. The mean error of a component is about a tenth of it."""
+HEADROOM = 1.4
+"""Over the doubt that stays at a label. At this ratio, a label can remove as much variance as will stay."""
+THRESHOLD_CAP = 0.5
+"""eV/Å, above which "auto" never rises. Twice this is the force of a thermal collision."""
+CHECKS_FOR_A_FLOOR = 8
+"""With fewer, the doubt at a label mostly reflects distrust of the calibration, which labels do remove."""
+ATOMS_FOR_A_CRAWL = 300
+"""Labelled before alike labels count as a crawl. A small molecule starts so too, and is soon past it."""
+ALIKE_DISTANCE, ALIKE_FORCES = 0.12, 0.5
+"""Two labels are alike within this RMS distance in Å, or above this correlation of their forces. Either
+holds for about ten steps, the first where hydrogen sets the timestep and the second in a melt."""
+RISE = 1.25
+"""For each alike label. Seven reach the cap, and the last overshoots by little."""
+ABOVE_USUAL = 1.5
+"""The allowance falls toward this many times the doubt of an audited step. Few steps pass that."""
+STALL = (8, 10)
+"""So many unsure steps among so many in a row are a stall, if the threshold is below a workable one."""
+LEVERS = (0.05, 0.5)
+"""Å that turn a force into an energy and a virial for each atom. At 0.1 eV/Å they allow 5 meV an atom, and
+0.7 GPa in copper, which is about what thermal motion moves them by in a small cell."""
+STILL_LEVERS = (0.002, 0.012)
+"""The same for a solid at rest: 0.2 meV and 0.02 GPa. That is 3 % of what a strain of 1 % changes."""
+STILL = 0.3
+"""eV/Å. The median force in a crystal under 1 % of shear is below it, and that at room temperature above."""
+STRESS_PROBES = 5
+"""Labels on which a model without stress labels is tested for whether it knows the stress all the same."""
 FIRST_AUDITS = 0.05
 """The share of sure steps that are tested all the same, over (1 + checks)². With no check the calibration
 is a guess, and a model that is wrongly sure would never be corrected."""
 LATER_AUDITS = 5e-4
 """That share never falls below this, which is a twentieth of the 1 % of calls that a run may take."""
+RAISED_AUDITS = 0.8
+"""The share while "auto" is at T is this times (1 − 0.1 / T), over the number of labels. They then grow as
+the root of the steps: by about 100 in the first 10,000, and 1,000 in the first million."""
 
 # ---- relax
 

@@ -9,6 +9,7 @@ from ase_decaf.cli import options, reading, signals
 from ase_decaf.cli.progress import progress_bar
 
 if TYPE_CHECKING:
+    from ase_decaf.learning.threshold import Setting
     from ase_decaf.workflows.dynamics.run import MDResult
 
 
@@ -51,7 +52,7 @@ def command(
     store: Path,
     charge: int | None,
     spin: int | None,
-    threshold: float,
+    threshold: "Setting",
     model: Path | None,
     baseline: str | None,
     same_reference: bool,
@@ -110,6 +111,14 @@ def _summarise(result: "MDResult", calls_now: int) -> None:
     resumed = f"; {calls_now} in this job" if calls_now != result.reference_calls else ""
     click.echo(f"Steps            {result.steps} ({result.log['time_fs'].max(initial=0) / 1000:g} ps)")
     click.echo(f"Reference calls  {result.reference_calls} ({share}{resumed})")
+    if result.reference_calls:
+        used = result.log["threshold_eV_A"]
+        span = (
+            f" at the end, between {used.min():g} and {used.max():g} on the way"
+            if used.max() > used.min()
+            else ""
+        )
+        click.echo(f"Threshold        {used[-1]:g} eV/Å{span}")
     click.echo(f"Time             {_duration(result.seconds)}")
     if result.seconds_saved is None:
         click.echo("Time saved       not known: no reference call was timed")

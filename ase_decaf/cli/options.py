@@ -14,8 +14,17 @@ if TYPE_CHECKING:
     from ase import Atoms
 
     from ase_decaf.calculator import DECAF
+    from ase_decaf.learning.threshold import Setting
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def _threshold(text: str) -> "Setting":
+    try:
+        return "auto" if text == "auto" else float(text)
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is neither a number nor auto") from None
+
 
 charge = click.option("--charge", type=int, help="Total charge in e.  [default: the structure's, or 0]")
 spin = click.option(
@@ -38,9 +47,11 @@ same_reference = click.option(
 )
 threshold = click.option(
     "--threshold",
-    type=float,
-    default=tuning.THRESHOLD,
-    help="Force uncertainty in eV/Å above which the reference is asked.",
+    type=_threshold,
+    default="auto",
+    metavar="EV/Å|auto",
+    help="Force uncertainty above which the reference is asked. "
+    f"auto is {tuning.THRESHOLD:g}, and rises up to {tuning.THRESHOLD_CAP:g} if it must.",
 )
 
 
@@ -84,7 +95,7 @@ def open_calculator(
     reference: str | None,
     model: Path | None = None,
     store: Path | None = None,
-    threshold: float = tuning.THRESHOLD,
+    threshold: "Setting" = "auto",
     baseline: str | None = None,
     same_reference: bool = False,
 ) -> Iterator["DECAF"]:

@@ -26,7 +26,6 @@ N_RADIAL, N_DEGREES = 8, 5
 N_HARMONICS, N_AXIAL = N_DEGREES**2, N_DEGREES * LANES
 DECAY = 0.7  # the power of 1 + n above
 NEAREST = 0.7  # x is 1 at this share of r₀, and −1 at the cutoff
-REACH = 1.1  # Å beyond r₀, at which a bond's weight (1 − (r / reach)²)² ends
 
 
 class BondExpansion(NamedTuple):
@@ -34,6 +33,7 @@ class BondExpansion(NamedTuple):
 
     cutoff: float
     radii: np.ndarray  # (n_elements,) Å
+    reaches: np.ndarray  # (n_elements, n_elements) Å, at which a bond's weight (1 − (r / reach)²)² ends
     mixing: np.ndarray  # (n_elements, N_RADIAL, LANES)
     offsets: np.ndarray  # (n_elements, N_AXIAL) subtracted from the a of an end of that element
     gains: np.ndarray  # (2,) the factors on an end's element and on log(r / r₀)
@@ -124,7 +124,7 @@ def bonds_of(expansion: BondExpansion, graph: Graph, moments: np.ndarray, first:
     for i in range(first, last):
         for p in range(graph.start[i], graph.start[i + 1]):
             j, square = graph.index[p], vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2
-            reach = min(radii[graph.species[i]] + radii[graph.species[j]] + REACH, expansion.cutoff)
+            reach = expansion.reaches[graph.species[i], graph.species[j]]
             if j >= i and square < reach**2:
                 inside = 1 - square / reach**2
                 share = 0.5 if j == i else 1.0  # An atom meets its own image from both ends.

@@ -92,7 +92,6 @@ class Learner:
     def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
         """The model's results, with the baseline's added."""
         results = self.core.predict(self._charged(atoms), uncertainty, dipole)
-        results.pop("deviations", None)
         self.baseline.add_to(results, atoms, self.core.labels.energy)
         return results
 

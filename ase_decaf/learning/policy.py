@@ -2,6 +2,7 @@
 
 import logging
 import warnings
+from collections import deque
 from types import FrameType
 
 import numpy as np
@@ -10,6 +11,7 @@ from ase import Atoms
 from ase_decaf import tuning
 from ase_decaf.learning.learner import Learner
 from ase_decaf.learning.stencil import Displacement, Trail, running_displacement
+from ase_decaf.learning.threshold import Doubt, Threshold, advised, explain_floor, workable
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.results import Results
@@ -25,14 +27,16 @@ class Policy:
     1. With no reference, or while ``frozen``, the model answers.
     2. A finite difference made by ASE is answered by whichever answered its centre.
     3. A structure that has been labelled is answered from its label.
-    4. The reference is asked about a new element, for an audit, and when the model is unsure.
+    4. The reference is asked about a new element or property, for an audit, and when the model is unsure.
     5. Otherwise the model answers.
     """
 
-    def __init__(self, learner: Learner, threshold: float, uncertainty: bool) -> None:
+    def __init__(self, learner: Learner, threshold: Threshold, uncertainty: bool) -> None:
         self.learner, self.threshold, self.frozen = learner, threshold, False
         self._uncertainty, self._trail = uncertainty, Trail()
-        self._warned = self._warned_of_mixing = False
+        self._warned = self._warned_of_mixing = self._warned_of_rise = self._warned_of_stall = False
+        self._unsure: deque[bool] = deque(maxlen=tuning.STALL[1])  # for each of the latest steps
+        self._watched = 0.0  # the threshold at the last of those
         self._held: tuple[FrameType, bool] | None = None  # a job of ASE's, and whether the reference has it
 
     @property
@@ -53,11 +57,15 @@ class Policy:
             return self.ask(atoms)
         if not self.learner.core.knows_forces(atoms):
             return self.ask(atoms, "the model has no forces for one of these elements")
+        if self._could_teach_stress(atoms):
+            return self.ask(atoms, "the model's labels do not determine the stress")
         if self.is_audit(key):
             return self.ask(atoms, "an audit, whatever the model's uncertainty")
         results = self._from_model(atoms, dipole)
-        if doubt := self._doubt(results):
-            return self.ask(atoms, doubt)
+        doubt = self._doubt(atoms, results)
+        self._watch_floor(doubt)
+        if doubt:
+            return self.ask(atoms, doubt.reason)
         self._note(atoms, from_reference=False)
         return results
 
@@ -71,18 +79,51 @@ class Policy:
         """Whether to test the model on the structure with this key, however sure it is.
 
         The key stands in for a random number, so that a rerun audits the same steps. A user who raises the
-        threshold wants fewer calls, and gets fewer audits in proportion.
+        threshold wants fewer calls, and gets fewer audits in proportion. A threshold that has risen by itself
+        gets more, since only labels can bring it down.
         """
-        checks = len(self.learner.core.calibration.checks)
-        share = max(tuning.FIRST_AUDITS / (1 + checks) ** 2, tuning.LATER_AUDITS)
-        share *= tuning.THRESHOLD / max(self.threshold, tuning.THRESHOLD)
+        core = self.learner.core
+        share = max(tuning.FIRST_AUDITS / (1 + len(core.calibration.checks)) ** 2, tuning.LATER_AUDITS)
+        share *= tuning.THRESHOLD / max(self.threshold.least, tuning.THRESHOLD)
+        if (threshold := self.threshold.in_force(core)) > self.threshold.least:
+            risen = 1 - self.threshold.least / threshold
+            share = max(share, tuning.RAISED_AUDITS * risen / len(core.labels.distinct))
         return int.from_bytes(key[:4], "little") < share * 2**32
 
-    def _doubt(self, results: Results) -> str | None:
-        """Why these results should not be trusted, if they should not."""
-        if "forces_std" not in results or (worst := results["forces_std"].max()) <= self.threshold:
-            return None
-        return f"forces_std is {worst:.3g} eV/Å, above the threshold of {self.threshold:g}"
+    def _could_teach_stress(self, atoms: Atoms) -> bool:
+        """Whether the labels so far, which came from files, lack a stress that the reference would give."""
+        core, reference = self.learner.core, self.learner.reference
+        if core.labels.reference or self.learner.stress_advice or not atoms.pbc.any():
+            return False
+        return "stress" in getattr(reference, "implemented_properties", ()) and bool(core.stress_problem)
+
+    def _doubt(self, atoms: Atoms, results: Results) -> Doubt | None:
+        return self.threshold.doubt(self.learner.core, atoms, results, self.can_ask)
+
+    def _watch_floor(self, doubt: Doubt | None) -> None:
+        """Say once that the threshold has risen, and once that labels no longer help."""
+        core, setting = self.learner.core, self.threshold
+        threshold = setting.in_force(core)
+        if threshold > self._watched:  # The calls so far say nothing of a higher threshold.
+            self._unsure.clear()
+        self._watched = threshold
+        self._unsure.append(doubt is not None and doubt.about == "forces")
+        if threshold > setting.least and not self._warned_of_rise:
+            self._warned_of_rise = True
+            warnings.warn(
+                f"the threshold has risen from {setting.least:g} to {threshold:g} eV/Å, because "
+                f"{explain_floor(core)}. It falls again as the model improves, and never passes "
+                f"{tuning.THRESHOLD_CAP:g}. Give a number to keep it fixed",
+                stacklevel=_CALLER,
+            )
+        stalled = sum(self._unsure) >= tuning.STALL[0] and 0 < threshold < workable(core)
+        if stalled and not self._warned_of_stall:
+            self._warned_of_stall = True
+            warnings.warn(
+                f"nearly every step is a reference call at a threshold of {threshold:g} eV/Å, because "
+                f"{explain_floor(core)}. A threshold of {advised(core):g} would work",
+                stacklevel=_CALLER,
+            )
 
     def _from_model(self, atoms: Atoms, dipole: bool) -> Results:
         results = self.learner.predict(atoms, self._uncertainty, dipole)
@@ -96,6 +137,9 @@ class Policy:
             _log.info("Reference call %d: %s", self.learner.calls + 1, why)
             results = self.learner.ask(atoms)
         results["forces_std"], results["from_reference"] = np.zeros(len(atoms)), True
+        results["energy_std"] = 0.0
+        if "stress" in results:
+            results["stress_std"] = np.zeros(6)
         return results
 
     def _answer_alone(self, atoms: Atoms, dipole: bool) -> Results:
@@ -110,8 +154,8 @@ class Policy:
                 labels.check(labels.with_known_charge(atoms), Origin(spin=spin))
         except ValueError as error:
             self._warn(str(error))
-        if doubt := self._doubt(results):
-            self._warn(f"{doubt}, and there is no reference to ask")
+        if doubt := self._doubt(atoms, results):
+            self._warn(f"{doubt.reason}, and there is no reference to ask")
         return results
 
     def _answer_displaced(self, displacement: Displacement, atoms: Atoms, dipole: bool) -> Results:
@@ -120,9 +164,10 @@ class Policy:
         if self._held[1]:
             return self._from_reference(atoms, "it answered at the centre of these finite differences")
         results = self._from_model(atoms, dipole)
-        if doubt := self._doubt(results):
+        if (doubt := self._doubt(atoms, results)) and doubt.about == "forces":
             self._warn(
-                f"{doubt}, but the model is held still during finite differences: see ase_decaf.workflows.vib"
+                f"{doubt.reason}, but the model is held still during finite differences: "
+                "see ase_decaf.workflows.vib"
             )
         return results
 

@@ -1,74 +1,178 @@
-"""From a posterior's force deviation to the error to expect: √((factor · deviation)² + floor²).
+"""From a posterior's deviations to the errors to expect.
+
+    forces_std = scale[element] · √((factor · deviation)² + floor²)
 
 Each label is predicted before it is learned, which is a free test. Factor and floor are the most likely
 ones given the latest such checks, and are raised while those are few or hold few atoms. The floor is for
 what the basis cannot fit: a model with more weights than labelled numbers reproduces them all, and so
-sees none of it.
+sees none of it. The scale is for an element whose errors the others would hide, such as an adsorbate's.
+The energy and the stress each have one factor.
 """
 
+from typing import NamedTuple, Self
+
 import numpy as np
+from ase.data import chemical_symbols
 
 from ase_decaf import tuning
+from ase_decaf.structures.labels import Label
+from ase_decaf.structures.results import Property, Results
+
+TOTALS: tuple[Property, Property] = ("energy", "stress")
+
+
+class Check(NamedTuple):
+    """A test on a label that the model had not learned."""
+
+    atoms: np.ndarray  # (3, n) the deviation and the error of each force in eV/Å, and the atomic number
+    totals: np.ndarray  # (2, 2) for energy and stress, the RMS deviation and error; NaN if not tested
+
+    @classmethod
+    def of_forces(cls, deviation: np.ndarray, error: np.ndarray, numbers: np.ndarray) -> Self:
+        """A check of nothing else."""
+        return cls(np.array([deviation, error, numbers]), np.full((2, 2), np.nan))
+
+    @classmethod
+    def of_prediction(cls, results: Results, label: Label) -> Self:
+        """From a regressor's results, which are not calibrated."""
+        error = np.linalg.norm(results["forces"] - label.values["forces"], axis=1)
+        check = cls.of_forces(results["forces_std"], error, label.atoms.numbers)
+        if "energy_std" in results and "energy" in label.values:
+            check.totals[0] = results["energy_std"], abs(results["energy"] - label.values["energy"])
+        if "stress_std" in results and "stress" in label.values:
+            both = np.array([results["stress_std"], results["stress"] - label.values["stress"]])
+            check.totals[1] = np.sqrt((both**2).mean(axis=1))
+        return check
 
 
 class Calibration:
-    """``checks`` holds a (2, n_atoms) array for each label: the posterior's deviation, and the error."""
+    """``scales`` is by atomic number, and ``totals`` holds the factors of the energy and the stress."""
 
-    def __init__(self, checks: list[np.ndarray]) -> None:
-        self.checks = checks[-tuning.CHECKS_KEPT :]
-        factor, floor = _most_likely(self.checks) if checks else (1.0, 0.0)
-        distrust = _distrust(self.checks)
-        self.factor, self.floor = distrust * factor, distrust * floor
+    def __init__(self, checks: list[Check]) -> None:
+        self.checks = checks = checks[-tuning.CHECKS_KEPT :]
+        self.distrust, self.scales = _distrust(checks), np.ones(len(chemical_symbols))
+        factor, floor, totals = 1.0, 0.0, np.ones(2)
+        if checks:
+            sizes, by_age = [check.atoms.shape[1] for check in checks], _age_weights(len(checks))
+            weights = np.repeat(by_age / sizes, sizes)
+            deviation, error, numbers = np.hstack([check.atoms for check in checks])
+            deviation, error = deviation + tuning.NEGLIGIBLE_ERROR, error + tuning.NEGLIGIBLE_ERROR
+            error = np.minimum(error, tuning.FREAK * np.maximum(deviation, np.median(error)))
+            factor, floor = _most_likely(deviation, error, weights / weights.sum())
+            ratios = error / np.hypot(factor * deviation, floor)
+            elements = np.unique(numbers[weights > 0]).astype(int)
+            for z in elements if len(elements) > 1 else []:
+                self.scales[z] = _scale(ratios[numbers == z], weights[numbers == z])
+            found = np.array([check.totals for check in checks])
+            totals = np.array([_total_factor(found[:, q], by_age, factor) for q in range(2)])
+        self.factor, self.floor, self.totals = (self.distrust * x for x in (factor, floor, totals))
 
     @classmethod
-    def of_fit(cls, left_out: list[tuple[np.ndarray, np.ndarray]]) -> "Calibration":
+    def of_fit(cls, left_out: list[Check]) -> "Calibration":
         """From labels left out of a fit. They have no age, so each check is made a sample of them all."""
         if not left_out:
             return cls([])
-        pooled = np.hstack([np.array([deviation, tuning.FLATTERY * error]) for deviation, error in left_out])
-        pooled = np.random.default_rng(0).permutation(np.tile(pooled, 2), axis=1)[
-            :, : tuning.ATOMS_IN_A_CHECK * len(left_out)
-        ]
-        return cls(np.array_split(pooled, len(left_out), axis=1))
+        pooled = np.hstack([check.atoms for check in left_out])
+        pooled[1] *= tuning.FLATTERY
+        pooled = np.random.default_rng(0).permutation(np.tile(pooled, 2), axis=1)
+        totals = np.full((2, 2), np.nan)
+        for q, found in enumerate(np.array([check.totals for check in left_out]).swapaxes(0, 1)):
+            if len(ratios := _ratios(found)[0]):
+                totals[q] = 1.0, tuning.FLATTERY * np.sqrt(np.mean(ratios**2))
+        return cls([Check(_sample(part), totals) for part in np.array_split(pooled, len(left_out), axis=1)])
 
-    def __call__(self, deviation: np.ndarray) -> np.ndarray:
-        """The expected error, in eV/Å."""
-        return np.hypot(self.factor * deviation, self.floor)
+    def __call__(self, deviation: np.ndarray | float, numbers: np.ndarray) -> np.ndarray:
+        """The expected force error of atoms of these elements, in eV/Å."""
+        return self.scales[numbers] * np.hypot(self.factor * deviation, self.floor)
 
-    def extended(self, deviation: np.ndarray, error: np.ndarray) -> "Calibration":
-        """With one more check. Of a large structure, an even sample of the atoms is kept."""
-        return Calibration(
-            [*self.checks, np.array([deviation, error])[:, :: len(error) // tuning.ATOMS_IN_A_CHECK + 1]]
-        )
+    def apply(self, results: Results, numbers: np.ndarray) -> None:
+        """Calibrate a regressor's results in place."""
+        if "forces_std" in results:
+            results["forces_std"] = self(results["forces_std"], numbers)
+        if "deviations" in results:
+            results["deviations"] = self.factor * results["deviations"]
+        if "removable" in results:
+            results["removable"] = self.totals * results["removable"]
+            results["energy_std"] = float(self.totals[0] * results["energy_std"])
+        if "stress_std" in results:
+            results["stress_std"] = self.totals[1] * results["stress_std"]
+
+    def extended(self, check: Check) -> "Calibration":
+        """With one more check."""
+        return Calibration([*self.checks, Check(_sample(check.atoms), check.totals)])
+
+    def state(self) -> dict[str, np.ndarray]:
+        """The checks, from which all else follows."""
+        return {
+            "sizes": np.array([check.atoms.shape[1] for check in self.checks], int),
+            "atoms": np.hstack([np.zeros((3, 0)), *(check.atoms for check in self.checks)]),
+            "totals": np.array([check.totals for check in self.checks]).reshape(-1, 2, 2),
+        }
+
+    @classmethod
+    def restore(cls, arrays: dict[str, np.ndarray]) -> "Calibration":
+        """Undo ``state``."""
+        parts = np.split(arrays["atoms"], np.cumsum(arrays["sizes"]), axis=1)[:-1]
+        return cls([Check(*pair) for pair in zip(parts, arrays["totals"], strict=True)])
 
 
-def _distrust(checks: list[np.ndarray]) -> float:
-    """By how much to raise factor and floor, because the checks in use are few or hold few atoms."""
-    n_atoms = sum(check.shape[1] for check in checks[(len(checks) - 1) // 2 :])
+def _sample(atoms: np.ndarray) -> np.ndarray:
+    """Of a large structure, an even sample of each element. A rare one is kept whole."""
+    if atoms.shape[1] <= tuning.ATOMS_IN_A_CHECK:
+        return atoms
+    by_element = [atoms[:, atoms[2] == z] for z in np.unique(atoms[2])]
+    most = max(tuning.ATOMS_IN_A_CHECK // len(by_element), 1)
+    return np.hstack([part[:, :: -(-part.shape[1] // most)] for part in by_element])
+
+
+def _age_weights(n: int) -> np.ndarray:
+    """The later half of the checks counts, the newest most."""
+    ages = np.arange(n)[::-1]
+    return 0.5 ** (ages / (tuning.CHECK_HALF_LIFE * n)) * (ages <= 0.5 * n)
+
+
+def _distrust(checks: list[Check]) -> float:
+    """By how much to raise all factors, because the checks in use are few or hold few atoms."""
+    n_atoms = sum(check.atoms.shape[1] for check in checks[(len(checks) - 1) // 2 :])
     few_atoms = min(tuning.FEW_ATOMS / max(n_atoms, 1), tuning.FEW_ATOMS_CAP) ** tuning.FEW_ATOMS_POWER
     return 1 + tuning.FEW_CHECKS / (1 + len(checks)) ** 2 + few_atoms
 
 
-def _most_likely(checks: list[np.ndarray]) -> tuple[float, float]:
-    """Factor and floor by maximum likelihood on the later half of the checks, the newest counting most."""
-    n, sizes = len(checks), np.array([check.shape[1] for check in checks])
-    ages = np.arange(n)[::-1]
-    weights = np.repeat(0.5 ** (ages / (tuning.CHECK_HALF_LIFE * n)) * (ages <= 0.5 * n) / sizes, sizes)
-    weights /= weights.sum()
-    deviation, error = np.hstack(checks) + tuning.NEGLIGIBLE_ERROR
-    error = np.minimum(error, tuning.FREAK * np.maximum(deviation, np.median(error)))
-
-    # For each trial ratio of floor to factor, the best factor has a closed form.
+def _most_likely(deviation: np.ndarray, error: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
+    """Factor and floor by maximum likelihood. For each trial ratio of them, there is a closed form."""
     levels = np.exp(weights @ np.log(deviation)) * np.r_[0.0, np.geomspace(0.1, 10, 21)]
     shapes = np.hypot(deviation, levels[:, None])
     # However well the checks went, the posterior's own doubt stands.
     factors = np.maximum(np.sqrt((error / shapes) ** 2 @ weights), 1.0)
     ratios = error / (factors[:, None] * shapes)
     best = int(np.argmin((0.5 * ratios**2 - np.log(ratios)) @ weights))
-
-    # Errors have a longer tail than a normal distribution, and the factor must cover it.
-    order = np.argsort(ratios[best])
-    tail = ratios[best, order][np.searchsorted(np.cumsum(weights[order]), tuning.COVERED)]
-    factor = factors[best] * max(tail / tuning.COVERED_WITHIN, 1.0)
+    factor = factors[best] * max(_tail(ratios[best], weights), 1.0)
     usual = np.median(error[weights > 0])  # The floor is under every error, so no outlier may set it.
     return float(factor), float(min(factor * levels[best], 2 * usual))
+
+
+def _tail(ratios: np.ndarray, weights: np.ndarray) -> float:
+    """The factor that covers these ratios, whose tail is longer than that of a normal distribution."""
+    order = np.argsort(ratios)
+    shares = np.cumsum(weights[order]) / weights.sum()
+    return ratios[order][np.searchsorted(shares, tuning.COVERED)] / tuning.COVERED_WITHIN
+
+
+def _scale(ratios: np.ndarray, weights: np.ndarray) -> float:
+    """For one element. It is never lowered, and is raised only as far as its count of atoms can show."""
+    count = weights.sum() ** 2 / (weights @ weights)
+    found = max(np.sqrt(ratios**2 @ weights / weights.sum()), _tail(ratios, weights), 1.0)
+    return float(found ** (count / (count + tuning.ATOMS_FOR_A_SCALE)))
+
+
+def _ratios(found: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Error over deviation in the checks that tested a total, and which those are."""
+    tested = found[:, 0] > 0
+    return np.minimum(found[tested, 1] / found[tested, 0], tuning.FREAK), tested
+
+
+def _total_factor(found: np.ndarray, weights: np.ndarray, of_forces: float) -> float:
+    """For energy or stress. A check gives just one number, so the factor of the forces counts as another."""
+    ratios, tested = _ratios(found)
+    square = (ratios**2 @ weights[tested] + of_forces**2) / (weights[tested].sum() + 1)
+    return tuning.TOTALS_MARGIN * max(float(np.sqrt(square)), 1.0)

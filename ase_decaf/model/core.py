@@ -2,19 +2,23 @@
 
 import logging
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
+from ase_decaf import tuning
 from ase_decaf.fingerprint.fingerprint import Fingerprint, density_of
-from ase_decaf.model.calibration import Calibration
+from ase_decaf.model.calibration import Calibration, Check
 from ase_decaf.model.formats.archive import FORMAT, prefixed, under
 from ase_decaf.model.formats.upgrades import State
 from ase_decaf.model.paper.regressor import ExactRegressor
 from ase_decaf.model.regressor import Regressor
+from ase_decaf.model.samples import spaced
 from ase_decaf.model.sparse import SparseRegressor
+from ase_decaf.model.stride import next_allowance
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.label_set import LabelSet
 from ase_decaf.structures.labels import Label
@@ -32,6 +36,7 @@ class Core:
         self.forces, self.fingerprint = forces, fingerprint
         self.baseline: str | None = None
         self.labels, self.calibration, self.regressor = LabelSet(), Calibration([]), self._new_regressor()
+        self.allowance = 0.0  # See ``stride``.
         self.last_check: tuple[np.ndarray, np.ndarray] | None = None
         """``forces_std`` and the true errors just before the last label was learned."""
 
@@ -40,7 +45,7 @@ class Core:
         regressor = self._new_regressor()
         regressor.fit(labels.distinct, progress)
         calibration = Calibration.of_fit(regressor.left_out(labels.distinct))
-        self.labels, self.regressor = labels, regressor
+        self.labels, self.regressor, self.allowance = labels, regressor, 0.0
         self._calibrate(calibration)
 
     def learn(self, label: Label) -> None:
@@ -49,16 +54,16 @@ class Core:
         calibration, check = self.calibration, None
         if self.labels.is_new(label):
             if label.count("forces") == 3 * len(label.atoms) and self.knows_forces(label.atoms):
-                before = self.regressor.predict(label.atoms, True, False)
-                error = np.linalg.norm(before["forces"] - label.values["forces"], axis=1)
-                check = calibration(before["forces_std"]), error
-                calibration = calibration.extended(before["forces_std"], error)
-                _log.info(
-                    "The worst force error was %.3g eV/Å, and %.3g was expected", error.max(), check[0].max()
-                )
+                found = Check.of_prediction(self.regressor.predict(label.atoms, True, False), label)
+                check = calibration(found.atoms[0], label.atoms.numbers), found.atoms[1]
+                calibration = calibration.extended(found)
+                message = "The worst force error was %.3g eV/Å, and %.3g was expected"
+                _log.info(message, check[1].max(), check[0].max())
             self.regressor.update([*self.labels.distinct, label])
         self.labels.append(label)
         self.last_check = check
+        if check is not None:
+            self.allowance = next_allowance(self.allowance, self.labels.distinct, float(check[0].max()))
         self._calibrate(calibration)
 
     def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
@@ -74,11 +79,28 @@ class Core:
         if dipole and total_charge(atoms) == 0 and "charge" not in atoms.info:
             atoms = self.labels.with_known_charge(atoms)
         results = self.regressor.predict(atoms, uncertainty, dipole)
-        if "forces_std" in results:
-            results["forces_std"] = self.calibration(results["forces_std"])
-        if "deviations" in results:
-            results["deviations"] = self.calibration.factor * results["deviations"]
+        self.calibration.apply(results, atoms.numbers)
         return results
+
+    @cached_property
+    def least_std(self) -> float:
+        """eV/Å: the ``forces_std`` that the hardest element keeps even at a label, or 0 if not known."""
+        if len(self.calibration.checks) < tuning.CHECKS_FOR_A_FLOOR:
+            return 0.0
+        noise = np.sqrt(3 * self.regressor.noises.get("forces", 0.0))
+        return float(self.calibration(noise, np.array(sorted(self.labels.force_numbers))).max())
+
+    @cached_property
+    def stress_problem(self) -> str | None:
+        """Why the stress means nothing, if so. Energies and forces settle it only in varied cells."""
+        if "stress" in self.labels.properties:
+            return None
+        periodic = [x.atoms for x in self.labels.distinct if x.atoms.pbc.any() and x.atoms.cell.rank == 3]
+        found = [self.predict(atoms, True, False) for atoms in spaced(periodic, tuning.STRESS_PROBES)]
+        doubts = [results["removable"][1] for results in found if "removable" in results]
+        if not doubts or np.median(doubts) <= tuning.LEVERS[1] * tuning.THRESHOLD:
+            return None
+        return "no label has a stress, and the labels' energies and forces do not determine it"
 
     @property
     def elements(self) -> tuple[str, ...]:
@@ -98,24 +120,22 @@ class Core:
         """All that has been learned, as the header and the arrays of a model file."""
         regressor, of_regressor = self.regressor.state()
         labels, of_labels = self.labels.state()
-        checks = self.calibration.checks
         header = {
             "format": FORMAT,
             "forces": self.forces,
             "baseline": self.baseline,
             "labels": labels,
-            "checks": [check.shape[1] for check in checks],
+            "allowance": self.allowance,
             "regressor": regressor,
         }
         arrays = prefixed("regressor/", of_regressor) | prefixed("labels/", of_labels)
-        return header, arrays | {"checks/values": np.hstack([np.zeros((2, 0)), *checks])}
+        return header, arrays | prefixed("checks/", self.calibration.state())
 
     def restore(self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
         """Undo ``state``."""
         self.labels = LabelSet.restore(header["labels"], under("labels/", arrays))
-        self.baseline = header["baseline"]
-        ends = np.cumsum(header["checks"], dtype=int)
-        self.calibration = Calibration(np.split(arrays["checks/values"], ends, axis=1)[:-1])
+        self.baseline, self.allowance = header["baseline"], float(header["allowance"])
+        self.calibration = Calibration.restore(under("checks/", arrays))
         self.regressor.restore(header["regressor"], under("regressor/", arrays), self.labels.distinct)
 
     def _calibrate(self, calibration: Calibration) -> None:
@@ -123,6 +143,8 @@ class Core:
             message = "Calibration from %d checks: factor %.3g, floor %.3g eV/Å"
             _log.info(message, len(calibration.checks), calibration.factor, calibration.floor)
         self.calibration = calibration
+        for name in "least_std", "stress_problem":
+            vars(self).pop(name, None)
 
     def _new_regressor(self) -> Regressor:
         if self.fingerprint.frames == "minisum":

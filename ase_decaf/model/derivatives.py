@@ -70,15 +70,28 @@ def add_to_atoms(whole: np.ndarray, used: np.ndarray, part: np.ndarray) -> None:
 
 @compiled
 def gather(graph: Graph, by_vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Forces (n_sets, n_atoms, 3) and the first set's strain derivative (6,), from (n_sets, n_pairs, 3)."""
-    forces, by_strain = np.zeros((len(by_vectors), len(graph.species), 3)), np.zeros(6)
+    """Forces (n_sets, n_atoms, 3) and derivatives by the strain (n_sets, 6), from (n_sets, n_pairs, 3)."""
+    forces, by_strain = np.zeros((len(by_vectors), len(graph.species), 3)), np.zeros((len(by_vectors), 6))
     for s in range(len(by_vectors)):
+        xx = yy = zz = yz = xz = xy = 0.0
         for i in range(len(graph.species)):
-            for p in range(graph.start[i], graph.start[i + 1]):
-                for a in range(3):
-                    forces[s, i, a] += by_vectors[s, p, a]
-                    forces[s, graph.index[p], a] -= by_vectors[s, p, a]
-    for row, (a, b) in enumerate(_VOIGT):
-        for p in range(len(graph.index)):
-            by_strain[row] += by_vectors[0, p, a] * graph.vectors[p, b]
+            own_x = own_y = own_z = 0.0
+            for p in range(np.uint64(graph.start[i]), np.uint64(graph.start[i + 1])):
+                x, y, z = by_vectors[s, p, 0], by_vectors[s, p, 1], by_vectors[s, p, 2]
+                u, v, w = graph.vectors[p, 0], graph.vectors[p, 1], graph.vectors[p, 2]
+                own_x, own_y, own_z = own_x + x, own_y + y, own_z + z
+                xx, yy, zz, yz, xz, xy = (
+                    xx + x * u,
+                    yy + y * v,
+                    zz + z * w,
+                    yz + y * w,
+                    xz + x * w,
+                    xy + x * v,
+                )
+                for a, part in enumerate((x, y, z)):
+                    forces[s, np.uint64(graph.index[p]), a] -= part
+            for a, part in enumerate((own_x, own_y, own_z)):
+                forces[s, i, a] += part
+        for row, part in enumerate((xx, yy, zz, yz, xz, xy)):
+            by_strain[s, row] = part
     return forces, by_strain

@@ -15,7 +15,7 @@ from ase_decaf.structures.label_set import LabelSet, check_stated_spins
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Energy, Origin
-from ase_decaf.structures.results import PROPERTIES, Results
+from ase_decaf.structures.results import PROPERTIES, Results, for_users
 from ase_decaf.support.progress import Progress, silent
 
 if TYPE_CHECKING:
@@ -117,11 +117,13 @@ class Model:
     def predict(self, atoms: Atoms, *, uncertainty: bool = True) -> Results:
         """Whichever of ``energy``, ``energies``, ``forces``, ``stress`` and ``dipole`` it can give.
 
-        ``forces_std``, (n_atoms,) eV/Å, is the expected length of each atom's force error. Leaving out the
-        ``uncertainty`` makes a call about three times faster. Only ``DECAF`` adds a ``baseline``.
+        ``forces_std``, (n_atoms,) eV/Å, is the expected length of each atom's force error, and ``energy_std``
+        and ``stress_std`` are the expected errors of those two. Leaving out the ``uncertainty`` makes a call
+        faster. A stress that the labels do not determine is left out. Only ``DECAF`` adds a ``baseline``.
         """
-        results = self._core.predict(atoms, uncertainty, dipole=True)
-        results.pop("deviations", None)
+        results = for_users(self._core.predict(atoms, uncertainty, dipole=True))
+        if "stress" in results and self._core.stress_problem:
+            del results["stress"]
         return results
 
     def to_gpytorch(self) -> "GP":
@@ -137,7 +139,7 @@ class Model:
         return {
             "forces": self.forces,
             "frames": self.fingerprint.frames,
-            "cutoff": self.fingerprint.cutoff,
+            "cutoff": self._core.regressor.cutoff,
             **self._core.labels.describe(),
             "elements": list(self.elements),
             "properties": list(self.properties),
@@ -174,7 +176,8 @@ class Model:
         self._core = Core(forces, fingerprint)
         self.baseline = baseline
         if learned is not None:  # A pickle from the time of format 1 does not state its format.
-            self._core.restore(*upgrade({"format": 1} | learned[0], learned[1]))
+            implied = {"format": 1, "fingerprint": {"cutoff": fingerprint.cutoff}}
+            self._core.restore(*upgrade(implied | learned[0], learned[1]))
 
     def __repr__(self) -> str:
         return f"Model({', '.join(f'{key}={value!r}' for key, value in self.describe().items())})"

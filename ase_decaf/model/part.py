@@ -7,7 +7,9 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from ase import Atoms
 
+from ase_decaf import tuning
 from ase_decaf.model.kernel.basis import Inducing
+from ase_decaf.model.packing import Packing
 from ase_decaf.model.scene import Descriptor
 
 Arrays = dict[str, np.ndarray]
@@ -20,13 +22,18 @@ class Survey(NamedTuple):
     descriptor: Descriptor
     structures: Sequence[Atoms]
     shortest: np.ndarray  # (n_elements, n_elements) Å, between any two atoms of the labels
-    crowded: np.ndarray  # (n_elements,) whether its atoms have too many equal neighbours for frames
+    packing: Packing
     n_points: int = 0  # the size of the model, as inducing points for each element
 
     @property
     def condensed(self) -> bool:
         """Whether this is more than a model of covalent molecules."""
-        return bool(self.crowded.any() or any(atoms.pbc.any() for atoms in self.structures))
+        return bool(self.packing.crowded.any() or any(atoms.pbc.any() for atoms in self.structures))
+
+    @property
+    def networked(self) -> bool:
+        """Whether it is condensed, and not just molecules packed together."""
+        return self.condensed and bool(self.packing.coordination.max() > tuning.NETWORK)
 
 
 class Block(NamedTuple):

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 import numpy as np
 from ase import Atoms
 
+from ase_decaf.model.calibration import Check
 from ase_decaf.structures.labels import Label
-from ase_decaf.structures.results import Results
+from ase_decaf.structures.results import Property, Results
 from ase_decaf.support.progress import Progress
 
 if TYPE_CHECKING:
@@ -16,6 +17,13 @@ if TYPE_CHECKING:
 
 class Regressor(Protocol):
     """Fitting is deterministic, and so is a series of updates, with or without a ``restore`` between."""
+
+    noises: dict[Property, float]
+    """The variance of each property that the fit has left unexplained, where one number can tell it."""
+
+    @property
+    def cutoff(self) -> float:
+        """How far an atom sees, in Å."""
 
     def fit(self, labels: Sequence[Label], progress: Progress) -> None:
         """Forget everything, and choose hyperparameters and posterior from these labels."""
@@ -30,8 +38,8 @@ class Regressor(Protocol):
         The dipole may be left out unless ``dipole`` is set.
         """
 
-    def left_out(self, labels: Sequence[Label]) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For some of the labels just fitted: ``forces_std`` and the true error, had each been left out."""
+    def left_out(self, labels: Sequence[Label]) -> list[Check]:
+        """For some of the labels just fitted: the expected and the true errors, had each been left out."""
 
     def to_gpytorch(self, labels: Sequence[Label]) -> "GP":
         """The same prior, likelihood and labels, as a GPyTorch model."""

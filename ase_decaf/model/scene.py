@@ -6,12 +6,11 @@ from functools import cached_property
 import numpy as np
 from ase import Atoms
 
-from ase_decaf import tuning
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.fingerprint.density import Density
 from ase_decaf.fingerprint.smooth.features import Views, lay_out, view
 from ase_decaf.fingerprint.smooth.frames import Scores
-from ase_decaf.fingerprint.smooth.moments import add_moments, coordinations, expand
+from ase_decaf.fingerprint.smooth.moments import add_moments, expand
 from ase_decaf.structures.neighbours import Graph, find_neighbours
 from ase_decaf.support.threads import in_threads
 
@@ -39,14 +38,6 @@ class Descriptor:
     def graph(self, atoms: Atoms) -> Graph:
         """The neighbours of every atom."""
         return Graph(*find_neighbours(atoms, self.expansion.cutoff), self.species_of[atoms.numbers])
-
-    def crowded(self, structures: Iterable[Atoms]) -> np.ndarray:
-        """(n_elements,): whether an element's atoms have, on average, too many equal neighbours for frames."""
-        sums = np.zeros((2, len(self.elements)))
-        for graph in map(self.graph, structures):
-            np.add.at(sums[0], graph.species, coordinations(self.expansion, graph))
-            np.add.at(sums[1], graph.species, 1)
-        return sums[0] > tuning.CROWDED * sums[1]
 
     def shortest_distances(self, structures: Iterable[Atoms]) -> np.ndarray:
         """(n_elements, n_elements) Å. It is the cutoff for two elements that never come closer."""

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,10 @@ from ase.data import chemical_symbols
 
 from ase_decaf import tuning
 from ase_decaf.fingerprint.density import Density
+from ase_decaf.fingerprint.fingerprint import Fingerprint
 from ase_decaf.fingerprint.smooth.frames import Scores
+from ase_decaf.model.calibration import Check
+from ase_decaf.model.doubt import add_doubt
 from ase_decaf.model.formats.archive import prefixed, under
 from ase_decaf.model.heads.dipole import Dipole
 from ase_decaf.model.heads.direct import DirectForces
@@ -19,15 +23,16 @@ from ase_decaf.model.heads.head import Head
 from ase_decaf.model.heads.surface import Surface
 from ase_decaf.model.inference.design import Design
 from ase_decaf.model.inference.evidence import Variances
-from ase_decaf.model.inference.posterior import Check, Posterior
+from ase_decaf.model.inference.posterior import Posterior
 from ase_decaf.model.inference.sizes import check_memory, n_points
 from ase_decaf.model.inference.training import train
 from ase_decaf.model.novelty import Novelty
+from ase_decaf.model.packing import Packing, roomy_cutoff
 from ase_decaf.model.part import Survey
 from ase_decaf.model.samples import affordable, spaced
 from ase_decaf.model.scene import Descriptor, Scene
 from ase_decaf.structures.labels import Label, count_rows
-from ase_decaf.structures.results import Results
+from ase_decaf.structures.results import Property, Results
 from ase_decaf.support.progress import Progress, silent
 
 if TYPE_CHECKING:
@@ -45,7 +50,8 @@ class SparseRegressor:
         self.heads: dict[str, Head] = {}
         self._starts: dict[str, Variances] = {}  # what each posterior was built from
         self._posteriors: dict[str, Posterior] = {}
-        self._noise, self._novelty, self._n_built = 0.0, Novelty(np.zeros(0)), 0
+        self.noises: dict[Property, float] = {}
+        self._novelty, self._n_built = Novelty(np.zeros(0)), 0
 
     def fit(self, labels: Sequence[Label], progress: Progress, growing: bool = False) -> None:
         """Forget everything, and choose basis, hyperparameters and posterior from these labels."""
@@ -61,7 +67,8 @@ class SparseRegressor:
                 progress(name, (i + done) / len(plans))
 
             tick(0.0)
-            design, starts[name], sums = train(_KINDS[name].choose(surveys[name]), mine, growing, tick)
+            head = _KINDS[name].choose(surveys[name])
+            design, starts[name], sums = train(head, mine, growing, surveys[name].condensed, tick)
             gives_forces = name == ("direct" if "direct" in plans else "surface")
             probes = _probes(mine) if gives_forces and not growing else []
             heads[name], posteriors[name] = design.head, Posterior(design, mine, starts[name], sums, probes)
@@ -99,7 +106,7 @@ class SparseRegressor:
         self.fit(labels, silent, growing=True)
 
     def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
-        """Whatever the heads give. With ``uncertainty``, ``forces_std`` and the ``deviations`` behind it."""
+        """Whatever the heads give. With ``uncertainty``, their doubts and the ``deviations`` behind them."""
         results: Results = {}
         scene = None
         for name, head in self.heads.items():
@@ -112,15 +119,11 @@ class SparseRegressor:
                 scene = Scene(head.descriptor, atoms)
             results.update(head.predict(scene, uncertainty))
         if "deviations" in results:
-            draws = results["deviations"]
-            variance = np.einsum("sia,sia->i", draws, draws) / len(draws) + 3 * self._noise
-            results["forces_std"] = np.sqrt(variance + self._novelty.std(atoms, results.pop("novelty")) ** 2)
-            if self._noise:  # With force labels, it is the forces' uncertainty that has been calibrated.
-                del results["energy_std"]
+            add_doubt(results, atoms, self.noises, self._novelty.std(atoms, results.pop("novelty")))
         return results
 
     def left_out(self, labels: Sequence[Label]) -> list[Check]:
-        """Expected and true force errors of some of the labels just fitted, each as if left out."""
+        """Expected and true errors of some of the labels just fitted, each as if left out."""
         return self._posteriors[self._force_head].checks if "surface" in self.heads else []
 
     def to_gpytorch(self, labels: Sequence[Label]) -> "GP":
@@ -141,28 +144,32 @@ class SparseRegressor:
         for name, head in self.heads.items():
             heads[name] = {
                 "elements": list(head.descriptor.elements),
+                "cutoff": head.descriptor.expansion.cutoff,
                 "scores": head.descriptor.expansion.scores._asdict(),
                 "parts": [part.name for part in head.parts],
                 "scales": self._starts[name].scales.tolist(),
                 "noises": self._starts[name].noises,
             }
             arrays |= prefixed(f"{name}.", head.state())
-        return {"n_built": self._n_built, "noise": self._noise, "heads": heads}, arrays
+        return {"n_built": self._n_built, "noises": self.noises, "heads": heads}, arrays
 
     def restore(
         self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], labels: Sequence[Label]
     ) -> None:
         """Undo ``state``."""
-        self._n_built, self._noise, self._novelty = (
-            header["n_built"],
-            header["noise"],
-            Novelty(arrays["usual"]),
-        )
+        self._n_built, self._novelty = header["n_built"], Novelty(arrays["usual"])
+        self.noises = dict(header["noises"])
         for name, entry in header["heads"].items():
-            descriptor = Descriptor(self.density, entry["elements"], Scores(**entry["scores"]))
+            density = replace(self.density, cutoff=float(entry["cutoff"]))
+            descriptor = Descriptor(density, entry["elements"], Scores(**entry["scores"]))
             own = under(f"{name}.", arrays)
             self.heads[name] = _KINDS[name].restore(descriptor, entry["parts"], own)
             self._starts[name] = Variances(np.array(entry["scales"]), entry["noises"])
+
+    @property
+    def cutoff(self) -> float:
+        """In Å: the longest of the heads'."""
+        return max([self.density.cutoff, *(head.descriptor.expansion.cutoff for head in self.heads.values())])
 
     @property
     def _force_head(self) -> str:
@@ -174,14 +181,9 @@ class SparseRegressor:
 
     def _survey(self, name: str, mine: Sequence[Label], labels: Sequence[Label], growing: bool) -> Survey:
         """What a head needs to know of its labels. Its walls must let every other label pass too."""
-        kind, structures, elements, own = (
-            _KINDS[name],
-            [x.atoms for x in mine],
-            _elements(labels),
-            _elements(mine),
-        )
-        descriptor, rows = Descriptor(self.density, own, Scores()), count_rows(kind.properties, mine)
-        before = self.heads[name].n_points if name in self.heads else 0
+        kind, structures = _KINDS[name], [label.atoms for label in mine]
+        elements, own, rows = _elements(labels), _elements(mine), count_rows(kind.properties, mine)
+        density, before = self.density, self.heads[name].n_points if name in self.heads else 0
 
         def sized(survey: Survey) -> Survey:
             modest, large = (n_points(kind, survey, rows, modest) for modest in (growing, False))
@@ -190,11 +192,15 @@ class SparseRegressor:
             return survey
 
         # A structure that is far too large is refused before its neighbours are sought.
-        survey = sized(Survey(descriptor, structures, np.zeros(0), np.zeros(len(own), bool)))
-        shortest = Descriptor(self.density, elements, Scores()).shortest_distances(x.atoms for x in labels)
+        descriptor = Descriptor(density, own, Scores())
+        sized(Survey(descriptor, structures, np.zeros(0), Packing.of(descriptor, [])))
+        sample = spaced(structures, affordable(structures, tuning.SURVEY))
+        packing = Packing.of(descriptor, sample)
+        if kind is Surface and packing.crowded.all() and density.cutoff == Fingerprint.cutoff:
+            density = replace(density, cutoff=roomy_cutoff(sample, density.cutoff))
+        shortest = Descriptor(density, elements, Scores()).shortest_distances(x.atoms for x in labels)
         among = np.ix_(*[np.searchsorted(elements, own)] * 2)
-        crowded = descriptor.crowded(spaced(structures, affordable(structures, tuning.SURVEY)))
-        return sized(survey._replace(shortest=shortest[among], crowded=crowded))
+        return sized(Survey(Descriptor(density, own, Scores()), structures, shortest[among], packing))
 
     def _lack(self, label: Label, built: Sequence[Label]) -> str | None:
         """What the present heads lack to learn this label, if anything."""
@@ -238,7 +244,8 @@ class SparseRegressor:
         for name, posterior in self._posteriors.items():
             self.heads[name].set_weights(posterior.weights())
         if "surface" in self.heads:
-            self._noise = self._posteriors[self._force_head].variances.noises.get("forces", 0.0)
+            surface, forces = (self._posteriors[name].variances for name in ("surface", self._force_head))
+            self.noises = surface.noises | forces.noises
 
 
 def _elements(labels: Sequence[Label]) -> np.ndarray:

@@ -44,7 +44,7 @@ def reduced_cell(atoms: Atoms) -> np.ndarray:
 
 @lru_cache(maxsize=8)
 def _lattice(data: bytes, periodic: tuple[bool, ...]) -> tuple[float, np.ndarray, float]:
-    """Volume, vectors and thickness. For a small cell this takes a fifth of a step, and the cell seldom moves."""
+    """Volume, vectors and thickness. They take a fifth of a small step, and the cell seldom moves."""
     cell, pbc = np.frombuffer(data).reshape(3, 3).copy(), np.array(periodic)
     vectors = cell[pbc]
     size = np.prod(np.linalg.svd(vectors, compute_uv=False))

@@ -23,12 +23,23 @@ class Results(TypedDict, total=False):
     forces_std: np.ndarray
     """(n_atoms,) eV/Å: the expected length of each atom's force error."""
     energy_std: float
-    """In eV, and not calibrated. Only a model without force labels gives it."""
+    """The expected error of the energy, in eV."""
+    stress_std: np.ndarray
+    """(6,) eV/Å³: the expected error of each component of the stress."""
     from_reference: bool
     deviations: np.ndarray
     """(n_draws, n_atoms, 3) eV/Å: force errors drawn from the posterior. It is never shown to users."""
+    removable: np.ndarray
+    """(2,) eV an atom: the doubt in energy and virial that labels could remove. It is not shown either."""
     novelty: np.ndarray
     """(n_atoms,): how far each atom lies from the inducing points. It never leaves the sparse model."""
+
+
+def for_users(results: Results) -> Results:
+    """Drop the entries that only the package itself reads."""
+    results.pop("deviations", None)
+    results.pop("removable", None)
+    return results
 
 
 def as_results(values: Values) -> Results:

@@ -1,4 +1,4 @@
-"""What ``relax`` and ``vib`` both need before they start: a calculator, a folder and sound numbers."""
+"""What the jobs need before they start: a calculator, a folder and sound numbers."""
 
 import os
 from numbers import Real
@@ -32,6 +32,12 @@ def output_folder(calc: DECAF, output: str | os.PathLike[str] | None) -> Path | 
     folder = Path(output).expanduser()
     folder.mkdir(parents=True, exist_ok=True)
     return folder
+
+
+def require_stress(calc: DECAF, job: str) -> None:
+    """Raise a ``ValueError`` if the model would give a stress that its labels have not determined."""
+    if problem := policy_of(calc).learner.core.stress_problem:
+        raise ValueError(f"{job} needs the stress, but {problem}")
 
 
 def require_positive(**values: float) -> None:

@@ -164,8 +164,8 @@ def pull_back(
     """Carry an energy's derivatives by the features of the ``chosen`` frames back to what they came from.
 
     ``cotangents`` is (n_chosen, n_features). Adds to ``by_moments``, (n_slots, n_channels, n_harmonics), in
-    which a frame's atoms have the rows ``slots[f]``. Fills the frames' rows of ``by_geometry``, (n_frames, 6), in the
-    order of ``tangents``.
+    which a frame's atoms have the rows ``slots[f]``. Fills the frames' rows of ``by_geometry``,
+    (n_frames, 6), in the order of ``tangents``.
     """
     tables, fades, strengths, rotations = views.tables, views.fades, views.strengths, views.rotations
     cells, blocks, turns = layout.cells, layout.blocks, layout.turns

@@ -21,7 +21,10 @@ def upgrade(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
 
 
 def _from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
-    """Format 2 files each array under the part of the head that owns it, and gives labels weights."""
+    """Format 2 files each array under the part of the head that owns it, and gives labels weights.
+
+    Its checks also tell the elements and test energy and stress. The old ones get element 0 and no such test.
+    """
     basis = ("means", "even", "odd", "lengths", "points", "sizes")
     owners: dict[str, dict[str, tuple[str, ...]]] = {
         "surface": {
@@ -34,14 +37,20 @@ def _from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
         "dipole": {"atomic_dipoles": (*basis, "walls")},
     }
     for head, entry in header["regressor"].get("heads", {}).items():
-        entry["parts"] = list(owners[head])
+        entry["parts"], entry["cutoff"] = list(owners[head]), header["fingerprint"]["cutoff"]
         for part, keys in owners[head].items():
             for key in keys:
                 name = "combinations" if key == "triplets" else key
                 arrays[f"regressor/{head}.{part}.{name}"] = arrays.pop(f"regressor/{head}.{key}")
+    if "noise" in (regressor := header["regressor"]):
+        noises = regressor["heads"].get("surface", {}).get("noises", {})
+        regressor["noises"] = noises | {"forces": regressor.pop("noise")}
+    arrays["checks/sizes"] = np.array(header.pop("checks"), int)
+    arrays["checks/atoms"] = np.pad(arrays.pop("checks/values"), ((0, 1), (0, 0)))
+    arrays["checks/totals"] = np.full((len(arrays["checks/sizes"]), 2, 2), np.nan)
     arrays["labels/weights.has"] = np.zeros_like(arrays["labels/has"])
     arrays |= {f"labels/weights.{name}": np.zeros(0) for name in ("energy", "forces", "stress", "dipole")}
-    return header | {"labels": {}}, arrays
+    return header | {"labels": {}, "allowance": 0.0}, arrays
 
 
 _UPGRADES = {1: _from_1}

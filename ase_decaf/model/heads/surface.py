@@ -104,7 +104,7 @@ class Surface(Head[Term]):
         self._explained = weights @ self.centring.T
 
     def predict(self, scene: Scene, uncertainty: bool) -> Results:
-        """With ``uncertainty`` there are also ``novelty`` and ``energy_std``."""
+        """With ``uncertainty`` there are also ``novelty``, and the spread of the draws' energy and stress."""
         species, tally = scene.graph.species, Tally.empty(scene, len(self.weights) if uncertainty else 1)
         for term in self.parts:
             term.add_to(tally, scene)
@@ -116,11 +116,13 @@ class Surface(Head[Term]):
             "forces": forces[0],
         }
         if volume := scene.volume:
-            results["stress"] = by_strain / volume
+            results["stress"] = by_strain[0] / volume
         if uncertainty:
             draws = atomic[1:].sum(axis=1)
             results["deviations"], results["novelty"] = forces[1:], tally.novelty
             results["energy_std"] = np.sqrt(draws @ draws / len(draws))
+            if volume:
+                results["stress_std"] = np.sqrt((by_strain[1:] ** 2).sum(axis=0) / len(draws)) / volume
         return results
 
     def state(self) -> Arrays:

@@ -86,7 +86,7 @@ class Design:
     def scaled(self, labels: Sequence[Label], noises: dict[Property, float]) -> tuple[np.ndarray, np.ndarray]:
         """All rows and targets, in units of the noise. Forces come first."""
         joined = _joined(list(self.batches(labels)))
-        names = _in_order(joined)
+        names = in_order(joined)
         rows, targets = ([joined[name][part] / np.sqrt(noises[name]) for name in names] for part in (0, 1))
         return np.vstack(rows), np.concatenate(targets)
 
@@ -100,13 +100,14 @@ class Design:
         return rows
 
 
-def _in_order(names: Iterable[Property]) -> list[Property]:
+def in_order(names: Iterable[Property]) -> list[Property]:
+    """As ``Design.scaled`` stacks them."""
     return sorted(names, key=lambda name: (name != "forces", name))
 
 
 def rows_of(label: Label, labels: Sequence[Label], names: Iterable[Property]) -> np.ndarray:
     """Where ``Design.scaled`` puts one label's rows."""
-    parts = [(x is label, x.count(name)) for name in _in_order(names) for x in labels]
+    parts = [(x is label, x.count(name)) for name in in_order(names) for x in labels]
     return np.flatnonzero(np.repeat([mine for mine, _ in parts], [size for _, size in parts]))
 
 

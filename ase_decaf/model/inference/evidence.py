@@ -45,18 +45,18 @@ class Variances:
         above = tuning.GENEROUS_START
         return cls(above * typical, {name: (above * tuning.TYPICAL_NOISE[name]) ** 2 for name in names})
 
-    def with_fair_energies(self) -> "Variances":
-        """Energies weighted up, by at most ten, toward the noise of the forces over a thermal displacement.
+    def with_fair_energies(self, condensed: bool) -> "Variances":
+        """Energies weighted up, toward the noise of the forces over a thermal displacement.
 
         The likelihood takes the misfits of a structure's many forces as independent, and so undervalues
-        its one energy. On silicon this nearly halves the energy error, for 1 % on that of the forces.
+        its one energy. On copper this cuts the energy error sevenfold, for 4 % on that of the forces.
         """
         if not {"energy", "forces"} <= self.noises.keys():
             return self
-        found = self.noises["energy"]
-        fair = tuning.THERMAL_DISPLACEMENT**2 * self.noises["forces"]
+        found, kind = self.noises["energy"], "condensed" if condensed else "molecules"
+        fair = tuning.ENERGY_LEVER[kind] ** 2 * self.noises["forces"]
         noises = dict(self.noises)
-        noises["energy"] = float(np.clip(fair, tuning.LEAST_ENERGY_NOISE * found, found))
+        noises["energy"] = float(np.clip(fair, tuning.LEAST_ENERGY_NOISE[kind] * found, found))
         return Variances(self.scales, noises)
 
 

@@ -9,13 +9,11 @@ import numpy as np
 from scipy.linalg import blas, eigh
 
 from ase_decaf import tuning
-from ase_decaf.model.inference.design import Design, rows_of
+from ase_decaf.model.calibration import TOTALS, Check
+from ase_decaf.model.inference.design import Design, in_order, rows_of
 from ase_decaf.model.inference.evidence import Sums, Variances, rescale
 from ase_decaf.structures.labels import Label, count_rows
 from ase_decaf.structures.results import Property
-
-Check = tuple[np.ndarray, np.ndarray]
-"""Each atom's expected and true force error, in eV/Å, for a label that the model had not learned."""
 
 
 class Posterior:
@@ -68,12 +66,20 @@ class Posterior:
     def _check(self, label: Label, precision: np.ndarray, misfit: np.ndarray, roundoff: float) -> None:
         """Leave a label out, from its block of (K + noise)⁻¹ and its misfit, both in units of the noise."""
         freedom, vectors = np.linalg.eigh(precision)
-        if freedom[0] > roundoff:
-            covariance, n = vectors / freedom @ vectors.T, len(label.atoms)
-            errors = np.array([covariance.diagonal(), (covariance @ misfit) ** 2])[:, : 3 * n]
-            errors /= label.row_weights("forces")
-            expected, true = np.sqrt(self.variances.noises["forces"] * errors.reshape(2, n, 3).sum(axis=2))
-            self.checks.append((expected, true))
+        if freedom[0] <= roundoff:
+            return
+        covariance, first, squares = vectors / freedom @ vectors.T, 0, {}
+        both = np.array([covariance.diagonal(), (covariance @ misfit) ** 2])
+        for name in in_order(self.design.head.properties):
+            if count := label.count(name):
+                weights = label.row_weights(name)
+                squares[name] = both[:, first : first + count] * self.variances.noises[name] / weights
+                first += count
+        deviation, error = np.sqrt(squares["forces"].reshape(2, -1, 3).sum(axis=2))
+        self.checks.append(Check.of_forces(deviation, error, label.atoms.numbers))
+        for total, name in zip(self.checks[-1].totals, TOTALS, strict=True):
+            if name in squares:  # Only the ratio of the two counts, so the rows' units will do.
+                total[:] = np.sqrt(squares[name].mean(axis=1))
 
     def absorb(self, label: Label) -> float:
         """Condition on one more label. Returns the RMS misfit that remains, in units of the noise."""

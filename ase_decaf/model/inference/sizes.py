@@ -25,9 +25,10 @@ def n_points(kind: type[Head], survey: Survey, n_rows: int, modest: bool) -> int
     else:
         wanted = n_rows / tuning.ROWS_FOR_A_VECTOR_POINT
         count = min(max(wanted, tuning.VECTOR_POINTS["fewest"]), tuning.VECTOR_POINTS[size])
-    columns_per_point = len(survey.crowded) * sum(part.columns_per_point for part in kind.kinds_for(survey))
-    most = tuning.MOST_COLUMNS["condensed" if kind is Surface and survey.condensed else size]
-    count = min(count, most / columns_per_point)
+    if kind is Surface and survey.condensed:
+        size = "networks" if survey.networked else "liquids"
+    columns_per_point = sum(part.columns_per_point for part in kind.kinds_for(survey))
+    count = min(count, tuning.MOST_COLUMNS[size] / (len(survey.descriptor.elements) * columns_per_point))
     return max(int(count) // PANEL, 1) * PANEL
 
 
@@ -36,7 +37,7 @@ def check_memory(kind: type[Head], survey: Survey) -> None:
 
     The number of labels does not count: only the largest one, and the elements.
     """
-    n_atoms, n_elements = max(map(len, survey.structures)), len(survey.crowded)
+    n_atoms, n_elements = max(map(len, survey.structures)), len(survey.descriptor.elements)
     footprints = [part.footprint(n_elements, survey.n_points, 3 * n_atoms) for part in kind.kinds_for(survey)]
     columns, more = np.sum(footprints, axis=0)
     needed = 8 * (_SQUARES * columns**2 + _TABLES * 3 * n_atoms * columns + more)

@@ -19,7 +19,7 @@ from ase_decaf.structures.results import Property
 
 
 def train(
-    head: Head, labels: Sequence[Label], growing: bool, tick: Callable[[float], None]
+    head: Head, labels: Sequence[Label], growing: bool, condensed: bool, tick: Callable[[float], None]
 ) -> tuple[Design, Variances, dict[Property, Sums] | None]:
     """The design of the best head, its variances, and the labels' sums if they were needed for that."""
     n_rows, n_points = count_rows(head.properties, labels), head.n_points
@@ -45,17 +45,19 @@ def train(
         return tried[step][1]
 
     step = 0  # The length scale is 2 to this power times the first.
-    if evidence(0) < evidence(-1):
+    if growing and condensed:  # Its rows are dear, and its evidence hardly depends on the length scale.
+        evidence(0)
+    elif evidence(0) < evidence(-1):
         step = -2 if evidence(-2) > evidence(-1) else -1
     elif evidence(1) > evidence(0):
         step = 1
     variances, _, typical = tried[step]
     design = _prepared(head.resized(2.0**step, n_points), labels)
     if n_rows <= design.head.n_columns:
-        return design, variances.with_fair_energies(), None
+        return design, variances.with_fair_energies(condensed), None
     sums = design.sums(labels, lambda done: tick(0.3 + 0.5 * done))
     variances, _ = balance(sums, design.head.groups, typical, variances, tuning.BALANCE_ROUNDS["final"])
-    return design, variances.with_fair_energies(), sums
+    return design, variances.with_fair_energies(condensed), sums
 
 
 def _share(labels: Sequence[Label], count: int) -> list[Label]:

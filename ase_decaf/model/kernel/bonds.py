@@ -27,7 +27,7 @@ def bonds_pass(
     """The energy of the bonds of atoms ``first:last`` for each set of ``weights``, half to each end.
 
     Adds to these atoms' part of ``by_vectors`` what comes of moving the bonds themselves. Returns the atoms
-    at their ends, and for those the energies (n_sets, n), the novelty (n,) and the derivatives by the moments.
+    at their ends, with their energies (n_sets, n), novelty (n,) and derivatives by the moments.
     """
     bonds, n_sets = bonds_of(expansion, graph, moments, first, last), len(weights)
     used, slots = number_atoms(bonds.ends)

@@ -78,7 +78,7 @@ class FrameProcess(SparseProcess):
     @classmethod
     def framed(cls, survey: Survey) -> np.ndarray:
         """(n_elements,): which elements get a process."""
-        return np.ones(len(survey.crowded), bool)
+        return np.ones(len(survey.descriptor.elements), bool)
 
     def dimensions(self) -> tuple[int, int, int]:
         layout = self.descriptor.layout

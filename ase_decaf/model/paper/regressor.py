@@ -14,6 +14,7 @@ from ase import Atoms
 from ase_decaf import tuning
 from ase_decaf.fingerprint import Fingerprint
 from ase_decaf.fingerprint.rows import Rows
+from ase_decaf.model.calibration import Check
 from ase_decaf.model.paper.cholesky import ExactPosterior
 from ase_decaf.model.paper.tables import (
     DIPOLE,
@@ -28,7 +29,7 @@ from ase_decaf.model.paper.tables import (
 )
 from ase_decaf.model.samples import affordable
 from ase_decaf.structures.labels import Label
-from ase_decaf.structures.results import Results
+from ase_decaf.structures.results import Property, Results
 from ase_decaf.structures.state import total_charge
 from ase_decaf.support.progress import Progress, silent
 
@@ -51,6 +52,12 @@ class ExactRegressor:
         self._offsets = np.zeros(0)
         self._processes: dict[str, ExactPosterior] = {}
         self._n_searched = 0
+        self.noises: dict[Property, float] = {}  # Each process has its own.
+
+    @property
+    def cutoff(self) -> float:
+        """In Å."""
+        return self.fingerprint.cutoff
 
     def fit(self, labels: Sequence[Label], progress: Progress) -> None:
         """Forget everything, and choose hyperparameters and posterior from these labels."""
@@ -113,7 +120,7 @@ class ExactRegressor:
                 results["energy_std"] = float(energy[1])
         return results
 
-    def left_out(self, labels: Sequence[Label]) -> list[tuple[np.ndarray, np.ndarray]]:
+    def left_out(self, labels: Sequence[Label]) -> list[Check]:
         """Expected and true force errors of some of the labels just fitted, each as if left out."""
         usable = [
             label
@@ -128,7 +135,8 @@ class ExactRegressor:
             found = tables(self._fixed, label, self._offsets)
             names = map(force_process, np.unique(label.atoms.numbers))
             errors, variances = np.hstack([self._processes[name].left_out(found[name][0]) for name in names])
-            checks.append((np.sqrt(variances.sum(axis=1)), np.linalg.norm(errors, axis=1)))
+            deviation, error = np.sqrt(variances.sum(axis=1)), np.linalg.norm(errors, axis=1)
+            checks.append(Check.of_forces(deviation, error, np.zeros(len(error))))  # Its rows are not atoms.
         return checks
 
     def to_gpytorch(self, labels: Sequence[Label]) -> "GP":

@@ -31,7 +31,8 @@ if TYPE_CHECKING:
 
     from ase_decaf.fingerprint.smooth.differentiable import Geometry
 
-_ARRAYS = ("radii", "mixing", "offsets", "gains")
+_ARRAYS = ("radii", "reaches", "mixing", "offsets", "gains")
+_NON_METALS = (1, 6, 7, 8, 9, 15, 16, 17, 34, 35, 53)
 _DEGREES = np.repeat(np.arange(N_DEGREES), 2 * np.arange(N_DEGREES) + 1)
 
 
@@ -47,14 +48,14 @@ class Bond(SparseProcess, Term):
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
-        """Covalent molecules do without it: frames describe them, and their step stays quick."""
-        return survey.condensed
+        """Molecules and their liquids do without it: frames describe them, and their step stays quick."""
+        return survey.networked
 
     @classmethod
     def choose(cls, survey: Survey) -> Arrays:
         from ase_decaf.model.kernel.inducing import by_weight, candidates, choose_basis
 
-        rng, descriptor, n = np.random.default_rng(0), survey.descriptor, len(survey.crowded)
+        rng, descriptor, n = np.random.default_rng(0), survey.descriptor, len(survey.descriptor.elements)
         expansion, count = _adapted(survey, rng), _count(survey.n_points, n)
 
         def draw(atoms: Atoms, quota: int) -> np.ndarray:
@@ -76,8 +77,8 @@ class Bond(SparseProcess, Term):
 
     def shapes(self) -> Shapes:
         n = self.n_elements
-        own: Shapes = {"radii": (n,), "mixing": (n, N_RADIAL, LANES), "offsets": (n, N_AXIAL), "gains": (2,)}
-        return super().shapes() | own | {"size": ()}
+        own: Shapes = {"radii": (n,), "reaches": (n, n), "mixing": (n, N_RADIAL, LANES)}
+        return super().shapes() | own | {"offsets": (n, N_AXIAL), "gains": (2,), "size": ()}
 
     def blocks(self) -> list[Block]:
         return [Block(int(self.basis.sizes[0]), self.name, self.inducing[0, 1])]
@@ -94,7 +95,7 @@ class Bond(SparseProcess, Term):
         from ase_decaf.fingerprint.smooth.differentiable import chebyshev, one_hot, plain_harmonics
         from ase_decaf.support.tensors import torch
 
-        cutoff, radii, mixing, offsets, gains, norms = self._expansion
+        cutoff, radii, reach, mixing, offsets, gains, norms = self._expansion
         r, r0, constant = geometry.distances, geometry.by_pair(radii[:, None] + radii), geometry.constant
         nearest = (0.5 * cutoff / r0).clamp_max(bonds.NEAREST)
         g, near, far = (1 / (1 + x**2) for x in (r / r0, nearest, cutoff / r0))
@@ -107,7 +108,6 @@ class Bond(SparseProcess, Term):
         moments = angular.new_zeros(len(geometry.atoms), N_HARMONICS, LANES)
         moments = moments.index_add(0, geometry.centres, angular[:, :, None] * channels[:, None])
 
-        reach = np.minimum(radii[:, None] + radii + bonds.REACH, cutoff)
         bonded, ends = geometry.pairs_within(reach), []
         for atoms, sign in (geometry.centres[bonded], 1.0), (geometry.neighbours[bonded], -1.0):
             by_degree = constant(np.eye(N_DEGREES)[:, _DEGREES] * sign**_DEGREES / np.sqrt(2 * _DEGREES + 1))
@@ -157,9 +157,9 @@ def _count(n_points: int, n_elements: int) -> int:
 
 
 def _expansion(descriptor: Descriptor, *arrays: np.ndarray) -> BondExpansion:
-    radii, mixing, offsets, gains = (np.ascontiguousarray(array, dtype=float) for array in arrays)
+    radii, reaches, mixing, offsets, gains = (np.ascontiguousarray(array, dtype=float) for array in arrays)
     return BondExpansion(
-        descriptor.expansion.cutoff, radii, mixing, offsets, gains, normalisation(N_DEGREES - 1)
+        descriptor.expansion.cutoff, radii, reaches, mixing, offsets, gains, normalisation(N_DEGREES - 1)
     )
 
 
@@ -175,18 +175,21 @@ def _bonds(expansion: BondExpansion, scene: Scene) -> Iterator[Bonds]:
 
 
 def _adapted(survey: Survey, rng: np.random.Generator) -> BondExpansion:
-    """Radii, channels, offsets and gains for these labels. Rattled copies give a perfect crystal some spread."""
-    n, structures = len(survey.crowded), survey.structures
+    """The expansion that suits these labels. Rattled copies give a perfect crystal some spread."""
+    n, structures = len(survey.descriptor.elements), survey.structures
     formulas = list({atoms.get_chemical_formula(): atoms for atoms in structures}.values())
     sample = spaced(structures, tuning.BOND_SAMPLE) + spaced(formulas, tuning.BOND_SAMPLE)
     scenes = [Scene(survey.descriptor, atoms) for atoms in sample + rattled(structures, 2, rng)]
     radii, offsets = _radii(scenes), np.zeros((n, N_AXIAL))
+    reaches = np.minimum(radii[:, None] + radii + tuning.BOND_REACH, survey.descriptor.expansion.cutoff)
 
     def expansion(mixing: np.ndarray, gains: tuple[float, float] = (0.0, 0.0)) -> BondExpansion:
-        return _expansion(survey.descriptor, radii, mixing, offsets, np.array(gains))
+        return _expansion(survey.descriptor, radii, reaches, mixing, offsets, np.array(gains))
 
-    # Every element adds to channels that all share, and more weakly to channels of its own.
-    raw = np.kron(np.column_stack([np.ones(n), tuning.OWN_CHANNEL * np.eye(n)]), np.eye(N_RADIAL))
+    # Every element adds to channels that all share, to others by its likely charge, and weakly to its own.
+    charges = np.where(np.isin(survey.descriptor.elements, _NON_METALS), -1.0, 1.0)
+    charges = tuning.CHARGE_CHANNEL * (charges - (charges.max() + charges.min()) / 2)
+    raw = np.kron(np.column_stack([np.ones(n), charges, tuning.OWN_CHANNEL * np.eye(n)]), np.eye(N_RADIAL))
     raw = np.pad(raw, ((0, 0), (0, -raw.shape[1] % LANES))).reshape(n, N_RADIAL, -1)
     species = np.concatenate([scene.graph.species for scene in scenes])
     shares = [expansion(raw[:, :, c : c + LANES]) for c in range(0, raw.shape[2], LANES)]

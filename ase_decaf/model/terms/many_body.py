@@ -2,8 +2,8 @@
 
     E_i = Σ_frames w Σ_m α[element of i, m] · k₊(features, inducing point m)
 
-An element whose atoms are crowded gets none, and is left to the bond term. The compiled loops are in ``model/kernel``,
-where the vector heads share them.
+An element whose atoms are crowded gets none, and is left to the bond term. The compiled loops are in
+``model/kernel``, where the vector heads share them.
 """
 
 from typing import TYPE_CHECKING
@@ -35,11 +35,11 @@ class ManyBody(FrameProcess, Term):
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
-        return not survey.crowded.all()
+        return not survey.packing.crowded.all()
 
     @classmethod
     def framed(cls, survey: Survey) -> np.ndarray:
-        return ~survey.crowded
+        return ~survey.packing.crowded
 
     def blocks(self) -> list[Block]:
         return [self.block(self.name, e) for e in np.flatnonzero(self.basis.sizes).tolist()]

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Legendre
 from scipy.linalg import eigh
 
+from ase_decaf import tuning
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.compiled.exponential import exp
 from ase_decaf.compiled.lanes import LANES, load, store, total, zeros
@@ -33,9 +34,6 @@ if TYPE_CHECKING:
 N_RADIAL, N_ANGULAR = 6, 5  # They are part of what a saved model means.
 _N_HARMONICS, _NORMS = N_ANGULAR**2, normalisation(N_ANGULAR - 1)
 
-_REACH = (
-    2.6  # Å beyond the covalent radii. It takes in second neighbours; the cost grows with its sixth power.
-)
 _FIRST, _LAST = 0.95, 0.8  # The centres span this share of the shortest distance to that share of the reach.
 _ROWS = 6  # sampled for each combination, which is enough to tell the leading directions from chance
 _FEWEST_LABELS, _MOST_COPIES = 24, 40  # in that sample: enough for variety, and few enough to be quick
@@ -54,7 +52,8 @@ class ThreeBody(Term):
     @classmethod
     def choose(cls, survey: Survey) -> Arrays:
         expansion, rank = survey.descriptor.expansion, int(cls.columns_per_point * survey.n_points)
-        reach = np.minimum(expansion.radii[:, None] + expansion.radii + _REACH, expansion.cutoff)
+        beyond = np.inf if survey.condensed else tuning.THREE_BODY_REACH
+        reach = np.minimum(expansion.radii[:, None] + expansion.radii + beyond, expansion.cutoff)
         first = np.log(np.minimum(_FIRST * survey.shortest, reach / 2))
         ranges = np.stack([reach, first, (np.log(_LAST * reach) - first) / (N_RADIAL - 1)], axis=2)
         rng = np.random.default_rng(1)
@@ -247,7 +246,7 @@ def _add_energies(
 ) -> None:
     """Add the term for atoms ``first:last``. ``weights`` is (n_sets, n_elements, ...) from ``_unfold``.
 
-    The double sum over neighbours is a quadratic form in their moments, so the cost is linear in their number.
+    The double sum over neighbours is a quadratic form in their moments, so the cost is linear in them.
     """
     n_channels, width = weights.shape[3], weights.shape[4]
     moments, by_moments = aligned(_N_HARMONICS, width), aligned(_N_HARMONICS, width)
@@ -290,7 +289,7 @@ def _add_energies(
 def _factors(
     graph: Graph, i: int, ranges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The ``_legs`` of atom i, and (n, 4, N_ANGULAR · n_channels padded): Σ_k v(r_k) T_l, then its gradient."""
+    """Atom i's ``_legs``, and (n, 4, N_ANGULAR · n_channels padded): Σ_k v(r_k) T_l and its gradient."""
     _, pairs, units, inverse, radial = _legs(graph, i, i + 1, ranges)
     n, width = len(pairs), padded(len(ranges) * N_RADIAL)
     channels = np.zeros((n, width))

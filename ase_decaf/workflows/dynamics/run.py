@@ -22,6 +22,7 @@ from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.dynamics import autocorrelation, plots
 from ase_decaf.workflows.dynamics.integrators import Integrator, Settings, centre_in_box, pressure_of
 from ase_decaf.workflows.dynamics.journal import TRAJECTORY, Journal, read_log
+from ase_decaf.workflows.jobs import require_stress
 
 SPECTRUM = "md_spectrum"
 
@@ -174,6 +175,8 @@ def _take_step(
 
     values = {"forces": calc.get_forces(atoms), "energy": calc.get_potential_energy(atoms)}
     if settings.ensemble == "npt":
+        if isinstance(calc, DECAF) and not policy_of(calc).learner.stress_advice:
+            require_stress(calc, "NPT")
         values["stress"] = _insist(calc.get_stress, atoms, "NPT needs the stress")
     elif dipole:
         values["dipole"] = _insist(calc.get_dipole_moment, atoms, "an infrared spectrum needs the dipole")

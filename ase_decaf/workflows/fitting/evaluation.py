@@ -87,12 +87,14 @@ def evaluate(
             if name not in predicted or (shift is not None and name not in shift):
                 continue
             pair = np.atleast_2d(value, predicted[name] + (0 if shift is None else shift[name]))
-            rows[name].append((pair[0], pair[1]))
+            # A force of weight 0 is a placeholder, and no label.
+            kept = label.row_weights(name)[::3] > 0 if name == "forces" else slice(None)
+            rows[name].append((pair[0][kept], pair[1][kept]))
             if name == "energy":
                 rows["energy_per_atom"].append((pair[0] / len(atoms), pair[1] / len(atoms)))
             if name == "forces":
-                numbers.append(atoms.numbers)
-                doubts.append(predicted.get("forces_std"))
+                numbers.append(atoms.numbers[kept])
+                doubts.append(predicted["forces_std"][kept] if "forces_std" in predicted else None)
         if progress:
             progress(f"frame {index + 1} of {len(frames)}", (index + 1) / len(frames))
     if not rows:

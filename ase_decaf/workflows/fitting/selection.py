@@ -126,8 +126,8 @@ def _score(model: "Model", atoms: Atoms, label: Label | None) -> float:
     if not set(atoms.symbols) <= set(model.elements):
         return np.inf
     results = model.predict(atoms)
-    name: Property = "energy" if "energy_std" in results else "forces"
-    std = results.get("energy_std", results.get("forces_std"))
+    name: Property = "forces" if "forces_std" in results and "forces" in model.properties else "energy"
+    std = results["forces_std"] if name == "forces" else results.get("energy_std")
     if std is None:
         raise ValueError(
             "the model gives no uncertainty to select by: it needs labels with forces or energies"

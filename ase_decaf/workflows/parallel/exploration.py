@@ -16,6 +16,7 @@ from ase_decaf import tuning
 from ase_decaf.learning import resuming
 from ase_decaf.learning.baseline import Baseline
 from ase_decaf.learning.store import Store, read_labels
+from ase_decaf.learning.threshold import Setting, Threshold
 from ase_decaf.model import Model
 from ase_decaf.model.model import core_of
 from ase_decaf.references.running import ReferenceFailed
@@ -48,7 +49,7 @@ def explore(
     steps: int = 1000,
     temperature: float = 300.0,
     timestep: float = 0.5,
-    threshold: float = tuning.THRESHOLD,
+    threshold: Setting = "auto",
     batch: int = 16,
     rounds: int = 50,
     seed: int = 0,
@@ -60,8 +61,9 @@ def explore(
 
     In a round, each of ``walkers`` runs ``steps`` Langevin steps of ``timestep`` (fs) at ``temperature`` (K)
     on the model alone. They start from the structures in turn, and there is at least one for each. Up to
-    ``batch`` diverse structures with a ``forces_std`` above ``threshold`` (eV/Å) are then labelled, and the
-    model is fitted again. It ends when no walker doubts, or else after ``rounds`` batches.
+    ``batch`` diverse structures with a ``forces_std`` above ``threshold``, which is as for ``DECAF``, are
+    then labelled, and the model is fitted again. It ends when no walker doubts, or else after
+    ``rounds`` batches.
 
     ``reference``, ``executor`` and ``same_reference`` are as for ``label``, and the walkers run on the
     executor too. Their random numbers follow from ``seed`` and the number of labels: each round tests the
@@ -71,7 +73,7 @@ def explore(
     for name, value in counts.items():
         if not isinstance(value, int | np.integer) or value < 1:
             raise ValueError(f"{name} must be a whole number of at least 1, got {value!r}")
-    if not 0 < threshold < np.inf:
+    if not 0 < Threshold(threshold).least < np.inf:
         raise ValueError(f"the threshold must be finite and positive, got {threshold}")
     settings = Settings("nvt", temperature, timestep, tuning.WALKER_FRICTION, 1.0, seed)
     starts = checked_structures(structures)

@@ -11,6 +11,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase_decaf import tuning
 from ase_decaf.calculator import DECAF
 from ase_decaf.fingerprint import Fingerprint
+from ase_decaf.learning.threshold import Setting
 from ase_decaf.workflows.dynamics.integrators import Integrator, Settings, centre_in_box
 
 
@@ -31,7 +32,7 @@ class Walker:
     start: Atoms
     settings: Settings
     steps: int
-    threshold: float
+    threshold: Setting
     most: int
 
     def walk(self, model: bytes, stream: tuple[int, ...]) -> list[Doubt]:
@@ -39,7 +40,7 @@ class Walker:
         with tempfile.TemporaryDirectory(prefix="ase-decaf-") as folder:
             path = Path(folder, "model.decaf")
             path.write_bytes(model)
-            calculator = DECAF(path)
+            calculator = DECAF(path, threshold=self.threshold)
         fingerprint = Fingerprint(elements=calculator.model.elements)
         atoms = self.start.copy()
         atoms.calc = calculator
@@ -56,8 +57,8 @@ class Walker:
                 snapshot = atoms.copy()
                 snapshot.calc = SinglePointCalculator(snapshot, forces=calculator.get_forces(atoms))
                 std = calculator.results["forces_std"]
-                lost = std.max() > tuning.LOST * self.threshold
-                if std.max() > self.threshold and step - noted >= tuning.DOUBT_SPACING:
+                lost = std.max() > tuning.LOST * calculator.threshold
+                if std.max() > calculator.threshold and step - noted >= tuning.DOUBT_SPACING:
                     doubts.append(_doubt(snapshot, std, fingerprint))
                     noted = step
                 if lost or len(doubts) == self.most or step == self.steps:

@@ -15,7 +15,7 @@ from ase_decaf import tuning
 from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.model.model import core_of
 from ase_decaf.support.progress import Progress
-from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive
+from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive, require_stress
 from ase_decaf.workflows.relaxation import output as files
 from ase_decaf.workflows.relaxation.descent import Goal, descend, distance, strain_mask
 
@@ -140,6 +140,7 @@ def _on_model(
     moving, snapshots = atoms.copy(), []
     moving.calc = calc
     if goal.cell:
+        require_stress(calc, "relaxing the cell")
         moving.get_stress()
     # The optimiser measures the cell's forces from the first cell, so it is not left to judge them.
     for _ in goal.optimiser(moving, tuning.FIRST_RADIUS).irun(0.0, steps):

@@ -1,0 +1,99 @@
+"""How much doubt is too much, in the forces, the energy and the stress."""
+
+from numbers import Real
+from typing import Literal, NamedTuple
+
+import numpy as np
+from ase import Atoms, units
+
+from ase_decaf import tuning
+from ase_decaf.model.core import Core
+from ase_decaf.model.stride import is_still
+from ase_decaf.structures.results import Results
+
+Setting = float | Literal["auto"]
+
+
+class Doubt(NamedTuple):
+    """Why a prediction should not be trusted."""
+
+    about: Literal["forces", "energy", "stress"]
+    reason: str
+
+
+class Threshold:
+    """A number of eV/Å, or ``"auto"``. It depends on the labels alone, so a resumed run finds the same."""
+
+    def __init__(self, setting: Setting) -> None:
+        self.is_auto = isinstance(setting, str) and setting == "auto"
+        if not self.is_auto and not (isinstance(setting, Real) and float(setting) >= 0):
+            raise ValueError(
+                "the threshold must be 'auto', or a number of eV/Å that is not negative or NaN, "
+                f"not {setting!r}"
+            )
+        self.least = tuning.THRESHOLD if self.is_auto else float(setting)
+
+    def in_force(self, core: Core) -> float:
+        """In eV/Å, for this model."""
+        return min(max(self.least, workable(core)), tuning.THRESHOLD_CAP) if self.is_auto else self.least
+
+    def doubt(self, core: Core, atoms: Atoms, results: Results, can_ask: bool) -> Doubt | None:
+        """What is wrong with these results, if anything. Only doubt that a label can remove counts."""
+        threshold = self.in_force(core)
+        if "forces_std" in results and (worst := results["forces_std"].max()) > threshold:
+            return Doubt("forces", f"forces_std is {worst:.3g} eV/Å, above the threshold of {threshold:g}")
+        if "removable" not in results or not atoms.pbc.any():  # In a molecule, the forces tell all.
+            return None
+        found, allowed = results["removable"], threshold * np.array(tuning.LEVERS)
+        stress = results["stress_std"].max() if "stress_std" in results else 0.0
+        energy, volume = results["energy_std"] / len(atoms), atoms.cell.volume / len(atoms)
+        if can_ask and "forces" in results and _is_new_and_still(core, atoms, results["forces"]):
+            found, allowed = (energy, stress * volume), self.least * np.array(tuning.STILL_LEVERS)
+        if "energy" in core.labels.properties and found[0] > allowed[0]:
+            return Doubt("energy", f"energy_std is {1e3 * energy:.3g} meV an atom")
+        if "stress" in core.labels.properties and found[1] > allowed[1]:
+            return Doubt("stress", f"stress_std is {stress / units.GPa:.3g} GPa")
+        return None
+
+
+def workable(core: Core) -> float:
+    """The lowest threshold, to two digits, at which labels lie apart and have something to remove."""
+    return float(f"{max(tuning.HEADROOM * core.least_std, core.allowance):.2g}")
+
+
+def advised(core: Core) -> float:
+    """A fixed threshold that ends a stall. Alike labels do not show how much is needed, only that more is."""
+    return max(workable(core), tuning.THRESHOLD_CAP) if _is_crawling(core) else workable(core)
+
+
+def explain_floor(core: Core) -> str:
+    """What keeps the uncertainty up. True forces sum to zero, so what a label's sum to is noise."""
+    forces = [x.values["forces"] for x in core.labels.distinct[-tuning.CHECKS_KEPT :] if "forces" in x.values]
+    noise = np.median([np.linalg.norm(each.sum(axis=0)) / np.sqrt(len(each)) for each in forces])
+    if noise > workable(core) / core.calibration.distrust / 4:
+        return f"the reference's forces have a noise of about {noise:.2g} eV/Å, which a finer grid may cure"
+    if _is_crawling(core):
+        return "the model is unsure again so soon after each label that the labels are nearly alike"
+    return (
+        f"forces_std stays at {core.least_std:.2g} eV/Å even on a label: the reference is noisy, or has "
+        "effects that the model cannot follow"
+    )
+
+
+def _is_crawling(core: Core) -> bool:
+    return core.allowance > tuning.HEADROOM * core.least_std
+
+
+def _is_new_and_still(core: Core, atoms: Atoms, forces: np.ndarray) -> bool:
+    """Whether this is a solid at rest, in a cell where no such label exists, as in an equation of state.
+
+    Its forces then say nothing of the model's errors, and what is wanted is a small difference of energies.
+    """
+    if (atoms.has("momenta") and atoms.arrays["momenta"].any()) or not is_still(forces):
+        return False
+    return not any(
+        np.array_equal(label.atoms.cell.array, atoms.cell.array)
+        and np.array_equal(label.atoms.numbers, atoms.numbers)
+        and is_still(label.values.get("forces", forces))
+        for label in reversed(core.labels.distinct)
+    )

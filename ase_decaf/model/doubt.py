@@ -1,0 +1,35 @@
+"""The raw uncertainty of the default model: the spread of the draws, the noise, and unfamiliar atoms."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from ase import Atoms
+
+from ase_decaf import tuning
+from ase_decaf.structures.results import Property, Results
+
+_ALIKE = 1e-5  # eV. Atoms whose energies agree so well are equivalent, up to the digits of a file.
+
+
+def add_doubt(results: Results, atoms: Atoms, noises: Mapping[Property, float], novel: np.ndarray) -> None:
+    """Complete the results of the heads. ``novel`` is each atom's force deviation for being unfamiliar."""
+    draws, n = results["deviations"], len(atoms)
+    variance = np.einsum("sia,sia->i", draws, draws) / len(draws) + 3 * noises.get("forces", 0.0)
+    results["forces_std"] = np.sqrt(variance + novel**2)
+
+    pairs, unfamiliar = _equivalent_pairs(results["energies"]), novel.sum()
+    energy, noise = np.hypot(results["energy_std"], tuning.LEVERS[0] * unfamiliar), noises.get("energy", 0.0)
+    results["energy_std"] = float(np.sqrt(energy**2 + pairs * noise))
+    results["removable"] = np.array([energy / n, 0.0])
+    if "stress_std" in results:
+        volume = atoms.get_volume()
+        virial = np.hypot(volume * results["stress_std"], tuning.LEVERS[1] * unfamiliar)
+        noise = noises.get("stress", tuning.LEVERS[1] ** 2 * noises.get("forces", 0.0))
+        results["stress_std"] = np.sqrt(virial**2 + pairs * noise) / volume
+        results["removable"][1] = virial.max() / n
+
+
+def _equivalent_pairs(energies: np.ndarray) -> int:
+    """The noise is each atom's own, and equivalent atoms share theirs: N in a liquid, and N² in a crystal."""
+    ordered = np.sort(energies)
+    return int((ordered.searchsorted(ordered + _ALIKE) - ordered.searchsorted(ordered - _ALIKE)).sum())
