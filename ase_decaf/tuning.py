@@ -41,7 +41,7 @@ the frames' window narrows, which makes the surface rough and the step slow."""
 BOUND_TO_CROWDED = 0.9
 """So is an element with this share of its atoms nearest to crowded ones. Frames gain nothing on an anion."""
 NETWORK = 3.8
-"""The coordination from which a solid gets the bond term beside its frames. Silicon gains by it, water not."""
+"""The coordination from which a solid gets the bond term too. Silicon gains by it, and water does not."""
 NEIGHBOURS, LONGEST_CUTOFF = 48, 8.0
 """With no frames, the cutoff grows until it holds so many atoms, up to so many Å. The cost of a step then
 stays that of copper, and the error in molten NaCl falls by a third."""
@@ -54,7 +54,7 @@ BOND_SAMPLE = 12
 OWN_CHANNEL = 0.4
 """An element's own density beside the one that all share. It is small, since metals are much alike."""
 CHARGE_CHANNEL = 1.5
-"""The density of metals less that of non-metals, beside the shared one. It matters most in a salt."""
+"""The metals' density less the non-metals', beside the shared one. It matters most in a salt."""
 ELEMENT_GAIN, STRETCH_GAIN = 0.8, 7.0
 """In RMS spreads of what an end sees: another element counts as 1.1 of them, and so does a bond 15 % longer.
 Errors change by a few per cent when either is doubled or halved."""
@@ -183,6 +183,8 @@ STILL_LEVERS = (0.002, 0.012)
 """The same for a solid at rest: 0.2 meV and 0.02 GPa. That is 3 % of what a strain of 1 % changes."""
 STILL = 0.3
 """eV/Å. The median force in a crystal under 1 % of shear is below it, and that at room temperature above."""
+RELAXED = 0.05
+"""eV/Å, the usual end of a relaxation. Without symmetry, only such forces tell rest from cold dynamics."""
 STRESS_PROBES = 5
 """Labels on which a model without stress labels is tested for whether it knows the stress all the same."""
 FIRST_AUDITS = 0.05

@@ -37,13 +37,13 @@ class Benchmark:
         return digest(self.files, self.package)
 
 
-_FITS = ("compare.py", "sets.py", "molecules.py")
+_FITS = ("compare.py", "sets.py", "molecules.py", "tungsten.py")
 BENCHMARKS = {
     "on-the-fly": Benchmark(
         on_the_fly.measure, on_the_fly.CASES, ("on_the_fly.py", "learning_run.py"), on_the_fly.EXTRAS
     ),
     "dft": Benchmark(dft_cost.measure, dft_cost.CASES, ("dft_cost.py", "learning_run.py")),
-    "field": Benchmark(field.measure, field.CASES, ("field.py", "learning_run.py")),
+    "field": Benchmark(field.measure, field.CASES, ("field.py", "learning_run.py"), field.EXTRAS),
     "endurance": Benchmark(endurance.measure, ["water"], ("endurance.py", "learning_run.py")),
     "accuracy": Benchmark(compare.measure_ours, sets.SETS, _FITS + OUR_FILES, sets.EXTRAS),
     "peers": Benchmark(

@@ -1,4 +1,4 @@
-"""ase-decaf, sGDML and SOAP-GAP side by side: the same structures, and one thread each."""
+"""ase-decaf and its peers side by side: the same structures, and one thread each."""
 
 from fits import Fit
 from sets import EXTRAS, SETS
@@ -11,9 +11,11 @@ TIMED = {
     **{name: name for name in ("ethanol", "benzene", "aspirin", "acac")},
     "silicon": "silicon-part",
     "copper": "copper-part",
+    "tungsten": "tungsten",
     "water": "water",
     "platinum": "platinum",
 }
+PERIODIC = ("silicon", "copper", "tungsten", "water", "platinum")  # NEP89 is timed on these
 
 
 def measure_ours(case, options):
@@ -28,6 +30,10 @@ def measure_speed(case, options):
     """Milliseconds for the energy and forces of one structure. The contenders are timed back to back."""
     ours = Fit("ours", case, options)
     peers = {peer: Fit(peer, TIMED[case], options) for peer in SETS[TIMED[case]].peers}
+    if "ace" in SETS[case].peers:
+        peers["ace"] = Fit("ace", case, options)
+    if case in PERIODIC:
+        peers["nep"] = Fit("nep", case, options)
     times = ours.run("time")[0]
     return {
         "structures": ours.record["structures"],

@@ -11,7 +11,7 @@ from results import HERE
 from ase_decaf import DECAF
 from ase_decaf.workflows import make_reference
 
-CASES = {  # title, steps
+JOBS = {  # title, steps
     "pt_surface": ("CO, H and O on platinum", 10_000),
     "si_melt": ("molten silicon", 5_000),
     "nacl_melt": ("molten NaCl", 5_000),
@@ -19,24 +19,36 @@ CASES = {  # title, steps
     "srtio3": ("SrTiO₃", 5_000),
     "alloy": ("an alloy of six metals", 5_000),
 }
-CHECKED_STEPS = 30
+# A job's name, and then another seed for its dynamics, or a rough reference in place of its own.
+EXTRAS = ("pt_surface-2", "pt_surface-3", "pt_surface-chgnet", "si_melt-2", "si_melt-3")
+CASES = sorted([*JOBS, *EXTRAS], key=lambda case: list(JOBS).index(case.split("-")[0]))
+CHECKED_STEPS, ROUGH_STEPS = 30, 2_000
 
 
 def reference_named(name):
-    if name != "sevennet":
-        return make_reference(name)
-    from sevenn.calculator import SevenNetCalculator
+    if name == "sevennet":
+        from sevenn.calculator import SevenNetCalculator
 
-    return SevenNetCalculator(model="7net-0", device="cpu")
+        return SevenNetCalculator(model="7net-0", device="cpu")
+    if name == "chgnet":
+        from chgnet.model.dynamics import CHGNetCalculator
+
+        return CHGNetCalculator(use_device="cpu")
+    return make_reference(name)
 
 
 def measure(case, options):
-    title, steps = CASES[case]
-    atoms = read(HERE / "structures" / f"{case}.xyz")
+    job, _, variant = case.partition("-")
+    (title, steps), seed = JOBS[job], 1
+    atoms = read(HERE / "structures" / f"{job}.xyz")
     name, temperature, timestep = (atoms.info.pop(key) for key in ("reference", "temperature", "timestep"))
+    if variant == "chgnet":
+        name, title, steps = variant, f"{title}, with CHGNet", ROUGH_STEPS
+    elif variant:
+        seed, title = int(variant), f"{title}, seed {variant}"
     reference = reference_named(name)
     atoms.calc = DECAF(reference=reference)
-    dynamics = langevin(atoms, temperature, timestep, seed=1)
+    dynamics = langevin(atoms, temperature, timestep, seed)
     values, predictions = learn(dynamics, 3 if options.quick else steps, options.cpu_limit)
     values |= check(atoms, reference, predictions, CHECKED_STEPS)
     values |= {"title": title, "temperature": temperature, "planned": steps}

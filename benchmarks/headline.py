@@ -52,7 +52,8 @@ def _field(results):
     if not runs:
         return None
     counts = _listed([f"{run['calls']} in {run['steps']:,} steps for {run['title']}" for run in runs])
-    text = f"The reference calls are {counts}."
+    errors = _range([run["forces"] for run in runs])
+    text = f"The reference calls are {counts}. The mean force errors are {errors} meV/Å."
     if stopped := sum(run["steps"] < run["planned"] for run in runs):
         text += f" A limit on CPU time ended {stopped} of these jobs early."
     return text
@@ -64,7 +65,7 @@ def _accuracy(results):
     ours, sgdml, gap = (
         _listed([number(fit["forces"], 2) for fit in fits])
         for fits in zip(
-            *(contenders(results, name) for name in ("ethanol", "benzene", "aspirin")), strict=True
+            *(contenders(results, name)[:3] for name in ("ethanol", "benzene", "aspirin")), strict=True
         )
     )
     text = (

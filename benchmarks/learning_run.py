@@ -12,6 +12,8 @@ class Prediction(NamedTuple):
     positions: np.ndarray
     forces: np.ndarray
     forces_std: np.ndarray
+    energy: float
+    energy_std: float
 
 
 def langevin(atoms, temperature, timestep, seed):
@@ -37,7 +39,7 @@ def learn(dynamics, steps, cpu_limit=np.inf):
             labelling += seconds
         else:
             predicting.append(seconds)
-            predictions.append(Prediction(atoms.get_positions(), results["forces"], results["forces_std"]))
+            predictions.append(Prediction(atoms.get_positions(), *map(results.get, Prediction._fields[1:])))
         if time.process_time() > deadline:
             break
         began = time.perf_counter()
@@ -45,6 +47,7 @@ def learn(dynamics, steps, cpu_limit=np.inf):
         "atoms": len(atoms),
         "steps": dynamics.nsteps,
         "calls": calc.reference_calls,
+        "threshold": calc.threshold,
         "seconds": labelling + sum(predicting),
         "call_s": calc.reference_seconds / calc.reference_calls,
         "label_s": (labelling - calc.reference_seconds) / calc.reference_calls,
@@ -62,16 +65,19 @@ def check(atoms, reference, predictions, count, doubtful=0):
 
     def error(prediction):
         probe.positions = prediction.positions
-        return prediction.forces - probe.get_forces(apply_constraint=False)
+        forces = prediction.forces - probe.get_forces(apply_constraint=False)
+        return forces, prediction.energy - probe.get_potential_energy()
 
     sample = [part[len(part) // 2] for part in np.array_split(range(len(predictions)), count) if len(part)]
-    errors = np.array([error(predictions[i]) for i in sample])
+    errors, energies = map(np.array, zip(*(error(predictions[i]) for i in sample), strict=True))
     lengths, expected = np.linalg.norm(errors, axis=2), np.array([predictions[i].forces_std for i in sample])
     suspects = sorted(predictions, key=lambda prediction: -prediction.forces_std.max())[:doubtful]
     return {
         "checked": len(sample),
         "forces": 1e3 * np.abs(errors).mean(),
+        "energy": 1e3 * np.abs(energies).mean() / len(atoms),
+        "energies_covered": (np.abs(energies) < [2 * predictions[i].energy_std for i in sample]).mean(),
         "covered": (lengths < 2 * expected).mean(),
         "std_over_error": np.sqrt((expected**2).mean() / (lengths**2).mean()),
-        "largest": max([lengths.max(), *(np.linalg.norm(error(one), axis=1).max() for one in suspects)]),
+        "largest": max([lengths.max(), *(np.linalg.norm(error(one)[0], axis=1).max() for one in suspects)]),
     }

@@ -67,7 +67,7 @@ def main():
     add("--data", type=Path, help="folder of the public data sets")
     add("--platinum", type=Path, help="folder of pt_surface_train.xyz.gz and pt_surface_test.xyz.gz")
     add("--cache", type=Path, default=HERE.parent / "build" / "benchmarks", help="folder for fitted models")
-    add("--peers", type=Path, default=HERE.parent / ".venv-peers", help="the environment of sGDML and GAP")
+    add("--peers", type=Path, default=HERE.parent / ".venv-peers", help="the environment of the peers")
     add("--cpu-limit", type=float, default=float("inf"), metavar="S", help="CPU seconds for each field job")
     add("--quick", action="store_true", help="a trial at toy size, recorded in CACHE/quick instead")
     options = parser.parse_args()

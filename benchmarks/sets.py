@@ -1,13 +1,16 @@
 """The data sets of the side-by-side benchmark.
 
-Most are read from folders of gzipped extended XYZ files. The GFN2-xTB sets are computed on first use
-(see molecules.py) and kept in the cache.
+Most are read from folders of gzipped extended XYZ files. The others are computed on first use (see
+molecules.py and tungsten.py) and kept in the cache.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 from ase.io import read
 from molecules import MOLECULES, make_set
+from tungsten import make_tungsten
 
 TEST_STRUCTURES = 100
 
@@ -20,13 +23,13 @@ class Set:
     part: slice  # of the training file; every method is fitted to the same part
     peers: tuple[str, ...] = ()
     source: str = "data"  # the option of run.py that names its folder
-    molecule: str | None = None  # computed with GFN2-xTB instead
+    make: Callable | None = None  # or a function of a folder and a count, which computes it there
 
     def load(self, options):
         """The training structures and the test structures."""
-        if self.molecule:
-            folder = options.cache / "xtb"
-            make_set(self.molecule, folder, 4 if options.quick else 100)
+        if self.make:
+            folder = options.cache / "computed"
+            self.make(folder, 4 if options.quick else 100)
         else:
             folder = data_folder(options, self.source)
         train = read(folder / self.train_file, self.part)
@@ -46,7 +49,8 @@ def _files(title, stem, part, peers=(), **more):
 
 def _xtb(name):
     title = f"{name.capitalize()}, GFN2-xTB"
-    return Set(title, f"{name}_train.xyz", f"{name}_test.xyz", slice(100), ("sgdml",), molecule=name)
+    make = partial(make_set, name)
+    return Set(title, f"{name}_train.xyz", f"{name}_test.xyz", slice(100), ("sgdml",), make=make)
 
 
 BOTH, ALL = ("sgdml", "gap"), slice(None)
@@ -62,10 +66,11 @@ SETS = {
     **{name: _xtb(name) for name in MOLECULES},
     # These files are grouped by kind of structure, so a part of them is a stride and not a head.
     "silicon-part": _files("Silicon", "mlearn_Si", slice(None, None, 6), ("gap",)),
-    "silicon": _files("Silicon", "mlearn_Si", ALL),
+    "silicon": _files("Silicon", "mlearn_Si", ALL, ("ace",)),
     "copper-part": _files("Copper", "mlearn_Cu", slice(None, None, 12), ("gap",)),
-    "copper": _files("Copper", "mlearn_Cu", ALL),
-    "water": _files("Liquid water", "water64", slice(10), ("gap",)),
-    "platinum": _files("Platinum surface", "pt_surface", ALL, source="platinum"),
+    "copper": _files("Copper", "mlearn_Cu", ALL, ("ace",)),
+    "tungsten": Set("Tungsten", "tungsten_train.xyz", "tungsten_test.xyz", ALL, make=make_tungsten),
+    "water": _files("Liquid water", "water64", slice(10), ("gap", "ace")),
+    "platinum": _files("Platinum surface", "pt_surface", ALL, ("ace",), source="platinum"),
 }
 EXTRAS = ("aspirin-1000", "uracil", "toluene")

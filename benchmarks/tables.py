@@ -1,10 +1,11 @@
 """The tables of the manual. Each function takes a ``layout.Reader``, and fills the marker of its name."""
 
 import relax as relax_cases
+from field import JOBS
 from layout import NOT_MEASURED, number, percent, table, yes
 from sets import SETS
 
-PEERS = {"sgdml": "sGDML", "gap": "GAP"}
+PEERS = {"sgdml": "sGDML", "gap": "GAP", "ace": "ACE"}
 # Other people's mean absolute errors of forces (meV/Å) and energy (meV/atom), with all of a set's structures.
 PUBLISHED = {
     "silicon": [("GAP, published by Zuo et al., 2020", "70", "2.91")],
@@ -51,14 +52,24 @@ def dft(results):
 
 
 def field(results):
-    header = ["System", "Atoms", "Steps reached", "Limit on CPU time, s", "Reference calls", "Steps checked"]
+    header = ["System", "Atoms", "Steps", "Reference calls", "Threshold at the end, eV/Å", *_ERRORS]
     rows = [
-        [_system(run), run["atoms"], f"{run['steps']:,} of {run['planned']:,}"]
-        + [number(run["cpu_limit"], 2) or "none", run["calls"], run["checked"], *_errors(run)]
-        + [run["label_s"], run["step_ms"]]
+        [_system(run), run["atoms"], _steps(run), run["calls"], number(run["threshold"], 2), *_errors(run)]
+        + [number(run["energy"], 2), percent(run["energies_covered"], 2)]
         for run in results.all("field").values()
     ]
-    return table([*header, *_ERRORS, "Learning one label, s", "One step on the model, ms"], rows)
+    return table([*header, "Energy error, meV/atom", "Energies within twice `energy_std`"], rows)
+
+
+def _steps(run):
+    return run["steps"] if run["steps"] == run["planned"] else f"{run['steps']:,} of {run['planned']:,}"
+
+
+def field_costs(results):
+    header = ["System", "One step on the model, ms", "Learning one label, s", "One reference call, s"]
+    runs = [run for case, run in results.all("field").items() if case in JOBS]
+    keys = ["step_ms", "label_s", "call_s", "seconds"]
+    return table([*header, "Whole run, s"], [[_system(x), *(number(x[k], 2) for k in keys)] for x in runs])
 
 
 def endurance(results):
@@ -96,18 +107,18 @@ def accuracy(results):
     rows = [
         cells + _compared(fits, "forces") + _compared(fits, "energy")
         for name, cells, fits in _fitted(results)
-        if name not in PUBLISHED
+        if name not in ("ethanol-1000", "tungsten")
     ]
     return table(["Data set", "Training structures", *header], rows)
 
 
 def stress(results):
     rows = [
-        [*cells, *_compared([fits[0], fits[2]], "stress")]
+        [*cells, *_compared([fits[0], *fits[2:]], "stress")]
         for name, cells, fits in _fitted(results)
         if name.startswith("silicon")
     ]
-    return table(["Data set", "Training structures", "Stress error, GPa: ase-decaf", "GAP"], rows)
+    return table(["Data set", "Training structures", "Stress error, GPa: ase-decaf", "GAP", "ACE"], rows)
 
 
 def published(results):
@@ -128,10 +139,10 @@ def speed(results):
     header = ["Data set", "Training structures", "Atoms", "ase-decaf by default", "With `uncertainty=False`"]
     rows = [
         [SETS[name].title, run["structures"], round(run["atoms"]), run["default"], run["plain"]]
-        + [run.get(peer) for peer in PEERS]
+        + [run.get(peer) for peer in (*PEERS, "nep")]
         for name, run in results.all("speed").items()
     ]
-    return table([*header, *PEERS.values()], rows)
+    return table([*header, *PEERS.values(), "NEP89"], rows)
 
 
 def fitting(results):

@@ -26,10 +26,11 @@ def test_an_example_runs_and_writes_only_to_its_output_folder(script, tmp_path):
     assert printed.strip() or any(tmp_path.glob("output/*"))
 
 
-def test_the_readme_code_runs(tmp_path):
+@pytest.mark.parametrize("page", ["README.md", "docs/gpytorch.md"])
+def test_the_code_of_a_page_runs(page, tmp_path):
     """The blocks run in order as one script, as they would for a reader who pastes them."""
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    blocks = re.findall(r"^```python\n(.*?)^```", readme, re.MULTILINE | re.DOTALL)
+    text = (ROOT / page).read_text(encoding="utf-8")
+    blocks = re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
     assert blocks
-    (tmp_path / "readme.py").write_text("\n".join(blocks), encoding="utf-8")
-    run(tmp_path, "readme.py")
+    (tmp_path / "page.py").write_text("\n".join(blocks), encoding="utf-8")
+    run(tmp_path, "page.py")

@@ -191,9 +191,11 @@ def test_checks_equal_leaving_the_label_out(n_points, monkeypatch):
     monkeypatch.setattr("ase_decaf.model.inference.posterior.rescale", lambda squares, targets: (1.0, 1.0))
     head = full.design.head
     head.set_weights(Posterior(full.design, labels[:-1], full.variances).weights())
-    forces = head.predict(Scene(head.descriptor, labels[-1].atoms), False)["forces"]
-    errors = np.linalg.norm(forces - labels[-1].values["forces"], axis=1)
-    np.testing.assert_allclose(full.checks[-1][1], errors, rtol=1e-3)
+    found = head.predict(Scene(head.descriptor, labels[-1].atoms), False)
+    errors = np.linalg.norm(found["forces"] - labels[-1].values["forces"], axis=1)
+    np.testing.assert_allclose(full.checks[-1].atoms[1], errors, rtol=1e-3)
+    error = abs(found["energy"] - labels[-1].values["energy"]) / np.sqrt(3)
+    assert full.checks[-1].totals[0, 1] == pytest.approx(error, rel=1e-3)
 
 
 @pytest.mark.parametrize("name", ["linear CO2", "a label"])

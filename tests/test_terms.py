@@ -17,6 +17,7 @@ from ase_decaf.fingerprint.smooth.differentiable import Geometry
 from ase_decaf.fingerprint.smooth.frames import Scores
 from ase_decaf.model import terms
 from ase_decaf.model.heads.surface import Surface
+from ase_decaf.model.packing import Packing
 from ase_decaf.model.part import Survey
 from ase_decaf.model.scene import Descriptor, Scene
 
@@ -45,9 +46,8 @@ def alone(kind):
     """A surface of this one term, with two sets of random weights."""
     descriptor = Descriptor(density_of(Fingerprint()), [1, 6, 14], Scores())
     structures = [make(seed) for make in SHAPES.values() for seed in range(3)]
-    survey = Survey(
-        descriptor, structures, descriptor.shortest_distances(structures), np.array([0, 0, 1], bool), 32
-    )
+    packing = Packing(np.array([1.0, 4.0, 8.0]), crowded=np.array([False, False, True]))
+    survey = Survey(descriptor, structures, descriptor.shortest_distances(structures), packing, 32)
     surface = Surface(descriptor, [kind(descriptor, kind.choose(survey))])
     surface.set_weights(np.random.default_rng(0).standard_normal((2, surface.n_columns)))
     return surface

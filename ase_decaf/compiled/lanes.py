@@ -1,4 +1,4 @@
-"""Sixteen doubles as one value in compiled code.
+"""Sixteen doubles, or eight, as one value in compiled code.
 
 Numba cannot tell that two arrays do not overlap, so it leaves short loops over them scalar. ``load`` and
 ``store`` say outright which runs of an array's last axis move together. They check no bounds.
@@ -14,43 +14,57 @@ from numba.extending import models, overload, register_model
 
 from ase_decaf.compiled.caching import intrinsic
 
-LANES = 16
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+LANES, HALF = 16, 8
 _FLAGS = ("contract",)
 
 
 class _Lanes(types.Type):
-    def __init__(self) -> None:
-        super().__init__("Lanes")
+    def __init__(self, width: int) -> None:
+        super().__init__(f"Lanes{width}")
+        self.width = width
 
 
-_lanes = _Lanes()
-register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+def _vector(kind: _Lanes) -> Any:
+    return ir.VectorType(ir.DoubleType(), kind.width)
 
 
-def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    kind, index_kinds = signature.args[:2]
+register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _vector(kind)))
+
+
+def _address(kind: _Lanes, context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array_kind, index_kinds = signature.args[:2]
     given = zip(cgutils.unpack_tuple(builder, args[1]), index_kinds, strict=True)
     indices = [context.cast(builder, index, index_kind, types.intp) for index, index_kind in given]
-    pointer = cgutils.get_item_pointer(
-        context, builder, kind, context.make_array(kind)(context, builder, args[0]), indices
-    )
-    return builder.bitcast(pointer, _VECTOR.as_pointer())
+    array = context.make_array(array_kind)(context, builder, args[0])
+    pointer = cgutils.get_item_pointer(context, builder, array_kind, array, indices)
+    return builder.bitcast(pointer, _vector(kind).as_pointer())
 
 
-def _widened(context: Any, builder: Any, value: Any, kind: Any) -> Any:
-    if kind == _lanes:
+def _widened(lanes: _Lanes, context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    if kind == lanes:
         return value
     first = builder.insert_element(
-        _VECTOR(None), context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
+        _vector(lanes)(None), context.cast(builder, value, kind, types.float64), ir.IntType(32)(0)
     )
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), LANES)(None))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), lanes.width)(None))
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The run that starts at a tuple of indices."""
-    return _lanes(array, index), lambda *call: call[1].load(_address(*call), align=8)
+def _sources(kind: _Lanes) -> tuple[Any, Any]:
+    @intrinsic
+    def load(_: Any, array: Any, index: Any) -> Any:
+        """The run that starts at a tuple of indices."""
+        return kind(array, index), lambda *call: call[1].load(_address(kind, *call), align=8)
+
+    @intrinsic
+    def zeros(_: Any) -> Any:
+        """Lanes that are all 0."""
+        return kind(), lambda *call: _vector(kind)(None)
+
+    return load, zeros
+
+
+load, zeros = _sources(_Lanes(LANES))
+load_half, zeros_half = _sources(_Lanes(HALF))
 
 
 @intrinsic
@@ -58,15 +72,9 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Overwrite the run that starts at a tuple of indices."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, signature, args), align=8)
+        builder.store(args[2], _address(value, context, builder, signature, args), align=8)
 
-    return types.void(array, index, _lanes), generate
-
-
-@intrinsic
-def zeros(_: Any) -> Any:
-    """Lanes that are all 0."""
-    return _lanes(), lambda *call: _VECTOR(None)
+    return types.void(array, index, value), generate
 
 
 @intrinsic
@@ -74,7 +82,7 @@ def total(_: Any, value: Any) -> Any:
     """The sum over the lanes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector, width = args[0], LANES
+        vector, width = args[0], value.width
         while width > 1:
             width //= 2
             masks = (
@@ -83,25 +91,26 @@ def total(_: Any, value: Any) -> Any:
             vector = builder.fadd(*[builder.shuffle_vector(vector, vector, mask) for mask in masks])
         return builder.extract_element(vector, ir.IntType(32)(0))
 
-    return types.float64(_lanes), generate
+    return types.float64(value), generate
 
 
 def _define(instruction: str, *operators: Any) -> None:
     @intrinsic
     def apply(_: Any, a: Any, b: Any) -> Any:
+        lanes = a if isinstance(a, _Lanes) else b
+
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            a, b = (
-                _widened(context, builder, *operand) for operand in zip(args, signature.args, strict=True)
-            )
+            operands = zip(args, signature.args, strict=True)
+            a, b = (_widened(lanes, context, builder, *operand) for operand in operands)
             return getattr(builder, instruction)(a, b, flags=_FLAGS)
 
-        return _lanes(a, b), generate
+        return lanes(a, b), generate
 
     def select(a: Any, b: Any) -> Any:
         def implementation(a: Any, b: Any) -> Any:
             return apply(a, b)
 
-        return implementation if _lanes in (a, b) else None
+        return implementation if isinstance(a, _Lanes) or isinstance(b, _Lanes) else None
 
     for each in operators:
         overload(each)(select)

@@ -48,7 +48,8 @@ class Policy:
         """The results for a structure. The dipole may be left out unless ``dipole`` is set."""
         if not self.can_ask:
             return self._answer_alone(atoms, dipole)
-        if displacement := running_displacement():
+        displacement = running_displacement()
+        if displacement and not displacement.is_centre:
             return self._answer_displaced(displacement, atoms, dipole)
         self._held = None
         self.learner.check(atoms)
@@ -64,7 +65,7 @@ class Policy:
         results = self._from_model(atoms, dipole)
         doubt = self._doubt(atoms, results)
         self._watch_floor(doubt)
-        if doubt:
+        if doubt and (doubt.about == "forces" or not displacement):  # A Hessian needs only the forces.
             return self.ask(atoms, doubt.reason)
         self._note(atoms, from_reference=False)
         return results

@@ -18,11 +18,16 @@ _SAME = 1e-10  # Å
 
 
 class Displacement(NamedTuple):
-    """One step of one of ASE's jobs away from its centre."""
+    """One step of one of ASE's jobs."""
 
     job: Any
     step: Any  # ASE's own record of the atom, the axis and the distance
     run: FrameType  # the call of ``job.run()``: the same object for all its displacements
+
+    @property
+    def is_centre(self) -> bool:
+        """Whether this is the undisplaced structure, with which a job starts."""
+        return bool(self.step.name == "eq")
 
     def finished(self, atoms: Atoms) -> list[tuple[Atoms, np.ndarray]]:
         """The structures that the job has cached, with their forces. ``atoms`` is the present one."""
@@ -55,7 +60,7 @@ def running_displacement() -> Displacement | None:
             "forces with the reference's: run it in `with calc.frozen():`, or use ase_decaf.workflows.vib",
             stacklevel=2,
         )
-    return Displacement(steps[0].vib, steps[0], caller) if steps and steps[0].name != "eq" else None
+    return Displacement(steps[0].vib, steps[0], caller) if steps else None
 
 
 class Trail:

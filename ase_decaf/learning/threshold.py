@@ -8,7 +8,6 @@ from ase import Atoms, units
 
 from ase_decaf import tuning
 from ase_decaf.model.core import Core
-from ase_decaf.model.stride import is_still
 from ase_decaf.structures.results import Results
 
 Setting = float | Literal["auto"]
@@ -48,7 +47,7 @@ class Threshold:
         stress = results["stress_std"].max() if "stress_std" in results else 0.0
         energy, volume = results["energy_std"] / len(atoms), atoms.cell.volume / len(atoms)
         if can_ask and "forces" in results and _is_new_and_still(core, atoms, results["forces"]):
-            found, allowed = (energy, stress * volume), self.least * np.array(tuning.STILL_LEVERS)
+            found, allowed = np.array([energy, stress * volume]), self.least * np.array(tuning.STILL_LEVERS)
         if "energy" in core.labels.properties and found[0] > allowed[0]:
             return Doubt("energy", f"energy_std is {1e3 * energy:.3g} meV an atom")
         if "stress" in core.labels.properties and found[1] > allowed[1]:
@@ -89,11 +88,18 @@ def _is_new_and_still(core: Core, atoms: Atoms, forces: np.ndarray) -> bool:
 
     Its forces then say nothing of the model's errors, and what is wanted is a small difference of energies.
     """
-    if (atoms.has("momenta") and atoms.arrays["momenta"].any()) or not is_still(forces):
+    if (atoms.has("momenta") and atoms.arrays["momenta"].any()) or not _is_at_rest(forces):
         return False
     return not any(
         np.array_equal(label.atoms.cell.array, atoms.cell.array)
         and np.array_equal(label.atoms.numbers, atoms.numbers)
-        and is_still(label.values.get("forces", forces))
+        and _is_at_rest(label.values.get("forces", forces))
         for label in reversed(core.labels.distinct)
     )
+
+
+def _is_at_rest(forces: np.ndarray) -> bool:
+    """Relaxed, or a little strained and still symmetric. A cold crystal in dynamics is neither."""
+    sizes = np.linalg.norm(forces, axis=1)
+    symmetric = 2 * len(np.unique(sizes.round(5))) <= max(len(sizes), 2)
+    return bool(np.median(sizes) < (tuning.STILL if symmetric else tuning.RELAXED))

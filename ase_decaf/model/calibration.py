@@ -65,7 +65,8 @@ class Calibration:
                 self.scales[z] = _scale(ratios[numbers == z], weights[numbers == z])
             found = np.array([check.totals for check in checks])
             totals = np.array([_total_factor(found[:, q], by_age, factor) for q in range(2)])
-        self.factor, self.floor, self.totals = (self.distrust * x for x in (factor, floor, totals))
+        self.factor, self.floor = self.distrust * factor, self.distrust * floor
+        self.totals = self.distrust * totals
 
     @classmethod
     def of_fit(cls, left_out: list[Check]) -> "Calibration":

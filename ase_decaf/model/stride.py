@@ -28,15 +28,11 @@ def _is_crawling(labels: Sequence[Label]) -> bool:
     enough = max(tuning.CHECKS_FOR_A_FLOOR, tuning.ATOMS_FOR_A_CRAWL / len(now.atoms))
     if len(labels) < enough or "forces" not in before.values:
         return False
-    if not np.array_equal(now.atoms.numbers, before.atoms.numbers) or is_still(now.values["forces"]):
-        return False
     a, b = now.values["forces"], before.values["forces"]
+    relaxing = np.median(np.linalg.norm(a, axis=1)) < tuning.STILL
+    if relaxing or not np.array_equal(now.atoms.numbers, before.atoms.numbers):
+        return False
     moves = np.linalg.norm(now.atoms.positions - before.atoms.positions, axis=1)
     moves = moves[(moves > 0) & (moves < _WRAPPED)]
     near = len(moves) and np.sqrt(np.mean(moves**2)) < tuning.ALIKE_DISTANCE
     return bool(near or 2 * np.vdot(a, b) > tuning.ALIKE_FORCES * (np.vdot(a, a) + np.vdot(b, b)))
-
-
-def is_still(forces: np.ndarray) -> bool:
-    """Whether these are the forces of a structure near rest, as in a relaxation or a strained crystal."""
-    return bool(np.median(np.linalg.norm(forces, axis=1)) < tuning.STILL)

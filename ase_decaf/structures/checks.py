@@ -47,7 +47,7 @@ def _lattice(data: bytes, periodic: tuple[bool, ...]) -> tuple[float, np.ndarray
     """Volume, vectors and thickness. They take a fifth of a small step, and the cell seldom moves."""
     cell, pbc = np.frombuffer(data).reshape(3, 3).copy(), np.array(periodic)
     vectors = cell[pbc]
-    size = np.prod(np.linalg.svd(vectors, compute_uv=False))
+    size = float(np.prod(np.linalg.svd(vectors, compute_uv=False)))
     if size > 1e-6 and _thickness(vectors) < 1.0:
         vectors = np.asarray(minkowski_reduce(cell, pbc)[0])[pbc]
     vectors.flags.writeable = False

@@ -16,7 +16,7 @@ from scipy.linalg import eigh
 from ase_decaf import tuning
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.compiled.exponential import exp
-from ase_decaf.compiled.lanes import LANES, load, store, total, zeros
+from ase_decaf.compiled.lanes import HALF, load_half, store, total, zeros_half
 from ase_decaf.compiled.products import aligned, multiply, padded
 from ase_decaf.fingerprint.smooth.harmonics import GROUP, harmonics, normalisation
 from ase_decaf.model.derivatives import ATOM_ROW, spread
@@ -141,7 +141,7 @@ def _unfold(coefficients: np.ndarray, n_elements: int) -> np.ndarray:
     """
     n = n_elements * N_RADIAL
     rows, columns = np.triu_indices(n)
-    full = np.zeros((*coefficients.shape[:-1], N_ANGULAR + 1, n, padded(n + LANES - N_RADIAL)))
+    full = np.zeros((*coefficients.shape[:-1], N_ANGULAR + 1, n, padded(n + HALF - N_RADIAL)))
     entries = coefficients.reshape(*coefficients.shape[:-1], -1, N_ANGULAR) * _multiplicity(n) ** -0.5
     full[..., rows, columns] = full[..., columns, rows] = (entries @ _to_harmonics()).swapaxes(-1, -2)
     return full
@@ -151,8 +151,8 @@ def _unfold(coefficients: np.ndarray, n_elements: int) -> np.ndarray:
 def _to_harmonics() -> np.ndarray:
     change = np.ones((N_ANGULAR, N_ANGULAR + 1))
     for ell in range(N_ANGULAR):
-        legendre = np.pad(Chebyshev.basis(ell).convert(kind=Legendre).coef, (0, N_ANGULAR - 1 - ell))
-        change[ell, :-1] = legendre / (2 * np.arange(N_ANGULAR) + 1)
+        change[ell, :-1] = np.pad(Chebyshev.basis(ell).convert(kind=Legendre).coef, (0, N_ANGULAR - 1 - ell))
+    change[:, :-1] /= 2 * np.arange(N_ANGULAR) + 1
     change /= 1 + np.arange(N_ANGULAR)[:, None]
     return change
 
@@ -193,42 +193,31 @@ def _legs(
     graph: Graph, first: int, last: int, ranges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """For the n neighbours in range of atoms ``first:last``: where each atom's start, their pairs, their
-    directions (3, n), 1 / r, and (n, 2, LANES): v and dv/dr, padded with zeros.
+    directions (3, n), 1 / r, and (n, 2, HALF): v and dv/dr, padded with zeros.
     """
     most, vectors, n = graph.start[last] - graph.start[first], graph.vectors, 0
     starts, pairs, table = np.zeros(last - first + 1, np.int64), np.empty(most, np.int64), np.empty((4, most))
     for i in range(first, last):
         for p in range(graph.start[i], graph.start[i + 1]):
             e, other = graph.species[i], graph.species[graph.index[p]]
-            r = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
-            if r < ranges[e, other, 0]:
-                pairs[n], table[0, n], table[1, n], table[2, n] = (
-                    p,
-                    r,
-                    ranges[e, other, 0],
-                    ranges[e, other, 2],
-                )
-                table[3, n] = (np.log(r) - ranges[e, other, 1]) / ranges[e, other, 2]
-                n += 1
+            pairs[n], table[0, n] = p, vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2
+            for c in range(3):
+                table[1 + c, n] = ranges[e, other, c]
+            n += table[0, n] < table[1, n] ** 2
         starts[i - first + 1] = n
-    units, inverse, radial, both = (
-        np.empty((3, n)),
-        1 / table[0, :n],
-        np.zeros((n, 2, LANES)),
-        np.empty((2, n)),
-    )
+    r = np.sqrt(table[0, :n])
+    inverse, curvature, by_spacing = 1 / r, 1 / table[1, :n] ** 2, 1 / table[3, :n]
+    x = (np.log(r) - table[2, :n]) * by_spacing
+    units, radial, both = np.empty((3, n)), np.zeros((n, 2, HALF)), np.empty((2, n))
     for a in range(3):
         for j in range(n):
-            units[a, j] = vectors[pairs[j], a] / table[0, j]
+            units[a, j] = vectors[pairs[j], a] * inverse[j]
     for b in range(N_RADIAL):
         for j in range(n):
-            r, reach, spacing, x = table[0, j], table[1, j], table[2, j], table[3, j]
-            inside = 1 - (r / reach) ** 2
-            bell = exp(-0.5 * (x - b) ** 2) * inside**2
-            both[0, j], both[1, j] = (
-                bell * inside,
-                bell * ((b - x) * inside / (spacing * r) - 6 * r / reach**2),
-            )
+            inside = 1 - r[j] ** 2 * curvature[j]
+            bell = exp(-0.5 * (x[j] - b) ** 2) * inside**2
+            both[0, j] = bell * inside
+            both[1, j] = bell * ((b - x[j]) * inside * by_spacing[j] * inverse[j] - 6 * r[j] * curvature[j])
         for j in range(n):
             radial[j, 0, b], radial[j, 1, b] = both[0, j], both[1, j]
     return starts, pairs[:n], units, inverse, radial
@@ -257,26 +246,26 @@ def _add_energies(
             low, high = np.uint64(starts[i - group]), np.uint64(starts[i - group + 1])
             moments[:] = 0.0
             for j in range(low, high):
-                channel, value = graph.species[graph.index[pairs[j]]] * N_RADIAL, load(radial, (j, 0, 0))
+                channel, value = graph.species[graph.index[pairs[j]]] * N_RADIAL, load_half(radial, (j, 0, 0))
                 for h in range(_N_HARMONICS):
-                    store(moments, (h, channel), load(moments, (h, channel)) + angular[0, h, j] * value)
+                    store(moments, (h, channel), load_half(moments, (h, channel)) + angular[0, h, j] * value)
             for s in range(len(weights)):
-                mine, twice = weights[s, graph.species[i]], zeros()
+                mine, twice = weights[s, graph.species[i]], zeros_half()
                 for ell in range(N_ANGULAR):
                     degree = slice(ell * ell, (ell + 1) ** 2)
                     multiply(moments[degree, :n_channels], mine[ell], by_moments[degree], False)
                 for j in range(low, high):
                     channel = graph.species[graph.index[pairs[j]]] * N_RADIAL
-                    along, x, y, z = zeros(), zeros(), zeros(), zeros()
+                    along, x, y, z = zeros_half(), zeros_half(), zeros_half(), zeros_half()
                     for b in range(N_RADIAL):
-                        along -= radial[j, 0, b] * load(mine, (N_ANGULAR, channel + b, channel))
+                        along -= radial[j, 0, b] * load_half(mine, (N_ANGULAR, channel + b, channel))
                     for h in range(_N_HARMONICS):
-                        moment = load(by_moments, (h, channel))
+                        moment = load_half(by_moments, (h, channel))
                         along += angular[0, h, j] * moment
                         x += angular[1, h, j] * moment
                         y += angular[2, h, j] * moment
                         z += angular[3, h, j] * moment
-                    value, outward = load(radial, (j, 0, 0)), along * load(radial, (j, 1, 0))
+                    value, outward = load_half(radial, (j, 0, 0)), along * load_half(radial, (j, 1, 0))
                     twice += along * value
                     for a, across in enumerate((x, y, z)):
                         by_vectors[s, pairs[j], a] += total(

@@ -120,11 +120,16 @@ def _start_worker(threads: int, lifeline: Connection) -> None:
     with suppress(OSError, AttributeError):
         os.setsid()
 
+    def end() -> None:
+        end_descendants()
+        os._exit(0)
+
     def end_with_parent() -> None:
         with suppress(EOFError, OSError):
             lifeline.recv()
-        end_descendants()
-        os._exit(0)
+        # Not a daemon, or the worker could exit while a code that ignores SIGTERM is still to be killed.
+        with suppress(RuntimeError):  # It is exiting already, and so has no task.
+            threading.Thread(target=end, daemon=False).start()
 
     threading.Thread(target=end_with_parent, daemon=True).start()
 
