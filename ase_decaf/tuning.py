@@ -47,6 +47,9 @@ NEIGHBOURS, LONGEST_CUTOFF = 48, 8.0
 stays that of copper, and the error in molten NaCl falls by a third."""
 THREE_BODY_REACH = 2.6
 """Å beyond the covalent radii in a molecule, which takes in second neighbours. Elsewhere it is the cutoff."""
+THREE_BODY_GROUPS = {"networks": 4, "others": 6}
+"""Beyond so many, elements of like size share their three-body functions, whose number goes with the square.
+In a network the bond term still tells them apart."""
 BOND_REACH = 1.1
 """Å beyond the usual contact. It takes in the first shell of a hot metal, and the second of a bcc one."""
 BOND_SAMPLE = 12

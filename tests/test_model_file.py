@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import molecule
 from conftest import MAKERS, fitted, labelled
 
@@ -119,5 +120,19 @@ def test_format_1_opens_whole(kind):
         np.testing.assert_allclose(model.predict(atoms)[name], value, rtol=1e-5, atol=1e-6)
     assert len(model.frames) == 4
     label = labelled(molecule("H2O"), 1, first_seed=77)[0]
+    model.learn(label)
+    np.testing.assert_allclose(model.predict(label)["forces"], label.get_forces(), atol=0.1)
+
+
+@pytest.mark.parametrize(("name", "spec"), [("water", "xtb"), ("alloy", "emt")])
+def test_format_2_opens_whole(name, spec):
+    """Water has frames and a dipole. The Cu-Au alloy has the bond term, a longer cutoff and a stress."""
+    model = Model.load(FIXTURES / f"model-format-2-{name}.decaf")
+    expected = json.loads((FIXTURES / "model-format-2.json").read_text())[name]
+    atoms = Atoms(**expected.pop("atoms"))
+    for key, value in expected.items():
+        np.testing.assert_allclose(model.predict(atoms)[key], value, rtol=1e-5, atol=1e-6)
+    assert len(model.frames) == 4
+    label = labelled(atoms, 1, spec, first_seed=77)[0]
     model.learn(label)
     np.testing.assert_allclose(model.predict(label)["forces"], label.get_forces(), atol=0.1)

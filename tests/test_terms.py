@@ -17,9 +17,10 @@ from ase_decaf.fingerprint.smooth.differentiable import Geometry
 from ase_decaf.fingerprint.smooth.frames import Scores
 from ase_decaf.model import terms
 from ase_decaf.model.heads.surface import Surface
-from ase_decaf.model.packing import Packing
+from ase_decaf.model.packing import Packing, roomy_cutoff
 from ase_decaf.model.part import Survey
 from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.model.terms.three_body import ThreeBody
 
 
 def term_of_the_manual():
@@ -137,3 +138,46 @@ def test_an_enlisted_term_is_fitted_and_saved_and_older_models_keep_their_terms(
         np.testing.assert_array_equal(forces, model.predict(probe)["forces"])
         np.testing.assert_allclose(model.predict(labels[0])["forces"], labels[0].get_forces(), atol=0.01)
     assert not np.array_equal(old.predict(probe)["forces"], new.predict(probe)["forces"])
+
+
+def alloy_of(symbols, seed):
+    atoms = rattled(bulk("Cu", a=3.9, cubic=True) * (2, 1, 1), 0.08, seed)
+    atoms.symbols = np.random.default_rng(seed).permutation(np.resize(symbols, len(atoms)))
+    return atoms
+
+
+def test_many_elements_share_three_body_functions_by_size():
+    symbols = ["Ni", "Cu", "Pd", "Ag", "Pt", "Au", "O"]
+    structures = [alloy_of(symbols, seed) for seed in range(3)]
+    descriptor = Descriptor(density_of(Fingerprint()), np.unique(structures[0].numbers), Scores())
+    packing = Packing.of(descriptor, structures)
+    survey = Survey(descriptor, structures, descriptor.shortest_distances(structures), packing, 32)
+    term = ThreeBody(descriptor, ThreeBody.choose(survey))
+    oxygen, nickel, _, palladium, silver, platinum, gold = groups = term.arrays["groups"]
+    assert len(set(groups)) == 4 and platinum == gold == palladium and len({oxygen, nickel, silver}) == 3
+    surface = Surface(descriptor, [term])
+    surface.set_weights(np.random.default_rng(0).standard_normal((2, surface.n_columns)))
+    test_the_step_gives_the_plain_energy_and_its_autograd_derivatives(surface, alloy_of(symbols, 9))
+    test_the_design_rows_give_what_the_step_gives(surface, alloy_of(symbols, 9))
+
+
+@pytest.mark.parametrize(
+    ("atoms", "crowded"),
+    [
+        (bulk("Cu"), [True]),
+        (bulk("W"), [True]),
+        (bulk("NaCl", "rocksalt", a=5.6), [True, True]),
+        (bulk("Si"), [False]),
+        (molecule("CH3OH"), [False] * 3),
+    ],
+    ids=["fcc", "bcc", "salt", "diamond", "molecule"],
+)
+def test_metals_and_salts_are_crowded_and_covalent_atoms_are_not(atoms, crowded):
+    descriptor = Descriptor(density_of(Fingerprint()), np.unique(atoms.numbers), Scores())
+    assert Packing.of(descriptor, [rattled(atoms, 0.02, 0)]).crowded.tolist() == crowded
+
+
+def test_the_cutoff_grows_only_for_loose_packing():
+    """The 49th neighbour in the salt is at 6.26 Å, and the cutoff moves in steps of 0.5 Å."""
+    cells = bulk("Cu"), bulk("NaCl", "rocksalt", a=5.6), bulk("Cs")
+    assert [roomy_cutoff([atoms], 5.0) for atoms in cells] == [5.0, 6.0, 8.0]

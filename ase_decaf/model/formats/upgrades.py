@@ -42,6 +42,8 @@ def _from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
             for key in keys:
                 name = "combinations" if key == "triplets" else key
                 arrays[f"regressor/{head}.{part}.{name}"] = arrays.pop(f"regressor/{head}.{key}")
+        if head == "surface":
+            arrays["regressor/surface.three_body.groups"] = np.arange(len(entry["elements"]))
     if "noise" in (regressor := header["regressor"]):
         noises = regressor["heads"].get("surface", {}).get("noises", {})
         regressor["noises"] = noises | {"forces": regressor.pop("noise")}
