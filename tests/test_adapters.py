@@ -232,9 +232,11 @@ def test_a_missing_flag_costs_one_launch_at_most_and_is_named():
     for _ in range(2):
         with pytest.raises(ReferenceFailed, match="tprnfor"):
             run_reference(reference, Atoms("Si", cell=[3, 3, 3], pbc=True))
-    with pytest.raises(ReferenceFailed, match="tprnfor"):
-        label([bulk("Si"), bulk("Si", a=5.5)], reference, "store")
     assert Path("launches").read_text() == "x\n"
+    reference = espresso(command=f"sh -c 'echo y >> {Path.cwd()}/launches; cat {Path.cwd()}/output'")
+    with pytest.raises(ReferenceFailed, match="tprnfor"):
+        label([Atoms("Si", cell=[a, 3, 3], pbc=True) for a in (3, 3.1, 3.2)], reference, "store")
+    assert Path("launches").read_text() == "x\ny\n"
     with pytest.raises(ReferenceFailed, match="EnGrad"):
         run_reference(orca("PBE def2-SVP"), molecule("H2O"))
     assert not Path("orca.inp").exists()

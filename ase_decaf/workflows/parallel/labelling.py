@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Generator, Iterable
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
@@ -11,6 +11,7 @@ from typing import Any
 from ase import Atoms
 
 from ase_decaf.learning.store import Store, read_labels
+from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.progress import Progress
@@ -77,7 +78,7 @@ def claim(
     [(_, found)] = outcomes(executor, Recipe.identify, [recipe])
     if isinstance(found, BaseException):
         raise found
-    identity, notes = found
+    identity, notes, recipe.advice = found
     for note in notes:
         warnings.warn(note, stacklevel=3)
     store.claim(identity, same)
@@ -97,7 +98,7 @@ def label_into(
     labels = {structure_key(atoms): atoms for atoms in read_labels(store.path)}
     missing = {key: atoms for key, atoms in zip(keys, structures, strict=True) if key not in labels}
     order, reasons = list(missing), {}
-    with closing(outcomes(executor, recipe.run, list(missing.values()))) as arrivals:
+    with closing(_arrivals(executor, recipe, list(missing.values()))) as arrivals:
         for done, (index, outcome) in enumerate(arrivals, 1):
             key = order[index]
             if isinstance(outcome, BaseException):
@@ -115,3 +116,19 @@ def label_into(
         reference_calls=len(order),
         failed={index: reasons[key] for index, key in enumerate(keys) if key in reasons},
     )
+
+
+def _arrivals(
+    executor: Executor | None, recipe: Recipe, structures: list[Atoms]
+) -> Generator[tuple[int, Atoms | BaseException], None, None]:
+    """If the input seems to lack the flag for forces, one structure goes first and settles that."""
+    first = 1 if recipe.advice and structures else 0
+    if first:
+        [(_, outcome)] = outcomes(executor, recipe.run, structures[:1])
+        if isinstance(outcome, BaseException):
+            named = str(recipe.advice) in str(outcome)
+            raise ReferenceFailed(str(outcome) if named else f"{outcome}. {recipe.advice}")
+        recipe.advice = None
+        yield 0, outcome
+    with closing(outcomes(executor, recipe.run, structures[first:])) as others:
+        yield from ((first + index, outcome) for index, outcome in others)

@@ -57,11 +57,14 @@ class Recipe:
             )
         self._make = reference
         self._sender, self._example = _this_process(), structures[0]
+        self.advice: str | None = (
+            None  # about a flag that the input seems to lack, until a label disproves it
+        )
 
-    def identify(self) -> tuple[Identity, list[str]]:
-        """The reference's identity, and any warnings. Found on a worker, since the sender may lack the code.
+    def identify(self) -> tuple[Identity, list[str], str | None]:
+        """The reference's identity, any warnings, and the ``advice``. Only a worker need have the code.
 
-        What would make every calculation fail is an error here, before the first is launched.
+        What is sure to make every calculation fail is an error here, before the first is launched.
         """
         with (
             self._calculator() as calculator,
@@ -69,10 +72,9 @@ class Recipe:
         ):
             check_state(calculator, self._example)
             check_input(calculator)
-            if advice := missing_flag(calculator, "forces"):
-                raise ReferenceFailed(advice)
             warn_if_blank(calculator)
-            return identify(calculator), [str(warning.message) for warning in caught]
+            identity = identify(calculator)
+            return identity, [str(each.message) for each in caught], missing_flag(calculator, "forces")
 
     def run(self, atoms: Atoms) -> Atoms:
         """The labelled structure."""
