@@ -12,6 +12,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE / "results.json"
+_NO_FIGURE = {"cli", "files", "parallel"}  # These folders only read input, and hand out jobs.
 
 
 def read(path=RESULTS):
@@ -35,10 +36,11 @@ def record(name, values, code, path=RESULTS):
 
 
 def digest(files, package):
-    """Identifies these files of benchmarks/, and with ``package`` all of ase_decaf too."""
+    """Identifies these files of benchmarks/, and with ``package`` what decides a figure in ase_decaf."""
     paths = [HERE / name for name in files]
     if package:
-        paths += sorted((HERE.parent / "ase_decaf").rglob("*.py"))
+        root = HERE.parent / "ase_decaf"
+        paths += sorted(x for x in root.rglob("*.py") if not _NO_FIGURE & set(x.relative_to(root).parts))
     return hashlib.sha256("\0".join(map(_code_of, paths)).encode()).hexdigest()[:12]
 
 
