@@ -2,14 +2,17 @@
 
 import io
 import json
+import subprocess
+import sys
 import zipfile
 from pathlib import Path
 
+import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import molecule
-from conftest import MAKERS, fitted, labelled
+from ase.build import bulk, molecule
+from conftest import MAKERS, fitted, labelled, rattled
 
 from ase_decaf import Model
 from ase_decaf.model.formats.archive import FORMAT
@@ -49,6 +52,30 @@ def test_a_loaded_model_predicts_and_learns_bit_for_bit(kind, tmp_path):
             np.testing.assert_array_equal(loaded.predict(frames[11])[name], value)
         for each in (model, loaded):
             each.learn(frames[10])
+
+
+LEARN_OR_LOAD = """
+import hashlib, os, ase.io, ase_decaf
+structures = ase.io.read("structures.traj", ":")
+if not os.path.exists("model"):
+    ase_decaf.Model().fit(structures[:2]).save("model")
+found = map(ase_decaf.Model.load("model").predict, structures)
+print([hashlib.sha1(x["forces"].tobytes() + x["forces_std"].tobytes()).hexdigest() for x in found])
+"""
+
+
+def test_a_process_that_only_predicts_gives_the_bits_of_one_that_learned(tmp_path):
+    """The two load the compiled code in different orders. This cell has both frames and the bond term."""
+    atoms = bulk("Cu", cubic=True) + Atoms("CO", [[1.8, 1.8, 3.6], [1.8, 1.8, 4.8]])
+    atoms.cell[2, 2] = 9.0
+    structures = labelled(atoms, 2, "emt") + [rattled(atoms, 0.05, seed) for seed in range(30)]
+    ase.io.write(tmp_path / "structures.traj", structures)
+    command = [sys.executable, "-c", LEARN_OR_LOAD]
+    learned, loaded = (subprocess.check_output(command, cwd=tmp_path, text=True) for _ in range(2))
+    assert len(set(learned.split())) == 32 and loaded == learned
+    assert {"many_body", "bond"} <= {
+        name.split(".")[1] for name in np.load(tmp_path / "model") if "surface." in name
+    }
 
 
 def test_any_cut_or_flipped_byte_is_reported_or_harmless(saved):

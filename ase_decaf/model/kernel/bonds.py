@@ -5,7 +5,7 @@ import numpy as np
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.compiled.lanes import LANES, load, store
 from ase_decaf.compiled.products import aligned, multiply
-from ase_decaf.fingerprint.bonds import N_AXIAL, N_DEGREES, BondExpansion, Bonds, bonds_of, pull_back
+from ase_decaf.fingerprint.bonds import N_AXIAL, N_DEGREES, BondExpansion, Bonds, pull_back
 from ase_decaf.model.derivatives import ATOM_ROW, number_atoms, spread
 from ase_decaf.model.kernel.basis import Packed
 from ase_decaf.model.kernel.jacobian import add_kernel_rows, enlist
@@ -18,18 +18,17 @@ def bonds_pass(
     expansion: BondExpansion,
     graph: Graph,
     moments: np.ndarray,
-    first: int,
-    last: int,
+    bonds: Bonds,
     packed: Packed,
     weights: np.ndarray,
     by_vectors: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The energy of the bonds of atoms ``first:last`` for each set of ``weights``, half to each end.
+    """The energy of these bonds for each set of ``weights``, half to each end.
 
-    Adds to these atoms' part of ``by_vectors`` what comes of moving the bonds themselves. Returns the atoms
+    Adds to their part of ``by_vectors`` what comes of moving the bonds themselves. Returns the atoms
     at their ends, with their energies (n_sets, n), novelty (n,) and derivatives by the moments.
     """
-    bonds, n_sets = bonds_of(expansion, graph, moments, first, last), len(weights)
+    n_sets = len(weights)
     used, slots = number_atoms(bonds.ends)
     energies, novelty = np.zeros((n_sets, len(used))), np.zeros(len(used))
     by_moments = np.zeros((n_sets, len(used), moments.shape[1], LANES))

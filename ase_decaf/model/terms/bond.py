@@ -139,7 +139,8 @@ class Bond(SparseProcess, Term):
         by_moments = np.zeros((len(weights), *moments.shape))
 
         def through_bonds(run: tuple[int, int]) -> tuple[np.ndarray, ...]:
-            return bonds_pass(expansion, graph, moments, *run, self.packed, weights, tally.by_vectors)
+            found = bonds.bonds_of(expansion, graph, moments, *run)
+            return bonds_pass(expansion, graph, moments, found, self.packed, weights, tally.by_vectors)
 
         for used, energies, novelty, part in in_threads(through_bonds, scene.runs):
             tally.energies[:, used] += energies
@@ -164,6 +165,9 @@ def _expansion(descriptor: Descriptor, *arrays: np.ndarray) -> BondExpansion:
 
 
 def _moments(expansion: BondExpansion, scene: Scene) -> np.ndarray:
+    # Numba's callers use the copy of a function that was loaded first, and the copies differ in the last bit.
+    # A fit loads this one, so a process that only predicts must too, or a resumed run would not repeat it.
+    bonds.channels(expansion, scene.graph, 0, 0)
     moments = np.empty((len(scene.atoms), N_HARMONICS, LANES))
     scene.for_runs(lambda run: bonds.fill_moments(expansion, scene.graph, *run, moments))
     return moments
