@@ -5,7 +5,7 @@ import textwrap
 from catalogue import BENCHMARKS
 from layout import NOT_MEASURED, number
 from sets import SETS
-from tables import PEERS, PUBLISHED, contenders, relaxations
+from tables import PEERS, PUBLISHED, contenders, relaxations, speed_up
 
 
 def headline(results):
@@ -42,7 +42,7 @@ def _molecule(results):
     run = results.get("dft", "ethanol")
     return run and (
         f"{run['steps']:,} steps of ethanol take {run['calls']} PBE/def2-SVP calls, and run "
-        f"{number(run['speed_up'], 2)} times faster than DFT alone. The mean force error is "
+        f"{number(speed_up(run), 2)} times faster than DFT alone. The mean force error is "
         f"{number(run['forces'], 2)} meV/Å on {run['checked']} checked steps."
     )
 

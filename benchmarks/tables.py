@@ -43,11 +43,16 @@ def conservation(results):
     return table(["Length of the run, ps", "Drift of the total energy, meV/atom/ps", "Bonds intact"], rows)
 
 
+def speed_up(run):
+    """Over DFT alone, whose step is taken to cost no more than one of the model's calls did."""
+    return run["speed_up"] * min(run["call_s"] / run["alone_s"], 1)
+
+
 def dft(results):
     header = ["Molecule", "Steps", "Reference calls", "Force error, meV/Å", "Steps checked"]
     header += ["One reference call, s", "Learning one label, s", "Whole run, s", "One step of DFT alone, s"]
     keys = ["title", "steps", "calls", "forces", "checked", "call_s", "label_s", "seconds", "alone_s"]
-    rows = [[*map(run.get, keys), number(run["speed_up"], 2)] for run in results.all("dft").values()]
+    rows = [[*map(run.get, keys), number(speed_up(run), 2)] for run in results.all("dft").values()]
     return table([*header, "Times faster than DFT alone"], rows)
 
 
@@ -107,7 +112,7 @@ def accuracy(results):
     rows = [
         cells + _compared(fits, "forces") + _compared(fits, "energy")
         for name, cells, fits in _fitted(results)
-        if name not in ("ethanol-1000", "tungsten")
+        if name not in (*PUBLISHED, "tungsten")
     ]
     return table(["Data set", "Training structures", *header], rows)
 
@@ -124,9 +129,11 @@ def stress(results):
 def published(results):
     rows = []
     for name, others in PUBLISHED.items():
-        ours, title = results.get("accuracy", name), SETS[name].title
-        errors = [ours.get(key, NOT_MEASURED) for key in ("forces", "energy")]
-        rows += [[title, "ase-decaf, measured here", *errors], *([title, *other] for other in others)]
+        title, fits = SETS[name].title, contenders(results, name)
+        for method, fit in zip(["ase-decaf", *PEERS.values()], fits, strict=True):
+            if fit:
+                rows.append([title, f"{method}, measured here", fit["forces"], fit["energy"]])
+        rows += [[title, *other] for other in others]
     return table(["Data set", "Method", "Force error, meV/Å", "Energy error, meV/atom"], rows)
 
 
