@@ -107,9 +107,10 @@ def _speed(results):
         f"{number(water['default'], 2)} ms for {water['atoms']:.0f} atoms of liquid water. "
         f"Over all data sets, GAP takes {ratios('gap', 'default')} times as long as that default step, "
         f"and sGDML {ratios('sgdml', 'default')} times as long. "
-        f"The fast neural network NEP89 is {ratios('default', 'nep')} times quicker. "
         f"With `uncertainty=False`, which is only for a model that no longer learns, those steps take "
-        f"{number(ethanol['plain'], 2)} and {number(water['plain'], 2)} ms."
+        f"{number(ethanol['plain'], 2)} and {number(water['plain'], 2)} ms. "
+        f"On solids and liquids, the fast neural network NEP89 is then still {ratios('plain', 'nep')} times "
+        "quicker."
     )
 
 
