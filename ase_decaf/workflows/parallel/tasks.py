@@ -57,9 +57,7 @@ class Recipe:
             )
         self._make = reference
         self._sender, self._example = _this_process(), structures[0]
-        self.advice: str | None = (
-            None  # about a flag that the input seems to lack, until a label disproves it
-        )
+        self.advice: str | None = None  # on a flag that the input seems to lack, until a label disproves it
 
     def identify(self) -> tuple[Identity, list[str], str | None]:
         """The reference's identity, any warnings, and the ``advice``. Only a worker need have the code.
