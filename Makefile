@@ -44,8 +44,8 @@ pins: .venv/.test .venv/.benchmarks
 	mv .venv/pins constraints.txt
 
 EXTRAS.demo := pyscf
-EXTRAS.test := xtb,pyscf,dask,test
-EXTRAS.benchmarks := xtb,pyscf,dask,benchmarks
+EXTRAS.test := xtb,pyscf,dask,lammps,phonons,test
+EXTRAS.benchmarks := xtb,pyscf,dask,lammps,phonons,benchmarks
 
 .venv/.demo .venv/.test .venv/.benchmarks: pyproject.toml constraints.txt | $(BIN)/pip
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[$(EXTRAS$(@F))]"

@@ -33,7 +33,8 @@ class DECAF(Calculator):
             energy or the stress is in like doubt. With no reference, that gives one warning. ``"auto"`` is
             0.1, and rises if the model or the reference cannot be so precise.
         store: A folder that keeps the labels and the model, and resumes from them.
-        baseline: A cheap calculator. The model then learns the reference's difference from it.
+        baseline: A cheap calculator, or a built-in one's name such as ``"xtb"``. The model then learns the
+            reference's difference from it. A saved model makes its built-in baseline by itself.
         uncertainty: ``False`` skips the expected errors, and is faster. Not with a reference.
         same_reference: Vouches that the reference has the level of theory of the labels in the model and
             the store, although its settings look different.
@@ -42,7 +43,7 @@ class DECAF(Calculator):
     ``energy_std`` and ``stress_std``, and ``from_reference``, which tells whether they are the reference's.
     """
 
-    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", "dipole"]
+    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", "stresses", "dipole"]
 
     def __init__(
         self,
@@ -61,11 +62,8 @@ class DECAF(Calculator):
 
         super().__init__()
         rule = Threshold(threshold)
-        for role, calculator in (("reference", reference), ("baseline", baseline)):
-            if calculator is not None and (
-                isinstance(calculator, type) or not hasattr(calculator, "get_forces")
-            ):
-                raise ValueError(f"the {role} must be an ASE calculator object, not {calculator!r}")
+        if reference is not None and (isinstance(reference, type) or not hasattr(reference, "get_forces")):
+            raise ValueError(f"the reference must be an ASE calculator object, not {reference!r}")
         if model is None and reference is None and store is None:
             raise ValueError("DECAF needs a model to predict with, or a reference to learn from")
         if reference is not None and not uncertainty:
@@ -125,6 +123,8 @@ class DECAF(Calculator):
         atoms = self.atoms if atoms is None else atoms
         if "dipole" in properties and atoms.pbc.any():
             raise NotAvailable("a periodic structure has no dipole: it would depend on the choice of cell")
+        if "stresses" in properties:
+            properties = [*properties, "stress"]
         if "stress" in properties and not (atoms.pbc.any() and atoms.cell.rank == 3):
             raise NotAvailable("stress needs a periodic structure with three cell vectors")
         self._dipole |= "dipole" in properties  # Once wanted, it is worked out along with the forces.
@@ -193,6 +193,9 @@ class DECAF(Calculator):
             self._warned_of_stress = True
         if "energies" in predicted and "energy" in self.results:
             predicted["energies"] += (self.results["energy"] - predicted["energy"]) / len(atoms)
+        if "stresses" in properties and (shares := self._learner.core.stresses(atoms)) is not None:
+            total = self.results.get("stress", predicted["stress"])
+            predicted["stresses"] = shares + (total - shares.sum(axis=0)) / len(atoms)
         for name in (name for name in properties if name not in self.results):
             if name not in predicted:
                 taught = ", ".join(self.model.properties)

@@ -61,6 +61,10 @@ CHARGE_CHANNEL = 1.5
 ELEMENT_GAIN, STRETCH_GAIN = 0.8, 7.0
 """In RMS spreads of what an end sees: another element counts as 1.1 of them, and so does a bond 15 % longer.
 Errors change by a few per cent when either is doubled or halved."""
+MULTIPOLE_CUTOFF = 8.0
+"""Å. Beside 5 Å it takes a third off the error in a water cluster, and a tenth off that in naphthalene."""
+MULTIPOLE_SAMPLE = 500
+"""Atoms whose forces rank the multipole term's columns: several rows for each entry of a pair of elements."""
 RATTLE = 0.04
 """Å in each coordinate, about a bond's thermal motion, for the unlabelled copies that widen the basis."""
 CANDIDATES_FOR_A_POINT = 4
@@ -220,8 +224,34 @@ LOW_MODE, LOW_MODE_SLACK = 500.0, 3.0
 """Modes below this many cm⁻¹ may be so much less sure: an error in a force constant moves them the most."""
 ANHARMONICITY = 10.0
 """1/Å². Times delta², it is the relative error of a central difference on a bond like O–H."""
+MODES_FOR_A_VERDICT = 50
+"""The error bars are worked out after one label for every so many modes, so a label's cost goes with the atoms."""
 HESSIAN_DRAWS = 48
 """Trial Hessians behind the error bars, which are then good to a tenth. It is a multiple of ``DRAWS``."""
+
+# ---- neb
+
+END_FORCE = 0.02
+"""eV/Å that the ends may keep at most. In a loose complex that can still be a few meV of the barrier."""
+SPRING = 1.0
+"""eV/Å² between images. It keeps them evenly spaced against the model's errors, and is softer than a bond."""
+BAND_FORCE, CLIMBING_FORCE = 0.1, 0.5
+"""eV/Å under which the band is at rest, and its top starts to climb. The saddle is refined apart from it."""
+BAND_REACH, MOST_BAND_STEPS = 0.25, 150
+"""Å that an atom may move, and the steps that it may take, before the band's uncertainty is looked at again."""
+BAND_DOUBT = 0.5
+"""eV/Å of doubt at the top of the band, and twice that at its foot, at which the climb may begin."""
+BAND_SLACK = 3.0
+"""Until the doubt is within so many times that, the band is not moved at all."""
+HIGHER_IMAGE = 0.01
+"""eV by which another image must exceed the saddle to count as a higher barrier."""
+MOST_CLIMBING_STEPS = 60
+"""On the model between two labels. Newton's method needs ten, unless the surface is flat."""
+SADDLE_DELTA, SADDLE_SETTLED, MOST_SADDLE_TESTS = 0.01, 0.03, 3
+"""Å for the reference's tests of the imaginary mode. They end when one changes its frequency by less than this
+share, or after so many. The error that then remains is of second order in that of the mode."""
+SECOND_IMAGINARY = 150.0
+"""cm⁻¹ above which a second imaginary mode is reported. A lower one may be the model's error on a torsion."""
 
 # ---- explore
 

@@ -1,54 +1,88 @@
-"""A gold adatom hops on Al(100): ASE's climbing-image NEB on one shared DECAF, beside the same on EMT."""
+"""Reference calls to find a barrier: ``neb`` beside ASE's climbing-image NEB on the reference alone.
 
-from ase.build import add_adsorbate, fcc100
-from ase.calculators.emt import EMT
-from ase.constraints import FixAtoms
+Both start from the same unrelaxed ends, and have the same images, first band and ``fmax``.
+"""
+
+import inspect
+
+import numpy as np
+import reactions
 from ase.mep import NEB
-from ase.optimize import BFGS
+from ase.optimize import BFGS, FIRE
+from ase.vibrations import VibrationsData
+from relax import counted
 
-from ase_decaf import DECAF
+from ase_decaf import DECAF, workflows
+from ase_decaf.workflows.reactions.ends import first_band
 
-FMAX = 0.02
-
-
-class CountedEMT(EMT):
-    calls = 0
-
-    def calculate(self, *arguments):
-        self.calls += 1
-        super().calculate(*arguments)
-
-
-def end_points():
-    """Relaxed with EMT, for both methods alike. Those calls are not counted."""
-    for hop in (0, 0.5):
-        slab = fcc100("Al", (2, 2, 3), vacuum=6.0)
-        add_adsorbate(slab, "Au", 1.7, "hollow")
-        slab.positions[-1] += hop * slab.cell[0]
-        slab.set_constraint(FixAtoms(mask=slab.get_tags() > 1))
-        slab.calc = EMT()
-        BFGS(slab, logfile=None).run(0.005)
-        yield slab
+CASES = {  # title, ends, reference
+    "tautomers": ("Vinyl alcohol to acetaldehyde", reactions.tautomers, "xtb"),
+    "substitution": ("F⁻ + CH₃Cl, an SN2 reaction", reactions.substitution, "xtb"),
+    "cycloaddition": ("Butadiene + ethylene, a Diels–Alder reaction", reactions.cycloaddition, "xtb"),
+    "isomers": ("HCN to HNC", reactions.isomers, "xtb"),
+    "transfer": ("Proton transfer in malonaldehyde", reactions.transfer, "xtb"),
+    "hop": ("A hop of Au on Al(100)", reactions.hop, "emt"),
+    "exchange": ("Exchange of Pt on Pt(100)", reactions.exchange, "emt"),
+    "nitrogen": ("A hop of N on Cu(111)", reactions.nitrogen, "emt"),
+    "inversion": ("Inversion of ammonia", reactions.inversion, "xtb"),
+}
+EXTRAS = ("exchange", "nitrogen", "inversion")
+IMAGES, FMAX = (inspect.signature(workflows.neb).parameters[key].default for key in ("images", "fmax"))
 
 
-def barrier(calculators):
-    """In eV, with one calculator for each image."""
-    first, last = end_points()
-    images = [first.copy() for _ in calculators[1:]] + [last.copy()]
-    band = NEB(images, climb=True, method="improvedtangent", allow_shared_calculator=True)
-    band.interpolate(apply_constraint=False)
-    for image, calculator in zip(images, calculators, strict=True):
-        image.calc = calculator
-    if not BFGS(band, logfile=None).run(FMAX, 300):
-        raise RuntimeError("the band did not converge")
+def reference_for(case, atoms):
+    return counted(CASES[case][2], atoms.info.get("charge", 0))
+
+
+def plain(case, optimiser):
+    ends = list(CASES[case][1]())
+    for end in ends:
+        end.calc = reference_for(case, end)
+        BFGS(end, logfile=None).run(0.02, 1000)
+    images = [ends[0].copy() for _ in range(IMAGES + 2)]
+    for image, positions in zip(images, first_band(*ends, IMAGES), strict=True):
+        image.positions, image.calc = positions, reference_for(case, image)
+    band = NEB(images, method="improvedtangent")
+    optimiser(band, logfile=None).run(0.5, 200)
+    band.climb = True
+    converged = bool(optimiser(band, logfile=None).run(FMAX, 500))
     energies = [image.get_potential_energy() for image in images]
-    return max(energies) - energies[0]
+    calls = sum(atoms.calc.calls for atoms in ends + images[1:-1])
+    return {"calls": calls, "converged": converged, "barrier": max(energies) - energies[0]}
+
+
+def measure_plain(case, options):
+    """With whichever of ASE's two usual optimisers converges in fewer calls."""
+    runs = []
+    for optimiser in BFGS, FIRE:
+        try:
+            runs.append(plain(case, optimiser) | {"optimiser": optimiser.__name__})
+        except RuntimeError:  # The optimiser has led an image to where the SCF fails.
+            continue
+    return min(runs, key=lambda run: (not run["converged"], run["calls"]))
+
+
+def lowest_frequency(saddle, reference):
+    """In cm⁻¹, from central differences on the reference."""
+    free, rows = VibrationsData.indices_from_constraints(saddle), []
+    for index in (3 * np.array(free)[:, None] + np.arange(3)).ravel():
+        ends = [saddle.copy(), saddle.copy()]
+        ends[0].positions.flat[index] -= 0.005
+        ends[1].positions.flat[index] += 0.005
+        rows.append(np.subtract(*map(reference.get_forces, ends))[free].ravel() / 0.01)
+    hessian = (np.array(rows) + np.transpose(rows)) / 2
+    lowest = VibrationsData.from_2d(saddle.copy(), hessian, free).get_frequencies()[0]
+    return lowest.real - lowest.imag
 
 
 def measure(case, options):
-    images = 3 if options.quick else 7  # with the end points
-    plain, shared = [CountedEMT() for _ in range(images)], DECAF(reference=CountedEMT())
+    reactant, product = CASES[case][1]()
+    reactant.calc = DECAF(reference=reference_for(case, reactant))
+    result = workflows.neb(reactant, product, steps=2 if options.quick else 200)
     return {
-        "plain": {"barrier": barrier(plain), "calls": sum(calculator.calls for calculator in plain)},
-        "ours": {"barrier": barrier([shared] * images), "calls": shared.reference.calls},
+        "calls": reactant.calc.reference.calls,
+        "converged": result.converged,
+        "barrier": result.barrier,
+        "frequency": result.frequency,
+        "true_frequency": lowest_frequency(result.saddle, reference_for(case, reactant)),
     }

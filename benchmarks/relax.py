@@ -47,9 +47,9 @@ def build(case):
     return atoms, "xtb" if case in MOLECULES else "emt"
 
 
-def counted(spec):
+def counted(spec, charge=0):
     """A reference whose ``calls`` counts its calculations."""
-    reference = workflows.make_reference(spec)
+    reference = workflows.make_reference(spec, charge)
     calculate, reference.calls = reference.calculate, 0
 
     def count(atoms, properties, system_changes):

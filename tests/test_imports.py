@@ -18,7 +18,7 @@ from ase_decaf.cli import COMMANDS
 ROOT = Path(__file__).resolve().parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 LAYERS = [
-    *("tuning", "support", "compiled", "structures", "fingerprint", "model", "references", "learning"),
+    *("tuning", "support", "compiled", "structures", "fingerprint", "references", "model", "learning"),
     *("calculator", "files", "workflows", "cli"),
 ]
 PUBLIC = {"Fingerprint": "fingerprint", "Model": "model", "DECAF": "calculator"}

@@ -4,6 +4,7 @@ import os
 import time
 import warnings
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
@@ -14,19 +15,19 @@ from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.learning import resuming
-from ase_decaf.learning.baseline import Baseline
 from ase_decaf.learning.records import reference_results
 from ase_decaf.learning.store import MODEL, Store, read_labels
+from ase_decaf.model.baseline import Baseline
 from ase_decaf.model.core import Core
 from ase_decaf.model.model import Model, core_of
 from ase_decaf.references.electrons import label_spin
 from ase_decaf.references.identity import identify, warn_if_blank
-from ase_decaf.references.running import ReferenceFailed, check_state, run_reference
+from ase_decaf.references.running import BaselineFailed, ReferenceFailed, check_state, run_reference
 from ase_decaf.references.verdicts import missing_flag
 from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Energy, Identity, Origin
-from ase_decaf.structures.results import Results
+from ase_decaf.structures.results import Results, as_results
 from ase_decaf.structures.state import has_opposed_moments, stated_charge, stated_spin, total_charge
 from ase_decaf.support.progress import silent
 
@@ -48,6 +49,7 @@ class Learner:
         same_reference: bool,
     ) -> None:
         self.reference, self.baseline, self.calls, self.seconds = reference, Baseline(baseline), 0, 0.0
+        self._warned_of_baseline = False
         self.store: Store | None = None
         self._identity: Identity | None = None if reference is None else identify(reference)
         self._same_reference = same_reference
@@ -63,7 +65,7 @@ class Learner:
                 "a calculator goes in reference="
             )
         self.model = Model() if model is None else model
-        self.baseline.match(self.model)
+        self.baseline = resuming.settled_baseline(self.model, self.baseline)
         if self._identity is None:
             if store is not None:  # Only reading, so a job may be running on it.
                 self._catch_up(Path(store) / MODEL, read_labels(store), model is not None)
@@ -91,9 +93,17 @@ class Learner:
 
     def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
         """The model's results, with the baseline's added."""
-        results = self.core.predict(self._charged(atoms), uncertainty, dipole)
-        self.baseline.add_to(results, atoms, self.core.labels.energy)
+        results = self.predict_difference(atoms, uncertainty, dipole)
+        self.baseline.add_to(results, atoms, self.core.labels)
         return results
+
+    def predict_difference(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
+        """The model's own share of those."""
+        return self.core.predict(self._charged(atoms), uncertainty, dipole)
+
+    def baseline_of(self, atoms: Atoms) -> Results:
+        """The baseline's share, which is empty if there is none."""
+        return as_results(self.baseline.values(atoms, self.core.labels, self.core.labels.energy))
 
     def on_surface(self, results: Any) -> float:
         """Of the two energies at a label, the one that the model learns and so gives at the other steps."""
@@ -162,14 +172,10 @@ class Learner:
         if self.store is not None:
             self.store.append(labelled)
             labelled = self.store.with_origin(labelled)
-        label = resuming.for_model(self.model, labelled, self.baseline)
+        label = resuming.as_label(self.model, labelled)
         label.atoms.info["charge"] = total_charge(self._charged(labelled))
-        label = Label(label.atoms, label.values, label.weights, self._origin(atoms, label.origin.energy))
-        self._warn_of_jump(label)
-        self.core.learn(label)
+        self._learn(replace(label, origin=self._origin(atoms, label.origin.energy)), labelled)
         self._note(labelled)
-        if self.store is not None:
-            self.model.save(self.store.model_path)
         return reference_results(labelled)
 
     def close(self) -> None:
@@ -177,16 +183,30 @@ class Learner:
         if self.store is not None:
             self.store.close()
 
+    def _learn(self, label: Label, labelled: Atoms) -> None:
+        try:
+            label = resuming.in_style(self.model, self.baseline.lowered(label, labelled, self.core.labels))
+        except BaselineFailed as error:
+            self.core.last_check = None
+            if not self._warned_of_baseline:
+                message = f"{error}. Wherever it does, the reference answers and the model learns nothing"
+                warnings.warn(message, stacklevel=3)
+            self._warned_of_baseline = True
+            return
+        self._warn_of_jump(label)
+        self.core.learn(label)
+        if self.store is not None:
+            self.model.save(self.store.model_path)
+
     def _catch_up(self, path: Path, stored: list[Atoms], given: bool) -> bool:
         """Take up the store's model, and learn the labels it lacks. Returns whether the file is behind."""
         resumed = resuming.saved_model(path, stored)
         if resumed is not None and given and not resuming.carries_on(resumed, self.model):
             resumed = None
-        if resumed is not None and self.reference is not None and not self.baseline.fits(resumed):
+        if resumed is not None and self.reference is not None and not resuming.suits(resumed, self.baseline):
             resumed = None
         if resumed is not None:
-            self.baseline.match(resumed)
-            self.model = resumed
+            self.model, self.baseline = resumed, resuming.settled_baseline(resumed, self.baseline)
         for atoms in stored:
             self._note(atoms)
         missing = resuming.lacking(self.model, stored, self.baseline)

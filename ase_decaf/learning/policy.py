@@ -12,6 +12,7 @@ from ase_decaf import tuning
 from ase_decaf.learning.learner import Learner
 from ase_decaf.learning.stencil import Displacement, Trail, running_displacement
 from ase_decaf.learning.threshold import Doubt, Threshold, advised, explain_floor, workable
+from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.results import Results
@@ -27,7 +28,8 @@ class Policy:
     1. With no reference, or while ``frozen``, the model answers.
     2. A finite difference made by ASE is answered by whichever answered its centre.
     3. A structure that has been labelled is answered from its label.
-    4. The reference is asked about a new element or property, for an audit, and when the model is unsure.
+    4. The reference is asked about a new element or property, for an audit, when the baseline fails, and
+       when the model is unsure.
     5. Otherwise the model answers.
     """
 
@@ -62,7 +64,10 @@ class Policy:
             return self.ask(atoms, "the model's labels do not determine the stress")
         if self.is_audit(key):
             return self.ask(atoms, "an audit, whatever the model's uncertainty")
-        results = self._from_model(atoms, dipole)
+        try:
+            results = self._from_model(atoms, dipole)
+        except BaselineFailed as error:
+            return self.ask(atoms, str(error))
         doubt = self._doubt(atoms, results)
         self._watch_floor(doubt)
         if doubt and (doubt.about == "forces" or not displacement):  # A Hessian needs only the forces.

@@ -6,7 +6,7 @@ from pathlib import Path
 from ase import Atoms
 
 from ase_decaf.fingerprint.fingerprint import to_options
-from ase_decaf.learning.baseline import Baseline
+from ase_decaf.model.baseline import Baseline
 from ase_decaf.model.formats.archive import DamagedModel
 from ase_decaf.model.model import Model, core_of
 from ase_decaf.structures.labels import Label, structure_key
@@ -37,15 +37,43 @@ def carries_on(saved: Model, given: Model) -> bool:
     return same and all(its.labels.of(structure_key(label.atoms)) for label in mine.labels.distinct)
 
 
+def settled_baseline(model: Model, given: Baseline) -> Baseline:
+    """The baseline to run under this model. A new model records it, and one that has another is an error."""
+    core = core_of(model)
+    if not core.labels.all:
+        model.baseline = given.name or core.own_baseline.spec
+    elif model.baseline is None and given.name is not None:
+        raise ValueError(f"the model was learned without a baseline, so {given.name} cannot be added to it")
+    if given.name is None:
+        given = Baseline.recorded(model.baseline, core.labels)
+    if not given.fits(model.baseline):
+        instead = f", not {given.name}" if given.name else ""
+        raise ValueError(
+            f"the model learned the difference from a baseline, and needs baseline={model.baseline}{instead}"
+        )
+    baseline = core.own_baseline if core.own_baseline.spec else given
+    baseline.prepare()
+    return baseline
+
+
+def suits(saved: Model, given: Baseline) -> bool:
+    """Whether a job with this baseline can go on with a store's model. Else it fits the labels afresh."""
+    return given.fits(saved.baseline) or (given.name is None and bool(core_of(saved).own_baseline.spec))
+
+
 def lacking(model: Model, stored: list[Atoms], baseline: Baseline) -> list[Label]:
     """Those of a store's labels that the model has not learned, as it should learn them."""
     labels = core_of(model).labels
-    return [for_model(model, atoms, baseline) for atoms in stored if not labels.of(structure_key(atoms))]
+    pairs = [(as_label(model, atoms), atoms) for atoms in stored if not labels.of(structure_key(atoms))]
+    return [in_style(model, label) for label in baseline.all_lowered(pairs, labels)]
 
 
-def for_model(model: Model, labelled: Atoms, baseline: Baseline) -> Label:
-    """A label with the energy that the model keeps to, less the baseline."""
+def as_label(model: Model, labelled: Atoms) -> Label:
+    """A label with the energy that the model keeps to."""
     check_separation(labelled)
-    label = Label.from_atoms(labelled, core_of(model).labels.energy)
-    energy = core_of(model).labels.energy or label.origin.energy
-    return replace(label, values=baseline.subtract_from(label.values, labelled, energy))
+    return Label.from_atoms(labelled, core_of(model).labels.energy)
+
+
+def in_style(model: Model, lowered: Label) -> Label:
+    """Only a model that adds its own baseline keeps that one's values. Any other holds bare differences."""
+    return lowered if core_of(model).own_baseline.spec else replace(lowered, baseline={})

@@ -11,14 +11,17 @@ from ase.data import chemical_symbols
 
 from ase_decaf import tuning
 from ase_decaf.fingerprint.fingerprint import Fingerprint, density_of
+from ase_decaf.model.baseline import Baseline
 from ase_decaf.model.calibration import Calibration, Check
 from ase_decaf.model.formats.archive import FORMAT, prefixed, under
 from ase_decaf.model.formats.upgrades import State
 from ase_decaf.model.paper.regressor import ExactRegressor
 from ase_decaf.model.regressor import Regressor
 from ase_decaf.model.samples import spaced
+from ase_decaf.model.scene import Scene
 from ase_decaf.model.sparse import SparseRegressor
 from ase_decaf.model.stride import next_allowance
+from ase_decaf.references.specs import built_in
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.label_set import LabelSet
 from ase_decaf.structures.labels import Label
@@ -35,6 +38,7 @@ class Core:
     def __init__(self, forces: str, fingerprint: Fingerprint) -> None:
         self.forces, self.fingerprint = forces, fingerprint
         self.baseline: str | None = None
+        self._own_baseline = Baseline(None)
         self.labels, self.calibration, self.regressor = LabelSet(), Calibration([]), self._new_regressor()
         self.allowance = 0.0  # See ``stride``.
         self.last_check: tuple[np.ndarray, np.ndarray] | None = None
@@ -82,6 +86,12 @@ class Core:
         self.calibration.apply(results, atoms.numbers)
         return results
 
+    def stresses(self, atoms: Atoms) -> np.ndarray | None:
+        """Each atom's share of the stress, (n_atoms, 6) eV/Å³, if this kind of model has such shares."""
+        if self.baseline is not None or not isinstance(self.regressor, SparseRegressor):
+            return None
+        return self.regressor.on_scene(Scene(self.regressor.surface.descriptor, atoms), False)["stresses"]
+
     @cached_property
     def least_std(self) -> float:
         """eV/Å: the ``forces_std`` that the hardest element keeps even at a label, or 0 if not known."""
@@ -101,6 +111,14 @@ class Core:
         if not doubts or np.median(doubts) <= tuning.LEVERS[1] * tuning.THRESHOLD:
             return None
         return "no label has a stress, and the labels' energies and forces do not determine it"
+
+    @property
+    def own_baseline(self) -> Baseline:
+        """The baseline if it is recorded as a built-in SPEC. ``Model`` then subtracts and adds it by itself."""
+        spec = built_in(self.baseline or "")
+        if self._own_baseline.spec != spec:
+            self._own_baseline = Baseline(spec)
+        return self._own_baseline
 
     @property
     def elements(self) -> tuple[str, ...]:

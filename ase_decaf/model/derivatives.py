@@ -95,3 +95,14 @@ def gather(graph: Graph, by_vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray
         for row, part in enumerate((xx, yy, zz, yz, xz, xy)):
             by_strain[s, row] = part
     return forces, by_strain
+
+
+@compiled
+def add_virials(graph: Graph, by_vectors: np.ndarray, virials: np.ndarray) -> None:
+    """Add each pair's derivative by the strain to ``virials``, (n_atoms, 6), half to each of its atoms."""
+    for i in range(len(graph.species)):
+        for p in range(graph.start[i], graph.start[i + 1]):
+            for row, (a, b) in enumerate(_VOIGT):
+                half = (by_vectors[p, a] * graph.vectors[p, b] + by_vectors[p, b] * graph.vectors[p, a]) / 4
+                virials[i, row] += half
+                virials[graph.index[p], row] += half

@@ -11,12 +11,15 @@ from ase_decaf.structures.results import Property, Results
 _ALIKE = 1e-5  # eV. Atoms whose energies agree so well are equivalent, up to the digits of a file.
 
 
-def add_doubt(results: Results, atoms: Atoms, noises: Mapping[Property, float], novel: np.ndarray) -> None:
-    """Complete the results of the heads. ``novel`` is each atom's force deviation for being unfamiliar."""
-    draws, n = results["deviations"], len(atoms)
+def force_doubt(draws: np.ndarray, noises: Mapping[Property, float], novel: np.ndarray) -> np.ndarray:
+    """(n_atoms,) eV/Å. ``novel`` is each atom's force deviation for being unfamiliar."""
     variance = np.einsum("sia,sia->i", draws, draws) / len(draws) + 3 * noises.get("forces", 0.0)
-    results["forces_std"] = np.sqrt(variance + novel**2)
+    return np.sqrt(variance + novel**2)
 
+
+def add_doubt(results: Results, atoms: Atoms, noises: Mapping[Property, float], novel: np.ndarray) -> None:
+    """Complete the results of the heads."""
+    results["forces_std"], n = force_doubt(results["deviations"], noises, novel), len(atoms)
     pairs, unfamiliar = _equivalent_pairs(results["energies"]), novel.sum()
     energy, noise = np.hypot(results["energy_std"], tuning.LEVERS[0] * unfamiliar), noises.get("energy", 0.0)
     results["energy_std"] = float(np.sqrt(energy**2 + pairs * noise))

@@ -1,6 +1,7 @@
 """``Model``: the public face of a force field. ``core`` does the work."""
 
 import os
+import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -8,9 +9,11 @@ from typing import TYPE_CHECKING, Any, Self
 from ase import Atoms
 
 from ase_decaf.fingerprint.fingerprint import Fingerprint, from_options, to_options
+from ase_decaf.model.baseline import lowered_set
 from ase_decaf.model.core import Core
 from ase_decaf.model.formats import archive
 from ase_decaf.model.formats.upgrades import upgrade
+from ase_decaf.references.specs import BUILT_IN, built_in
 from ase_decaf.structures.label_set import LabelSet, check_stated_spins
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.neighbours import check_separation
@@ -30,9 +33,13 @@ class Model:
             ``"direct"`` forces are regressed in each frame and rotated back; they do not conserve energy.
         fingerprint: The descriptor. Smooth frames, the default, get sparse Gaussian processes. Minisum
             frames get the paper's exact ones, and allow direct forces only.
+        baseline: A built-in calculator such as ``"xtb"``. The model takes it off the labels that it learns,
+            and adds it to what it predicts.
     """
 
-    def __init__(self, *, forces: str = "conservative", fingerprint: Fingerprint | None = None) -> None:
+    def __init__(
+        self, *, forces: str = "conservative", fingerprint: Fingerprint | None = None, baseline: str | None = None
+    ) -> None:
         fingerprint = Fingerprint() if fingerprint is None else fingerprint
         if forces not in ("conservative", "direct"):
             raise ValueError(f"forces must be 'conservative' or 'direct', not {forces!r}")
@@ -43,6 +50,10 @@ class Model:
                 "conservative forces need smooth frames: with minisum frames, use forces='direct'"
             )
         self._core = Core(forces, fingerprint)
+        if baseline is not None:
+            self.baseline = built_in(baseline) if isinstance(baseline, str) else None
+            if self.baseline is None:
+                raise ValueError(f"a Model's baseline is {BUILT_IN}, not {baseline!r}: give others to DECAF")
 
     @classmethod
     def paper(cls) -> Self:
@@ -61,7 +72,7 @@ class Model:
 
     @property
     def baseline(self) -> str | None:
-        """The calculator whose results must be added to this model's, if it learned a difference."""
+        """If it learned a difference: the SPEC of a built-in baseline, or the description of a calculator."""
         return self._core.baseline
 
     @baseline.setter
@@ -107,23 +118,36 @@ class Model:
         if not labels.all:
             raise ValueError("there are no frames to fit")
         check_stated_spins(frames, labels.all)
+        if self._core.own_baseline.spec:
+            labels = lowered_set(self._core.own_baseline, frames, labels, progress or silent)
         self._core.fit(labels, progress or silent)
         return self
 
     def learn(self, frame: Atoms) -> None:
         """Absorb one more labelled structure, far more cheaply than a fit. If that fails, nothing changes."""
-        self._core.learn(_checked_label(frame, self._core.labels.energy))
+        core = self._core
+        core.learn(core.own_baseline.lowered(_checked_label(frame, core.labels.energy), frame, core.labels))
 
     def predict(self, atoms: Atoms, *, uncertainty: bool = True) -> Results:
         """Whichever of ``energy``, ``energies``, ``forces``, ``stress`` and ``dipole`` it can give.
 
         ``forces_std``, (n_atoms,) eV/Å, is the expected length of each atom's force error, and ``energy_std``
         and ``stress_std`` are the expected errors of those two. Leaving out the ``uncertainty`` makes a call
-        faster. A stress that the labels do not determine is left out. Only ``DECAF`` adds a ``baseline``.
+        faster. A stress that the labels do not determine is left out.
+
+        A built-in ``baseline`` is added. One that was given to ``DECAF`` as a calculator is not: the results
+        are then only the difference from it, and a warning says so.
         """
         results = for_users(self._core.predict(atoms, uncertainty, dipole=True))
         if "stress" in results and self._core.stress_problem:
             del results["stress"]
+        self._core.own_baseline.add_to(results, atoms, self._core.labels)
+        if self.baseline is not None and not self._core.own_baseline.spec:
+            warnings.warn(
+                f"these results are only the difference from the baseline {self.baseline}: "
+                "DECAF(model, baseline=...) gives the whole answer",
+                stacklevel=2,
+            )
         return results
 
     def to_gpytorch(self) -> "GP":

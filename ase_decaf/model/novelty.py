@@ -39,6 +39,6 @@ class Novelty:
         distances = surface.predict(Scene(surface.descriptor, atoms), True)["novelty"]
         np.maximum.at(self.usual, atoms.numbers, tuning.NOVELTY_MARGIN * distances)
 
-    def std(self, atoms: Atoms, distances: np.ndarray) -> np.ndarray:
+    def std(self, numbers: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """The force uncertainty, (n_atoms,) eV/Å, of atoms that lie so far out. It is 0 for familiar ones."""
-        return tuning.NOVELTY_STD * np.maximum(distances / self.usual[atoms.numbers] - 1, 0.0)
+        return tuning.NOVELTY_STD * np.maximum(distances / self.usual[numbers] - 1, 0.0)

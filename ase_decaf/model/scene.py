@@ -35,9 +35,9 @@ class Descriptor:
         """Atoms of each element, (n_elements,)."""
         return np.bincount(self.species_of[atoms.numbers], minlength=len(self.elements))
 
-    def graph(self, atoms: Atoms) -> Graph:
-        """The neighbours of every atom."""
-        return Graph(*find_neighbours(atoms, self.expansion.cutoff), self.species_of[atoms.numbers])
+    def graph(self, atoms: Atoms, cutoff: float | None = None) -> Graph:
+        """The neighbours of every atom, by default within the fingerprint's cutoff."""
+        return Graph(*find_neighbours(atoms, cutoff or self.expansion.cutoff), self.species_of[atoms.numbers])
 
     def shortest_distances(self, structures: Iterable[Atoms]) -> np.ndarray:
         """(n_elements, n_elements) Å. It is the cutoff for two elements that never come closer."""
@@ -48,18 +48,41 @@ class Descriptor:
 
 
 class Scene:
-    """The neighbour graph of a structure and the moments of every atom's density."""
+    """The neighbour graph of a structure and the moments of every atom's density.
 
-    def __init__(self, descriptor: Descriptor, atoms: Atoms) -> None:
+    The energy is that of the first ``n_own`` atoms, which are here all. In one process of several, the
+    others are *ghosts*: they have no neighbours of their own, and ``share`` and ``collect`` reach their owners.
+    """
+
+    def __init__(self, descriptor: Descriptor, atoms: Atoms, n_own: int | None = None) -> None:
         self.atoms, self.expansion, self.layout = atoms, descriptor.expansion, descriptor.layout
-        self.graph, n = descriptor.graph(atoms), len(atoms)
-        self.runs = [(first, min(first + _RUN, n)) for first in range(0, n, _RUN)]
+        self.descriptor, self.n_own = descriptor, len(atoms) if n_own is None else n_own
+        self.runs = [(first, min(first + _RUN, self.n_own)) for first in range(0, self.n_own, _RUN)]
+        self._graphs: dict[float, Graph] = {}
+        self.graph = self.graph_within(self.expansion.cutoff)
+
+    def graph_within(self, cutoff: float) -> Graph:
+        """For a term that has a cutoff of its own."""
+        if cutoff not in self._graphs:
+            self._graphs[cutoff] = self.find_graph(cutoff)
+        return self._graphs[cutoff]
+
+    def find_graph(self, cutoff: float) -> Graph:
+        """Search for the neighbours."""
+        return self.descriptor.graph(self.atoms, cutoff)
+
+    def share(self, array: np.ndarray) -> None:
+        """Fill the ghosts' entries of an array, (n_atoms, ...), with their owners'."""
+
+    def collect(self, array: np.ndarray) -> None:
+        """Add the ghosts' entries of an array, (n_sets, n_atoms, ...), to their owners'."""
 
     @cached_property
     def moments(self) -> np.ndarray:
         """Of every atom's density, (n_atoms, n_channels, n_harmonics). Read it before any thread does."""
         moments = np.zeros((len(self.atoms), self.expansion.n_channels, len(self.layout.orders)))
         self.for_runs(lambda run: add_moments(self.expansion, self.graph, *run, moments))
+        self.share(moments)
         return moments
 
     def views(self, run: tuple[int, int], wanted: np.ndarray | None = None) -> Views:

@@ -15,7 +15,7 @@ from ase_decaf.fingerprint.density import Density
 from ase_decaf.fingerprint.fingerprint import Fingerprint
 from ase_decaf.fingerprint.smooth.frames import Scores
 from ase_decaf.model.calibration import Check
-from ase_decaf.model.doubt import add_doubt
+from ase_decaf.model.doubt import add_doubt, force_doubt
 from ase_decaf.model.formats.archive import prefixed, under
 from ase_decaf.model.heads.dipole import Dipole
 from ase_decaf.model.heads.direct import DirectForces
@@ -119,8 +119,23 @@ class SparseRegressor:
                 scene = Scene(head.descriptor, atoms)
             results.update(head.predict(scene, uncertainty))
         if "deviations" in results:
-            add_doubt(results, atoms, self.noises, self._novelty.std(atoms, results.pop("novelty")))
+            add_doubt(results, atoms, self.noises, self._novelty.std(atoms.numbers, results.pop("novelty")))
         return results
+
+    def on_scene(self, scene: Scene, uncertainty: bool) -> Results:
+        """The surface alone, with each atom's share of the stress, and ``forces_std`` as the only doubt."""
+        results = self.surface.predict(scene, uncertainty, stresses=True)
+        if uncertainty:
+            novel = self._novelty.std(scene.atoms.numbers[: scene.n_own], results["novelty"])
+            results["forces_std"] = force_doubt(results["deviations"], self.noises, novel)
+        return results
+
+    @property
+    def surface(self) -> Surface:
+        """The head that gives the energy. It is a ``ValueError`` if the labels had only dipoles."""
+        if not isinstance(head := self.heads.get("surface"), Surface):
+            raise ValueError("the model has no energy surface: none of its labels has an energy or forces")
+        return head
 
     def left_out(self, labels: Sequence[Label]) -> list[Check]:
         """Expected and true errors of some of the labels just fitted, each as if left out."""

@@ -1,6 +1,7 @@
 """The reference ``pyscf:XC/BASIS``. Importing this needs PySCF."""
 
 import warnings
+from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -17,20 +18,33 @@ from ase_decaf.references.core_potentials import core_potential
 class PySCFMolecule(Calculator):
     """Energy, forces and dipole of a molecule from one SCF, which starts from the last density.
 
-    ``xc`` is a functional that PySCF knows, or ``hf``. ``spin`` is the number of unpaired electrons,
-    and above zero the calculation is unrestricted. The dipole is taken about the origin.
+    ``xc`` is a functional that PySCF knows, or ``hf``. An ending such as ``-d3bj`` or ``-d4`` adds that
+    dispersion correction. ``spin`` is the number of unpaired electrons, and above zero the calculation is
+    unrestricted. The dipole is taken about the origin.
     """
 
     implemented_properties = ["energy", "free_energy", "forces", "dipole"]
     default_parameters = {"max_cycle": 100}
     discard_results_on_any_change = True
 
-    def __init__(self, *, xc: str, basis: str, charge: int = 0, spin: int = 0, max_cycle: int = 100) -> None:
+    def __init__(
+        self,
+        *,
+        xc: str,
+        basis: str,
+        charge: int = 0,
+        spin: int = 0,
+        max_cycle: int = 100,
+        density_fit: bool = False,
+    ) -> None:
         try:
             dft.libxc.parse_xc(parse_dft(xc)[0])
-        except (KeyError, ValueError):
+        except (KeyError, ValueError, NotImplementedError):
             raise ValueError(f"PySCF knows no functional {xc!r}") from None
-        super().__init__(xc=xc.lower(), basis=basis.lower(), charge=charge, spin=spin, max_cycle=max_cycle)
+        if parse_dft(xc)[2]:
+            _check_dispersion(xc)
+        more: dict[str, Any] = {"max_cycle": max_cycle} | ({"density_fit": True} if density_fit else {})
+        super().__init__(xc=xc.lower(), basis=basis.lower(), charge=charge, spin=spin, **more)
         self._guess: tuple[object, np.ndarray] | None = None
 
     def calculate(
@@ -46,6 +60,8 @@ class PySCFMolecule(Calculator):
 
         xc = self.parameters["xc"]
         field = scf.HF(molecule) if xc == "hf" else dft.KS(molecule, xc=xc)
+        if self.parameters.get("density_fit"):
+            field = field.density_fit()
         field.chkfile = None
         field.conv_tol, field.conv_tol_grad = 1e-9, 3e-6  # The forces' error is linear in the second.
         field.max_cycle = self.parameters["max_cycle"]
@@ -87,3 +103,13 @@ class PySCFMolecule(Calculator):
                 )
             except (BasisNotFoundError, KeyError):
                 raise ValueError(f"PySCF has no basis {basis!r} for {atoms.symbols}") from None
+
+
+def _check_dispersion(xc: str) -> None:
+    """PySCF would find that a correction is missing only once an SCF has been paid for."""
+    if find_spec("pyscf.dispersion") is None:
+        raise ImportError(f"{xc} needs a dispersion correction: `pip install pyscf-dispersion`")
+    try:
+        dft.KS(gto.M(atom="H 0 0 0; H 0 0 1", verbose=0), xc=xc).get_dispersion()
+    except (ValueError, RuntimeError, NotImplementedError) as error:
+        raise ValueError(f"PySCF has no dispersion correction for {xc!r}: {error}") from None

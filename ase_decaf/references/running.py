@@ -23,6 +23,10 @@ class ReferenceFailed(RuntimeError):
     """The reference raised an error, did not converge, or gave values that cannot be a label."""
 
 
+class BaselineFailed(ReferenceFailed):
+    """The same for a baseline. Where there is a reference, that answers instead."""
+
+
 def run_reference(reference: Any, atoms: Atoms) -> Atoms:
     """Run one calculation, and return a labelled copy of ``atoms`` without constraints.
 
@@ -50,6 +54,7 @@ def check_state(reference: Any, atoms: Atoms) -> None:
 
 def _run(calculator: Any, atoms: Atoms, role: str) -> Atoms:
     name = f"the {role} {name_of(calculator)}"
+    failure = BaselineFailed if role == "baseline" else ReferenceFailed
     try:
         values = _checked_values(calculator, atoms)
     except BaseException as error:
@@ -57,14 +62,14 @@ def _run(calculator: Any, atoms: Atoms, role: str) -> Atoms:
         if not isinstance(error, Exception):
             raise
         kind = "" if type(error) in (ValueError, RuntimeError) else f"{type(error).__name__}: "
-        raise ReferenceFailed(f"{name} failed: {kind}{error}") from error
+        raise failure(f"{name} failed: {kind}{error}") from error
 
     found = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell.array, pbc=atoms.pbc, info=values)
     try:
         label = Label.from_atoms(found, "energy")
     except ValueError as error:
         forget(calculator)
-        raise ReferenceFailed(f"{name} gave no usable result: {error}") from None
+        raise failure(f"{name} gave no usable result: {error}") from None
     labelled = Label(_unconstrained(atoms), label.values).to_atoms()
     if label.origin.energy:
         labelled.calc.results["free_energy"] = float(Label.from_atoms(found).values["energy"])

@@ -3,6 +3,7 @@
 import importlib
 import inspect
 import os
+import re
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -16,7 +17,9 @@ from ase_decaf.references.toml_file import ReferenceFile
 from ase_decaf.references.wrappers import close, codes_of
 from ase_decaf.structures.state import demands_spin, stated_charge, stated_spin
 
-_SPECS = "emt, xtb, pyscf:XC/BASIS, FILE.toml or module:callable"
+BUILT_IN = "xtb, gfn1, emt or pyscf:XC/BASIS"
+_SPECS = "emt, xtb, gfn1, pyscf:XC/BASIS, FILE.toml or module:callable"
+_TIGHT_BINDING = {"xtb": "GFN2-xTB", "gfn1": "GFN1-xTB"}
 
 
 def make_reference(
@@ -24,13 +27,21 @@ def make_reference(
 ) -> Any:
     """The ASE calculator that ``spec`` names.
 
-    ``spec`` is ``emt``, ``xtb`` (GFN2-xTB from tblite), ``pyscf:XC/BASIS`` such as
-    ``pyscf:b3lyp/def2-svp``, ``FILE.toml`` or ``module:callable``. ``charge`` is in e, and ``spin`` is
+    ``spec`` is ``emt``, ``xtb`` or ``gfn1`` (GFN2-xTB and GFN1-xTB from tblite), ``pyscf:XC/BASIS`` such as
+    ``pyscf:b3lyp-d3bj/def2-svp``, with ``/df`` after it for density fitting, ``FILE.toml`` or
+    ``module:callable``. ``charge`` is in e, and ``spin`` is
     the number of unpaired electrons. The callable returns any calculator. Its module is looked for in the
     working folder too, and it is given those of ``charge``, ``spin`` and ``directory`` that it names as
     parameters. A charge or spin that would not reach a quantum code is a ``ValueError``.
     """
     return _make(spec, charge, spin, None, directory)
+
+
+def built_in(spec: str) -> str | None:
+    """The SPEC in one spelling, if it names a calculator that needs no file and no module of the user's."""
+    spec = spec.strip().lower()
+    known = spec in ("emt", *_TIGHT_BINDING) or re.fullmatch(r"pyscf:[^/]+/[^/]+(/df)?", spec)
+    return spec if known and not _is_file(spec) else None
 
 
 def maker_for(spec: str, atoms: Atoms) -> Callable[..., Any]:
@@ -72,19 +83,20 @@ def _make(
         if charge or spin:
             raise ValueError("EMT has no electrons, so it takes no charge and no spin")
         return EMT()
-    if kind.lower() == "xtb" and not colon:
+    if kind.lower() in _TIGHT_BINDING and not colon:
         _require("tblite", "xtb")
         from tblite.ase import TBLite
 
-        return TBLite(method="GFN2-xTB", charge=charge, multiplicity=spin + 1, verbosity=0)
+        return TBLite(method=_TIGHT_BINDING[kind.lower()], charge=charge, multiplicity=spin + 1, verbosity=0)
     if kind.lower() == "pyscf":
-        xc, _, basis = rest.partition("/")
+        fitted = rest.lower().endswith("/df")
+        xc, _, basis = (rest[:-3] if fitted else rest).partition("/")
         if not (xc and basis):
             raise ValueError(f"{spec!r} needs a functional and a basis, as in pyscf:b3lyp/def2-svp")
         _require("pyscf", "pyscf")
         from ase_decaf.references.pyscf_molecule import PySCFMolecule
 
-        return PySCFMolecule(xc=xc, basis=basis, charge=charge, spin=spin)
+        return PySCFMolecule(xc=xc, basis=basis, charge=charge, spin=spin, density_fit=fitted)
     if not (kind and rest):
         raise ValueError(f"unknown reference {spec!r}: use {_SPECS}")
     factory = _find(kind, rest)
@@ -112,7 +124,7 @@ def _require(package: str, extra: str) -> None:
         importlib.import_module(package)
     except ImportError as error:
         raise ImportError(
-            f"the reference {extra} needs {package} ({error}). Install it with `pip install {package}`, "
+            f"{extra} needs {package} ({error}). Install it with `pip install {package}`, "
             f'or from the ase-decaf source folder with `pip install ".[{extra}]"`'
         ) from None
 

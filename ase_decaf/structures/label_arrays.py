@@ -10,8 +10,8 @@ from ase_decaf.structures.results import PROPERTIES, Property, Values
 
 
 def labels_to_arrays(labels: Sequence[Label]) -> dict[str, np.ndarray]:
-    """The structures, their values, and their weights."""
-    structures = [label.atoms for label in labels]
+    """The structures, their values, their weights, and what a built-in baseline gave for them."""
+    structures, baselines = [label.atoms for label in labels], [label.baseline for label in labels]
     return {
         "sizes": np.array([len(atoms) for atoms in structures]),
         "numbers": np.concatenate([atoms.numbers for atoms in structures]),
@@ -21,13 +21,18 @@ def labels_to_arrays(labels: Sequence[Label]) -> dict[str, np.ndarray]:
         "charges": np.array([atoms.info["charge"] for atoms in structures]),
         **_joined([label.values for label in labels], ""),
         **_joined([label.weights for label in labels], "weights."),
+        **(_joined(baselines, "baseline.") if any(baselines) else {}),
     }
 
 
 def labels_from_arrays(arrays: Mapping[str, np.ndarray]) -> list[Label]:
     """Undo ``labels_to_arrays``."""
     sizes = arrays["sizes"]
-    values = _parted(arrays, "", [{"forces": (n, 3), "stress": (6,), "dipole": (3,)} for n in sizes])
+    shapes: list[dict[Property, tuple[int, ...]]] = [
+        {"forces": (n, 3), "stress": (6,), "dipole": (3,)} for n in sizes
+    ]
+    values = _parted(arrays, "", shapes)
+    baselines = _parted(arrays, "baseline.", shapes) if "baseline.has" in arrays else [{} for _ in sizes]
     weights = _parted(arrays, "weights.", [{"forces": (n,)} for n in sizes])
     labels = []
     for i, end in enumerate(np.cumsum(sizes)):
@@ -36,7 +41,7 @@ def labels_from_arrays(arrays: Mapping[str, np.ndarray]) -> list[Label]:
             arrays["numbers"][mine], arrays["positions"][mine], cell=arrays["cells"][i], pbc=arrays["pbc"][i]
         )
         atoms.info["charge"] = float(arrays["charges"][i])
-        labels.append(Label(atoms, values[i], weights[i]))
+        labels.append(Label(atoms, values[i], weights[i], baseline=baselines[i]))
     return labels
 
 

@@ -12,7 +12,7 @@ from ase_decaf.structures.label_arrays import labels_from_arrays, labels_to_arra
 from ase_decaf.structures.labels import Label, bare_structure, structure_key
 from ase_decaf.structures.provenance import OVERRULE, Energy, Identity, Origin, describe, other_theory
 from ase_decaf.structures.results import Property
-from ase_decaf.structures.state import known_spin, parity_problem, total_charge
+from ase_decaf.structures.state import known_spin, parity_problem, stated_charge, total_charge
 
 _SAME_SPIN = 0.25  # Moments that come from a calculation sum only roughly to the spin.
 
@@ -28,9 +28,9 @@ class LabelSet:
         self.properties: set[Property] = set()
         self.reference: Identity | None = None  # what made them, if any label has said
         self.energy: Energy | None = None  # which energy they hold, if that has mattered
+        self.spins: dict[str, float] = {}  # by formula, where a label has said
         self._by_structure: dict[bytes, list[Label]] = {}
         self._charges: dict[bytes, float] = {}
-        self._spins: dict[str, float] = {}
 
     def append(self, label: Label) -> None:
         """Add a label, unless ``check`` refuses it."""
@@ -49,7 +49,7 @@ class LabelSet:
             self.reference = origin.reference
         self.energy = self.energy or origin.energy
         if origin.spin is not None:
-            self._spins.setdefault(label.atoms.get_chemical_formula(), origin.spin)
+            self.spins.setdefault(label.atoms.get_chemical_formula(), origin.spin)
 
     def extended(self, labels: Iterable[Label]) -> "LabelSet":
         """A new set with these labels too."""
@@ -74,8 +74,8 @@ class LabelSet:
         known = self._charges.get(_formula(atoms), charge)
         if abs(known - charge) > 1e-3:
             raise _other_state(atoms, "charge", known, charge)
-        if origin.spin is not None and self._spins:
-            known = self._spins.get(atoms.get_chemical_formula(), origin.spin)
+        if origin.spin is not None and self.spins:
+            known = self.spins.get(atoms.get_chemical_formula(), origin.spin)
             if abs(known - origin.spin) > _SAME_SPIN:
                 raise _other_state(atoms, "spin", known, origin.spin)
 
@@ -98,6 +98,16 @@ class LabelSet:
             atoms.info["charge"] = charge
         return atoms
 
+    def state_of(self, atoms: Atoms, spin: float | None = None) -> tuple[float, float]:
+        """The charge and the spin that the reference would use. ``spin`` is for a label that knows its own."""
+        fixed: Mapping[str, Any] = self.reference or {}
+        if (charge := stated_charge(atoms)) is None:
+            charge = self._charges.get(_formula(atoms), fixed.get("charge", 0.0))
+        known = spin, self.spins.get(atoms.get_chemical_formula()), fixed.get("spin"), known_spin(atoms), 0
+        spin = round(next(each for each in known if each is not None))
+        odd = (atoms.numbers.sum() - round(charge) - spin) % 2
+        return charge, abs(spin - odd)
+
     def of(self, key: bytes) -> list[Label]:
         """The labels of the structure with this ``structure_key``."""
         return self._by_structure.get(key, [])
@@ -116,12 +126,12 @@ class LabelSet:
             "labels": len(self.all),
             "reference": self.reference and describe(self.reference),
             "energy": self.energy or "free_energy",
-            "spins": dict(self._spins),
+            "spins": dict(self.spins),
         }
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What a model file keeps of the labels: JSON values, and arrays."""
-        header = {"reference": self.reference, "energy": self.energy, "spins": dict(self._spins)}
+        header = {"reference": self.reference, "energy": self.energy, "spins": dict(self.spins)}
         return header, labels_to_arrays(self.all)
 
     @classmethod
@@ -130,12 +140,12 @@ class LabelSet:
         labels = cls()
         for label in labels_from_arrays(arrays):
             labels.append(label)
-        labels.reference, labels._spins = header.get("reference"), dict(header.get("spins", {}))
+        labels.reference, labels.spins = header.get("reference"), dict(header.get("spins", {}))
         labels.energy = header.get("energy", "energy")  # Format 1 never learned the free energy.
         return labels
 
     def _with_origins(self) -> list[Label]:
-        spins = [self._spins.get(label.atoms.get_chemical_formula()) for label in self.all]
+        spins = [self.spins.get(label.atoms.get_chemical_formula()) for label in self.all]
         return [
             replace(label, origin=Origin(self.reference, spin, self.energy))
             for label, spin in zip(self.all, spins, strict=True)

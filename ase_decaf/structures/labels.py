@@ -24,12 +24,16 @@ def bare_structure(atoms: Atoms) -> Atoms:
 
 @dataclass(frozen=True)
 class Label:
-    """``weights`` holds only those that are not 1: a number, or for forces one for each atom."""
+    """``weights`` holds only those that are not 1: a number, or for forces one for each atom.
+
+    ``baseline`` is what a built-in baseline gave, which has been taken off the ``values``.
+    """
 
     atoms: Atoms
     values: Values
     weights: Values = field(default_factory=dict)
     origin: Origin = Origin()
+    baseline: Values = field(default_factory=dict)
 
     @classmethod
     def from_atoms(cls, atoms: Atoms, energy: Energy | None = None) -> "Label":
@@ -81,11 +85,11 @@ class Label:
         return self.values[name].size if name in self.values else 0
 
     def to_atoms(self) -> Atoms:
-        """The structure with the values on a ``SinglePointCalculator``."""
+        """The structure with the values, and the ``baseline`` put back, on a ``SinglePointCalculator``."""
         atoms = self.atoms.copy()
         if self.weights:
             set_weights(atoms, self.weights)
-        results = as_results(self.values)
+        results = as_results(self.values | {name: self.values[name] + x for name, x in self.baseline.items()})
         self.origin.stamp(atoms, results.get("energy"))
         atoms.calc = SinglePointCalculator(atoms, **results)
         return atoms

@@ -19,6 +19,7 @@ class Results(TypedDict, total=False):
     energies: np.ndarray
     forces: np.ndarray
     stress: np.ndarray
+    stresses: np.ndarray
     dipole: np.ndarray
     forces_std: np.ndarray
     """(n_atoms,) eV/Å: the expected length of each atom's force error."""

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ase_decaf.workflows.fitting.selection import select
     from ase_decaf.workflows.parallel.exploration import explore
     from ase_decaf.workflows.parallel.labelling import label
+    from ase_decaf.workflows.reactions.run import neb
     from ase_decaf.workflows.relaxation.run import relax
     from ase_decaf.workflows.vibrations.run import vib
 
@@ -23,6 +24,7 @@ __all__ = [
     "label",
     "make_reference",
     "md",
+    "neb",
     "read_labelled",
     "relax",
     "select",
@@ -38,6 +40,7 @@ __getattr__, __dir__ = lazy_names(
         "label": "workflows.parallel.labelling",
         "make_reference": "references.specs",
         "md": "workflows.dynamics.run",
+        "neb": "workflows.reactions.run",
         "read_labelled": "files",
         "relax": "workflows.relaxation.run",
         "select": "workflows.fitting.selection",

@@ -45,3 +45,10 @@ def require_positive(**values: float) -> None:
     for name, value in values.items():
         if not isinstance(value, Real) or not 0 < float(value) < np.inf:
             raise ValueError(f"{name} must be a positive number, got {value!r}")
+
+
+def require_whole(least: int, **values: int) -> None:
+    """Raise a ``ValueError`` that names a value which is not a whole number of at least ``least``."""
+    for name, value in values.items():
+        if not isinstance(value, int | np.integer) or value < least:
+            raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")

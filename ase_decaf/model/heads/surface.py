@@ -7,7 +7,7 @@ import numpy as np
 
 from ase_decaf import tuning
 from ase_decaf.model import terms
-from ase_decaf.model.derivatives import ATOM_ROW, STRAIN_ROW, gather
+from ase_decaf.model.derivatives import ATOM_ROW, STRAIN_ROW, add_virials, gather
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.part import Arrays
 from ase_decaf.model.samples import spaced
@@ -103,13 +103,19 @@ class Surface(Head[Term]):
         super().set_weights(weights)
         self._explained = weights @ self.centring.T
 
-    def predict(self, scene: Scene, uncertainty: bool) -> Results:
+    def predict(self, scene: Scene, uncertainty: bool, stresses: bool = False) -> Results:
         """With ``uncertainty`` there are also ``novelty``, and the spread of the draws' energy and stress."""
-        species, tally = scene.graph.species, Tally.empty(scene, len(self.weights) if uncertainty else 1)
+        n, tally = scene.n_own, Tally.empty(scene, len(self.weights) if uncertainty else 1)
         for term in self.parts:
             term.add_to(tally, scene)
         forces, by_strain = gather(scene.graph, tally.by_vectors)
-        atomic, offsets = tally.energies - self._explained[: len(forces), species], self.offsets[species]
+        for more_forces, more_by_strain in (gather(*pair) for pair in tally.wider):
+            forces += more_forces
+            by_strain += more_by_strain
+        for array in forces, tally.energies, *[tally.novelty[None]] * uncertainty:
+            scene.collect(array)
+        forces, species = forces[:, :n], scene.graph.species[:n]
+        atomic, offsets = tally.energies[:, :n] - self._explained[: len(forces), species], self.offsets[species]
         results: Results = {
             "energy": float(atomic[0].sum() + offsets.sum()),
             "energies": atomic[0] + offsets,
@@ -117,9 +123,15 @@ class Surface(Head[Term]):
         }
         if volume := scene.volume:
             results["stress"] = by_strain[0] / volume
+        if volume and stresses:
+            virials = np.zeros((1, len(scene.atoms), 6))
+            for graph, by_vectors in (scene.graph, tally.by_vectors), *tally.wider:
+                add_virials(graph, by_vectors[0], virials[0])
+            scene.collect(virials)
+            results["stresses"] = virials[0, :n] / volume
         if uncertainty:
             draws = atomic[1:].sum(axis=1)
-            results["deviations"], results["novelty"] = forces[1:], tally.novelty
+            results["deviations"], results["novelty"] = forces[1:], tally.novelty[:n]
             results["energy_std"] = np.sqrt(draws @ draws / len(draws))
             if volume:
                 results["stress_std"] = np.sqrt((by_strain[1:] ** 2).sum(axis=0) / len(draws)) / volume

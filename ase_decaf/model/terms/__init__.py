@@ -3,6 +3,7 @@
 from ase_decaf.model.terms.bond import Bond
 from ase_decaf.model.terms.constants import Constants
 from ase_decaf.model.terms.many_body import ManyBody
+from ase_decaf.model.terms.multipoles import Multipoles
 from ase_decaf.model.terms.pair import Pair
 from ase_decaf.model.terms.term import Term
 from ase_decaf.model.terms.three_body import ThreeBody
@@ -10,6 +11,7 @@ from ase_decaf.model.terms.three_body import ThreeBody
 ENERGY_TERMS: list[type[Term]] = [
     ManyBody,
     Bond,
+    Multipoles,
     Pair,
     ThreeBody,
     Constants,

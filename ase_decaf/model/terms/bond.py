@@ -140,12 +140,15 @@ class Bond(SparseProcess, Term):
 
         def through_bonds(run: tuple[int, int]) -> tuple[np.ndarray, ...]:
             found = bonds.bonds_of(expansion, graph, moments, *run)
+            if scene.n_own < len(moments):  # The owner of a ghost counts the other half of a bond to it.
+                found.weights[found.ends[:, 1] >= scene.n_own] /= 2
             return bonds_pass(expansion, graph, moments, found, self.packed, weights, tally.by_vectors)
 
         for used, energies, novelty, part in in_threads(through_bonds, scene.runs):
             tally.energies[:, used] += energies
             tally.novelty[used] += novelty
             add_to_atoms(by_moments, used, part)
+        scene.collect(by_moments)
         scene.for_runs(lambda run: bonds.moments_pass(expansion, graph, *run, by_moments, tally.by_vectors))
 
     @classmethod
@@ -170,6 +173,7 @@ def _moments(expansion: BondExpansion, scene: Scene) -> np.ndarray:
     bonds.channels(expansion, scene.graph, 0, 0)
     moments = np.empty((len(scene.atoms), N_HARMONICS, LANES))
     scene.for_runs(lambda run: bonds.fill_moments(expansion, scene.graph, *run, moments))
+    scene.share(moments)
     return moments
 
 

@@ -30,4 +30,5 @@ class Constants(Term):
         table[0] = self.descriptor.composition(scene.atoms)
 
     def add_to(self, tally: Tally, scene: Scene) -> None:
-        tally.energies[:] += self.weights[: len(tally.energies), scene.graph.species]
+        own = scene.graph.species[: scene.n_own]
+        tally.energies[:, : scene.n_own] += self.weights[: len(tally.energies), own]

@@ -79,11 +79,12 @@ class ManyBody(FrameProcess, Term):
 
         def through_frames(run: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
             return frames_pass(
-                expansion, scene.layout, graph, scene.moments, *run, self.packed, weights, *tally
+                expansion, scene.layout, graph, scene.moments, *run, self.packed, weights, *tally[:3]
             )
 
         for used, part in in_threads(through_frames, scene.runs):
             add_to_atoms(by_moments, used, part)
+        scene.collect(by_moments)
         scene.for_runs(lambda run: density_pass(expansion, graph, *run, by_moments, tally.by_vectors))
 
     @classmethod

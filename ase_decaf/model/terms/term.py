@@ -7,6 +7,7 @@ import numpy as np
 
 from ase_decaf.model.part import Part
 from ase_decaf.model.scene import Scene
+from ase_decaf.structures.neighbours import Graph
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -20,12 +21,13 @@ class Tally(NamedTuple):
     energies: np.ndarray  # (n_sets, n_atoms) eV
     by_vectors: np.ndarray  # (n_sets, n_pairs, 3) eV/Å: the energy's derivative by each neighbour vector
     novelty: np.ndarray  # (n_atoms,) how far each atom lies outside what the term can express
+    wider: list[tuple[Graph, np.ndarray]]  # more ``by_vectors``, from terms that have a graph of their own
 
     @classmethod
     def empty(cls, scene: Scene, n_sets: int) -> "Tally":
         """All zeros."""
         n_atoms, n_pairs = len(scene.graph.species), len(scene.graph.index)
-        return cls(np.zeros((n_sets, n_atoms)), np.zeros((n_sets, n_pairs, 3)), np.zeros(n_atoms))
+        return cls(np.zeros((n_sets, n_atoms)), np.zeros((n_sets, n_pairs, 3)), np.zeros(n_atoms), [])
 
 
 class Term(Part):
@@ -33,6 +35,11 @@ class Term(Part):
 
     centred: ClassVar[bool] = True
     """Whether the share of its energy that the composition explains is left to the constants."""
+
+    @property
+    def cutoff(self) -> float:
+        """The longest distance in Å at which it looks for an atom's neighbours."""
+        return self.descriptor.expansion.cutoff
 
     @abstractmethod
     def plain_columns(self, geometry: "Geometry") -> "Tensor":

@@ -1,6 +1,7 @@
 """A model's errors on labelled frames, and how honest its uncertainty is about them."""
 
 import os
+import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from ase.data import chemical_symbols
 
 from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.model import Model
+from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.labels import Label
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.fitting import plots
@@ -68,25 +70,30 @@ def evaluate(
 ) -> Evaluation:
     """Compare a model with labelled ``frames``, which it does not learn.
 
-    A model of a difference needs the calculator that is its ``baseline``.
+    A model of a difference needs its ``baseline``, unless that is a built-in one. Frames on which the
+    baseline fails are left out, with a warning.
     """
     calc = DECAF(model, baseline=baseline)
     frames, learner = list(frames), policy_of(calc).learner
-    energy = learner.core.labels.energy
     rows: dict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
     numbers: list[np.ndarray] = []
     doubts: list[Any] = []
+    failed = 0
     for index, atoms in enumerate(frames):
         try:
-            label = Label.from_atoms(atoms, energy)
-            predicted = calc.model.predict(label.atoms)
+            label = Label.from_atoms(atoms, learner.core.labels.energy)
+            predicted = learner.core.predict(label.atoms, True, True)
+            learner.baseline.add_to(predicted, atoms, learner.core.labels)
         except ValueError as error:
             raise ValueError(f"frame {index}: {error}") from None
-        shift = None if baseline is None else learner.baseline.values(atoms, energy)
+        except BaselineFailed as error:
+            warnings.warn(f"frame {index} is left out, because {error}", stacklevel=2)
+            failed += 1
+            continue
         for name, value in label.values.items():
-            if name not in predicted or (shift is not None and name not in shift):
+            if name not in predicted or (name == "stress" and learner.core.stress_problem):
                 continue
-            pair = np.atleast_2d(value, predicted[name] + (0 if shift is None else shift[name]))
+            pair = np.atleast_2d(value, predicted[name])
             # A force of weight 0 is a placeholder, and no label.
             kept = label.row_weights(name)[::3] > 0 if name == "forces" else slice(None)
             rows[name].append((pair[0][kept], pair[1][kept]))
@@ -105,7 +112,7 @@ def evaluate(
         if name in rows
     }
     forces_std = np.hstack(doubts) if doubts and all(doubt is not None for doubt in doubts) else None
-    return Evaluation(len(frames), pairs, np.hstack(numbers or [np.zeros(0, int)]), forces_std)
+    return Evaluation(len(frames) - failed, pairs, np.hstack(numbers or [np.zeros(0, int)]), forces_std)
 
 
 def hold_out(frames: Sequence[Atoms], fraction: float) -> tuple[list[Atoms], list[Atoms]]:

@@ -10,6 +10,7 @@ from ase import Atoms
 from ase_decaf.references.electrons import label_spin
 from ase_decaf.references.identity import identify
 from ase_decaf.references.running import run_reference
+from ase_decaf.references.specs import built_in
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.provenance import Origin
@@ -52,8 +53,8 @@ def select(
     """
     pool = list(pool)
     _check_options(count, threshold, by, reference, candidates)
-    if model.baseline is not None:
-        raise ValueError("select cannot teach a model that learns the difference from a baseline")
+    if model.baseline is not None and not built_in(model.baseline):
+        raise ValueError("select can teach a model that has a baseline only if that is a built-in one")
     labels = _pool_labels(pool, labelled=reference is None)
     known, remaining = {_geometry(atoms) for atoms in model.frames}, []
     for i, atoms in enumerate(pool):

@@ -1,18 +1,21 @@
 """One step of a relaxation: downhill on the frozen model, from the best label, within a trust region."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from ase import Atoms, units
 from ase.calculators.calculator import Calculator, all_changes
+from ase.calculators.singlepoint import SinglePointCalculator
 from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS, LBFGS
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_decaf import tuning
 from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.results import Property
 
 
@@ -96,9 +99,25 @@ def distance(start: Atoms, end: Atoms) -> float:
 
 def descend(calc: DECAF, best: Atoms, goal: Goal, radius: float) -> tuple[Atoms, float]:
     """The structure to label next, at most about ``radius`` Å from ``best``, and its expected energy."""
+    atoms, reached = best.copy(), None
+    with suppress(BaselineFailed):
+        if policy_of(calc).learner.core.labels.all:  # It has none while the baseline has failed on them all.
+            atoms.calc = Anchored(calc, best, ("energy", "forces", "stress")[: 2 + goal.cell])
+            for _ in goal.optimiser(atoms, radius / 4).irun(goal.fmax / 10, tuning.MOST_DESCENT_STEPS):
+                reached = atoms.copy(), goal.measure(atoms)[0]
+                if distance(best, atoms) > 0.9 * radius:
+                    break
+            assert reached is not None
+            return reached
+    return reached if reached and distance(best, reached[0]) > 0 else _along_forces(best, goal, radius)
+
+
+def _along_forces(best: Atoms, goal: Goal, radius: float) -> tuple[Atoms, float]:
+    """A step that needs no model, as if everything were as stiff as a bond."""
     atoms = best.copy()
-    atoms.calc = Anchored(calc, best, ("energy", "forces", "stress") if goal.cell else ("energy", "forces"))
-    for _ in goal.optimiser(atoms, radius / 4).irun(goal.fmax / 10, tuning.MOST_DESCENT_STEPS):
-        if distance(best, atoms) > 0.9 * radius:
-            break
-    return atoms.copy(), goal.measure(atoms)[0]
+    atoms.calc = SinglePointCalculator(atoms, **best.calc.results)
+    target, (energy, force) = goal.target(atoms), goal.measure(best)
+    forces = target.get_forces()
+    step = forces * min(1 / (2 * tuning.STIFFNESS), radius / force)
+    target.set_positions(target.get_positions() + step)
+    return atoms.copy(), energy - np.vdot(forces, step) / 2

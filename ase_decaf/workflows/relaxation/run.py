@@ -13,9 +13,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_decaf import tuning
 from ase_decaf.calculator import DECAF, policy_of
-from ase_decaf.model.model import core_of
 from ase_decaf.support.progress import Progress
-from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive, require_stress
+from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive, require_stress, require_whole
 from ase_decaf.workflows.relaxation import output as files
 from ase_decaf.workflows.relaxation.descent import Goal, descend, distance, strain_mask
 
@@ -59,8 +58,7 @@ def relax(
     """
     calc = decaf_of(atoms)
     require_positive(fmax=fmax)
-    if not isinstance(steps, int | np.integer) or steps < 0:
-        raise ValueError(f"steps must be a whole number of at least 0, got {steps!r}")
+    require_whole(0, steps=steps)
     if not isinstance(pressure, Real) or not np.isfinite(pressure) or (pressure and not cell):
         raise ValueError(
             f"a pressure must be a finite number of bar, with the cell relaxed: got {pressure!r}"
@@ -113,7 +111,8 @@ def _with_reference(
         if best.info["fmax"] < goal.fmax or len(snapshots) > steps:
             return snapshots
         # One label tells nothing of the curvature, so the first step assumes that of a stiff bond.
-        blind = len(core_of(calc.model).labels.all) == 1
+        learner = policy_of(calc).learner
+        blind = len(learner.core.labels.all) == 1 and learner.baseline.name is None
         reach = min(radius, max(best.info["fmax"] / tuning.STIFFNESS, 0.01)) if blind else radius
         trial, expected = descend(calc, best, goal, reach)
         length = distance(best, trial)

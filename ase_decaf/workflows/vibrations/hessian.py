@@ -1,11 +1,11 @@
-"""Force constants and dipole derivatives, by central differences along the internal motions.
+"""Force constants and dipole derivatives, by finite differences along the internal motions.
 
-The reference takes the motions one by one, and the model learns each pair of structures. Once the model
-predicts a pair well and is sure of the rest, it is held still and takes those. No difference has one end on
-each surface, and the worst case is the reference's own Hessian, for fewer calls than Cartesian differences.
+The model gives a central difference along every motion. The reference corrects that where it has been asked:
+with one end of the motion labelled, the change of the model's error from the centre is added, and with both
+the difference is the reference's own. So the worst case is the reference's Hessian, at two calls a mode.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,127 +14,198 @@ from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.calculator import DECAF, policy_of
-from ase_decaf.model.model import core_of
+from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.results import Results
 from ase_decaf.workflows.vibrations.modes import Analysis, Motions
 
-Slopes = dict[str, np.ndarray]
-"""Derivatives along one motion: of ``forces`` (3 n_atoms,), and perhaps ``dipole`` and ``deviations``."""
+End = tuple[int, int]
+"""The number of a motion, and the side: 1, −1, or 0 for the centre."""
+
+CENTRE: End = (0, 0)
+
+Answer = dict[str, np.ndarray]
+"""``forces`` (3 n_atoms,), and perhaps ``dipole`` (3,) and ``deviations`` (n_draws, 3 n_atoms)."""
 
 
 @dataclass
 class Estimate:
-    """``constants`` (n, n) eV/Å²; draws of ``errors``, (n_draws, n, n); ``dipoles`` (3 n_atoms, 3) e."""
+    """``constants`` (n, n) eV/Å², and ``dipoles`` (3 n_atoms, 3) e.
+
+    The others are draws of errors of the constants, (n_draws, n, n), or ``None`` if the model has no draws.
+    """
 
     constants: np.ndarray
-    errors: np.ndarray | None
     dipoles: np.ndarray | None
+    unmeasured: np.ndarray | None  # from the motions that have no label
+    one_sided: np.ndarray | None  # from those that have one
+    noise: np.ndarray  # from the labels themselves
+
+    @property
+    def errors(self) -> np.ndarray | None:
+        """All three together."""
+        if self.unmeasured is None or self.one_sided is None:
+            return None
+        return self.unmeasured + self.one_sided + self.noise
 
 
 class Differences:
-    """Central differences about ``atoms`` that move no atom by more than ``delta`` Å."""
+    """Finite differences about ``atoms`` that move no atom by more than ``delta`` Å.
 
-    def __init__(self, calc: DECAF, atoms: Atoms, delta: float) -> None:
+    Motions are labelled in their order: the first ``measured`` on one side, and the first ``paired`` on both.
+    ``distrust`` tells, for each side, by how much the model missed its last tests more than it expected.
+    """
+
+    def __init__(self, calc: DECAF, atoms: Atoms, delta: float, motions: Motions | None = None) -> None:
         self.calc, self.centre, self.delta = calc, atoms.copy(), delta
         self.centre.constraints = []
-        self.motions = Motions.of(atoms)
+        self.motions = Motions.of(atoms) if motions is None else motions
         self.analysis = Analysis(self.motions, atoms.get_masses())
-        self.measured: list[Slopes] = []
-        self.distrust = 1.0
-        """By how much the model missed the last pair more than its posterior allowed."""
+        self.measured = self.paired = 0
+        self.distrust, self.dipole_miss = {1: 1.0, -1: 1.0}, np.inf
+        self._learner = policy_of(calc).learner
+        self._rows = np.vstack([self.motions.internal, self.motions.rigid])
+        self._steps = delta / np.linalg.norm(self._rows.reshape(len(self._rows), -1, 3), axis=2).max(axis=1)
+        self._labels: dict[End, Answer] = {}
+        self._baseline: dict[End, Results] = {}  # It never changes, and is the dearest part of a prediction.
+        self._predicted: dict[End, Answer] = {}
 
     @property
-    def is_complete(self) -> bool:
-        """Whether the reference has taken every motion."""
-        return len(self.measured) == len(self.motions.internal)
+    def count(self) -> int:
+        """The number of modes."""
+        return len(self.motions.internal)
 
-    def measure(self) -> None:
-        """Label the next pair."""
-        self.measured.append(self._slopes(self.motions.internal[len(self.measured)], self.calc.ask))
+    def take_up_labels(self) -> None:
+        """Label the centre, and use the ends that an earlier job has labelled."""
+        self._labels[CENTRE] = _answer(self.calc.ask(self.centre))
+        for side in 1, -1:
+            while (end := self._next(side)) and self._learner.recall(structure_key(self._structure(end))):
+                self.measure(side)
 
-    def measure_and_judge(self, tolerance: float) -> bool:
-        """Label the next pair as a test of the model, and tell whether the model may take the rest."""
-        motion, rest = self.motions.internal[len(self.measured)], self.motions.internal[len(self.measured) :]
-        learned = any(core_of(self.calc.model).labels.of(structure_key(end)) for end in self._ends(motion)[0])
-        expected = {} if learned else self._slopes(motion, self._predict)
-        self.measure()
-        if self.is_complete or "deviations" not in expected:
-            return self.is_complete
-        found = self.measured[-1]
-        miss = np.linalg.norm(rest @ (found["forces"] - expected["forces"]))
-        allowed = np.linalg.norm(expected["deviations"] @ rest.T) / np.sqrt(len(expected["deviations"]))
-        self.distrust = float(max(1.0, miss / max(allowed, 1e-12)))
-        if "dipole" in found and "dipole" in expected:
-            typical = np.sqrt(np.mean([slopes["dipole"] @ slopes["dipole"] for slopes in self.measured]))
-            if np.linalg.norm(found["dipole"] - expected["dipole"]) > tuning.DIPOLE_MISS * typical + 1e-5:
-                return False
-        estimate = self.estimate(noise=False)
-        frequencies, errors = self.analysis.frequencies(estimate.constants), self.spread(estimate)
-        limits = tolerance * np.where(frequencies < tuning.LOW_MODE, tuning.LOW_MODE_SLACK, 1.0)
-        return bool((np.sqrt(np.mean(errors**2, axis=0)) <= limits).all())
+    def measure(self, side: int) -> bool:
+        """Label the next end on this side. Returns whether that was a fair test of the model."""
+        end = self._next(side)
+        assert end is not None
+        atoms = self._structure(end)
+        ends = [end, CENTRE] if side == 1 else [end, CENTRE, (end[0], 1)]
+        known = self._learner.recall(structure_key(atoms)) or self._learner.core.labels.of(structure_key(atoms))
+        expected = None if known else self._predict_all(ends)
+        self._labels[end], self._predicted = _answer(self.calc.ask(atoms)), {}
+        self.measured, self.paired = self.measured + (side == 1), self.paired + (side == -1)
+        if expected is None or "deviations" not in expected[0]:
+            return False
+        self._test(side, expected, [self._labels[each] for each in ends])
+        return True
 
-    def estimate(self, noise: bool = True) -> Estimate:
-        """What was measured, completed by the model. ``noise`` adds the measurements' own error."""
-        internal, k = self.motions.internal, len(self.measured)
-        motions = np.vstack([internal, self.motions.rigid])
-        slopes = self.measured + [self._slopes(motion, self._predict) for motion in motions[k:]]
-        raw = -np.array([x["forces"] for x in slopes[: len(internal)]]) @ internal.T
-        raw[k:, :k] = raw[:k, k:].T
-        constants, dipoles, errors = _symmetric(raw), None, None
-        if all("dipole" in x for x in slopes):
-            dipoles = motions.T @ np.array([x["dipole"] for x in slopes])
-        guessed = slopes[k : len(internal)]
-        if all("deviations" in x for x in guessed):
-            errors = self._noise(raw) if noise else np.zeros((tuning.HESSIAN_DRAWS, *raw.shape))
-            if guessed:
-                draws = np.stack([x["deviations"] for x in guessed], axis=1) @ internal[k:].T
-                errors[:, k:, k:] += (
-                    self.distrust * _symmetric(draws)[np.arange(tuning.HESSIAN_DRAWS) % len(draws)]
-                )
-        return Estimate(constants, errors, dipoles)
+    def estimate(self) -> Estimate | None:
+        """What was measured, completed by the model. ``None`` if that takes a baseline which fails."""
+        internal, n, k = self.motions.internal, self.count, self.measured
+        found = [self._slopes(motion) for motion in range(len(self._rows))]
+        if not all(found[:n]):
+            return None
+        raw = -np.array([slopes["forces"] for slopes in found[:n]]) @ internal.T
+        dipoles = None
+        if all("dipole" in slopes for slopes in found):
+            dipoles = self._rows.T @ np.array([slopes["dipole"] for slopes in found])
+        unmeasured = one_sided = None
+        if all("deviations" in slopes for slopes in found[self.paired : n]):
+            draws = np.zeros((2, tuning.DRAWS, n, n))
+            for motion in range(self.paired, n):
+                row = self.distrust[1 if motion >= k else -1] * found[motion]["deviations"] @ internal.T
+                draws[int(motion < k), :, motion] = row
+            mixing = np.random.default_rng(0).standard_normal((2, tuning.HESSIAN_DRAWS, tuning.DRAWS))
+            mixing = np.sqrt(tuning.HESSIAN_DRAWS / tuning.DRAWS) * np.linalg.qr(mixing)[0]
+            unmeasured, one_sided = (np.tensordot(mixing[q], self._merged(draws[q]), 1) for q in range(2))
+        return Estimate(self._merged(raw), dipoles, unmeasured, one_sided, self._noise(raw))
 
-    def spread(self, estimate: Estimate) -> np.ndarray:
+    def spread(self, constants: np.ndarray, errors: np.ndarray | None) -> np.ndarray:
         """Draws of the frequencies' errors, (n_draws, n) cm⁻¹; NaN from a model with no posterior draws."""
-        frequencies = self.analysis.frequencies(estimate.constants)
-        if estimate.errors is None:
+        frequencies = self.analysis.frequencies(constants)
+        if errors is None:
             return np.full((1, len(frequencies)), np.nan)
-        return self.analysis.frequencies(estimate.constants + estimate.errors) - frequencies
+        return self.analysis.frequencies(constants + errors) - frequencies
+
+    def _next(self, side: int) -> End | None:
+        motion, limit = (self.measured, self.count) if side == 1 else (self.paired, self.measured)
+        return (motion, side) if motion < limit else None
+
+    def _test(self, side: int, expected: list[Answer], found: list[Answer]) -> None:
+        """A first end tests the slope along its motion, and a second the curvature of the forces."""
+        factors = (1, -1) if side == 1 else (1, -2, 1)
+
+        def combined(answers: list[Answer], name: str) -> Any:
+            return sum(factor * answer[name] for factor, answer in zip(factors, answers, strict=True))
+
+        rest = self.motions.internal[self.measured - 1 if side == 1 else 0 :]
+        miss = np.linalg.norm(rest @ (combined(found, "forces") - combined(expected, "forces")))
+        allowed = np.linalg.norm(combined(expected, "deviations") @ rest.T) / np.sqrt(tuning.DRAWS)
+        self.distrust[side] = float(max(1.0, miss / max(allowed, 1e-12)))
+        if side == 1:
+            self.dipole_miss = 0.0
+        if side == 1 and all("dipole" in answer for answer in found + expected):
+            changes = [self._labels[m, 1]["dipole"] - found[1]["dipole"] for m in range(self.measured)]
+            miss = np.linalg.norm(combined(found, "dipole") - combined(expected, "dipole"))
+            self.dipole_miss = float(miss / (np.sqrt(3 * np.mean(np.square(changes))) + 1e-3 * self.delta))
+
+    def _slopes(self, motion: int) -> Answer:
+        """The derivatives along a motion, where ``deviations`` are errors that may remain in them."""
+        step, ends = self._steps[motion], [(motion, 1), (motion, -1), CENTRE]
+        if motion < self.paired:
+            plus, minus = (self._labels[end] for end in ends[:2])
+            return {name: (plus[name] - minus[name]) / (2 * step) for name in plus.keys() & minus.keys()}
+        if (predicted := self._predict_all(ends)) is None:
+            return {}
+        plus, minus, centre = predicted
+        slopes = {name: (plus[name] - minus[name]) / (2 * step) for name in plus}
+        if motion < self.measured:
+            for name in list(slopes):
+                slopes[name] -= (plus[name] - centre[name]) / step
+                if name in self._labels[CENTRE]:
+                    slopes[name] += (self._labels[motion, 1][name] - self._labels[CENTRE][name]) / step
+                elif name != "deviations":
+                    del slopes[name]
+        return slopes
+
+    def _merged(self, raw: np.ndarray) -> np.ndarray:
+        """Symmetric matrices from rows. Of two entries that should be equal, the better measured one counts."""
+        rank = (np.arange(self.count) < self.measured).astype(int) + (np.arange(self.count) < self.paired)
+        share = (1 + np.sign(rank[:, None] - rank)) / 2
+        return share * raw + (share * raw).swapaxes(-1, -2)
 
     def _noise(self, raw: np.ndarray) -> np.ndarray:
         """Errors of the measured rows: as large as their asymmetry shows, and what anharmonicity leaves."""
-        k, rng = len(self.measured), np.random.default_rng(0)
+        k, rng = self.measured, np.random.default_rng(0)
         size = np.sqrt(((raw - raw.T)[:k, :k] ** 2).sum() / max(2 * k * (k - 1), 1))
         errors = size * rng.standard_normal((tuning.HESSIAN_DRAWS, *raw.shape))
         errors[:, k:] = 0.0
-        errors[:, k:, :k] = errors[:, :k, k:].transpose(0, 2, 1)
         signs = np.repeat([1.0, -1.0], tuning.HESSIAN_DRAWS // 2)[:, None, None]
-        return _symmetric(errors + signs * 2 * tuning.ANHARMONICITY * self.delta**2 * raw)
+        return self._merged(errors + signs * 2 * tuning.ANHARMONICITY * self.delta**2 * raw)
 
-    def _predict(self, atoms: Atoms) -> Results:
-        results = policy_of(self.calc).learner.predict(atoms, False, True)
-        if self.calc.model.fingerprint.frames == "smooth":
-            results["deviations"] = core_of(self.calc.model).predict(atoms, True, False)["deviations"]
-        return results
+    def _predict_all(self, ends: list[End]) -> list[Answer] | None:
+        try:
+            return [self._predict(end) for end in ends] if self._learner.core.labels.all else None
+        except BaselineFailed:
+            return None
 
-    def _ends(self, motion: np.ndarray) -> tuple[list[Atoms], float]:
-        shifts = motion.reshape(-1, 3)
-        step = self.delta / np.linalg.norm(shifts, axis=1).max()
-        ends = [self.centre.copy(), self.centre.copy()]
-        ends[0].positions += step * shifts
-        ends[1].positions -= step * shifts
-        return ends, step
+    def _predict(self, end: End) -> Answer:
+        if end not in self._predicted:
+            atoms = self._structure(end)
+            if end not in self._baseline:
+                self._baseline[end] = self._learner.baseline_of(atoms)
+            answer = _answer(self._learner.predict_difference(atoms, True, True))
+            if self._baseline[end]:
+                added = _answer(self._baseline[end]) | {"deviations": np.zeros(())}
+                answer = {name: value + added[name] for name, value in answer.items() if name in added}
+            self._predicted[end] = answer
+        return self._predicted[end]
 
-    def _slopes(self, motion: np.ndarray, surface: Callable[[Atoms], Mapping[str, Any]]) -> Slopes:
-        ends, step = self._ends(motion)
-        plus, minus = (surface(end) for end in ends)
-        shapes = {"forces": (-1,), "dipole": (3,), "deviations": (-1, motion.size)}
-        return {
-            name: (plus[name] - minus[name]).reshape(shape) / (2 * step)
-            for name, shape in shapes.items()
-            if name in plus and name in minus
-        }
+    def _structure(self, end: End) -> Atoms:
+        atoms, (motion, side) = self.centre.copy(), end
+        if side:
+            atoms.positions += side * self._steps[motion] * self._rows[motion].reshape(-1, 3)
+        return atoms
 
 
-def _symmetric(matrices: np.ndarray) -> np.ndarray:
-    return (matrices + matrices.swapaxes(-1, -2)) / 2
+def _answer(results: Mapping[str, Any]) -> Answer:
+    shapes = {"forces": (-1,), "dipole": (3,), "deviations": (-1, results["forces"].size)}
+    return {name: results[name].reshape(shape) for name, shape in shapes.items() if name in results}

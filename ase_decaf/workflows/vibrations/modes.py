@@ -25,12 +25,8 @@ class Motions:
 
     @classmethod
     def of(cls, atoms: Atoms) -> "Motions":
-        """``FixAtoms`` and ``FixCartesian`` remove coordinates. No other constraint does."""
-        fixed = np.zeros((len(atoms), 3), bool)
-        for held in atoms.constraints:
-            if isinstance(held, FixAtoms | FixCartesian):
-                fixed[held.index] |= getattr(held, "mask", True)
-        rigid = _rigid_motions(atoms)
+        """Fixed coordinates have no part in them."""
+        fixed, rigid = fixed_coordinates(atoms), _rigid_motions(atoms)
         if fixed.any():
             _, sizes, mixtures = np.linalg.svd(rigid[:, fixed.ravel()].T)
             rigid = mixtures[(sizes > 1e-6).sum() :] @ rigid
@@ -40,6 +36,22 @@ class Motions:
         random = np.random.default_rng(0).standard_normal((count, fixed.size)) * ~fixed.ravel()
         internal = np.linalg.qr((random - random @ rigid.T @ rigid).T)[0].T
         return cls(internal * ~fixed.ravel(), rigid * ~fixed.ravel())
+
+    def led_by(self, directions: list[np.ndarray]) -> "Motions":
+        """The same motions mixed anew, so that the first few span these directions."""
+        if not directions:
+            return self
+        columns = np.column_stack([*(self.internal @ x for x in directions), np.eye(len(self.internal))])
+        return Motions(np.linalg.qr(columns)[0].T @ self.internal, self.rigid)
+
+
+def fixed_coordinates(atoms: Atoms) -> np.ndarray:
+    """(n_atoms, 3): those that ``FixAtoms`` or ``FixCartesian`` hold. No other constraint counts."""
+    fixed = np.zeros((len(atoms), 3), bool)
+    for held in atoms.constraints:
+        if isinstance(held, FixAtoms | FixCartesian):
+            fixed[held.index] |= getattr(held, "mask", True)
+    return fixed
 
 
 def _rigid_motions(atoms: Atoms) -> np.ndarray:

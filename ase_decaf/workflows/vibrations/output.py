@@ -9,7 +9,6 @@ from ase import Atoms, units
 from ase.io.trajectory import TrajectoryWriter
 from scipy.signal import find_peaks
 
-from ase_decaf.model.model import core_of
 from ase_decaf.references.identity import identify
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.disk import write_atomically
@@ -23,21 +22,22 @@ KM_PER_MOL = units._Nav * (units.Debye * units._e) ** 2 / units._amu / (12 * uni
 _SNAPSHOTS, _AMPLITUDE = 24, 0.3  # in one period of a mode, and Å for the atom that moves most
 
 
-def read_verdict(folder: Path, differences: Differences, tolerance: float) -> tuple[int, float] | None:
-    """The pairs that were enough for this same job and the ``distrust`` then, which labels cannot tell."""
+def read_verdict(folder: Path, differences: Differences, tolerance: float) -> dict[int, float] | None:
+    """If the labels were enough for this same job, the ``distrust`` then, which labels cannot tell."""
     try:
         record = json.loads((folder / VERDICT).read_bytes())
-        if record["job"] == _job(differences, tolerance) and record["labels"] <= _labels(differences):
-            return int(record["pairs"]), float(record["distrust"])
+        enough = record["pairs"] <= differences.paired and record.get("motions", 0) <= differences.measured
+        if record["job"] == _job(differences, tolerance) and enough:
+            return {1: float(record["distrust"]), -1: float(record.get("distrust_of_curvature", 1.0))}
     except (OSError, ValueError, LookupError, TypeError):
         pass
     return None
 
 
 def write_verdict(folder: Path, differences: Differences, tolerance: float) -> None:
-    """Let the same job end at the same pair."""
-    record = {"job": _job(differences, tolerance), "labels": _labels(differences)}
-    record |= {"pairs": len(differences.measured), "distrust": differences.distrust}
+    """Let the same job end at the same displacement."""
+    record = {"job": _job(differences, tolerance), "motions": differences.measured, "pairs": differences.paired}
+    record |= {"distrust": differences.distrust[1], "distrust_of_curvature": differences.distrust[-1]}
     write_atomically(folder / VERDICT, json.dumps(record))
 
 
@@ -64,10 +64,6 @@ def _job(differences: Differences, tolerance: float) -> str:
     return json.dumps(
         [structure_key(differences.centre).hex(), count, differences.delta, tolerance, reference]
     )
-
-
-def _labels(differences: Differences) -> int:
-    return len(core_of(differences.calc.model).labels.all)
 
 
 def _write_csv(path: Path, rows: np.ndarray, header: str) -> None:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ase_decaf.workflows.vibrations.thermochemistry import Thermochemistry
+
 
 @dataclass(frozen=True)
 class VibResult:
@@ -26,3 +28,5 @@ class VibResult:
     """Rows of wavenumber (cm⁻¹) and intensity per cm⁻¹; with no dipoles, the density of modes."""
     reference_calls: int
     """Made by this job, with the relaxation's."""
+    thermochemistry: Thermochemistry | None = None
+    """Of the ideal gas, for a molecule with no fixed atom."""

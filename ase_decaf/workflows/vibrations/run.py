@@ -2,18 +2,23 @@
 
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from ase import Atoms, units
 
+from ase_decaf.calculator import policy_of
+from ase_decaf.references.running import BaselineFailed
 from ase_decaf.support.progress import Progress, silent
 from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive
 from ase_decaf.workflows.relaxation import run as relaxation
 from ase_decaf.workflows.vibrations import output as files
 from ase_decaf.workflows.vibrations.hessian import Differences
+from ase_decaf.workflows.vibrations.learning import learn
 from ase_decaf.workflows.vibrations.modes import Motions, broadened, zero_point_energy
 from ase_decaf.workflows.vibrations.result import VibResult
+from ase_decaf.workflows.vibrations.thermochemistry import ideal_gas
 
 
 def vib(
@@ -25,22 +30,26 @@ def vib(
     tolerance: float = 1.0,
     delta: float = 0.005,
     width: float = 15.0,
+    temperature: float = 298.15,
+    pressure: float = 1.0,
     output: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> VibResult:
     """The normal modes of ``atoms``, whose calculator is a ``DECAF``.
 
     The atoms are first relaxed to ``fmax`` (eV/Å) in at most ``steps`` steps, unless ``relax`` is false, as
-    for a transition state. Pairs of structures, with atoms moved by up to ``delta`` Å, are then labelled
+    for a transition state. Structures with atoms moved by up to ``delta`` Å are then labelled
     until the model knows every frequency to ``tolerance`` cm⁻¹, or three times that below 500 cm⁻¹. That
     never takes more than two calls for each mode. With no reference, the model is used as it is.
 
     Atoms and coordinates held by ``FixAtoms`` or ``FixCartesian`` do not vibrate. ``width`` is the full width
-    of the spectrum's lines in cm⁻¹. ``output``, by default the calculator's store, gets tables, a plot and a
+    of the spectrum's lines in cm⁻¹. A free molecule gets its ideal-gas thermochemistry at ``temperature`` (K)
+    and ``pressure`` (bar). ``output``, by default the calculator's store, gets tables, a plot and a
     trajectory of each mode. ``progress(status, fraction)`` follows the work.
     """
     calc = decaf_of(atoms)
     require_positive(fmax=fmax, tolerance=tolerance, delta=delta, width=width)
+    require_positive(temperature=temperature, pressure=pressure)
     Motions.of(atoms)  # Refuse a structure with no modes before it costs a calculation.
     folder = output_folder(calc, output)
     report, calls = progress or silent, calc.reference_calls
@@ -56,11 +65,14 @@ def vib(
             )
     differences = Differences(calc, atoms, float(delta))
     if can_ask(calc):
-        calc.ask(atoms)
-        _learn(differences, float(tolerance), folder, report)
-    else:
-        calc.get_forces(atoms)  # It warns if the model is unsure here.
+        _learn(differences, float(tolerance), folder, lambda text, done: report(text, 0.3 + 0.7 * done))
+    calc.get_forces(atoms)  # It is a label by now, or else this warns if the model is unsure here.
     result = _analyse(differences, float(width), calc.reference_calls - calls)
+    if _is_free_molecule(atoms, differences.motions) and "energy" in calc.results:
+        learner = policy_of(calc).learner
+        energy, spin = learner.on_surface(calc.results), learner.core.labels.state_of(atoms)[1]
+        gas = ideal_gas(atoms, result.frequencies, energy, spin, float(temperature), float(pressure))
+        result = replace(result, thermochemistry=gas)
     if folder:
         files.write(folder, atoms, result)
     if relax and (imaginary := result.frequencies[result.frequencies < 0]).size:
@@ -74,25 +86,26 @@ def vib(
 
 
 def _learn(differences: Differences, tolerance: float, folder: Path | None, report: Progress) -> None:
-    """Label pairs until the model may take over. Pairs labelled by an earlier job cost no call."""
-    count = len(differences.motions.internal)
-    earlier = files.read_verdict(folder, differences, tolerance) if folder else None
-    if earlier is not None:
-        pairs, differences.distrust = earlier
-        for _ in range(min(pairs, count)):
-            differences.measure()
+    """Label until the model may take over. What an earlier job has labelled costs no call."""
+    differences.take_up_labels()
+    if folder and (earlier := files.read_verdict(folder, differences, tolerance)):
+        differences.distrust = earlier
         return
-    while not differences.measure_and_judge(tolerance):
-        done = len(differences.measured)
-        report(f"pair {done} of at most {count}", 0.3 + 0.7 * done / count)
+    learn(differences, tolerance, report)
     if folder:
         files.write_verdict(folder, differences, tolerance)
 
 
+def _is_free_molecule(atoms: Atoms, motions: Motions) -> bool:
+    return not atoms.pbc.any() and len(motions.internal) + len(motions.rigid) == 3 * len(atoms)
+
+
 def _analyse(differences: Differences, width: float, calls: int) -> VibResult:
     estimate, internal = differences.estimate(), differences.motions.internal
+    if estimate is None:
+        raise BaselineFailed("the baseline fails next to this structure, and there is no reference to ask")
     frequencies = differences.analysis.frequencies(estimate.constants)
-    modes, spread = differences.analysis.modes(estimate.constants), differences.spread(estimate)
+    modes, spread = differences.analysis.modes(estimate.constants), differences.spread(estimate.constants, estimate.errors)
     intensities = None
     if estimate.dipoles is not None:
         intensities = np.square(modes @ estimate.dipoles / units.Debye).sum(axis=1)

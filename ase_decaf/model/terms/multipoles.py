@@ -1,0 +1,179 @@
+"""The multipole term: each atom's bonds give it multipoles, which act on those of the atoms around it.
+
+    E_i = ½ Σ_k Σ C[e_i, e_k; n; a, b] · g_n(r_ik) · view_a(i, toward k) · view_b(k, toward i)
+
+Every bond adds a scalar, a vector along it and a quadrupole to its atom, once as it is and once in proportion to
+its stretch. An atom's view holds those, and their components along the line to the other atom. So the term
+couples the lengths and directions of two bonds that are far apart, which the density is too blurred to do.
+That is how conjugation, the polarisation of a hydrogen bond, and torsions act.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from scipy.linalg import eigh
+
+from ase_decaf import tuning
+from ase_decaf.model.derivatives import ATOM_ROW
+from ase_decaf.model.kernel import multipoles as loops
+from ase_decaf.model.kernel.multipoles import GROUPS, N_KINDS, N_PRODUCTS, N_RADIAL
+from ase_decaf.model.part import Arrays, Block, Shapes, Survey
+from ase_decaf.model.samples import rattled, spaced
+from ase_decaf.model.scene import Scene
+from ase_decaf.model.terms.term import Tally, Term
+from ase_decaf.structures.neighbours import Graph
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from ase_decaf.fingerprint.smooth.differentiable import Geometry
+
+_ENTRIES = N_RADIAL * N_PRODUCTS
+
+
+class Multipoles(Term):
+    """Its columns are the combinations of C's entries that move the labels' forces most, in that order.
+
+    ``combinations`` is (n_columns, n_entries), and each is for one of the ``pairs`` of elements, (n_columns, 2).
+    The ``cutoff`` in Å is its own.
+    """
+
+    name = "multipoles"
+    columns_per_point = 0.3
+
+    @classmethod
+    def suits(cls, survey: Survey) -> bool:
+        """In liquid water it took 4 % off the error and added 20 % to a step, and on platinum it did less."""
+        return not survey.condensed
+
+    @classmethod
+    def choose(cls, survey: Survey) -> Arrays:
+        n, structures = len(survey.descriptor.elements), survey.structures
+        formulas = list({atoms.get_chemical_formula(): atoms for atoms in structures}.values())
+        count = -(-tuning.MULTIPOLE_SAMPLE // round(np.mean([len(atoms) for atoms in structures])))
+        sample = spaced(structures, count) + spaced(formulas, tuning.CENTRING_FORMULAS)[: len(formulas) - 1]
+        sample += rattled(structures, max(count - len(sample), 2), np.random.default_rng(4))
+        cutoff = tuning.MULTIPOLE_CUTOFF
+        grams = {(a, b): np.zeros((_ENTRIES, _ENTRIES)) for a in range(n) for b in range(a, n)}
+        for atoms in sample:
+            scene = Scene(survey.descriptor, atoms)
+            for pair, rows in _entry_rows(scene, cutoff, False, ATOM_ROW + 3 * len(atoms)):
+                grams[pair] += rows.T @ rows
+        spectra = [eigh(gram, driver="evd", check_finite=False) for gram in grams.values()]
+        values, vectors = (np.concatenate([each[part].T for each in spectra]) for part in (0, 1))
+        order = np.argsort(-values, kind="stable")[: _count(survey.n_points, n)]
+        order = order[values[order] >= 1e-12 * values.max()]
+        pairs = np.array(list(grams))[order // _ENTRIES]
+        return {"combinations": vectors[order], "pairs": pairs, "cutoff": np.array(cutoff)}
+
+    @property
+    def cutoff(self) -> float:
+        return float(self.arrays["cutoff"])
+
+    def shapes(self) -> Shapes:
+        count = len(self.arrays["pairs"])
+        return {"combinations": (count, _ENTRIES), "pairs": (count, 2), "cutoff": ()}
+
+    def blocks(self) -> list[Block]:
+        return [Block(len(self.arrays["pairs"]), self.name)]
+
+    def resized(self, factor: float, n_points: int) -> Self:
+        count = _count(n_points, self.n_elements)
+        return type(self)(self.descriptor, self.arrays | {key: self.arrays[key][:count] for key in ("combinations", "pairs")})
+
+    def plain_columns(self, geometry: "Geometry") -> "Tensor":
+        from ase_decaf.support.tensors import torch
+
+        radii, cutoff, species = geometry.constant(self.descriptor.expansion.radii), self.cutoff, geometry.species
+        centres, neighbours, pairs = geometry.pairs_of(self.descriptor.graph(geometry.atoms, cutoff))
+        r = pairs.square().sum(dim=1).sqrt()
+        u, contact = pairs / r[:, None], radii[species[centres]] + radii[species[neighbours]]
+        weight = (1 - (r / (contact + loops.BEYOND)) ** 8).clamp_min(0) ** 3
+        kinds = torch.stack([weight, weight * loops.STRETCH * (contact / r - loops.REST)], dim=1)
+        quadrupole = u[:, :, None] * u[:, None] - torch.eye(3, dtype=u.dtype) / 3
+        shape = torch.cat([torch.ones_like(r)[:, None], u, quadrupole.flatten(1)], dim=1)
+        moments = r.new_zeros(len(geometry.atoms), N_KINDS, 13)
+        moments = moments.index_add(0, centres, kinds[:, :, None] * shape[:, None])
+
+        views = []
+        for atoms, n in (centres, u[:, None]), (neighbours, -u[:, None]):
+            scalar, vector, tensor = moments[atoms].split([1, 3, 9], dim=2)
+            turned = (tensor.unflatten(2, (3, 3)) * n[:, :, None]).sum(dim=3)
+            vectors = torch.cat([vector, turned], dim=1)
+            along = (vectors * n).sum(dim=2, keepdim=True)
+            views.append([torch.cat([torch.ones_like(scalar[:, :1]), scalar[:, 1:], along], 1), vectors, tensor])
+        products = torch.cat([(own @ far.mT).flatten(1) for own, far in zip(*views, strict=True)], dim=1)
+        peaks = np.linspace(0, np.log(loops.LAST * cutoff), N_RADIAL)  # logarithms of distances in Å
+        bells = (-0.5 * ((r.log()[:, None] - geometry.constant(peaks)) / peaks[1]) ** 2).exp()
+        radial = bells * geometry.constant(np.exp(-loops.DECAY * peaks)) * (1 - (r / cutoff) ** 4)[:, None] ** 2
+
+        n_pairs, (first, second) = self.n_elements**2, self.arrays["pairs"].T
+        kind = species[centres] * self.n_elements + species[neighbours]
+        entries = r.new_zeros(n_pairs, _ENTRIES)
+        entries = entries.index_add(0, kind, (radial[:, :, None] * products[:, None]).flatten(1))
+        combinations = geometry.constant(self.arrays["combinations"])
+        return (entries[geometry.constant(first * self.n_elements + second)] * combinations).sum(dim=1)
+
+    def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
+        for pair, rows in _entry_rows(scene, self.cutoff, strain, len(table)):
+            mine = (self.arrays["pairs"] == pair).all(axis=1)
+            table[:, mine] = rows @ self.arrays["combinations"][mine].T
+
+    def set_weights(self, weights: np.ndarray) -> None:
+        n, pairs = self.n_elements, self.arrays["pairs"]
+        half = np.zeros((len(weights), n, n, _ENTRIES))
+        for a, b in np.unique(pairs, axis=0):
+            mine = (pairs == (a, b)).all(axis=1)
+            half[:, a, b] = weights[:, mine] @ self.arrays["combinations"][mine]
+        whole = half + half.swapaxes(1, 2)[..., _exchanged()]
+        self.weights = np.ascontiguousarray(whole).reshape(len(weights), n, n, N_RADIAL, N_PRODUCTS)
+
+    def add_to(self, tally: Tally, scene: Scene) -> None:
+        cutoff, radii, weights = self.cutoff, scene.expansion.radii, self.weights[: len(tally.energies)]
+        graph, by_vectors = scene.graph_within(cutoff), tally.by_vectors
+        if graph is not scene.graph:
+            by_vectors = np.zeros((len(weights), *graph.vectors.shape))
+            tally.wider.append((graph, by_vectors))
+        moments = _moments(scene, graph)
+        scene.for_runs(
+            lambda run: loops.add_energies(
+                graph, *run, cutoff, radii, moments, weights, tally.energies, by_vectors
+            )
+        )
+
+    @classmethod
+    def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
+        return _count(n_points, n_elements), n_rows * n_elements**2 * _ENTRIES
+
+
+def _count(n_points: int, n_elements: int) -> int:
+    return int(Multipoles.columns_per_point * n_points * n_elements)
+
+
+def _moments(scene: Scene, graph: Graph) -> np.ndarray:
+    moments = np.empty((len(scene.atoms), N_KINDS, 13))
+    scene.for_runs(lambda run: loops.fill_moments(graph, *run, scene.expansion.radii, moments))
+    scene.share(moments)
+    return moments
+
+
+def _entry_rows(scene: Scene, cutoff: float, strain: bool, n_rows: int) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
+    """Each pair of the structure's elements, with the design rows of its entries: (n_rows, n_entries)."""
+    graph, radii = scene.graph_within(cutoff), scene.expansion.radii
+    moments = _moments(scene, graph)
+    halves = {e: np.zeros((n_rows, len(radii), _ENTRIES)) for e in np.unique(scene.graph.species).tolist()}
+    for e, half in halves.items():
+        loops.add_rows(graph, e, cutoff, radii, moments, strain, half.reshape(n_rows, -1))
+    for a, b in ((a, b) for a in halves for b in halves if a <= b):
+        yield (a, b), halves[a][:, b] + halves[b][:, a].take(_exchanged(), axis=1)
+
+
+@cache
+def _exchanged() -> np.ndarray:
+    """The place of each entry when its two atoms change roles."""
+    sizes = np.array([count for count, _ in GROUPS])
+    starts = np.cumsum(sizes**2) - sizes**2
+    blocks = [start + np.arange(n * n).reshape(n, n).T.ravel() for start, n in zip(starts, sizes, strict=True)]
+    return (N_PRODUCTS * np.arange(N_RADIAL)[:, None] + np.concatenate(blocks)).ravel()

@@ -1,0 +1,1 @@
+"""Reaction paths and their saddle points: ``neb``."""

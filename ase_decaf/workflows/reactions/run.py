@@ -1,0 +1,155 @@
+"""A reaction path: relax the ends, learn along the band, and have the reference confirm the saddle."""
+
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+
+from ase_decaf import tuning
+from ase_decaf.support.progress import Progress, silent
+from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive, require_whole
+from ase_decaf.workflows.reactions import ends as end_points
+from ase_decaf.workflows.reactions import output as files
+from ase_decaf.workflows.reactions.result import NEBResult
+from ase_decaf.workflows.reactions.saddle import frequencies
+from ase_decaf.workflows.reactions.search import Search, advance, on_model, survey
+from ase_decaf.workflows.reactions.surface import Point, Surface
+from ase_decaf.workflows.relaxation.run import relax
+
+
+def neb(
+    reactant: Atoms,
+    product: Atoms,
+    *,
+    images: int = 7,
+    fmax: float = 0.03,
+    steps: int = 200,
+    output: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+) -> NEBResult:
+    """The path from ``reactant``, whose calculator is a ``DECAF``, to ``product``, and its highest saddle.
+
+    The two need the same atoms in the same order, and are left as they are. Copies are relaxed, and joined by
+    a band of so many moving ``images``, which keeps the reactant's cell and fixed atoms. At most ``steps``
+    structures are then labelled. The result has ``converged`` only if the reference's own forces at the
+    saddle are under ``fmax`` (eV/Å). With no reference, the model is used as it is.
+
+    ``output``, by default the calculator's store, gets the band, the saddle, a table and a plot; a job with
+    the same ends goes on from there. ``progress(status, fraction)`` follows the work.
+    """
+    calc = decaf_of(reactant)
+    require_positive(fmax=fmax)
+    require_whole(1, images=images)
+    require_whole(0, steps=steps)
+    ends = [reactant.copy(), end_points.matched(reactant, product)]
+    folder, report, calls = output_folder(calc, output), progress or silent, calc.reference_calls
+    surface = Surface(calc, reactant)
+    for index, name in enumerate(("reactant", "product")):
+        _relax(surface, ends[index], name, fmax, folder, lambda text, _, i=index: report(text, 0.1 * i))
+    end_points.require_apart(*ends, otherwise="relax to the same structure")
+
+    if can_ask(calc):
+        search = _with_reference(surface, ends, int(images), float(fmax), steps, folder, report)
+    else:
+        search = Search(end_points.first_band(*ends, n_images=int(images)))
+        on_model(search, surface, float(fmax))
+    result = _conclude(surface, ends, search, calls)
+    if folder:
+        files.write(folder, result)
+    report(f"{result.reference_calls} reference calls", 1.0)
+    return result
+
+
+def _relax(surface: Surface, end: Atoms, name: str, fmax: float, folder: Path | None, report: Progress) -> None:
+    end.calc = surface.calc
+    relaxed = relax(
+        end,
+        fmax=min(fmax, tuning.END_FORCE),
+        output=folder and folder / name,
+        progress=lambda text, done: report(f"{name}: {text}", done),
+    )
+    if not relaxed.converged:
+        raise ValueError(f"the {name} does not relax: a force of {relaxed.fmax:.2g} eV/Å remains")
+
+
+def _with_reference(
+    surface: Surface,
+    ends: list[Atoms],
+    n_images: int,
+    fmax: float,
+    steps: int,
+    folder: Path | None,
+    report: Progress,
+) -> Search:
+    job = files.job_of(surface, ends, n_images)
+    search = files.read_search(folder, job, surface) if folder else None
+    search = search or Search(end_points.first_band(*ends, n_images=n_images))
+    while True:
+        force = np.inf if search.top is None else surface.ask(search.band[search.top]).fmax
+        search.done &= force < fmax
+        if folder:
+            files.write_search(folder, job, search)
+        stage = "along the band" if search.top is None else f"force at the saddle {force:.3f} eV/Å"
+        report(f"step {search.steps}, {stage}", 0.2 + 0.7 * search.steps / (search.steps + 15))
+        if search.done or search.steps >= steps:
+            return search
+        advance(search, surface, fmax)
+
+
+def _conclude(surface: Surface, ends: list[Atoms], search: Search, calls_before: int) -> NEBResult:
+    checked, last = can_ask(surface.calc), len(search.band) - 1
+    points = survey(surface, search.band)
+    top = search.top or 1 + int(np.nanargmax([point.energy for point in points[1:-1]]))
+    labelled = [checked and surface.is_label(positions) for positions in search.band]
+    for index in np.flatnonzero(labelled):
+        points[index] = surface.ask(search.band[index])
+    if checked:  # The band holds the product turned toward the reactant, and the label has it as it relaxed.
+        energy, labelled[last] = surface.ask(ends[1].positions).energy, True
+        points[last] = points[last]._replace(energy=energy, energy_std=0.0)
+    images = [_image(surface, *pair) for pair in zip(points, labelled, strict=True)]
+    energies = np.array([point.energy for point in points]) - points[0].energy
+
+    converged, found = search.done, None
+    if converged and energies[top] < max(energies[0], energies[last]) + tuning.ENERGY_NOISE:
+        warnings.warn("no image lies above both ends: the path has no barrier, or needs more images", stacklevel=3)
+        converged = False
+    if converged and (found := frequencies(surface, search.band[top], checked)) is not None:
+        converged = _is_saddle(found)
+    return NEBResult(
+        converged=converged,
+        from_reference=labelled[top],
+        barrier=float(energies[top]),
+        reaction_energy=float(energies[last]),
+        fmax=points[top].fmax,
+        frequency=None if found is None else float(found[0]),
+        saddle=images[top],
+        images=images,
+        energies=energies,
+        energies_std=np.array([point.energy_std for point in points]),
+        reference_calls=surface.calc.reference_calls - calls_before,
+    )
+
+
+def _is_saddle(found: np.ndarray) -> bool:
+    if found[0] >= 0:
+        warnings.warn("the top of the band has no imaginary frequency: try more images", stacklevel=4)
+    elif len(found) > 1 and found[1] < -tuning.SECOND_IMAGINARY:
+        warnings.warn(
+            f"the model finds a second imaginary frequency at the saddle, {-found[1]:.0f}i cm⁻¹, so a lower "
+            "path may lie beside this one. Check with vib --no-relax, or take away the symmetry of the ends",
+            stacklevel=4,
+        )
+    return bool(found[0] < 0)
+
+
+def _image(surface: Surface, point: Point, labelled: bool) -> Atoms:
+    atoms = surface.structure(point.positions)
+    kept = ("charge", "spin", "multiplicity")
+    atoms.info = {key: atoms.info[key] for key in kept if key in atoms.info} | {"from_reference": labelled}
+    for name in "forces", "energies", "momenta":
+        atoms.arrays.pop(name, None)
+    atoms.calc = SinglePointCalculator(atoms, energy=point.energy, forces=point.forces)
+    return atoms

@@ -1,0 +1,116 @@
+"""The search for the saddle, one label at a time: first along the whole band, and then at its top."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ase_decaf import tuning
+from ase_decaf.references.running import BaselineFailed
+from ase_decaf.workflows.reactions import band as bands
+from ase_decaf.workflows.reactions.saddle import climbed
+from ase_decaf.workflows.reactions.surface import Point, Surface
+
+
+@dataclass
+class Search:
+    """All that a job needs to go on, besides its labels."""
+
+    band: np.ndarray  # (n_images + 2, n_atoms, 3) Å, with the ends
+    top: int | None = None  # the image that is being led to the saddle, which is then a label
+    reach: float = tuning.FIRST_RADIUS  # Å that it may move before its next label
+    steps: int = 0  # labels so far
+    done: bool = False
+
+
+def advance(search: Search, surface: Surface, fmax: float) -> None:
+    """Label one more structure, or find that the search is ``done``."""
+    if search.top is None:
+        _explore(search, surface)
+    elif (top := surface.ask(search.band[search.top])).fmax >= fmax:
+        _climb(search, surface, top, fmax)
+    else:
+        _confirm(search, surface, top)
+    search.steps += not search.done
+
+
+def on_model(search: Search, surface: Surface, fmax: float) -> None:
+    """The whole search, with no reference."""
+    for _ in range(tuning.MODEL_STEPS):
+        search.band, at_rest = bands.relaxed(surface, search.band, tuning.BAND_FORCE, tuning.BAND_REACH)
+        if at_rest:
+            break
+    search.top = index = _highest([surface.predict(positions) for positions in search.band])
+    start, direction = surface.predict(search.band[index]), bands.tangent(search.band, index)
+    search.band[index] = climbed(surface, start, direction, fmax / 2, tuning.LARGEST_RADIUS)
+    search.band = bands.relaxed(surface, search.band, tuning.BAND_FORCE, tuning.LARGEST_RADIUS, index)[0]
+    search.done = surface.predict(search.band[index]).fmax < fmax
+
+
+def survey(surface: Surface, band: np.ndarray) -> list[Point]:
+    """The model's view of every image. Where the baseline fails, its doubt is infinite."""
+    points = []
+    for positions in band:
+        try:
+            points.append(surface.predict(positions, uncertainty=True))
+        except BaselineFailed:
+            points.append(Point(positions, np.nan, np.zeros(positions.shape), np.inf, np.nan))
+    return points
+
+
+def _explore(search: Search, surface: Surface) -> None:
+    """Relax the band while the model is sure enough of it. Then label its least sure image, or its top."""
+    for _ in range(tuning.MODEL_STEPS):
+        points, index, need = _neediest(surface, search.band)
+        if need > tuning.BAND_SLACK:
+            break
+        search.band, at_rest = bands.relaxed(surface, search.band, tuning.BAND_FORCE, tuning.BAND_REACH)
+        if at_rest:
+            points, index, need = _neediest(surface, search.band)
+            if need <= 1:
+                search.top, search.reach = (index := _highest(points)), tuning.FIRST_RADIUS
+            break
+    surface.ask(search.band[index])
+
+
+def _neediest(surface: Surface, band: np.ndarray) -> tuple[list[Point], int, float]:
+    """The survey, the unlabelled image that most needs a label, and its doubt over what is allowed."""
+    points = survey(surface, band)
+    energies = np.nan_to_num([point.energy for point in points], nan=points[0].energy)
+    low = max(energies[0], energies[-1]) if energies[1:-1].max() > max(energies[[0, -1]]) else energies.min()
+    height = np.clip((energies - low) / max(energies.max() - low, 1e-6), 0, 1)
+    # The barrier is decided at the top. The foot of the path has only to lead there.
+    needs = np.array([point.doubt for point in points]) * (1 + height) / (2 * tuning.BAND_DOUBT)
+    needs[[0, -1]] = 0.0
+    needs[[surface.is_label(positions) for positions in band]] = 0.0
+    return points, int(needs[1:-1].argmax()) + 1, float(needs.max())
+
+
+def _climb(search: Search, surface: Surface, top: Point, fmax: float) -> None:
+    assert search.top is not None
+    band, index = search.band, search.top
+    found = surface.ask(climbed(surface, top, bands.tangent(band, index), fmax / 5, search.reach))
+    moved = np.linalg.norm(found.positions - top.positions, axis=1).max()
+    if found.fmax > 2 * top.fmax + tuning.BAND_FORCE:
+        search.reach = max(moved / 2, 0.02)
+    elif moved > search.reach:
+        search.reach = min(1.5 * search.reach, tuning.BAND_REACH)
+    band[index] = found.positions
+    search.band = bands.relaxed(surface, band, tuning.BAND_FORCE, tuning.FIRST_RADIUS, index)[0]
+
+
+def _confirm(search: Search, surface: Surface, saddle: Point) -> None:
+    """The saddle is the barrier only if no other image may be higher. One that may be is labelled."""
+    search.band = bands.relaxed(surface, search.band, tuning.BAND_FORCE, tuning.BAND_REACH, search.top)[0]
+    points = survey(surface, search.band)
+    ceilings = np.nan_to_num([point.energy + point.energy_std for point in points], nan=np.inf)
+    ceilings[[0, search.top, -1]] = -np.inf
+    ceilings[[surface.is_label(positions) for positions in search.band]] = -np.inf
+    index = int(ceilings.argmax())
+    if ceilings[index] < saddle.energy + tuning.HIGHER_IMAGE:
+        search.done = True
+    elif surface.ask(search.band[index]).energy > saddle.energy + tuning.HIGHER_IMAGE:
+        search.top = None
+
+
+def _highest(points: list[Point]) -> int:
+    return int(np.nan_to_num([point.energy for point in points[1:-1]], nan=-np.inf).argmax()) + 1

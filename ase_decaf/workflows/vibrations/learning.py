@@ -1,0 +1,59 @@
+"""Which displacement the reference takes next, and when the model may take the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_decaf import tuning
+from ase_decaf.support.progress import Progress
+from ase_decaf.workflows.vibrations.hessian import Differences
+
+
+class _Excess(NamedTuple):
+    """The largest ratio of an error bar to what is allowed."""
+
+    unmeasured: float
+    one_sided: float
+    both: float
+
+
+def learn(differences: Differences, tolerance: float, report: Progress) -> None:
+    """Label displacements until the frequencies are known to ``tolerance`` cm⁻¹, or none is left."""
+    count, tested, sides = differences.count, set[int](), [1, 1, -1]
+    while differences.paired < count:
+        for side in sides:
+            if differences.measured == count or (side == -1 and differences.paired < differences.measured):
+                side = -1
+            else:
+                side = 1
+            if differences.paired < count and differences.measure(side):
+                tested.add(side)
+            done = differences.measured + differences.paired
+            report(f"displacement {done} of at most {2 * count}", differences.measured / count)
+        untested = [side for side in (1, -1) if side not in tested and (side == -1 or differences.measured < count)]
+        if untested:
+            sides = untested[:1]
+            continue
+        excess = _excess(differences, tolerance)
+        if excess.both <= 1:
+            return
+        # A verdict takes two predictions for each mode, so it is put off while it is sure to be the same.
+        batch = max(1, count // tuning.MODES_FOR_A_VERDICT, int(done * min(np.log2(excess.both), 3) / 10))
+        sides = [1 if excess.unmeasured >= excess.one_sided else -1] * batch
+
+
+def _excess(differences: Differences, tolerance: float) -> _Excess:
+    estimate = differences.estimate()
+    if estimate is None or estimate.unmeasured is None or estimate.one_sided is None:
+        return _Excess(np.inf, np.inf, np.inf)
+    low = differences.analysis.frequencies(estimate.constants) < tuning.LOW_MODE
+    limits = tolerance * np.where(low, tuning.LOW_MODE_SLACK, 1.0)
+    unmeasured, one_sided = (
+        np.sqrt(np.mean(differences.spread(estimate.constants, errors) ** 2, axis=0)) / limits
+        for errors in (estimate.unmeasured, estimate.one_sided)
+    )
+    left = 1 - differences.measured / differences.count
+    dipole = np.sqrt(left) * differences.dipole_miss / (tuning.DIPOLE_MISS * max(tolerance, 1)) if left else 0
+    return _Excess(
+        max(unmeasured.max(), dipole), one_sided.max(), max(np.hypot(unmeasured, one_sided).max(), dipole)
+    )
