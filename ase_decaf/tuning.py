@@ -203,6 +203,22 @@ RAISED_AUDITS = 0.8
 """The share while "auto" is at T is this times (1 − 0.1 / T), over the number of labels. They then grow as
 the root of the steps: by about 100 in the first 10,000, and 1,000 in the first million."""
 
+# ---- md
+
+POSITIONS_HELD = 4_000_000
+"""Of atoms in all the snapshots that are analysed at the end of a run. They take 100 MB."""
+SPECTRUM_SNAPSHOTS = 200_000
+"""The last so many give the spectrum. That is 100 ps at the default timestep, and takes half a minute."""
+SEGMENT = 2000.0
+"""fs in an NVE segment. Its lines are 33 cm⁻¹ wide, a third of the gap between water's two stretches."""
+SEGMENT_SLACK = 2.0
+"""Thresholds of uncertainty at which the segments warn. A few steps a little above it do a mean no harm."""
+ANALYSED_SNAPSHOTS, RDF_ATOMS = 2000, 60_000
+"""The most snapshots for the displacements, and atoms for g(r). A bin at a first peak is then good to 0.5
+%."""
+BLOCKS = 5
+"""Stretches of a run whose spread gives an error. More would be too short for diffusion to show in each."""
+
 # ---- relax
 
 FIRST_RADIUS, LARGEST_RADIUS = 0.1, 0.5
@@ -219,26 +235,45 @@ MOST_DESCENT_STEPS = 300
 # ---- vib
 
 DIPOLE_MISS = 0.01
-"""Of the typical dipole derivative. Intensities go with its square, and are then good to about 2 %."""
+"""Of the typical dipole derivative. Intensities go with its square, and are then good to about 2 %. It grows
+with the square of a tolerance above 1 cm⁻¹, or the dipoles would use up the calls that were saved."""
 LOW_MODE, LOW_MODE_SLACK = 500.0, 3.0
 """Modes below this many cm⁻¹ may be so much less sure: an error in a force constant moves them the most."""
 ANHARMONICITY = 10.0
 """1/Å². Times delta², it is the relative error of a central difference on a bond like O–H."""
 MODES_FOR_A_VERDICT = 50
-"""The error bars are worked out after one label for every so many modes, so a label's cost goes with the atoms."""
+"""The error bars are worked out after one label for every so many modes, so a label's cost goes with the
+atoms."""
 HESSIAN_DRAWS = 48
 """Trial Hessians behind the error bars, which are then good to a tenth. It is a multiple of ``DRAWS``."""
 
+# ---- phonons
+
+SUPERCELL_LENGTH = 10.0
+"""Å along each vector. An atom then meets no image of a neighbour within the model's cutoff."""
+MODEL_DISPLACEMENT = 0.002
+"""Å for the model's own force constants. It has no noise, and a baseline little."""
+REMAINDER_RANGE = 6.0
+"""Å beyond which the force constants that the model misses fall off, as those between two dipoles do."""
+REMAINDER_NOISE = 0.2
+"""Of the forces that those constants give. It is mostly anharmonicity that the model has not learned."""
+VERDICT_POINTS, WITHIN_TOLERANCE = 25, 0.995
+"""On the band path. This share of their error bars must be within the tolerance, as six draws leave
+outliers."""
+PHONON_LABELS = 12
+"""The labels end at so many, or at the calls of the usual method if those are more."""
+
 # ---- neb
 
-END_FORCE = 0.02
-"""eV/Å that the ends may keep at most. In a loose complex that can still be a few meV of the barrier."""
+END_FORCE = 0.01
+"""eV/Å that the ends may keep at most. In a loose complex, twice this can leave 10 meV in the barrier."""
 SPRING = 1.0
 """eV/Å² between images. It keeps them evenly spaced against the model's errors, and is softer than a bond."""
 BAND_FORCE, CLIMBING_FORCE = 0.1, 0.5
 """eV/Å under which the band is at rest, and its top starts to climb. The saddle is refined apart from it."""
 BAND_REACH, MOST_BAND_STEPS = 0.25, 150
-"""Å that an atom may move, and the steps that it may take, before the band's uncertainty is looked at again."""
+"""Å that an atom may move, and the steps that it may take, before the band's uncertainty is looked at
+again."""
 BAND_DOUBT = 0.5
 """eV/Å of doubt at the top of the band, and twice that at its foot, at which the climb may begin."""
 BAND_SLACK = 3.0
@@ -248,8 +283,8 @@ HIGHER_IMAGE = 0.01
 MOST_CLIMBING_STEPS = 60
 """On the model between two labels. Newton's method needs ten, unless the surface is flat."""
 SADDLE_DELTA, SADDLE_SETTLED, MOST_SADDLE_TESTS = 0.01, 0.03, 3
-"""Å for the reference's tests of the imaginary mode. They end when one changes its frequency by less than this
-share, or after so many. The error that then remains is of second order in that of the mode."""
+"""Å for the reference's tests of the imaginary mode. They end when one changes its frequency by less than
+this share, or after so many. The error that then remains is of second order in that of the mode."""
 SECOND_IMAGINARY = 150.0
 """cm⁻¹ above which a second imaginary mode is reported. A lower one may be the model's error on a torsion."""
 
@@ -257,6 +292,9 @@ SECOND_IMAGINARY = 150.0
 
 FIRST_LABELS = 8
 """Labelled before any walker starts. A model of fewer cannot judge its own errors."""
+EXPLORED_ONE_BY_ONE = 100
+"""More new labels than this, and than the model has, are fitted at once. Fewer are learned in their order, so
+that a model that is lost comes back the same."""
 FIRST_RATTLE = 0.03
 """Å in each coordinate for those labels: thermal in size, so that no SCF fails on them."""
 WALKER_FRICTION = 0.01
@@ -265,6 +303,12 @@ DOUBT_SPACING = 10
 """Steps between two doubts of one walker. Closer structures teach the same."""
 LOST = 5.0
 """Thresholds of uncertainty at which a walker stops, since its forces then lead nowhere worth labelling."""
+
+# ---- LAMMPS
+
+LARGEST_DOUBT, DOUBT_WIDTH = 500, 12.0
+"""A doubtful structure of more atoms is cut down to a cell this many Å wide, about its least sure atom. That
+keeps all that the atom sees, in about 150 atoms, which DFT can afford."""
 
 # ---- Model.paper()
 

@@ -63,7 +63,7 @@ def has_reached(store, step):
 def trial(folder, kills, steps, seed=0):
     """Counts of what went wrong, all of which should be zero, and of what was done."""
     from ase_decaf.learning.store import read_labels
-    from ase_decaf.workflows.dynamics.journal import read_log
+    from ase_decaf.workflows.dynamics.log import read_log
 
     structure, whole, broken = (Path(folder).absolute() / name for name in ("start.traj", "whole", "broken"))
     bulk("Cu", cubic=True).write(structure)

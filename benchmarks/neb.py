@@ -12,12 +12,12 @@ from ase.optimize import BFGS, FIRE
 from ase.vibrations import VibrationsData
 from relax import counted
 
-from ase_decaf import DECAF, workflows
+from ase_decaf import DECAF, tuning, workflows
 from ase_decaf.workflows.reactions.ends import first_band
 
 CASES = {  # title, ends, reference
     "tautomers": ("Vinyl alcohol to acetaldehyde", reactions.tautomers, "xtb"),
-    "substitution": ("F⁻ + CH₃Cl, an SN2 reaction", reactions.substitution, "xtb"),
+    "substitution": ("Cl⁻ + CH₃Cl, an SN2 reaction", reactions.substitution, "xtb"),
     "cycloaddition": ("Butadiene + ethylene, a Diels–Alder reaction", reactions.cycloaddition, "xtb"),
     "isomers": ("HCN to HNC", reactions.isomers, "xtb"),
     "transfer": ("Proton transfer in malonaldehyde", reactions.transfer, "xtb"),
@@ -38,7 +38,7 @@ def plain(case, optimiser):
     ends = list(CASES[case][1]())
     for end in ends:
         end.calc = reference_for(case, end)
-        BFGS(end, logfile=None).run(0.02, 1000)
+        BFGS(end, logfile=None).run(tuning.END_FORCE, 1000)
     images = [ends[0].copy() for _ in range(IMAGES + 2)]
     for image, positions in zip(images, first_band(*ends, IMAGES), strict=True):
         image.positions, image.calc = positions, reference_for(case, image)

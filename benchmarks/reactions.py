@@ -16,13 +16,10 @@ def tautomers():
 
 
 def substitution():
-    """Fluoride takes the place of chloride on a methyl group."""
-
-    def complex_(fluorine, chlorine, tilt):
-        hydrogens = [(1.03 * np.cos(a), 1.03 * np.sin(a), tilt) for a in 2 * np.pi * np.arange(3) / 3]
-        return Atoms("CFClH3", [(0, 0, 0), (0, 0, -fluorine), (0, 0, chlorine), *hydrogens], info={"charge": -1})
-
-    return complex_(2.6, 1.87, -0.3), complex_(1.42, 3.1, 0.35)
+    """Chloride takes the place of chloride on a methyl group."""
+    hydrogens = [(1.03 * np.cos(a), 1.03 * np.sin(a), -0.3) for a in 2 * np.pi * np.arange(3) / 3]
+    start = np.array([(0, 0, 0), (0, 0, -3.1), (0, 0, 1.85), *hydrogens])
+    return (Atoms("CCl2H3", x, info={"charge": -1}) for x in (start, start[[0, 2, 1, 3, 4, 5]] * (1, 1, -1)))
 
 
 def cycloaddition():

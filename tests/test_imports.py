@@ -19,7 +19,7 @@ ROOT = Path(__file__).resolve().parent.parent
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 LAYERS = [
     *("tuning", "support", "compiled", "structures", "fingerprint", "references", "model", "learning"),
-    *("calculator", "files", "workflows", "cli"),
+    *("calculator", "files", "workflows", "lammps", "cli"),
 ]
 PUBLIC = {"Fingerprint": "fingerprint", "Model": "model", "DECAF": "calculator"}
 
@@ -76,7 +76,11 @@ def test_a_saved_model_predicts_without_torch():
 
 
 def test_every_library_that_is_imported_is_declared():
-    extras = [item for name in ("xtb", "pyscf", "dask") for item in PROJECT["optional-dependencies"][name]]
+    extras = [
+        item
+        for name in ("xtb", "pyscf", "dask", "lammps", "phonons")
+        for item in PROJECT["optional-dependencies"][name]
+    ]
     declared = {re.match(r"[\w-]+", item)[0] for item in PROJECT["dependencies"] + extras}
     providers = packages_distributions()
     for path, name in imports():

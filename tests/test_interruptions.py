@@ -21,7 +21,7 @@ from ase_decaf.learning.store import read_labels
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.workflows import md
 from ase_decaf.workflows.dynamics import plots
-from ase_decaf.workflows.dynamics.journal import read_log
+from ase_decaf.workflows.dynamics.log import read_log
 
 
 @pytest.fixture(autouse=True)

@@ -18,12 +18,17 @@ _COUNT = click.IntRange(min=1)
 @options.store(required=True)
 @options.charge
 @options.spin
+@options.baseline
 @options.same_reference
-@options.threshold
+@options.threshold()
 @click.option("--walkers", type=_COUNT, default=8, metavar="N", help="At least one for each structure.")
 @click.option("--steps", type=_COUNT, default=1000, metavar="N", help="That each must make without doubt.")
 @click.option("--temperature", type=float, default=300.0, metavar="K")
+@options.final_temperature
 @click.option("--timestep", type=float, default=0.5, metavar="FS")
+@click.option("--ensemble", type=click.Choice(["nvt", "npt"], case_sensitive=False), default="nvt")
+@options.pressure
+@options.barostat
 @click.option("--batch", type=_COUNT, default=16, metavar="N", help="Most labels in a round.")
 @click.option("--rounds", type=_COUNT, default=50, metavar="N", help="Give up after so many batches.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N")
@@ -39,7 +44,7 @@ def command(
     scheduler: str | None,
     **settings: Any,
 ) -> None:
-    """Run MD walkers on the model, label what they are unsure of, refit, and repeat until none doubts.
+    """Run MD walkers on the model, label what they are unsure of, learn, and repeat until none doubts.
 
     Walkers start from STRUCTURES: names such as H2O, or files that ASE reads. Every frame of a file is a
     start, so write FILE@-1 for the last alone. The same command again resumes. The exit status is 1 if it
@@ -59,7 +64,8 @@ def command(
     failed = f" ({len(result.failed)} failed: see {store / 'failed'})" if result.failed else ""
     click.echo(f"Rounds           {result.rounds}")
     click.echo(f"Reference calls  {result.reference_calls}{failed}")
-    click.echo(f"Model            {store / MODEL} ({len(result.model.frames)} labels)")
+    click.echo(f"Model            {store / MODEL} ({result.model.describe()['labels']} labels)")
+    options.hint_at_baseline(starts[0], result.model)
     if result.converged:
         click.echo(f"Every walker made its {settings['steps']} steps without doubt.")
     elif result.rounds >= settings["rounds"]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ase_decaf.cli import reading
+from ase_decaf.cli import options, reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.tables import print_errors
 
@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 @click.option("--forces", type=click.Choice(["conservative", "direct"]), help="[default: conservative]")
 @click.option("--cutoff", type=float, metavar="ANG", help="Range of the fingerprint.  [default: the model's]")
 @click.option("--paper", is_flag=True, help="Use the settings of the DECAF paper.")
+@options.baseline
+@click.option("--spin", type=click.IntRange(min=0), help="Unpaired electrons of the frames that state none.")
 @reading.label_files
 def command(
     files: tuple[str, ...],
@@ -40,6 +42,8 @@ def command(
     forces: str | None,
     cutoff: float | None,
     paper: bool,
+    baseline: str | None,
+    spin: int | None,
     **how: Any,
 ) -> None:
     """Fit a model to the labelled structures in FILES, and report its errors on held-out frames.
@@ -50,29 +54,36 @@ def command(
 
     \b
     Examples:
-      ase-decaf fit train.xyz --output ethanol.decaf
+      ase-decaf fit train.xyz --baseline xtb --output ethanol.decaf
       ase-decaf fit md17_ethanol.npz@:200 --energy-unit kcal/mol
     """
     if paper and (forces == "conservative" or cutoff is not None):
         raise click.UsageError("--paper has direct forces and its own cutoff")
+    from ase_decaf.structures.state import known_spin
+    from ase_decaf.workflows.fitting.differences import fit_difference
     from ase_decaf.workflows.fitting.evaluation import evaluate, hold_out
 
     frames = reading.load_labelled(files, **how)
     _check_output(output, files)
+    for atoms in frames if spin is not None else []:
+        if known_spin(atoms) is None:
+            atoms.info["spin"] = spin
+    under = options.baseline_for(baseline, frames[0])
     kept, held = hold_out(frames, holdout)
     click.echo(f"Read {len(frames)} frames.")
     if held:
         with progress_bar(f"Fit to {len(kept)} frames") as report:
-            model = _new_model(paper, forces, cutoff).fit(kept, progress=report)
+            model = fit_difference(_new_model(paper, forces, cutoff), kept, under, report)
         click.echo(f"Errors on {len(held)} held-out frames, of a fit to the other {len(kept)}:")
-        print_errors(evaluate(model, held).errors())
+        print_errors(evaluate(model, held, baseline=under).errors())
         del model
     elif holdout:
         click.echo("No frame can be held out, so no errors are reported.")
     with progress_bar(f"Fit to all {len(frames)} frames") as report:
-        model = _new_model(paper, forces, cutoff).fit(frames, progress=report)
+        model = fit_difference(_new_model(paper, forces, cutoff), frames, under, report)
     model.save(output)
-    click.echo(f"Saved {output}: {', '.join(model.properties)} of {', '.join(model.elements)}.")
+    on_top = f", on top of the baseline {model.baseline}" if model.baseline else ""
+    click.echo(f"Saved {output}: {', '.join(model.properties)} of {', '.join(model.elements)}{on_top}.")
 
 
 def _new_model(paper: bool, forces: Any, cutoff: float | None) -> "Model":

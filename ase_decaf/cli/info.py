@@ -83,7 +83,7 @@ def _describe_store(path: Path) -> dict[str, Any]:
     from ase_decaf.learning import store
     from ase_decaf.model import Model
     from ase_decaf.references.identity import describe
-    from ase_decaf.workflows.dynamics import journal
+    from ase_decaf.workflows.dynamics import journal, log
 
     labels, header = store.read_labels(path), store.read_header(path)
     facts: dict[str, Any] = {
@@ -96,8 +96,8 @@ def _describe_store(path: Path) -> dict[str, Any]:
         "properties": sorted({name for atoms in labels for name in atoms.calc.results}),
         "failed": len(list(path.glob("failed/*"))),
     }
-    if (path / journal.LOG).exists() and (path / journal.SETTINGS).exists():
-        steps = int(journal.read_log(path)["step"].max(initial=0))
+    if (path / log.LOG).exists() and (path / journal.SETTINGS).exists():
+        steps = int(log.Digest.of(path).at_end("step"))
         facts["md"] = {"steps": steps} | json.loads((path / journal.SETTINGS).read_bytes())
     try:
         facts["model"] = Model.load(path / store.MODEL).describe() if (path / store.MODEL).exists() else None

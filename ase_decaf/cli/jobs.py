@@ -1,4 +1,4 @@
-"""What ``relax`` and ``vib`` share: their options, fixed atoms, and the choice of a model."""
+"""What ``relax``, ``vib``, ``neb`` and ``phonons`` share: options, fixed atoms, and their calculator."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ase_decaf.cli import options, reading
+from ase_decaf.cli import options
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -15,11 +15,14 @@ if TYPE_CHECKING:
     from ase_decaf.calculator import DECAF
 
 
+fix = click.option("--fix", metavar="LIST", help="Atoms to hold fixed, counted from 0, as in 0-7,12.")
+steps = click.option("--steps", type=click.IntRange(min=0), default=100, help="Most steps of the relaxation.")
+
+
 def shared_options(command: Callable[..., Any]) -> Callable[..., Any]:
-    """STRUCTURE, the calculator's options, ``--fix``, ``--steps`` and ``--output``."""
+    """The calculator's options, and ``--output``."""
     folder = click.Path(file_okay=False, path_type=Path)
     decorators: list[options.Decorator] = [
-        reading.structure,
         options.reference(),
         options.store(default="decaf-run"),
         options.charge,
@@ -27,10 +30,6 @@ def shared_options(command: Callable[..., Any]) -> Callable[..., Any]:
         options.model,
         options.baseline,
         options.same_reference,
-        click.option("--fix", metavar="LIST", help="Atoms to hold fixed, counted from 0, as in 0-7,12."),
-        click.option(
-            "--steps", type=click.IntRange(min=0), default=100, help="Most steps of the relaxation."
-        ),
         click.option(
             "--output", type=folder, metavar="DIR", help="Folder for the results.  [default: the store]"
         ),

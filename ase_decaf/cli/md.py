@@ -10,6 +10,7 @@ from ase_decaf.cli.progress import progress_bar
 
 if TYPE_CHECKING:
     from ase_decaf.learning.threshold import Setting
+    from ase_decaf.workflows.dynamics.condensed import Material
     from ase_decaf.workflows.dynamics.run import MDResult
 
 
@@ -22,23 +23,39 @@ if TYPE_CHECKING:
 @click.option(
     "--temperature", type=float, metavar="K", help="[default: 300, keeping any velocities of the structure]"
 )
+@options.final_temperature
 @options.store(default="decaf-run")
 @options.charge
 @options.spin
-@options.threshold
+@options.threshold()
 @options.model
 @options.baseline
 @options.same_reference
 @click.option("--timestep", type=float, default=0.5, metavar="FS")
 @click.option("--ensemble", type=click.Choice(["nvt", "nve", "npt"], case_sensitive=False), default="nvt")
 @click.option("--friction", type=float, default=0.01, help="Of the Langevin thermostat, in 1/fs.")
-@click.option("--pressure", type=float, default=1.0, metavar="BAR", help="For npt.")
+@options.pressure
+@options.barostat
 @click.option(
     "--seed", type=click.IntRange(min=0), metavar="N", help="[default: random, and kept for resuming]"
 )
 @click.option("--interval", type=click.IntRange(min=1), default=1, metavar="N", help="Write every Nth step.")
 @click.option(
     "--spectrum/--no-spectrum", default=None, help="The infrared spectrum.  [default: if the run has dipoles]"
+)
+@click.option(
+    "--segments",
+    type=click.IntRange(min=0),
+    default=0,
+    metavar="N",
+    help="Average the spectrum over N runs at constant energy, for sharp bands and an error band.",
+)
+@click.option(
+    "--check-every",
+    type=click.IntRange(min=0),
+    default=1,
+    metavar="N",
+    help="With no reference, work out the uncertainty only every Nth step; 0 never does.",
 )
 @click.option(
     "--output",
@@ -66,7 +83,7 @@ def command(
 
     \b
     Examples:
-      ase-decaf md H2O --reference pyscf:b3lyp/def2-svp --steps 5000 --temperature 300 --store run
+      ase-decaf md H2O --reference pyscf:b3lyp/def2-svp --baseline xtb --steps 5000 --store run
       ase-decaf md H2O --model run/model.decaf --ensemble nve --steps 50000 --output nve
     """
     from ase_decaf.learning.store import MODEL
@@ -96,29 +113,30 @@ def command(
             result.steps / (settings["steps"] or 1),
         )
     _summarise(result, calc.reference_calls)
+    if result.material is not None:
+        _describe(result.material, result.plot.parent)
     if reference:
-        click.echo(f"Model            {store / MODEL} ({len(calc.model.frames)} labels)")
+        click.echo(f"Model            {store / MODEL} ({calc.model.describe()['labels']} labels)")
+        options.hint_at_baseline(atoms, calc.model)
     if received and result.steps < settings["steps"]:
         click.echo(f"Stopped at step {result.steps}. Run the same command to resume.", err=True)
         raise click.exceptions.Exit(128 + received[0])
 
 
 def _summarise(result: "MDResult", calls_now: int) -> None:
+    from ase_decaf.workflows.dynamics.log import Digest
     from ase_decaf.workflows.dynamics.plots import main_peaks
-    from ase_decaf.workflows.dynamics.run import SPECTRUM
+    from ase_decaf.workflows.dynamics.spectra import SPECTRUM
 
+    digest = Digest.of(result.plot.parent)
     share = f"{100 * result.reference_calls / (result.steps + 1):.3g} % of the force evaluations"
     resumed = f"; {calls_now} in this job" if calls_now != result.reference_calls else ""
-    click.echo(f"Steps            {result.steps} ({result.log['time_fs'].max(initial=0) / 1000:g} ps)")
+    click.echo(f"Steps            {result.steps} ({digest.at_end('time_fs') / 1000:g} ps)")
     click.echo(f"Reference calls  {result.reference_calls} ({share}{resumed})")
     if result.reference_calls:
-        used = result.log["threshold_eV_A"]
-        span = (
-            f" at the end, between {used.min():g} and {used.max():g} on the way"
-            if used.max() > used.min()
-            else ""
-        )
-        click.echo(f"Threshold        {used[-1]:g} eV/Å{span}")
+        low, high = min(digest.binned("threshold_eV_A")[1]), max(digest.binned("threshold_eV_A")[2])
+        span = f" at the end, between {low:g} and {high:g} on the way" if high > low else ""
+        click.echo(f"Threshold        {digest.at_end('threshold_eV_A'):g} eV/Å{span}")
     click.echo(f"Time             {_duration(result.seconds)}")
     if result.seconds_saved is None:
         click.echo("Time saved       not known: no reference call was timed")
@@ -129,9 +147,22 @@ def _summarise(result: "MDResult", calls_now: int) -> None:
     click.echo(f"Trajectory       {result.trajectory}")
     click.echo(f"Plot             {result.plot}")
     if result.spectrum is not None:
-        peaks = ", ".join(f"{wavenumber:.0f}" for wavenumber in main_peaks(result.spectrum)[:, 0]) or "none"
+        found = main_peaks(result.spectrum, sharp=result.spectrum_error is not None)
+        peaks = ", ".join(f"{wavenumber:.0f}" for wavenumber in found[:, 0]) or "none"
         stem = result.plot.with_name(SPECTRUM)
         click.echo(f"Spectrum         {stem}.png, {stem}.csv (peaks in 1/cm: {peaks})")
+
+
+def _describe(material: "Material", folder: Path) -> None:
+    from ase_decaf.workflows.dynamics.condensed import MSD, RDF
+
+    click.echo("Averaged         from {:.3g} to {:.3g} ps, with standard errors".format(*material.window))
+    if material.density:
+        click.echo("Density          {:.4f} ± {:.4f} g/cm³".format(*material.density))
+    for symbol, (value, error) in material.diffusion.items():
+        click.echo(f"{'Diffusion of ' + symbol:17}{value:.2e} ± {error:.1e} cm²/s")
+    for title, stem in ("Distributions", RDF), ("Displacements", MSD):
+        click.echo(f"{title:17}{folder / stem}.png, {folder / stem}.csv")
 
 
 def _duration(seconds: float) -> str:

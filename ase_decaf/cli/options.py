@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
     from ase_decaf.calculator import DECAF
     from ase_decaf.learning.threshold import Setting
+    from ase_decaf.model import Model
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -38,25 +39,38 @@ model = click.option(
     help="A saved model to start from.",
 )
 baseline = click.option(
-    "--baseline", metavar="SPEC", help="A cheap calculator; the model is the reference's difference from it."
+    "--baseline",
+    metavar="SPEC",
+    help="A cheap calculator, such as xtb for molecules. The model learns the difference from it.",
+)
+final_temperature = click.option(
+    "--final-temperature",
+    type=float,
+    metavar="K",
+    help="Go evenly from --temperature to this, over the steps.",
+)
+pressure = click.option("--pressure", type=float, default=1.0, metavar="BAR", help="For npt.")
+barostat = click.option(
+    "--barostat",
+    type=click.Choice(["isotropic", "axes", "shape"]),
+    default="isotropic",
+    help="What npt may change: the cell's size, each of its three lengths, or its angles too.",
 )
 same_reference = click.option(
     "--same-reference",
     is_flag=True,
     help="Vouch that the reference has the labels' level of theory, although its settings differ.",
 )
-threshold = click.option(
-    "--threshold",
-    type=_threshold,
-    default="auto",
-    metavar="EV/Å|auto",
-    help="Force uncertainty above which the reference is asked. "
-    f"auto is {tuning.THRESHOLD:g}, and rises up to {tuning.THRESHOLD_CAP:g} if it must.",
-)
+
+
+def threshold(above: str = "the reference is asked") -> Decorator:
+    text = f"auto is {tuning.THRESHOLD:g}, and rises up to {tuning.THRESHOLD_CAP:g} if it must."
+    text = f"Force uncertainty above which {above}. {text}"
+    return click.option("--threshold", type=_threshold, default="auto", metavar="EV/Å|auto", help=text)
 
 
 def reference(required: bool = False) -> Decorator:
-    text = "The calculator to learn from: emt, xtb, pyscf:XC/BASIS, FILE.toml or module:callable."
+    text = "The calculator to learn from: emt, xtb, gfn1, pyscf:XC/BASIS, FILE.toml or module:callable."
     return click.option("--reference", metavar="SPEC", required=required, help=text)
 
 
@@ -88,6 +102,24 @@ def calculator_for(spec: str | None, atoms: "Atoms", directory: Path | None = No
     return None if spec is None else maker_for(spec, atoms)(directory)
 
 
+def baseline_for(spec: str | None, atoms: "Atoms", directory: Path | None = None) -> Any:
+    """The same for a baseline. A built-in one stays a SPEC, which the model then records."""
+    from ase_decaf.references.specs import built_in
+
+    return (spec and built_in(spec)) or calculator_for(spec, atoms, directory)
+
+
+def hint_at_baseline(atoms: "Atoms", model: "Model") -> None:
+    """One line at the end of a job that has paid for DFT on a molecule with no baseline."""
+    from ase_decaf.model.model import core_of
+    from ase_decaf.references.specs import is_ab_initio
+
+    reference = core_of(model).labels.reference
+    suited = not atoms.pbc.any() and atoms.numbers.max() <= 86  # GFN2-xTB ends at radon.
+    if suited and model.baseline is None and reference and is_ab_initio(reference):
+        click.echo("Hint: with --baseline xtb, a molecule usually needs far fewer reference calls.", err=True)
+
+
 @contextmanager
 def open_calculator(
     atoms: "Atoms",
@@ -107,8 +139,11 @@ def open_calculator(
 
     with signals.ending_codes(), ExitStack() as stack:
         made = {}
-        for role, spec in ("reference", reference), ("baseline", baseline):
-            made[role] = calculator_for(spec, atoms, store and store / role)
+        for role, make, spec in (
+            ("reference", calculator_for, reference),
+            ("baseline", baseline_for, baseline),
+        ):
+            made[role] = make(spec, atoms, store and store / role)
             stack.callback(close, made[role])
         yield stack.enter_context(
             DECAF(model, threshold=threshold, store=store, same_reference=same_reference, **made)

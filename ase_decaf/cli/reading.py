@@ -37,6 +37,10 @@ def structure(command: Callable[..., Any]) -> Callable[..., Any]:
     return click.argument("structure")(_elements(command))
 
 
+def ends(command: Callable[..., Any]) -> Callable[..., Any]:
+    return click.argument("reactant")(click.argument("product")(_elements(command)))
+
+
 def structure_file(command: Callable[..., Any]) -> Callable[..., Any]:
     return click.argument("structures")(_elements(command))
 

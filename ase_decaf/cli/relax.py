@@ -5,12 +5,15 @@ from typing import Any
 
 import click
 
-from ase_decaf.cli import jobs, reading
+from ase_decaf.cli import jobs, options, reading
 from ase_decaf.cli.progress import progress_bar
 
 
 @click.command("relax", short_help="Optimise a geometry or a cell, until the reference agrees.")
+@reading.structure
 @jobs.shared_options
+@jobs.fix
+@jobs.steps
 @click.option("--fmax", type=float, default=0.02, help="Largest force that may remain, in eV/Å.")
 @click.option("--cell", is_flag=True, help="Relax the periodic directions of the cell too.")
 @click.option("--pressure", type=float, default=0.0, metavar="BAR", help="With --cell.")
@@ -62,6 +65,8 @@ def command(
     click.echo(f"Structure        {folder / STRUCTURE}")
     click.echo(f"Trajectory       {folder / TRAJECTORY}")
     click.echo(f"Plot             {folder / PLOT}")
+    if reference:
+        options.hint_at_baseline(atoms, calc.model)
     if not result.converged:
         raise click.ClickException(
             f"the forces are still above {settings['fmax']:g} eV/Å: allow more --steps, or raise --fmax"

@@ -40,9 +40,7 @@ def command(
     loaded = Model.load(model / MODEL if model.is_dir() else model)
     frames = reading.load_labelled(files, **how)
     with progress_bar("Test") as report:
-        result = evaluate(
-            loaded, frames, baseline=options.calculator_for(baseline, frames[0]), progress=report
-        )
+        result = evaluate(loaded, frames, baseline=options.baseline_for(baseline, frames[0]), progress=report)
     if as_json:
         click.echo(json.dumps(result.errors(), indent=2))
     else:

@@ -3,6 +3,8 @@
 import logging
 import warnings
 from collections import deque
+from collections.abc import Iterator
+from contextlib import contextmanager
 from types import FrameType
 
 import numpy as np
@@ -45,6 +47,16 @@ class Policy:
     def can_ask(self) -> bool:
         """Whether there is a reference, and the model is not being held still."""
         return self.learner.reference is not None and not self.frozen
+
+    @contextmanager
+    def checking(self, wanted: bool) -> Iterator[None]:
+        """Within it, a model that cannot ask works out its uncertainty only if that is ``wanted``."""
+        before = self._uncertainty
+        self._uncertainty = before and (wanted or self.can_ask)
+        try:
+            yield
+        finally:
+            self._uncertainty = before
 
     def answer(self, atoms: Atoms, dipole: bool) -> Results:
         """The results for a structure. The dipole may be left out unless ``dipole`` is set."""

@@ -44,7 +44,9 @@ class Baseline:
     def recorded(cls, name: str | None, labels: LabelSet) -> Self:
         """The baseline that a model can make from its record of one, which may be none."""
         # A calculator need not have used the spin of the labels, so its description does not settle that.
-        unsure = name and not built_in(name) and ("spin=" in name or max(labels.spins.values(), default=0) > 1)
+        unsure = (
+            name and not built_in(name) and ("spin=" in name or max(labels.spins.values(), default=0) > 1)
+        )
         return cls(None if unsure else _spec_of(name))
 
     @property
@@ -127,8 +129,12 @@ class Baseline:
         return self._made[state]
 
 
-def lowered_set(baseline: Baseline, frames: Sequence[Atoms], labels: LabelSet, progress: Progress) -> LabelSet:
+def lowered_set(
+    baseline: Baseline, frames: Sequence[Atoms], labels: LabelSet, progress: Progress
+) -> LabelSet:
     """The labels of a fit, which were read from ``frames``, less the baseline."""
+    if baseline.name is None:
+        return labels
 
     def pairs() -> Iterator[tuple[Label, Atoms]]:
         for done, pair in enumerate(zip(labels.all, frames, strict=True)):

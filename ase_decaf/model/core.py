@@ -114,7 +114,7 @@ class Core:
 
     @property
     def own_baseline(self) -> Baseline:
-        """The baseline if it is recorded as a built-in SPEC. ``Model`` then subtracts and adds it by itself."""
+        """The baseline if it is recorded as a built-in SPEC. ``Model`` then subtracts and adds it."""
         spec = built_in(self.baseline or "")
         if self._own_baseline.spec != spec:
             self._own_baseline = Baseline(spec)

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -38,7 +38,11 @@ class Model:
     """
 
     def __init__(
-        self, *, forces: str = "conservative", fingerprint: Fingerprint | None = None, baseline: str | None = None
+        self,
+        *,
+        forces: str = "conservative",
+        fingerprint: Fingerprint | None = None,
+        baseline: str | None = None,
     ) -> None:
         fingerprint = Fingerprint() if fingerprint is None else fingerprint
         if forces not in ("conservative", "direct"):
@@ -104,23 +108,8 @@ class Model:
         Labels that are known to come from different references are refused, unless ``same_reference``.
         """
         frames = [frames] if isinstance(frames, Atoms) else list(frames)
-        # Labels of a model or a store that has kept to the other energy make all the rest keep to it.
-        keeps = any(isinstance(x, Atoms) and Origin.stamped_on(x, []).energy == "energy" for x in frames)
-        labels = LabelSet()
-        for i, atoms in enumerate(frames):
-            try:
-                label = _checked_label(atoms, "energy" if keeps else None)
-                if same_reference and labels.all:
-                    label = replace(label, origin=Origin(spin=label.origin.spin))
-                labels.append(label)
-            except ValueError as error:
-                raise ValueError(f"frame {i}: {error}") from None
-        if not labels.all:
-            raise ValueError("there are no frames to fit")
-        check_stated_spins(frames, labels.all)
-        if self._core.own_baseline.spec:
-            labels = lowered_set(self._core.own_baseline, frames, labels, progress or silent)
-        self._core.fit(labels, progress or silent)
+        labels, progress = checked_labels(frames, same_reference), progress or silent
+        self._core.fit(lowered_set(self._core.own_baseline, frames, labels, progress), progress)
         return self
 
     def learn(self, frame: Atoms) -> None:
@@ -210,6 +199,25 @@ class Model:
 def core_of(model: Model) -> Core:
     """The inside of a model, for the other layers. It is not part of the public interface."""
     return model._core  # noqa: SLF001
+
+
+def checked_labels(frames: Sequence[Atoms], same_reference: bool) -> LabelSet:
+    """The labels of a fit, or a ``ValueError`` that names the first frame unlike the others."""
+    # Labels of a model or a store that has kept to the other energy make all the rest keep to it.
+    keeps = any(isinstance(x, Atoms) and Origin.stamped_on(x, []).energy == "energy" for x in frames)
+    labels = LabelSet()
+    for i, atoms in enumerate(frames):
+        try:
+            label = _checked_label(atoms, "energy" if keeps else None)
+            if same_reference and labels.all:
+                label = replace(label, origin=Origin(spin=label.origin.spin))
+            labels.append(label)
+        except ValueError as error:
+            raise ValueError(f"frame {i}: {error}") from None
+    if not labels.all:
+        raise ValueError("there are no frames to fit")
+    check_stated_spins(frames, labels.all)
+    return labels
 
 
 def _checked_label(atoms: Atoms, energy: Energy | None = None) -> Label:

@@ -50,8 +50,8 @@ class Descriptor:
 class Scene:
     """The neighbour graph of a structure and the moments of every atom's density.
 
-    The energy is that of the first ``n_own`` atoms, which are here all. In one process of several, the
-    others are *ghosts*: they have no neighbours of their own, and ``share`` and ``collect`` reach their owners.
+    The energy is that of the first ``n_own`` atoms, which are here all. In one process of several, the others
+    are *ghosts*: they have no neighbours of their own, and ``share`` and ``collect`` reach their owners.
     """
 
     def __init__(self, descriptor: Descriptor, atoms: Atoms, n_own: int | None = None) -> None:

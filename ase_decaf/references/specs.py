@@ -5,13 +5,13 @@ import inspect
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 from ase import Atoms
 
-from ase_decaf.references.adapters import code_of
+from ase_decaf.references.adapters import ADAPTERS, code_of
 from ase_decaf.references.electrons import deliver
 from ase_decaf.references.toml_file import ReferenceFile
 from ase_decaf.references.wrappers import close, codes_of
@@ -42,6 +42,12 @@ def built_in(spec: str) -> str | None:
     spec = spec.strip().lower()
     known = spec in ("emt", *_TIGHT_BINDING) or re.fullmatch(r"pyscf:[^/]+/[^/]+(/df)?", spec)
     return spec if known and not _is_file(spec) else None
+
+
+def is_ab_initio(identity: Mapping[str, Any]) -> bool:
+    """Whether a recorded reference is, or holds, a code that is known to be far dearer than GFN2-xTB."""
+    dear = {*ADAPTERS, "PySCFMolecule", "PySCF"} - {"TBLite", "Dftb", "DemonNano", "MOPAC"}
+    return identity["class"] in dear or any(map(is_ab_initio, identity.get("settings", {}).get("parts", [])))
 
 
 def maker_for(spec: str, atoms: Atoms) -> Callable[..., Any]:

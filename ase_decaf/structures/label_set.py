@@ -1,7 +1,7 @@
 """The labels of one model, and the rules that they must keep among themselves."""
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
@@ -99,7 +99,7 @@ class LabelSet:
         return atoms
 
     def state_of(self, atoms: Atoms, spin: float | None = None) -> tuple[float, float]:
-        """The charge and the spin that the reference would use. ``spin`` is for a label that knows its own."""
+        """The charge and the spin that the reference would use. A label may give its own ``spin``."""
         fixed: Mapping[str, Any] = self.reference or {}
         if (charge := stated_charge(atoms)) is None:
             charge = self._charges.get(_formula(atoms), fixed.get("charge", 0.0))
@@ -152,14 +152,14 @@ class LabelSet:
         ]
 
 
-def check_stated_spins(frames: list[Atoms], labels: list[Label]) -> None:
+def check_stated_spins(frames: Sequence[Atoms], labels: list[Label]) -> None:
     """For the labels of one fit: warn of multiplicities given as ``spin``, and refuse a mixture of states.
 
     A molecule that states no spin has the lowest that it can, if others of its formula do state theirs.
     """
     stated = (atoms for atoms in frames if known_spin(atoms) is not None)
     if problem := next(filter(None, map(parity_problem, stated)), None):
-        warnings.warn(f"{problem}. It is taken as the multiplicity", stacklevel=3)
+        warnings.warn(f"{problem}. It is taken as the multiplicity", stacklevel=4)
     high = {_formula(x.atoms): spin for x in labels if (spin := x.origin.spin or 0) > 1 + _SAME_SPIN}
     for index, label in enumerate(labels if high else []):
         if label.origin.spin is None and not label.atoms.pbc.any() and _formula(label.atoms) in high:

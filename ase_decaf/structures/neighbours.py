@@ -1,5 +1,6 @@
 """Neighbour lists."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,12 +41,22 @@ def find_neighbours(atoms: Atoms, cutoff: float) -> Neighbours:
     if len(atoms) <= _ALL_PAIRS and not atoms.pbc.any():
         found = Neighbours(*_all_pairs(positions, cutoff))
     else:
-        found = _cell_list(positions, atoms, cutoff)
-    pair = _first_shorter(found.vectors, COINCIDENT)
-    if pair >= 0:
-        centre = np.searchsorted(found.start, pair, side="right") - 1
-        raise ValueError(f"atoms {centre} and {found.index[pair]} are coincident: they have one position")
-    return found
+        found = _cell_list(positions, _periodic(atoms), cutoff, len(atoms))
+    return _apart(found, range(len(atoms)))
+
+
+def neighbours_of_first(positions: np.ndarray, n: int, cutoff: float, names: np.ndarray) -> Neighbours:
+    """The same for the first ``n`` of some positions in open space. Messages call the atoms by ``names``."""
+    if not np.isfinite(positions).all():
+        raise ValueError(
+            f"the position of atom {names[np.isfinite(positions).all(axis=1).argmin()]} is not finite"
+        )
+    if n == 0:
+        return Neighbours(np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros((0, 3)))
+    low, high = positions[:n].min(axis=0) - cutoff, positions[:n].max(axis=0) + cutoff
+    near = np.flatnonzero(((positions > low) & (positions < high)).all(axis=1))
+    found = _cell_list(positions[near], np.zeros((0, 3)), cutoff, n)
+    return _apart(found._replace(index=near[found.index]), names)
 
 
 def check_separation(atoms: Atoms) -> None:
@@ -57,15 +68,30 @@ def neighbours_of_points(atoms: Atoms, points: np.ndarray, cutoff: float) -> Nei
     """Every atom or periodic image within ``cutoff`` Å of each point (n, 3), one on the point included."""
     check_structure(atoms)
     n = len(atoms)
-    start, index, vectors = _cell_list(np.vstack([atoms.positions, points]), atoms, cutoff)
+    start, index, vectors = _cell_list(
+        np.vstack([atoms.positions, points]), _periodic(atoms), cutoff, n + len(points)
+    )
     centre = np.repeat(np.arange(len(start) - 1), np.diff(start))
     keep = (centre >= n) & (index < n)
     return Neighbours(*_by_centre(centre[keep] - n, index[keep], vectors[keep], len(points)))
 
 
-def _cell_list(positions: np.ndarray, atoms: Atoms, cutoff: float) -> Neighbours:
+def _periodic(atoms: Atoms) -> np.ndarray:
+    return reduced_cell(atoms) if atoms.pbc.any() else np.zeros((0, 3))
+
+
+def _apart(found: Neighbours, names: Sequence[int] | np.ndarray) -> Neighbours:
+    pair = _first_shorter(found.vectors, COINCIDENT)
+    if pair >= 0:
+        centre = names[int(np.searchsorted(found.start, pair, side="right")) - 1]
+        raise ValueError(
+            f"atoms {centre} and {names[found.index[pair]]} are coincident: they have one position"
+        )
+    return found
+
+
+def _cell_list(positions: np.ndarray, periodic: np.ndarray, cutoff: float, n_centres: int) -> Neighbours:
     # Each open direction gets a cell vector too long for any image to be in reach.
-    periodic = reduced_cell(atoms) if atoms.pbc.any() else np.zeros((0, 3))
     normals = np.linalg.svd(np.vstack([periodic, np.zeros(3)]))[2][len(periodic) :]
     lengths = np.ptp(positions @ normals.T, axis=0) + 2 * cutoff
     box = np.vstack([periodic, normals * lengths[:, None]])
@@ -74,7 +100,7 @@ def _cell_list(positions: np.ndarray, atoms: Atoms, cutoff: float) -> Neighbours
     centre, index, vectors = search.compute(
         copy=False, points=wrapped, box=box, periodic=True, quantities="ijD"
     )
-    return Neighbours(*_by_centre(centre.astype(np.int64), index.astype(np.int64), vectors, len(positions)))
+    return Neighbours(*_by_centre(centre.astype(np.int64), index.astype(np.int64), vectors, n_centres))
 
 
 @njit(cache=CACHE)
@@ -105,15 +131,18 @@ def _by_centre(
         np.empty_like(vectors),
     )
     for i in centre:
-        start[i + 2] += 1
+        if i < n:
+            start[i + 2] += 1
     for i in range(n):
         start[i + 2] += start[i + 1]
     for p, i in enumerate(centre):
+        if i >= n:
+            continue
         sorted_index[start[i + 1]] = index[p]
         for a in range(3):
             sorted_vectors[start[i + 1], a] = vectors[p, a]
         start[i + 1] += 1
-    return start[:-1], sorted_index, sorted_vectors
+    return start[:-1], sorted_index[: start[n]], sorted_vectors[: start[n]]
 
 
 @njit(cache=CACHE)

@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from ase_decaf.files import read_labelled
     from ase_decaf.references.running import ReferenceFailed
     from ase_decaf.references.specs import make_reference
+    from ase_decaf.workflows.crystals.run import phonons
     from ase_decaf.workflows.dynamics.run import md
     from ase_decaf.workflows.fitting.evaluation import evaluate
     from ase_decaf.workflows.fitting.selection import select
@@ -25,6 +26,7 @@ __all__ = [
     "make_reference",
     "md",
     "neb",
+    "phonons",
     "read_labelled",
     "relax",
     "select",
@@ -41,6 +43,7 @@ __getattr__, __dir__ = lazy_names(
         "make_reference": "references.specs",
         "md": "workflows.dynamics.run",
         "neb": "workflows.reactions.run",
+        "phonons": "workflows.crystals.run",
         "read_labelled": "files",
         "relax": "workflows.relaxation.run",
         "select": "workflows.fitting.selection",

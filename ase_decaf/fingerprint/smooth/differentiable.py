@@ -45,7 +45,7 @@ class Geometry:
         self.species, self.neighbours = self.constant(graph.species), self.constant(graph.index)
         self.centres = self.constant(np.repeat(np.arange(len(atoms)), np.diff(graph.start)))
         self.positions, self.vectors = self.constant(atoms.positions), self.constant(graph.vectors)
-        self._start, self._strain = self.positions, torch.zeros(3, 3, dtype=torch.float64)
+        self._start, self.strain = self.positions, torch.zeros(3, 3, dtype=torch.float64)
         self._lengths = np.linalg.norm(graph.vectors, axis=1)
         self._j, self._k = self._weighted_pairs()
         self._lone = self.constant(np.flatnonzero(np.diff(graph.start) == 0))
@@ -84,7 +84,7 @@ class Geometry:
         other.positions = self.positions + shifts
         other.vectors = self.vectors + shifts[self.neighbours] - shifts[self.centres]
         if strain is not None:
-            other.vectors, other._strain = other.vectors + other.vectors @ strain, strain
+            other.vectors, other.strain = other.vectors + other.vectors @ strain, strain
         return other
 
     def pairs_of(self, graph: Graph) -> tuple[Tensor, Tensor, Tensor]:
@@ -92,7 +92,7 @@ class Geometry:
         centres = self.constant(np.repeat(np.arange(len(self.atoms)), np.diff(graph.start)))
         neighbours, shifts = self.constant(graph.index), self.positions - self._start
         vectors = self.constant(graph.vectors) + shifts[neighbours] - shifts[centres]
-        return centres, neighbours, vectors + vectors @ self._strain
+        return centres, neighbours, vectors + vectors @ self.strain
 
     def by_positions(self, function: Callable[["Geometry"], Tensor]) -> Tensor:
         """The derivatives of a function's m values by the positions, (3 n_atoms, m)."""

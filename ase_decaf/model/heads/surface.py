@@ -115,7 +115,10 @@ class Surface(Head[Term]):
         for array in forces, tally.energies, *[tally.novelty[None]] * uncertainty:
             scene.collect(array)
         forces, species = forces[:, :n], scene.graph.species[:n]
-        atomic, offsets = tally.energies[:, :n] - self._explained[: len(forces), species], self.offsets[species]
+        atomic, offsets = (
+            tally.energies[:, :n] - self._explained[: len(forces), species],
+            self.offsets[species],
+        )
         results: Results = {
             "energy": float(atomic[0].sum() + offsets.sum()),
             "energies": atomic[0] + offsets,

@@ -1,8 +1,8 @@
 """The compiled loops of the multipole term, which ``terms/multipoles.py`` defines.
 
 An atom's *moments* are (N_KINDS, 13): for each kind a scalar, a vector and a flat 3 × 3 tensor. Its *view*
-along a direction is a row of scalars, then of vectors, then of tensors. Each loop differentiates a pair only by
-its own end, and meets the pair again from the other.
+along a direction is a row of scalars, then of vectors, then of tensors. Each loop differentiates a pair only
+by its own end, and meets the pair again from the other.
 """
 
 import numpy as np
@@ -122,14 +122,22 @@ def add_energies(
 
     ``weights`` is (n_sets, n_elements, n_elements, N_RADIAL, N_PRODUCTS).
     """
-    own, far, products, radial = np.empty(_VIEW), np.empty(_VIEW), np.empty(N_PRODUCTS), np.empty((2, N_RADIAL))
+    own, far, products, radial = (
+        np.empty(_VIEW),
+        np.empty(_VIEW),
+        np.empty(N_PRODUCTS),
+        np.empty((2, N_RADIAL)),
+    )
     mixed, bond = np.empty(N_PRODUCTS), np.empty((4, N_KINDS, 13))
     by_moments = np.empty((len(weights), N_KINDS, 13))
     for i in range(first, last):
         by_moments[:], e = 0.0, graph.species[i]
         for p in range(graph.start[i], graph.start[i + 1]):
             r = np.sqrt(graph.vectors[p, 0] ** 2 + graph.vectors[p, 1] ** 2 + graph.vectors[p, 2] ** 2)
-            n, other = (graph.vectors[p, 0] / r, graph.vectors[p, 1] / r, graph.vectors[p, 2] / r), graph.index[p]
+            n, other = (
+                (graph.vectors[p, 0] / r, graph.vectors[p, 1] / r, graph.vectors[p, 2] / r),
+                graph.index[p],
+            )
             _view(moments[i], n[0], n[1], n[2], own)
             _view(moments[other], -n[0], -n[1], -n[2], far)
             _products(own, far, products)
@@ -141,7 +149,11 @@ def add_energies(
                     for k in range(N_RADIAL):
                         level += radial[0, k] * mine[k, q]
                         slope += radial[1, k] * mine[k, q]
-                    mixed[q], value, outward = level, value + level * products[q], outward + slope * products[q]
+                    mixed[q], value, outward = (
+                        level,
+                        value + level * products[q],
+                        outward + slope * products[q],
+                    )
                 x, y, z = _pull_back(mixed, far, own, n, by_moments[s])
                 outward = 0.5 * outward - (x * n[0] + y * n[1] + z * n[2]) / r
                 energies[s, i] += 0.5 * value
@@ -195,13 +207,21 @@ def _pull_back(
 
 @compiled
 def add_rows(
-    graph: Graph, e: int, cutoff: float, radii: np.ndarray, moments: np.ndarray, strain: bool, table: np.ndarray
+    graph: Graph,
+    e: int,
+    cutoff: float,
+    radii: np.ndarray,
+    moments: np.ndarray,
+    strain: bool,
+    table: np.ndarray,
 ) -> None:
-    """The share of the centres of element e, in a ``table`` of (n_rows, n_elements · N_RADIAL · N_PRODUCTS)."""
+    """The share of element e's centres, in a ``table``, (n_rows, n_elements · N_RADIAL · N_PRODUCTS)."""
     own, far, moved, radial = np.empty(_VIEW), np.empty(_VIEW), np.empty(_VIEW), np.empty((2, N_RADIAL))
     products, change, size = np.empty(N_PRODUCTS), np.empty(N_PRODUCTS), N_RADIAL * N_PRODUCTS
     gradient = np.empty((3, size))
-    for i in np.flatnonzero(graph.species == e):
+    for i in range(len(graph.species)):
+        if graph.species[i] != e:
+            continue
         most, count = graph.start[i + 1] - graph.start[i], 0
         bonds, pairs = np.empty((most, 4, N_KINDS, 13)), np.empty(most, np.int64)
         for p in range(graph.start[i], graph.start[i + 1]):

@@ -2,8 +2,8 @@
 
     E_i = ½ Σ_k Σ C[e_i, e_k; n; a, b] · g_n(r_ik) · view_a(i, toward k) · view_b(k, toward i)
 
-Every bond adds a scalar, a vector along it and a quadrupole to its atom, once as it is and once in proportion to
-its stretch. An atom's view holds those, and their components along the line to the other atom. So the term
+Every bond adds a scalar, a vector along it and a quadrupole to its atom, once as it is and once in proportion
+to its stretch. An atom's view holds those, and their components along the line to the other atom. So the term
 couples the lengths and directions of two bonds that are far apart, which the density is too blurred to do.
 That is how conjugation, the polarisation of a hydrogen bond, and torsions act.
 """
@@ -36,8 +36,8 @@ _ENTRIES = N_RADIAL * N_PRODUCTS
 class Multipoles(Term):
     """Its columns are the combinations of C's entries that move the labels' forces most, in that order.
 
-    ``combinations`` is (n_columns, n_entries), and each is for one of the ``pairs`` of elements, (n_columns, 2).
-    The ``cutoff`` in Å is its own.
+    ``combinations`` is (n_columns, n_entries), and each is for one of the ``pairs`` of elements, (n_columns,
+    2). The ``cutoff`` in Å is its own.
     """
 
     name = "multipoles"
@@ -81,12 +81,19 @@ class Multipoles(Term):
 
     def resized(self, factor: float, n_points: int) -> Self:
         count = _count(n_points, self.n_elements)
-        return type(self)(self.descriptor, self.arrays | {key: self.arrays[key][:count] for key in ("combinations", "pairs")})
+        return type(self)(
+            self.descriptor,
+            self.arrays | {key: self.arrays[key][:count] for key in ("combinations", "pairs")},
+        )
 
     def plain_columns(self, geometry: "Geometry") -> "Tensor":
         from ase_decaf.support.tensors import torch
 
-        radii, cutoff, species = geometry.constant(self.descriptor.expansion.radii), self.cutoff, geometry.species
+        radii, cutoff, species = (
+            geometry.constant(self.descriptor.expansion.radii),
+            self.cutoff,
+            geometry.species,
+        )
         centres, neighbours, pairs = geometry.pairs_of(self.descriptor.graph(geometry.atoms, cutoff))
         r = pairs.square().sum(dim=1).sqrt()
         u, contact = pairs / r[:, None], radii[species[centres]] + radii[species[neighbours]]
@@ -103,11 +110,15 @@ class Multipoles(Term):
             turned = (tensor.unflatten(2, (3, 3)) * n[:, :, None]).sum(dim=3)
             vectors = torch.cat([vector, turned], dim=1)
             along = (vectors * n).sum(dim=2, keepdim=True)
-            views.append([torch.cat([torch.ones_like(scalar[:, :1]), scalar[:, 1:], along], 1), vectors, tensor])
+            views.append(
+                [torch.cat([torch.ones_like(scalar[:, :1]), scalar[:, 1:], along], 1), vectors, tensor]
+            )
         products = torch.cat([(own @ far.mT).flatten(1) for own, far in zip(*views, strict=True)], dim=1)
         peaks = np.linspace(0, np.log(loops.LAST * cutoff), N_RADIAL)  # logarithms of distances in Å
         bells = (-0.5 * ((r.log()[:, None] - geometry.constant(peaks)) / peaks[1]) ** 2).exp()
-        radial = bells * geometry.constant(np.exp(-loops.DECAY * peaks)) * (1 - (r / cutoff) ** 4)[:, None] ** 2
+        radial = (
+            bells * geometry.constant(np.exp(-loops.DECAY * peaks)) * (1 - (r / cutoff) ** 4)[:, None] ** 2
+        )
 
         n_pairs, (first, second) = self.n_elements**2, self.arrays["pairs"].T
         kind = species[centres] * self.n_elements + species[neighbours]
@@ -159,7 +170,9 @@ def _moments(scene: Scene, graph: Graph) -> np.ndarray:
     return moments
 
 
-def _entry_rows(scene: Scene, cutoff: float, strain: bool, n_rows: int) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
+def _entry_rows(
+    scene: Scene, cutoff: float, strain: bool, n_rows: int
+) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
     """Each pair of the structure's elements, with the design rows of its entries: (n_rows, n_entries)."""
     graph, radii = scene.graph_within(cutoff), scene.expansion.radii
     moments = _moments(scene, graph)
@@ -175,5 +188,7 @@ def _exchanged() -> np.ndarray:
     """The place of each entry when its two atoms change roles."""
     sizes = np.array([count for count, _ in GROUPS])
     starts = np.cumsum(sizes**2) - sizes**2
-    blocks = [start + np.arange(n * n).reshape(n, n).T.ravel() for start, n in zip(starts, sizes, strict=True)]
+    blocks = [
+        start + np.arange(n * n).reshape(n, n).T.ravel() for start, n in zip(starts, sizes, strict=True)
+    ]
     return (N_PRODUCTS * np.arange(N_RADIAL)[:, None] + np.concatenate(blocks)).ravel()

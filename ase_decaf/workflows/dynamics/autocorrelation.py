@@ -16,14 +16,20 @@ _WAVENUMBER = 1e13 / (2 * np.pi * units._c)  # cm⁻¹ for 1 rad/fs
 
 
 def infrared_spectrum(
-    atoms: Atoms, positions: np.ndarray, dipoles: np.ndarray, spacing: float, timestep: float
+    atoms: Atoms,
+    positions: np.ndarray,
+    dipoles: np.ndarray,
+    spacing: float,
+    timestep: float,
+    temperature: float | None = None,
 ) -> np.ndarray:
     """Rows of wavenumber (cm⁻¹) and intensity ((D/Å)²/amu per cm⁻¹), for ``atoms`` at equally spaced times.
 
     ``positions`` is (n, n_atoms, 3) Å and ``dipoles`` (n, 3) e·Å, ``spacing`` fs apart. The spectrum is the
     transform of ⟨dμ/dt(0) · dμ/dt(t)⟩ / kT, so the area of a harmonic band is |∂μ/∂Q|², as ASE's ``Infrared``
     gives it. The molecule's drift and rotation are taken out, and so is the blue shift that a finite
-    ``timestep`` (fs) causes.
+    ``timestep`` (fs) causes. kT is that of the motion itself, unless this is one of many runs from starts at
+    a ``temperature`` (K).
     """
     masses = atoms.get_masses()
     freedom = 3 * len(atoms) - sum(held.get_removed_dof(atoms) for held in atoms.constraints)
@@ -37,6 +43,7 @@ def infrared_spectrum(
         freedom += 3 * any(type(held).__name__ == "FixCom" for held in atoms.constraints)
     dt = spacing * units.fs
     kt = masses @ np.square(np.diff(positions, axis=0) / dt).sum(axis=2).mean(axis=0) / max(freedom, 1)
+    kt = kt if temperature is None else units.kB * temperature
     current = np.diff(dipoles, axis=0) / (dt * units.Debye)
 
     n = len(current)

@@ -12,8 +12,11 @@ from ase.constraints import FixBondLengths, FixInternals, FixLinearTriatomic
 from ase.md.langevin import Langevin
 from ase.md.velocitydistribution import Stationary, ZeroRotation
 from ase.md.verlet import VelocityVerlet
+from ase.stress import voigt_6_to_full_3x3_stress
+from scipy.linalg import expm
 
 ENSEMBLES = ("nvt", "nve", "npt")
+BAROSTATS = ("isotropic", "axes", "shape")
 
 # Compressibility over relaxation time. It sets how fast the volume moves, and not where it goes:
 # copper relaxes in 0.15 ps and water in 10 ps.
@@ -31,6 +34,9 @@ class Settings:
     friction: float  # 1/fs
     pressure: float  # bar
     seed: int
+    barostat: str = "isotropic"
+    final_temperature: float | None = None  # K, reached at the step ``ramp_steps``
+    ramp_steps: int = 0
 
     def __post_init__(self) -> None:
         if self.ensemble not in ENSEMBLES:
@@ -44,13 +50,32 @@ class Settings:
             raise ValueError(f"the pressure must be finite, got {self.pressure}")
         if self.pressure != 1.0 and self.ensemble != "npt":
             raise ValueError(f"a pressure needs the ensemble npt, not {self.ensemble}")
+        if self.barostat not in BAROSTATS:
+            raise ValueError(f"the barostat must be one of {', '.join(BAROSTATS)}, not {self.barostat!r}")
+        if self.barostat != "isotropic" and self.ensemble != "npt":
+            raise ValueError(f"a barostat needs the ensemble npt, not {self.ensemble}")
+        if self.final_temperature is not None and not 0 <= self.final_temperature < np.inf:
+            raise ValueError(
+                f"the final_temperature must be finite and not negative, got {self.final_temperature}"
+            )
+        if self.final_temperature is not None and self.ensemble == "nve":
+            raise ValueError("a final_temperature needs a thermostat, and nve has none")
+
+    def temperature_at(self, step: int) -> float:
+        """The thermostat's, in K."""
+        if self.final_temperature is None:
+            return self.temperature
+        return float(
+            np.interp(step, [0, max(self.ramp_steps, 1)], [self.temperature, self.final_temperature])
+        )
 
 
 class Integrator:
-    """Velocity Verlet, Langevin, or Langevin with isotropic stochastic cell rescaling.
+    """Velocity Verlet, Langevin, or Langevin with stochastic cell rescaling.
 
-    The barostat is that of Bernetti and Bussi, J. Chem. Phys. 153, 114107 (2020). It samples the true
-    NPT ensemble and, unlike those in ASE that do, has no momentum of its own to restore.
+    The barostat is that of Bernetti and Bussi, J. Chem. Phys. 153, 114107 (2020), here with each component of
+    the strain as a coordinate of its own. It samples the true NPT ensemble and, unlike those in ASE that do,
+    has no momentum of its own to restore.
 
     With a ``centre`` (see ``centre_in_box``), each step starts by moving the centre of mass back there. That
     changes no force and no velocity, so the ensemble is as it would have been.
@@ -61,6 +86,8 @@ class Integrator:
             raise ValueError("NPT needs a structure that is periodic in all three directions")
         if settings.ensemble == "npt" and atoms.constraints:
             raise ValueError("NPT scales every position with the cell, so it takes no constraints")
+        if settings.barostat == "axes" and not atoms.cell.orthorhombic:
+            raise ValueError("the barostat axes needs a cell whose vectors lie along x, y and z: use shape")
         self.atoms, self.settings, self._centre = atoms, settings, centre
         self._dt, self._kt = settings.timestep * units.fs, settings.temperature * units.kB
         self._verlet = VelocityVerlet(atoms, self._dt)
@@ -96,7 +123,12 @@ class Integrator:
             self._verlet.step(forces)
             return
         self._langevin.rng = random = self._random(step)
-        if self.settings.ensemble == "npt":
+        if self.settings.final_temperature is not None:
+            self._kt = self.settings.temperature_at(step) * units.kB
+            self._langevin.set_temperature(temperature_K=self.settings.temperature_at(step))
+        if self.settings.barostat != "isotropic":
+            self._deform(last, random)
+        elif self.settings.ensemble == "npt":
             self._rescale(pressure_of(last), random)
         if self._centre is not None:
             self.atoms.positions += self._centre - self.atoms.get_center_of_mass()
@@ -110,6 +142,20 @@ class Integrator:
         atoms.cell = atoms.cell.array * scale
         atoms.positions *= scale
         atoms.set_momenta(atoms.get_momenta() / scale)
+
+    def _deform(self, last: Atoms, random: np.random.Generator) -> None:
+        """The trace of this strain moves as that of ``_rescale`` does."""
+        atoms, rate = self.atoms, _MOBILITY * self._dt / 3
+        pressure = last.get_momenta().T @ last.get_velocities() / last.get_volume()
+        pressure -= voigt_6_to_full_3x3_stress(last.calc.results["stress"])
+        noise = random.standard_normal((3, 3))
+        strain = rate * (pressure - self.settings.pressure * units.bar * np.eye(3))
+        strain += np.sqrt(2 * self._kt * rate / atoms.get_volume()) * (noise + noise.T) / 2
+        if self.settings.barostat == "axes":
+            strain *= np.eye(3)
+        stretch = expm(strain)
+        atoms.cell, atoms.positions = atoms.cell.array @ stretch, atoms.positions @ stretch
+        atoms.set_momenta(atoms.get_momenta() @ expm(-strain))
 
     def _random(self, step: int) -> np.random.Generator:
         return np.random.default_rng([self.settings.seed, step])

@@ -6,29 +6,15 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
 
-import numpy as np
 from ase import Atoms
 from ase.io.trajectory import TrajectoryReader, TrajectoryWriter
 
 from ase_decaf.learning.locks import take_lock
 from ase_decaf.support.disk import remove_drafts, replacing, write_atomically
+from ase_decaf.workflows.dynamics.log import COLUMNS, DIGEST, LOG, Digest, trimmed_size
 
-TRAJECTORY, LOG, SETTINGS, RESTART = "md.traj", "md.csv", "md.json", "md.restart"
-COLUMNS = (
-    "step",
-    "time_fs",
-    "potential_eV",
-    "kinetic_eV",
-    "temperature_K",
-    "volume_A3",
-    "pressure_bar",
-    "uncertainty_eV_A",
-    "threshold_eV_A",
-    "checked_error_eV_A",
-    "reference_calls",
-    "reference_seconds",
-    "seconds",
-)
+TRAJECTORY, SETTINGS, RESTART = "md.traj", "md.json", "md.restart"
+_DIGEST_EVERY = 100_000  # steps, so that a job that is killed leaves the next one little to read
 _EMPTY = 56  # Bytes in the header of a trajectory with no snapshot.
 
 
@@ -40,7 +26,7 @@ class Journal:
         folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             stack.callback(take_lock(folder / "md.lock", f"another run is writing to {folder}").release)
-            for name in TRAJECTORY, SETTINGS, RESTART:
+            for name in TRAJECTORY, SETTINGS, RESTART, DIGEST:
                 remove_drafts(folder / name)
             self.last = self._recover()
             self._log = stack.enter_context(open(folder / LOG, "ab", buffering=0))
@@ -49,7 +35,7 @@ class Journal:
             # The writer's own ``close`` would publish a snapshot that an error or a signal cut short.
             stack.callback(_close, self._trajectory.backend.fd)
             self._files = stack.pop_all()
-        self._unsaved = False
+        self._unsaved, self._undigested = False, 0
 
     def settings(self) -> dict[str, Any] | None:
         """What the run was started with, if it has begun."""
@@ -78,7 +64,16 @@ class Journal:
                 f"could not write step {row['step']} ({reason}); rerun to resume",
                 str(self.folder),
             ) from error
-        self.last, self._unsaved = snapshot, not keep
+        self.last, self._unsaved, self._undigested = snapshot, not keep, self._undigested + 1
+        if keep and self._undigested >= _DIGEST_EVERY:
+            self.digest()
+
+    def digest(self) -> Digest:
+        """Of the log so far. It is saved for the next job, if the disk has room."""
+        digest, self._undigested = Digest.of(self.folder), 0
+        with suppress(OSError):
+            digest.save(self.folder)
+        return digest
 
     def __enter__(self) -> Self:
         return self
@@ -106,14 +101,9 @@ class Journal:
         return last
 
     def _trim_log(self) -> None:
-        lines = (self.folder / LOG).read_bytes().split(b"\n")[:-1] if self.last else []
-        while len(lines) > 1 and self.last:
-            step = lines[-1].split(b",")[0]
-            if step.isdigit() and int(step) <= self.last.info["step"]:
-                break
-            lines.pop()
-        self._log.truncate(sum(len(line) + 1 for line in lines))
-        if not lines:
+        size = trimmed_size(self.folder / LOG, self.last.info["step"]) if self.last else 0
+        self._log.truncate(size)
+        if not size:
             self._log.write((",".join(COLUMNS) + "\n").encode())
 
     def _damaged(self, name: str) -> str:
@@ -121,13 +111,6 @@ class Journal:
             f"{self.folder / name} is missing, damaged or not from this command: move "
             f"{self.folder / TRAJECTORY} away to start the dynamics again; the labels are kept"
         )
-
-
-def read_log(folder: Path) -> dict[str, np.ndarray]:
-    """Each column of a run's log, (n_steps + 1,), with NaN where a value does not apply."""
-    lines = (folder / LOG).read_text().split("\n")[1:-1]
-    rows = [[float(word or "nan") for word in line.split(",")] for line in lines]
-    return dict(zip(COLUMNS, np.reshape(rows, (-1, len(COLUMNS))).T, strict=True))
 
 
 def _close(file: Any) -> None:

@@ -6,74 +6,89 @@ from typing import Any
 import numpy as np
 from scipy.signal import find_peaks
 
+from ase_decaf.workflows.dynamics.log import Digest
 
-def draw_run(log: dict[str, np.ndarray], path: Path) -> None:
+
+def draw_run(digest: Digest, path: Path) -> None:
     """Uncertainty, checked errors, reference calls and temperature against time."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
     figure = Figure(figsize=(7, 6.5), layout="constrained")
     doubt, calls, heat = figure.subplots(3, sharex=True, height_ratios=[2, 1, 1])
-    time = log["time_fs"] / 1000
+    time, asked = digest.binned("time_fs")[0] / 1000, digest.at_calls("time_fs") / 1000
 
-    uncertainty, errors = (
-        np.where(log[key] > 0, log[key], np.nan) for key in ("uncertainty_eV_A", "checked_error_eV_A")
-    )
-    _trace(doubt, time, uncertainty, color="C0", label="uncertainty")
-    doubt.plot(time, errors, "o", color="C3", markersize=3.5, label="error checked by the reference")
-    doubt.plot(time, log["threshold_eV_A"], "--", color="0.3", linewidth=1, label="threshold")
-    if np.isfinite(uncertainty).any():
-        doubt.set_yscale("log")
+    uncertainty, errors = digest.binned("uncertainty_eV_A"), digest.at_calls("checked_error_eV_A")
+    _trace(doubt, time, *uncertainty, color="C0", label="uncertainty")
+    doubt.plot(asked, errors, "o", color="C3", markersize=3.5, label="error checked by the reference")
+    doubt.plot(time, digest.binned("threshold_eV_A")[2], "--", color="0.3", linewidth=1, label="threshold")
+    if (uncertainty[0] > 0).any():
+        doubt.set_yscale("log", nonpositive="mask")
     doubt.set_ylabel("Force on the worst atom (eV/Å)")
     doubt.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
 
-    total = np.cumsum(log["reference_calls"])
-    calls.step(time, total, where="post", color="C3")
+    total = np.cumsum(np.r_[0, digest.at_calls("reference_calls"), 0])
+    calls.step(np.r_[0, asked, digest.at_end("time_fs") / 1000], total, where="post", color="C3")
     calls.set(ylabel="Reference calls", ylim=(0, 1.1 * total.max(initial=1)))
     calls.yaxis.set_major_locator(MaxNLocator(4, integer=True))
-    _trace(heat, time, log["temperature_K"], color="0.4")
+    _trace(heat, time, *digest.binned("temperature_K"), color="0.4")
     heat.set(xlabel="Time (ps)", ylabel="Temperature (K)", ylim=(0, None))
     figure.savefig(path, dpi=150)
 
 
-def _trace(axes: Any, time: np.ndarray, values: np.ndarray, color: str, label: str | None = None) -> None:
-    """A line, or for a long run the mean and the range over each of 300 stretches."""
-    known = np.isfinite(values)
-    time, values = time[known], values[known]
-    if len(values) > 1000:
-        starts = np.linspace(0, len(values), 300, endpoint=False).astype(int)
-        counts = np.diff(starts, append=len(values))
-        low, high = np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)
-        time, values = (np.add.reduceat(column, starts) / counts for column in (time, values))
-        axes.fill_between(time, low, high, color=color, alpha=0.25, linewidth=0)
-    axes.plot(time, values, color=color, linewidth=0.8, label=label)
+def _trace(
+    axes: Any, time: np.ndarray, mean: np.ndarray, low: np.ndarray, high: np.ndarray, **style: Any
+) -> None:
+    """A line, with the range of the steps that a long run pools in each of its points."""
+    known = np.isfinite(mean)
+    axes.fill_between(time[known], low[known], high[known], color=style["color"], alpha=0.25, linewidth=0)
+    axes.plot(time[known], mean[known], linewidth=0.8, **style)
 
 
-def draw_spectrum(spectrum: np.ndarray, path: Path) -> None:
-    """The infrared spectrum, with the wavenumbers of its main peaks."""
+def draw_curves(x: np.ndarray, curves: dict[str, np.ndarray], path: Path, **labels: str) -> None:
+    """Named curves from the origin, such as the radial distribution functions."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for name, values in curves.items():
+        axes.plot(x, values, linewidth=1.2, label=name)
+    axes.set(xlim=(0, x[-1]), ylim=(0, None), **labels)
+    axes.title.set_fontsize(10)
+    axes.legend(frameon=False, ncols=1 + len(curves) // 8)
+    figure.savefig(path, dpi=150)
+
+
+def draw_spectrum(spectrum: np.ndarray, error: np.ndarray | None, path: Path) -> None:
+    """The infrared spectrum, with the wavenumbers of its main peaks, and any band of its standard error."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7, 3.5), layout="constrained")
     axes = figure.subplots()
     wavenumbers, intensities = spectrum.T
-    axes.fill_between(wavenumbers, intensities, color="C0", alpha=0.25, linewidth=0)
+    band = (0, intensities) if error is None else (intensities - error, intensities + error)
+    axes.fill_between(wavenumbers, *band, color="C0", alpha=0.3, linewidth=0)
     axes.plot(wavenumbers, intensities, color="C0", linewidth=1)
-    for peak in main_peaks(spectrum):
+    for peak in main_peaks(spectrum, sharp=error is not None):
+        top = peak[0], band[1][wavenumbers == peak[0]][0]
         axes.annotate(
-            f"{peak[0]:.0f}", peak, xytext=(0, 3), textcoords="offset points", ha="center", fontsize=8
+            f"{peak[0]:.0f}", top, xytext=(0, 3), textcoords="offset points", ha="center", fontsize=8
         )
     axes.margins(y=0.1)
     axes.set(
         xlabel="Wavenumber (cm⁻¹)", ylabel="Intensity ((D/Å)²/amu per cm⁻¹)", xlim=(0, 4500), ylim=(0, None)
     )
-    axes.set_title("Infrared spectrum from the dipole autocorrelation", fontsize=10)
+    source = "the dipole autocorrelation" if error is None else "NVE segments, with its standard error"
+    axes.set_title(f"Infrared spectrum from {source}", fontsize=10)
     figure.savefig(path, dpi=150)
 
 
-def main_peaks(spectrum: np.ndarray) -> np.ndarray:
+def main_peaks(spectrum: np.ndarray, sharp: bool) -> np.ndarray:
     """The rows at which the spectrum has a clear maximum, at least 150 cm⁻¹ from a higher one.
 
-    Closer maxima are mostly the noise of a finite run.
+    Closer maxima are mostly the noise of a finite run. A ``sharp`` spectrum has less, and may show closer and
+    weaker ones.
     """
-    apart = max(1, round(150 / (spectrum[1, 0] - spectrum[0, 0])))
-    return spectrum[find_peaks(spectrum[:, 1], prominence=0.03 * spectrum[:, 1].max(), distance=apart)[0]]
+    apart, least = (60, 0.01) if sharp else (150, 0.03)
+    distance = max(1, round(apart / (spectrum[1, 0] - spectrum[0, 0])))
+    return spectrum[find_peaks(spectrum[:, 1], prominence=least * spectrum[:, 1].max(), distance=distance)[0]]

@@ -50,7 +50,7 @@ def label(
     recipe = Recipe(reference, structures)
     with Store(store) as opened:
         claim(opened, recipe, structures, executor, same_reference)
-        return label_into(opened, recipe, structures, executor, progress)
+        return label_into(opened, by_structure(opened), recipe, structures, executor, progress)
 
 
 def checked_structures(structures: Atoms | Iterable[Atoms]) -> list[Atoms]:
@@ -86,16 +86,21 @@ def claim(
         store.check(atoms)
 
 
+def by_structure(store: Store) -> dict[bytes, Atoms]:
+    """The store's labels in their order, by ``structure_key``."""
+    return {structure_key(atoms): atoms for atoms in read_labels(store.path)}
+
+
 def label_into(
     store: Store,
+    labels: dict[bytes, Atoms],
     recipe: Recipe,
     structures: list[Atoms],
     executor: Executor | None,
     progress: Progress | None = None,
 ) -> Labelling:
-    """``label`` for a store that is open and claimed."""
+    """``label`` for a store that is open and claimed. New labels are added to its ``labels`` too."""
     keys = [structure_key(atoms) for atoms in structures]
-    labels = {structure_key(atoms): atoms for atoms in read_labels(store.path)}
     missing = {key: atoms for key, atoms in zip(keys, structures, strict=True) if key not in labels}
     order, reasons = list(missing), {}
     with closing(_arrivals(executor, recipe, list(missing.values()))) as arrivals:

@@ -1,8 +1,11 @@
 """Walkers: MD on a fixed model, which brings back the structures that the model is unsure of."""
 
 import tempfile
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -12,7 +15,9 @@ from ase_decaf import tuning
 from ase_decaf.calculator import DECAF
 from ase_decaf.fingerprint import Fingerprint
 from ase_decaf.learning.threshold import Setting
+from ase_decaf.references.running import BaselineFailed
 from ase_decaf.workflows.dynamics.integrators import Integrator, Settings, centre_in_box
+from ase_decaf.workflows.jobs import require_stress
 
 
 @dataclass(frozen=True)
@@ -34,13 +39,14 @@ class Walker:
     steps: int
     threshold: Setting
     most: int
+    make_baseline: Callable[[], Any]
 
     def walk(self, model: bytes, stream: tuple[int, ...]) -> list[Doubt]:
         """``model`` is the content of a model file. Each ``stream`` has random numbers of its own."""
         with tempfile.TemporaryDirectory(prefix="ase-decaf-") as folder:
             path = Path(folder, "model.decaf")
             path.write_bytes(model)
-            calculator = DECAF(path, threshold=self.threshold)
+            calculator = DECAF(path, threshold=self.threshold, baseline=self.make_baseline())
         fingerprint = Fingerprint(elements=calculator.model.elements)
         atoms = self.start.copy()
         atoms.calc = calculator
@@ -52,10 +58,16 @@ class Walker:
         integrator.draw_momenta()
         doubts: list[Doubt] = []
         noted = -tuning.DOUBT_SPACING
-        with calculator.frozen():
+        if npt := self.settings.ensemble == "npt":
+            require_stress(calculator, "NPT")
+        with (
+            calculator.frozen(),
+            suppress(BaselineFailed),
+        ):  # Where the baseline fails, nothing can be learned.
             for step in range(self.steps + 1):
                 snapshot = atoms.copy()
-                snapshot.calc = SinglePointCalculator(snapshot, forces=calculator.get_forces(atoms))
+                forces, stress = calculator.get_forces(atoms), calculator.get_stress(atoms) if npt else None
+                snapshot.calc = SinglePointCalculator(snapshot, forces=forces, stress=stress)
                 std = calculator.results["forces_std"]
                 lost = std.max() > tuning.LOST * calculator.threshold
                 if std.max() > calculator.threshold and step - noted >= tuning.DOUBT_SPACING:

@@ -27,7 +27,9 @@ def matched(reactant: Atoms, product: Atoms) -> Atoms:
     if not np.array_equal(reactant.numbers, product.numbers):
         alike = sorted(reactant.numbers) == sorted(product.numbers)
         names = (atoms.get_chemical_formula("reduce" if alike else "hill") for atoms in (reactant, product))
-        raise ValueError("the two ends need the same atoms in the same order, but are {} and {}".format(*names))
+        raise ValueError(
+            "the two ends need the same atoms in the same order, but are {} and {}".format(*names)
+        )
     periodic = reactant.pbc
     if (periodic != product.pbc).any() or not np.allclose(
         reactant.cell.array[periodic], product.cell.array[periodic], atol=1e-3
@@ -53,7 +55,7 @@ def matched(reactant: Atoms, product: Atoms) -> Atoms:
 
 
 def nearest_positions(reactant: Atoms, product: Atoms) -> np.ndarray:
-    """The product's positions in the periodic images, or for a free molecule the pose, nearest the reactant."""
+    """The product's positions in the periodic images, or the molecule's pose, nearest the reactant."""
     if reactant.pbc.any():
         shifts = product.positions - reactant.positions
         shortest = find_mic(shifts, reactant.cell, reactant.pbc)[0]

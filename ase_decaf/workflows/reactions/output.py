@@ -24,7 +24,9 @@ BAND, SADDLE, TABLE, PLOT, RESTART = "neb.traj", "saddle.xyz", "neb.csv", "neb.p
 def job_of(surface: Surface, ends: list[Atoms], n_images: int) -> str:
     """What must be the same for one search to continue another."""
     keys = [structure_key(end).hex() for end in ends]
-    return json.dumps([keys, n_images, np.flatnonzero(~surface.free).tolist(), identify(surface.calc.reference)])
+    return json.dumps(
+        [keys, n_images, np.flatnonzero(~surface.free).tolist(), identify(surface.calc.reference)]
+    )
 
 
 def read_search(folder: Path, job: str, surface: Surface) -> Search | None:
@@ -41,7 +43,9 @@ def read_search(folder: Path, job: str, surface: Surface) -> Search | None:
 
 def write_search(folder: Path, job: str, search: Search) -> None:
     """Replace the checkpoint."""
-    write_atomically(folder / RESTART, json.dumps(asdict(search) | {"band": search.band.tolist(), "job": job}))
+    write_atomically(
+        folder / RESTART, json.dumps(asdict(search) | {"band": search.band.tolist(), "job": job})
+    )
 
 
 def write(folder: Path, result: NEBResult) -> None:
@@ -72,7 +76,9 @@ def _draw(result: NEBResult, band: np.ndarray, path: np.ndarray, file: Path) -> 
 
     figure = Figure(figsize=(6.5, 4), layout="constrained")
     axes = figure.subplots()
-    axes.fill_between(fine, curve - width, curve + width, alpha=0.25, linewidth=0, label="twice the expected error")
+    axes.fill_between(
+        fine, curve - width, curve + width, alpha=0.25, linewidth=0, label="twice the expected error"
+    )
     axes.plot(fine, curve, color="C0", linewidth=1)
     axes.plot(path[~labelled], energies[~labelled], "o", color="C0", fillstyle="none", label="model")
     if labelled.any():

@@ -47,14 +47,14 @@ def neb(
     ends = [reactant.copy(), end_points.matched(reactant, product)]
     folder, report, calls = output_folder(calc, output), progress or silent, calc.reference_calls
     surface = Surface(calc, reactant)
-    for index, name in enumerate(("reactant", "product")):
-        _relax(surface, ends[index], name, fmax, folder, lambda text, _, i=index: report(text, 0.1 * i))
-    end_points.require_apart(*ends, otherwise="relax to the same structure")
+    _relax(surface, ends[0], "reactant", fmax, folder, lambda text, done: report(text, 0.1 * done))
+    _relax(surface, ends[1], "product", fmax, folder, lambda text, done: report(text, 0.1 + 0.1 * done))
+    end_points.require_apart(ends[0], ends[1], "relax to the same structure")
 
     if can_ask(calc):
         search = _with_reference(surface, ends, int(images), float(fmax), steps, folder, report)
     else:
-        search = Search(end_points.first_band(*ends, n_images=int(images)))
+        search = Search(end_points.first_band(ends[0], ends[1], int(images)))
         on_model(search, surface, float(fmax))
     result = _conclude(surface, ends, search, calls)
     if folder:
@@ -63,7 +63,9 @@ def neb(
     return result
 
 
-def _relax(surface: Surface, end: Atoms, name: str, fmax: float, folder: Path | None, report: Progress) -> None:
+def _relax(
+    surface: Surface, end: Atoms, name: str, fmax: float, folder: Path | None, report: Progress
+) -> None:
     end.calc = surface.calc
     relaxed = relax(
         end,
@@ -86,7 +88,7 @@ def _with_reference(
 ) -> Search:
     job = files.job_of(surface, ends, n_images)
     search = files.read_search(folder, job, surface) if folder else None
-    search = search or Search(end_points.first_band(*ends, n_images=n_images))
+    search = search or Search(end_points.first_band(ends[0], ends[1], n_images))
     while True:
         force = np.inf if search.top is None else surface.ask(search.band[search.top]).fmax
         search.done &= force < fmax
@@ -114,7 +116,9 @@ def _conclude(surface: Surface, ends: list[Atoms], search: Search, calls_before:
 
     converged, found = search.done, None
     if converged and energies[top] < max(energies[0], energies[last]) + tuning.ENERGY_NOISE:
-        warnings.warn("no image lies above both ends: the path has no barrier, or needs more images", stacklevel=3)
+        warnings.warn(
+            "no image lies above both ends: the path has no barrier, or needs more images", stacklevel=3
+        )
         converged = False
     if converged and (found := frequencies(surface, search.band[top], checked)) is not None:
         converged = _is_saddle(found)

@@ -49,8 +49,9 @@ def climbed(surface: Surface, start: Point, direction: np.ndarray, fmax: float, 
 
 def frequencies(surface: Surface, positions: np.ndarray, ask: bool) -> np.ndarray | None:
     """In cm⁻¹, ascending. With ``ask``, the reference tests the lowest mode until that no longer changes."""
-    atoms, found = surface.structure(positions), None
-    motions, leading = Motions.of(atoms), []
+    atoms = surface.structure(positions)
+    motions, leading = Motions.of(atoms), list[np.ndarray]()
+    found: np.ndarray | None = None
     while True:
         differences = Differences(surface.calc, atoms, tuning.SADDLE_DELTA, motions.led_by(leading))
         if leading:
@@ -67,7 +68,10 @@ def frequencies(surface: Surface, positions: np.ndarray, ask: bool) -> np.ndarra
 
 
 def _hessian(
-    slope: Callable[[np.ndarray], np.ndarray], positions: np.ndarray, gradient: np.ndarray, motions: np.ndarray
+    slope: Callable[[np.ndarray], np.ndarray],
+    positions: np.ndarray,
+    gradient: np.ndarray,
+    motions: np.ndarray,
 ) -> np.ndarray:
     rows = np.array([slope(positions + _STEP * motion.reshape(-1, 3)) - gradient for motion in motions])
     return (rows + rows.T) / (2 * _STEP)

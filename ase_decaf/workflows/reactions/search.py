@@ -29,7 +29,7 @@ def advance(search: Search, surface: Surface, fmax: float) -> None:
     elif (top := surface.ask(search.band[search.top])).fmax >= fmax:
         _climb(search, surface, top, fmax)
     else:
-        _confirm(search, surface, top)
+        _confirm(search, surface, search.top, top)
     search.steps += not search.done
 
 
@@ -98,12 +98,12 @@ def _climb(search: Search, surface: Surface, top: Point, fmax: float) -> None:
     search.band = bands.relaxed(surface, band, tuning.BAND_FORCE, tuning.FIRST_RADIUS, index)[0]
 
 
-def _confirm(search: Search, surface: Surface, saddle: Point) -> None:
+def _confirm(search: Search, surface: Surface, top: int, saddle: Point) -> None:
     """The saddle is the barrier only if no other image may be higher. One that may be is labelled."""
-    search.band = bands.relaxed(surface, search.band, tuning.BAND_FORCE, tuning.BAND_REACH, search.top)[0]
+    search.band = bands.relaxed(surface, search.band, tuning.BAND_FORCE, tuning.BAND_REACH, top)[0]
     points = survey(surface, search.band)
     ceilings = np.nan_to_num([point.energy + point.energy_std for point in points], nan=np.inf)
-    ceilings[[0, search.top, -1]] = -np.inf
+    ceilings[[0, top, -1]] = -np.inf
     ceilings[[surface.is_label(positions) for positions in search.band]] = -np.inf
     index = int(ceilings.argmax())
     if ceilings[index] < saddle.energy + tuning.HIGHER_IMAGE:

@@ -16,7 +16,7 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from ase_decaf import tuning
 from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.references.running import BaselineFailed
-from ase_decaf.structures.results import Property
+from ase_decaf.structures.results import PROPERTIES, Property
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ def descend(calc: DECAF, best: Atoms, goal: Goal, radius: float) -> tuple[Atoms,
     atoms, reached = best.copy(), None
     with suppress(BaselineFailed):
         if policy_of(calc).learner.core.labels.all:  # It has none while the baseline has failed on them all.
-            atoms.calc = Anchored(calc, best, ("energy", "forces", "stress")[: 2 + goal.cell])
+            atoms.calc = Anchored(calc, best, PROPERTIES[: 2 + goal.cell])
             for _ in goal.optimiser(atoms, radius / 4).irun(goal.fmax / 10, tuning.MOST_DESCENT_STEPS):
                 reached = atoms.copy(), goal.measure(atoms)[0]
                 if distance(best, atoms) > 0.9 * radius:

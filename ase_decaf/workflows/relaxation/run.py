@@ -14,7 +14,14 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase_decaf import tuning
 from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.support.progress import Progress
-from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive, require_stress, require_whole
+from ase_decaf.workflows.jobs import (
+    can_ask,
+    decaf_of,
+    output_folder,
+    require_positive,
+    require_stress,
+    require_whole,
+)
 from ase_decaf.workflows.relaxation import output as files
 from ase_decaf.workflows.relaxation.descent import Goal, descend, distance, strain_mask
 
@@ -85,6 +92,16 @@ def relax(
         files.conclude(folder, snapshots, best, goal)
     energy, force = best.info["objective"], best.info["fmax"]
     return RelaxResult(force < goal.fmax, learning, energy, force, calc.reference_calls - calls, snapshots)
+
+
+def relax_or_raise(atoms: Atoms, *, fmax: float, **options: Any) -> None:
+    """``relax`` as the first stage of another job, which cannot go on unless it converges."""
+    result = relax(atoms, fmax=fmax, **options)
+    if not result.converged:
+        raise ValueError(
+            f"the relaxation stopped at a force of {result.fmax:.2g} eV/Å, above fmax = {fmax:g}: "
+            "allow more steps, or raise fmax if the reference is that noisy"
+        )
 
 
 def _with_reference(

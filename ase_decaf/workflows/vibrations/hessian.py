@@ -54,6 +54,7 @@ class Differences:
 
     Motions are labelled in their order: the first ``measured`` on one side, and the first ``paired`` on both.
     ``distrust`` tells, for each side, by how much the model missed its last tests more than it expected.
+    ``dipole_miss`` is its last error in the change of the dipole, as a share of the usual change.
     """
 
     def __init__(self, calc: DECAF, atoms: Atoms, delta: float, motions: Motions | None = None) -> None:
@@ -62,7 +63,7 @@ class Differences:
         self.motions = Motions.of(atoms) if motions is None else motions
         self.analysis = Analysis(self.motions, atoms.get_masses())
         self.measured = self.paired = 0
-        self.distrust, self.dipole_miss = {1: 1.0, -1: 1.0}, np.inf
+        self.distrust, self.dipole_miss = {1: 1.0, -1: 1.0}, np.nan
         self._learner = policy_of(calc).learner
         self._rows = np.vstack([self.motions.internal, self.motions.rigid])
         self._steps = delta / np.linalg.norm(self._rows.reshape(len(self._rows), -1, 3), axis=2).max(axis=1)
@@ -75,20 +76,27 @@ class Differences:
         """The number of modes."""
         return len(self.motions.internal)
 
+    def next_end(self, side: int) -> End | None:
+        """The one that ``measure`` would label, if any is left on this side."""
+        motion, limit = (self.measured, self.count) if side == 1 else (self.paired, self.measured)
+        return (motion, side) if motion < limit else None
+
     def take_up_labels(self) -> None:
         """Label the centre, and use the ends that an earlier job has labelled."""
         self._labels[CENTRE] = _answer(self.calc.ask(self.centre))
         for side in 1, -1:
-            while (end := self._next(side)) and self._learner.recall(structure_key(self._structure(end))):
+            while (end := self.next_end(side)) and self._learner.recall(structure_key(self._structure(end))):
                 self.measure(side)
 
     def measure(self, side: int) -> bool:
         """Label the next end on this side. Returns whether that was a fair test of the model."""
-        end = self._next(side)
+        end = self.next_end(side)
         assert end is not None
         atoms = self._structure(end)
         ends = [end, CENTRE] if side == 1 else [end, CENTRE, (end[0], 1)]
-        known = self._learner.recall(structure_key(atoms)) or self._learner.core.labels.of(structure_key(atoms))
+        known = self._learner.recall(structure_key(atoms)) or self._learner.core.labels.of(
+            structure_key(atoms)
+        )
         expected = None if known else self._predict_all(ends)
         self._labels[end], self._predicted = _answer(self.calc.ask(atoms)), {}
         self.measured, self.paired = self.measured + (side == 1), self.paired + (side == -1)
@@ -124,10 +132,6 @@ class Differences:
         if errors is None:
             return np.full((1, len(frequencies)), np.nan)
         return self.analysis.frequencies(constants + errors) - frequencies
-
-    def _next(self, side: int) -> End | None:
-        motion, limit = (self.measured, self.count) if side == 1 else (self.paired, self.measured)
-        return (motion, side) if motion < limit else None
 
     def _test(self, side: int, expected: list[Answer], found: list[Answer]) -> None:
         """A first end tests the slope along its motion, and a second the curvature of the forces."""
@@ -167,7 +171,7 @@ class Differences:
         return slopes
 
     def _merged(self, raw: np.ndarray) -> np.ndarray:
-        """Symmetric matrices from rows. Of two entries that should be equal, the better measured one counts."""
+        """Symmetric matrices from rows. Of two entries that should be equal, the better known counts."""
         rank = (np.arange(self.count) < self.measured).astype(int) + (np.arange(self.count) < self.paired)
         share = (1 + np.sign(rank[:, None] - rank)) / 2
         return share * raw + (share * raw).swapaxes(-1, -2)

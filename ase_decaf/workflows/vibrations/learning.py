@@ -21,19 +21,14 @@ def learn(differences: Differences, tolerance: float, report: Progress) -> None:
     """Label displacements until the frequencies are known to ``tolerance`` cm⁻¹, or none is left."""
     count, tested, sides = differences.count, set[int](), [1, 1, -1]
     while differences.paired < count:
-        for side in sides:
-            if differences.measured == count or (side == -1 and differences.paired < differences.measured):
-                side = -1
-            else:
-                side = 1
-            if differences.paired < count and differences.measure(side):
+        for wanted in sides:
+            side = wanted if differences.next_end(wanted) else -wanted
+            if differences.next_end(side) and differences.measure(side):
                 tested.add(side)
             done = differences.measured + differences.paired
             report(f"displacement {done} of at most {2 * count}", differences.measured / count)
-        untested = [side for side in (1, -1) if side not in tested and (side == -1 or differences.measured < count)]
-        if untested:
-            sides = untested[:1]
-            continue
+        if sides := [side for side in (1, -1) if side not in tested and differences.next_end(side)][:1]:
+            continue  # The model is believed only once this job has tested it.
         excess = _excess(differences, tolerance)
         if excess.both <= 1:
             return
@@ -53,7 +48,8 @@ def _excess(differences: Differences, tolerance: float) -> _Excess:
         for errors in (estimate.unmeasured, estimate.one_sided)
     )
     left = 1 - differences.measured / differences.count
-    dipole = np.sqrt(left) * differences.dipole_miss / (tuning.DIPOLE_MISS * max(tolerance, 1)) if left else 0
+    allowed = tuning.DIPOLE_MISS * max(tolerance, 1) ** 2
+    dipole = np.sqrt(left) * differences.dipole_miss / allowed if left else 0.0
     return _Excess(
         max(unmeasured.max(), dipole), one_sided.max(), max(np.hypot(unmeasured, one_sided).max(), dipole)
     )

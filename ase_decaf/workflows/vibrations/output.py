@@ -22,22 +22,29 @@ KM_PER_MOL = units._Nav * (units.Debye * units._e) ** 2 / units._amu / (12 * uni
 _SNAPSHOTS, _AMPLITUDE = 24, 0.3  # in one period of a mode, and Å for the atom that moves most
 
 
-def read_verdict(folder: Path, differences: Differences, tolerance: float) -> dict[int, float] | None:
-    """If the labels were enough for this same job, the ``distrust`` then, which labels cannot tell."""
+def take_up_verdict(folder: Path, differences: Differences, tolerance: float) -> bool:
+    """Whether the labels were enough for this same job. It then gets back what its tests found."""
     try:
         record = json.loads((folder / VERDICT).read_bytes())
         enough = record["pairs"] <= differences.paired and record.get("motions", 0) <= differences.measured
         if record["job"] == _job(differences, tolerance) and enough:
-            return {1: float(record["distrust"]), -1: float(record.get("distrust_of_curvature", 1.0))}
+            differences.distrust = {1: float(record["distrust"]), -1: float(record.get("of_curvature", 1.0))}
+            differences.dipole_miss = float(record.get("dipole_miss", np.nan))
+            return True
     except (OSError, ValueError, LookupError, TypeError):
         pass
-    return None
+    return False
 
 
 def write_verdict(folder: Path, differences: Differences, tolerance: float) -> None:
     """Let the same job end at the same displacement."""
-    record = {"job": _job(differences, tolerance), "motions": differences.measured, "pairs": differences.paired}
-    record |= {"distrust": differences.distrust[1], "distrust_of_curvature": differences.distrust[-1]}
+    record: dict[str, Any] = {
+        "job": _job(differences, tolerance),
+        "motions": differences.measured,
+        "pairs": differences.paired,
+    }
+    record |= {"distrust": differences.distrust[1], "of_curvature": differences.distrust[-1]}
+    record["dipole_miss"] = differences.dipole_miss
     write_atomically(folder / VERDICT, json.dumps(record))
 
 
@@ -52,6 +59,8 @@ def write(folder: Path, atoms: Atoms, result: VibResult) -> None:
     if result.intensities is not None:
         columns["intensity_(D/A)^2/amu"] = result.intensities
         columns["intensity_km/mol"] = result.intensities * KM_PER_MOL
+        if result.intensity_errors is not None:
+            columns["intensity_error_km/mol"] = result.intensity_errors * KM_PER_MOL
         density = "intensity_(D/A)^2/amu/cm-1"
     _write_csv(folder / TABLE, np.column_stack(list(columns.values())), ",".join(columns))
     _write_csv(folder / f"{SPECTRUM}.csv", result.spectrum.round(12), f"wavenumber_cm-1,{density}")

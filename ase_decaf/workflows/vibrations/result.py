@@ -28,5 +28,7 @@ class VibResult:
     """Rows of wavenumber (cm⁻¹) and intensity per cm⁻¹; with no dipoles, the density of modes."""
     reference_calls: int
     """Made by this job, with the relaxation's."""
+    intensity_errors: np.ndarray | None = None
+    """(n,) (D/Å)²/amu, one standard deviation, if the reference has tested the model's dipoles."""
     thermochemistry: Thermochemistry | None = None
     """Of the ideal gas, for a molecule with no fixed atom."""

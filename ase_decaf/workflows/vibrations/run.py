@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms, units
 
+from ase_decaf import tuning
 from ase_decaf.calculator import policy_of
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.support.progress import Progress, silent
 from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive
-from ase_decaf.workflows.relaxation import run as relaxation
+from ase_decaf.workflows.relaxation.run import relax_or_raise
 from ase_decaf.workflows.vibrations import output as files
 from ase_decaf.workflows.vibrations.hessian import Differences
 from ase_decaf.workflows.vibrations.learning import learn
@@ -55,14 +56,9 @@ def vib(
     report, calls = progress or silent, calc.reference_calls
 
     if relax:
-        relaxed = relaxation.relax(
+        relax_or_raise(
             atoms, fmax=fmax, steps=steps, output=folder, progress=lambda text, done: report(text, 0.3 * done)
         )
-        if not relaxed.converged:
-            raise ValueError(
-                f"the relaxation stopped at a force of {relaxed.fmax:.2g} eV/Å, above fmax = {fmax:g}: "
-                "allow more steps, or raise fmax if the reference is that noisy"
-            )
     differences = Differences(calc, atoms, float(delta))
     if can_ask(calc):
         _learn(differences, float(tolerance), folder, lambda text, done: report(text, 0.3 + 0.7 * done))
@@ -88,8 +84,7 @@ def vib(
 def _learn(differences: Differences, tolerance: float, folder: Path | None, report: Progress) -> None:
     """Label until the model may take over. What an earlier job has labelled costs no call."""
     differences.take_up_labels()
-    if folder and (earlier := files.read_verdict(folder, differences, tolerance)):
-        differences.distrust = earlier
+    if folder and files.take_up_verdict(folder, differences, tolerance):
         return
     learn(differences, tolerance, report)
     if folder:
@@ -105,15 +100,29 @@ def _analyse(differences: Differences, width: float, calls: int) -> VibResult:
     if estimate is None:
         raise BaselineFailed("the baseline fails next to this structure, and there is no reference to ask")
     frequencies = differences.analysis.frequencies(estimate.constants)
-    modes, spread = differences.analysis.modes(estimate.constants), differences.spread(estimate.constants, estimate.errors)
-    intensities = None
+    modes, spread = (
+        differences.analysis.modes(estimate.constants),
+        differences.spread(estimate.constants, estimate.errors),
+    )
+    intensities = intensity_errors = None
     if estimate.dipoles is not None:
         intensities = np.square(modes @ estimate.dipoles / units.Debye).sum(axis=1)
+        if np.isfinite(differences.dipole_miss):
+            # Along each motion that the model supplied, it is taken to miss as much as it did along the last.
+            miss = (
+                differences.dipole_miss**2
+                * np.square(internal @ estimate.dipoles / units.Debye).sum(axis=1).mean()
+            )
+            variances = miss * np.square(modes @ internal[differences.measured :].T).sum(axis=1)
+            intensity_errors = np.hypot(
+                np.sqrt(4 / 3 * intensities * variances + variances**2), tuning.DIPOLE_MISS * intensities
+            )
     zero_point = float(zero_point_energy(frequencies))
     return VibResult(
         frequencies=frequencies,
         errors=np.sqrt(np.mean(spread**2, axis=0)),
         intensities=intensities,
+        intensity_errors=intensity_errors,
         modes=modes.reshape(len(modes), -1, 3),
         hessian=internal.T @ estimate.constants @ internal,
         zero_point_energy=zero_point,

@@ -1,0 +1,81 @@
+"""``ase-decaf phonons``."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ase_decaf.cli import jobs, reading
+from ase_decaf.cli.progress import progress_bar
+
+
+def _repeats(text: str) -> int | list[int]:
+    try:
+        numbers = [int(word) for word in text.lower().replace("x", ",").replace(" ", ",").split(",")]
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not like 3 or 2,2,1") from None
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
+@click.command("phonons", short_help="Phonon bands with error bars, and the heat capacity of a crystal.")
+@reading.structure
+@jobs.shared_options
+@jobs.steps
+@click.option("--supercell", type=_repeats, metavar="A,B,C", help="Repeats of the cell.  [default: to 10 Å]")
+@click.option("--relax/--no-relax", default=True, help="Relax the crystal first.")
+@click.option("--cell/--no-cell", default=True, help="Relax the cell too, and not only the atoms.")
+@click.option("--fmax", type=float, default=0.002, help="Largest force that may remain, in eV/Å.")
+@click.option("--tolerance", type=float, default=0.03, help="The error bar, in THz, that is enough.")
+@click.option("--delta", type=float, default=0.02, help="The displacement of each atom in a label, in Å.")
+def command(
+    structure: str,
+    reference: str | None,
+    store: Path,
+    model: Path | None,
+    baseline: str | None,
+    same_reference: bool,
+    charge: int | None,
+    spin: int | None,
+    output: Path | None,
+    **settings: Any,
+) -> None:
+    """Relax a crystal, learn in a supercell, and find its phonons with phonopy. There is no LO-TO splitting.
+
+    The reference only ever computes the supercell, so choose its k-points for that. The same command again
+    resumes. With no --reference, it uses --model or the store's model as it is.
+
+    \b
+    Example:
+      ase-decaf phonons silicon.cif --reference espresso.toml --supercell 2,2,2 --store run
+    """
+    from ase.units import kJ, mol
+
+    from ase_decaf.workflows.crystals.output import BANDS, DOS, PHONOPY, STRUCTURE, THERMAL
+    from ase_decaf.workflows.crystals.run import phonons
+
+    atoms = reading.load_structure(structure, charge, spin)
+    folder = jobs.output_folder(reference, store, output)
+    with (
+        jobs.open_calculator(atoms, reference, model, store, baseline, same_reference) as calc,
+        progress_bar("Phonons") as report,
+    ):
+        atoms.calc = calc
+        result = phonons(atoms, output=folder, progress=report, **settings)
+    found, (temperature, free, _, capacity) = result.phonopy, result.thermal[30]
+    per = f"for a primitive cell of {len(found.primitive)} atom(s), at {temperature:g} K"
+    tested = "tested by the reference" if reference else "on the model alone, unchecked"
+    click.echo(f"Supercell        {len(found.supercell)} atoms, {found.symmetry.get_international_table()}")
+    click.echo(f"Frequencies      up to {result.frequencies.max():.3f} THz, with no LO-TO splitting")
+    click.echo(f"Error bars       up to {result.errors.max():.3f} THz ({tested})")
+    click.echo(f"Heat capacity    {1e3 * capacity * mol / kJ:.2f} J/(mol K) {per}")
+    click.echo(f"Free energy      {free:.5f} eV of the vibrations, {per}")
+    click.echo(f"Reference calls  {result.reference_calls}")
+    click.echo(f"Structure        {folder / STRUCTURE}")
+    for title, stem in ("Bands", BANDS), ("Density", DOS), ("Thermal", THERMAL):
+        click.echo(f"{title:17}{folder / stem}.png, {folder / stem}.csv")
+    click.echo(f"For phonopy      {folder / PHONOPY}")
+    if reference and not result.converged:
+        raise click.ClickException(
+            f"the error bars stay above {settings['tolerance']:g} THz: raise --tolerance, or --delta if the "
+            "reference is noisy"
+        )

@@ -1,0 +1,11 @@
+"""A saved model as the potential of a LAMMPS run, on any number of MPI ranks. See docs/lammps.md.
+
+Importing this also lets ``import lammps`` find the MPI library that pip has installed with it.
+"""
+
+from ase_decaf.lammps.library import load_mpi
+from ase_decaf.lammps.potential import attach
+
+__all__ = ["attach"]
+
+load_mpi()

@@ -1,0 +1,36 @@
+"""One rank's part of the structure, as a scene that the model's terms can work on."""
+
+import numpy as np
+from ase import Atoms
+
+from ase_decaf.lammps.halo import Halo
+from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.structures.neighbours import Graph, neighbours_of_first
+
+
+class Domain(Scene):
+    """``positions`` and ``numbers`` are those of LAMMPS's atoms and ghosts. Its stress is in eV."""
+
+    def __init__(
+        self, descriptor: Descriptor, halo: Halo, positions: np.ndarray, numbers: np.ndarray
+    ) -> None:
+        self._halo, self._positions = halo, positions
+        by_row = np.empty(len(halo.row_ids), int)
+        by_row[halo.rows] = numbers
+        super().__init__(descriptor, Atoms(by_row), halo.n_own)
+
+    def find_graph(self, cutoff: float) -> Graph:
+        n, halo = self.n_own, self._halo
+        start, index, vectors = neighbours_of_first(self._positions, n, cutoff, halo.row_ids[halo.rows])
+        start = np.concatenate([start, np.full(len(self.atoms) - n, start[-1])])
+        return Graph(start, halo.rows[index], vectors, self.descriptor.species_of[self.atoms.numbers])
+
+    def share(self, array: np.ndarray) -> None:
+        self._halo.share(array)
+
+    def collect(self, array: np.ndarray) -> None:
+        self._halo.collect(array)
+
+    @property
+    def volume(self) -> float:
+        return 1.0

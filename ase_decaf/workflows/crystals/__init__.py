@@ -1,0 +1,1 @@
+"""The vibrations of crystals: ``phonons``. All but ``run`` need phonopy."""

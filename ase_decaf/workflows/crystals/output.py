@@ -1,0 +1,96 @@
+"""The files of a calculation of phonons: tables, plots, phonopy's own file, and where labelling ended."""
+
+import json
+from pathlib import Path
+
+import ase.io
+import numpy as np
+from ase import Atoms, units
+from ase.dft.kpoints import BandPath
+
+from ase_decaf.support.disk import write_atomically
+from ase_decaf.workflows.crystals.result import PhononResult
+
+BANDS, DOS, THERMAL, PHONOPY = "phonon_bands", "phonon_dos", "phonon_thermal", "phonopy_params.yaml"
+STRUCTURE, VERDICT = "phonon_cell.xyz", "phonons.restart"
+
+
+def read_verdict(folder: Path, job: str, labels: int) -> float | None:
+    """If so many labels were enough for this same job, the distrust that its last test found."""
+    try:
+        record = json.loads((folder / VERDICT).read_bytes())
+        return float(record["distrust"]) if record["job"] == job and record["labels"] <= labels else None
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+
+
+def write_verdict(folder: Path, job: str, labels: int, distrust: float) -> None:
+    """Let the same job end at the same label."""
+    write_atomically(folder / VERDICT, json.dumps({"job": job, "labels": labels, "distrust": distrust}))
+
+
+def write(folder: Path, unit: Atoms, path: BandPath, result: PhononResult) -> None:
+    """Replace the results in the folder."""
+    ase.io.write(folder / STRUCTURE, unit, format="extxyz")
+    result.phonopy.save(
+        folder / PHONOPY, settings={"force_constants": True, "force_sets": False, "displacements": False}
+    )
+    along, bands = path.get_linear_kpoint_axis()[0], range(1, result.frequencies.shape[1] + 1)
+    names = [f"{kind}_{band}_THz" for kind in ("frequency", "error") for band in bands]
+    for stem, rows, header in (
+        (BANDS, [along, result.qpoints, result.frequencies, result.errors], ["path_1/A,q1,q2,q3", *names]),
+        (DOS, [result.dos], ["frequency_THz,states_per_THz"]),
+        (THERMAL, [result.thermal], ["temperature_K,free_energy_eV,entropy_eV/K,heat_capacity_eV/K"]),
+    ):
+        np.savetxt(
+            folder / f"{stem}.csv", np.column_stack(rows), "%.7g", ",", header=",".join(header), comments=""
+        )
+    _draw_bands(path, result, folder / f"{BANDS}.png")
+    _draw_dos(result, folder / f"{DOS}.png")
+    _draw_thermal(result, folder / f"{THERMAL}.png")
+
+
+def _draw_bands(path: BandPath, result: PhononResult, file: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 4.5), layout="constrained")
+    axes, (along, corners, names) = figure.subplots(), path.get_linear_kpoint_axis()
+    for part in np.split(
+        np.arange(len(along)), np.flatnonzero(np.diff(along) < 1e-9) + 1
+    ):  # The path may jump.
+        axes.plot(along[part], result.frequencies[part], color="C0", linewidth=0.9)
+        for band, error in zip(result.frequencies[part].T, 2 * result.errors[part].T, strict=True):
+            axes.fill_between(along[part], band - error, band + error, color="C0", alpha=0.25, linewidth=0)
+    ticks: dict[float, list[str]] = {}
+    for corner, name in zip(corners, names, strict=True):
+        ticks.setdefault(round(corner, 8), []).append("Γ" if name == "G" else name)
+    axes.set_xticks(list(ticks), ["|".join(each) for each in ticks.values()])
+    axes.grid(axis="x", color="0.8")
+    axes.axhline(0, color="0.5", linewidth=0.6)
+    axes.set(xlim=(0, along[-1]), ylabel="Frequency (THz)")
+    axes.set_title("Phonon bands with twice their error bars, without LO–TO splitting", fontsize=10)
+    figure.savefig(file, dpi=150)
+
+
+def _draw_dos(result: PhononResult, file: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 3.5), layout="constrained")
+    axes = figure.subplots()
+    axes.fill_between(*result.dos.T, color="C0", alpha=0.25, linewidth=0)
+    axes.plot(*result.dos.T, color="C0", linewidth=1)
+    axes.set(xlabel="Frequency (THz)", ylabel="States per THz and primitive cell", ylim=(0, None))
+    figure.savefig(file, dpi=150)
+
+
+def _draw_thermal(result: PhononResult, file: Path) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7, 3.3), layout="constrained")
+    (left, right), (temperatures, free, _, capacity) = figure.subplots(1, 2), result.thermal.T
+    atoms = result.frequencies.shape[1] // 3
+    left.plot(temperatures, capacity / (atoms * units.kB))
+    left.set(xlabel="Temperature (K)", ylabel="Heat capacity (k$_B$ an atom)", ylim=(0, 3.1))
+    right.plot(temperatures, 1e3 * free / atoms)
+    right.set(xlabel="Temperature (K)", ylabel="Free energy (meV an atom)")
+    figure.savefig(file, dpi=150)

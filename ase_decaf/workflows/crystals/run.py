@@ -1,0 +1,120 @@
+"""Phonons with error bars: relax, learn in a supercell, and hand the force constants to phonopy."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.geometry import find_mic
+
+from ase_decaf.calculator import DECAF
+from ase_decaf.structures.checks import check_structure
+from ase_decaf.structures.state import total_charge
+from ase_decaf.support.progress import Progress, silent
+from ase_decaf.workflows.crystals import output as files
+from ase_decaf.workflows.crystals.result import PhononResult
+from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive
+from ase_decaf.workflows.relaxation.run import relax_or_raise
+
+_PATH_POINTS = 150
+_UNSTABLE = 0.1  # THz. A smaller imaginary frequency beside Γ comes from the supercell's size.
+
+
+def phonons(
+    atoms: Atoms,
+    *,
+    supercell: Sequence[int] | int | None = None,
+    relax: bool = True,
+    cell: bool = True,
+    fmax: float = 0.002,
+    steps: int = 100,
+    tolerance: float = 0.03,
+    delta: float = 0.02,
+    output: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+) -> PhononResult:
+    """The phonons of the crystal ``atoms``, whose calculator is a ``DECAF``. There is no LO–TO splitting.
+
+    The reference only ever sees the ``supercell``, which by default repeats the cell until it is 10 Å long.
+    That is first relaxed to ``fmax`` (eV/Å) in at most ``steps`` steps, with its ``cell``, unless ``relax``
+    is false. ``atoms`` follow it. Structures in which every atom is moved by ``delta`` Å are then labelled,
+    until the error bars are within ``tolerance`` THz. With no reference, the model is used as it is.
+
+    ``output``, by default the calculator's store, gets tables, plots and phonopy's own file.
+    ``progress(status, fraction)`` follows the work.
+    """
+    calc = decaf_of(atoms)
+    require_positive(fmax=fmax, tolerance=tolerance, delta=delta)
+    _check(atoms, calc)
+    from ase_decaf.workflows.crystals import lattice, learning
+    from ase_decaf.workflows.crystals.constants import Constants
+
+    repeats, unit = lattice.repeats_for(atoms, supercell), lattice.refined(atoms)
+    if total_charge(atoms) and repeats.max() > 1:
+        raise ValueError("a charged cell cannot be repeated: give the whole supercell, with supercell=1")
+    folder, report, calls = output_folder(calc, output), progress or silent, calc.reference_calls
+    phonon = lattice.make_phonopy(unit, repeats)
+    centre = lattice.supercell_of(phonon, unit)
+    if relax:
+        moved = _relaxed(calc, centre, fmax, cell, steps, folder, lambda text, done: report(text, 0.3 * done))
+        unit = lattice.symmetrised(unit, moved, repeats, centre)
+        phonon = lattice.make_phonopy(unit, repeats)
+        centre = lattice.supercell_of(phonon, unit)
+        if (lost := find_mic(centre.positions - moved.positions, centre.cell)[1].max()) < 0.02 * delta:
+            centre = moved.copy()  # That is labelled already.
+        elif lost > 0.05:
+            warnings.warn("the relaxation left the crystal's symmetry, which has been put back", stacklevel=2)
+        atoms.cell, atoms.positions = unit.cell.array, unit.positions
+
+    constants, converged, distrust = Constants(calc, phonon, centre, float(delta)), False, 1.0
+    if can_ask(calc):
+        converged, distrust = learning.learn(
+            constants, tolerance, folder, lambda x, y: report(x, 0.3 + 0.7 * y)
+        )
+    else:
+        calc.get_forces(centre)  # It warns if the model is unsure here.
+    path = lattice.band_path(phonon, _PATH_POINTS)
+    frequencies, errors = learning.bands(phonon, constants.estimate(), path.kpts)
+    made = calc.reference_calls - calls
+    # phonopy's data set holds the last draw of an error. Dropping it drops the force constants too.
+    best, phonon.dataset = phonon.force_constants, None
+    phonon.force_constants = best
+    result = PhononResult(
+        converged, path.kpts, frequencies, distrust * errors, *learning.sums(phonon), phonon, made
+    )
+    if folder:
+        files.write(folder, unit, path, result)
+    if (frequencies + 2 * result.errors).min() < -_UNSTABLE:
+        warnings.warn(
+            f"there are imaginary frequencies, up to {-frequencies.min():.2f}i THz, which the thermal "
+            "properties leave out: the crystal is unstable, or the supercell is too small",
+            stacklevel=2,
+        )
+    report(f"{made} reference calls", 1.0)
+    return result
+
+
+def _check(atoms: Atoms, calc: DECAF) -> None:
+    if find_spec("phonopy") is None:
+        raise ImportError('phonons need phonopy: `pip install phonopy`, or `pip install ".[phonons]"`')
+    check_structure(atoms)
+    if not atoms.pbc.all():
+        raise ValueError(
+            "phonons need a structure that is periodic in all three directions: use vib for others"
+        )
+    if atoms.constraints:
+        raise ValueError("every atom takes part in a phonon, so the structure may have no constraints")
+    if calc.model.forces != "conservative":
+        raise ValueError("phonons need a model with conservative forces")
+
+
+def _relaxed(
+    calc: DECAF, start: Atoms, fmax: float, cell: bool, steps: int, folder: Path | None, report: Progress
+) -> Atoms:
+    moved = start.copy()
+    moved.calc = calc
+    relax_or_raise(moved, fmax=fmax, cell=cell, steps=steps, output=folder, progress=report)
+    return moved

@@ -1,0 +1,90 @@
+"""One step of a run: the move, the snapshot that records it, and its row of the log."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.stress import full_3x3_to_voigt_6_stress
+
+from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.references.identity import identify
+from ase_decaf.structures.state import stated_charge
+from ase_decaf.workflows.dynamics.integrators import Integrator, pressure_of
+from ase_decaf.workflows.jobs import require_stress
+
+
+def take_step(
+    integrator: Integrator, step: int, last: Atoms | None, dipole: bool | None
+) -> tuple[Atoms, dict[str, float]]:
+    """Advance, and return the new snapshot, with raw forces, and its row of the log."""
+    atoms, settings, calc = integrator.atoms, integrator.settings, integrator.atoms.calc
+    began = time.perf_counter()
+    calls, spent = getattr(calc, "reference_calls", 0), getattr(calc, "reference_seconds", 0.0)
+    if last is not None:
+        integrator.advance(step, last)
+
+    values = {"forces": calc.get_forces(atoms), "energy": calc.get_potential_energy(atoms)}
+    if settings.ensemble == "npt":
+        if isinstance(calc, DECAF) and not policy_of(calc).learner.stress_advice:
+            require_stress(calc, "NPT")
+        values["stress"] = _insist(calc.get_stress, atoms, "NPT needs the stress")
+    elif dipole:
+        values["dipole"] = _insist(calc.get_dipole_moment, atoms, "an infrared spectrum needs the dipole")
+    elif dipole is None and not atoms.pbc.any() and "dipole" in _learned(calc):
+        values["dipole"] = calc.get_dipole_moment(atoms)
+    results = getattr(calc, "results", {})
+    if isinstance(calc, DECAF):
+        values["energy"] = policy_of(calc).learner.on_surface(results)
+    for name in ("stress",) if atoms.pbc.any() else ("dipole",):
+        if name not in values and results.get(name) is not None:
+            values[name] = results[name]
+    if np.shape(values.get("stress", 0)) == (3, 3):
+        values["stress"] = full_3x3_to_voigt_6_stress(values["stress"])
+
+    snapshot = atoms.copy()
+    snapshot.info |= {"step": step, "time_fs": step * settings.timestep}
+    if stated_charge(atoms) is None and last is None:
+        charge = identify(getattr(calc, "reference", None) or calc).get("charge")
+        snapshot.info |= {"charge": charge} if charge else {}
+    snapshot.calc = SinglePointCalculator(snapshot, **values)
+    row = {
+        "step": step,
+        "time_fs": step * settings.timestep,
+        "potential_eV": values["energy"],
+        "kinetic_eV": snapshot.get_kinetic_energy(),
+        "temperature_K": snapshot.get_temperature(),
+        "reference_calls": getattr(calc, "reference_calls", 0) - calls,
+        "reference_seconds": getattr(calc, "reference_seconds", 0.0) - spent,
+    }
+    if "stress" in values and snapshot.cell.rank == 3:
+        row |= {"volume_A3": snapshot.get_volume(), "pressure_bar": pressure_of(snapshot) / units.bar}
+    if isinstance(calc, DECAF):
+        snapshot.info["from_reference"] = bool(results["from_reference"])
+        row |= _doubt(calc, asked=row["reference_calls"] > 0)
+    return snapshot, row | {"seconds": time.perf_counter() - began}
+
+
+def _learned(calc: Any) -> tuple[str, ...]:
+    """What a ``DECAF`` can give at no reference call. Another calculator might repeat its SCF for it."""
+    return calc.model.properties if isinstance(calc, DECAF) else ()
+
+
+def _insist(getter: Callable[[Atoms], np.ndarray], atoms: Atoms, need: str) -> np.ndarray:
+    try:
+        return getter(atoms)
+    except NotImplementedError as error:
+        raise ValueError(f"{need}, which this reference or model does not give ({error})") from None
+
+
+def _doubt(calc: DECAF, asked: bool) -> dict[str, float]:
+    """The model's largest uncertainty, and its largest true error where the reference was asked."""
+    row = {"threshold_eV_A": calc.threshold}
+    if asked and calc.last_check is not None:
+        expected, found = calc.last_check
+        row |= {"uncertainty_eV_A": expected.max(), "checked_error_eV_A": found.max()}
+    elif not calc.results["from_reference"] and "forces_std" in calc.results:
+        row["uncertainty_eV_A"] = calc.results["forces_std"].max()
+    return row
