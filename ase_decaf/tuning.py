@@ -202,6 +202,10 @@ LATER_AUDITS = 5e-4
 RAISED_AUDITS = 0.8
 """The share while "auto" is at T is this times (1 − 0.1 / T), over the number of labels. They then grow as
 the root of the steps: by about 100 in the first 10,000, and 1,000 in the first million."""
+MOLECULAR_AUDITS = 4.0
+"""In a molecule, that share is raised by this times (1 − 0.1 / T), from a threshold of 0.13 on. A high one
+there means many kinds of atom, which labels do cure, while in a melt it mostly marks the limit of the
+model."""
 
 # ---- md
 
@@ -234,13 +238,15 @@ MOST_DESCENT_STEPS = 300
 
 # ---- vib
 
-DIPOLE_MISS = 0.01
-"""Of the typical dipole derivative. Intensities go with its square, and are then good to about 2 %. It grows
-with the square of a tolerance above 1 cm⁻¹, or the dipoles would use up the calls that were saved."""
+DIPOLE_MISS = 0.02
+"""Of the typical dipole derivative. Intensities are then good to about as much of the strongest band. It
+grows with the square of a tolerance above 1 cm⁻¹, or the dipoles would use up the calls that were saved."""
 LOW_MODE, LOW_MODE_SLACK = 500.0, 3.0
 """Modes below this many cm⁻¹ may be so much less sure: an error in a force constant moves them the most."""
 ANHARMONICITY = 10.0
 """1/Å². Times delta², it is the relative error of a central difference on a bond like O–H."""
+HESSIAN_MARGIN = 1.5
+"""On the model's doubt. Labelling ends when six draws happen to agree, which makes them too small then."""
 MODES_FOR_A_VERDICT = 50
 """The error bars are worked out after one label for every so many modes, so a label's cost goes with the
 atoms."""

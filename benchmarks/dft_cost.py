@@ -10,10 +10,9 @@ from ase_decaf.workflows import make_reference
 
 CASES = {  # title, molecule, steps, baseline
     "ethanol": ("Ethanol", "CH3CH2OH", 20_000, None),
-    "methanol": ("Methanol", "CH3OH", 3_000, None),
-    "methanol-baseline": ("Methanol, with GFN2-xTB as the baseline", "CH3OH", 3_000, "xtb"),
+    "ethanol-baseline": ("Ethanol, with GFN2-xTB as the baseline", "CH3CH2OH", 20_000, "xtb"),
 }
-CHECKED_STEPS, TIMED_STEPS = 30, 20
+CHECKED_STEPS, TIMED_STEPS = 30, 8
 
 
 def seconds_alone(atoms, reference, steps):
@@ -35,8 +34,10 @@ def measure(case, options):
     if options.quick:
         spec, name, steps, checked, timed = "pyscf:hf/sto-3g", "H2O", 40, 3, 2
     atoms = molecule(name)
-    atoms.calc = DECAF(reference=make_reference(spec), baseline=baseline and make_reference(baseline))
+    atoms.calc = DECAF(reference=make_reference(spec), baseline=baseline)
     values, predictions = learn(langevin(atoms, 300, 0.5, seed=0), steps)
     values |= check(atoms, make_reference(spec), predictions, checked)
     alone = seconds_alone(atoms, make_reference(spec), timed)
-    return values | {"title": title, "alone_s": alone, "speed_up": alone * steps / values["seconds"]}
+    # A step of DFT alone is taken to cost no more than one of the model's calls did.
+    speed_up = min(alone, values["call_s"]) * steps / values["seconds"]
+    return values | {"title": title, "alone_s": alone, "speed_up": speed_up}

@@ -1,12 +1,13 @@
-"""Surfaces, melts and solids of the size that people spend DFT time on, learned on the fly from no data.
+"""Systems of the size that people spend DFT time on, learned on the fly from no data.
 
-SevenNet-0 (``pip install sevenn``) stands in for DFT, so these runs are model-labelled. The second line of
+Where SevenNet-0 (``pip install sevenn``) stands in for DFT, a run is model-labelled. The second line of
 each file in structures/ gives the job's reference, its timestep in fs and its temperature in K.
 """
 
 from ase.io import read
 from learning_run import check, langevin, learn
 from results import HERE
+from sets import data_folder
 
 from ase_decaf import DECAF
 from ase_decaf.workflows import make_reference
@@ -18,7 +19,11 @@ JOBS = {  # title, steps
     "water": ("liquid water", 10_000),
     "srtio3": ("SrTiO₃", 5_000),
     "alloy": ("an alloy of six metals", 5_000),
+    "dipeptide": ("alanine dipeptide", 40_000),
+    "penicillin": ("penicillin G", 20_000),
+    "water_cluster": ("a cluster of eight waters", 20_000),
 }
+MOLECULES = list(JOBS)[-3:]
 # A job's name, and then another seed for its dynamics, or a rough reference in place of its own.
 EXTRAS = ("pt_surface-2", "pt_surface-3", "pt_surface-chgnet", "si_melt-2", "si_melt-3")
 CASES = sorted([*JOBS, *EXTRAS], key=lambda case: list(JOBS).index(case.split("-")[0]))
@@ -34,13 +39,19 @@ def reference_named(name):
         from chgnet.model.dynamics import CHGNetCalculator
 
         return CHGNetCalculator(use_device="cpu")
-    return make_reference(name)
+    reference = make_reference(name)
+    if name == "xtb":
+        reference.set(accuracy=0.1)
+    return reference
 
 
 def measure(case, options):
     job, _, variant = case.partition("-")
     (title, steps), seed = JOBS[job], 1
-    atoms = read(HERE / "structures" / f"{job}.xyz")
+    # The cluster is cut from a public data set, and so is not shipped.
+    atoms = read(
+        (data_folder(options, "platinum") if job == "water_cluster" else HERE / "structures") / f"{job}.xyz"
+    )
     name, temperature, timestep = (atoms.info.pop(key) for key in ("reference", "temperature", "timestep"))
     if variant == "chgnet":
         name, title, steps = variant, f"{title}, with CHGNet", ROUGH_STEPS

@@ -8,7 +8,6 @@ from ase import Atoms
 from ase.build import bulk
 from ase.spacegroup import crystal
 from field import reference_named
-from phonopy import Phonopy
 from results import HERE
 
 from ase_decaf import DECAF, workflows
@@ -48,7 +47,9 @@ EXTRAS = ("zirconia",)
 
 def direct(found, reference, points):
     """The frequencies at these q-points, and the calls that they took."""
-    phonon = Phonopy(found.unitcell, found.supercell_matrix, found.primitive_matrix, symprec=1e-4)
+    from phonopy import Phonopy
+
+    phonon = Phonopy(found.unitcell, found.supercell_matrix, found.primitive_matrix)
     phonon.generate_displacements(distance=0.01)
     cells = [
         Atoms(x.symbols, x.positions, cell=x.cell, pbc=True) for x in phonon.supercells_with_displacements

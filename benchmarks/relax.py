@@ -25,6 +25,7 @@ MOLECULES = {
     "C4H4O": "Furan",
 }
 CASES = MOLECULES | {"Cu13": "Cu₁₃", "slab": "Au on Pt(111), two layers fixed", "cell": "Strained copper"}
+DFT, DFT_CASES = "pyscf:pbe/3-21g/df", ("H2O", "CH3OH", "CH3CH2OH", "CH3CHO", "CH3CONH2")
 
 
 def build(case):
@@ -91,3 +92,14 @@ def measure_ours(case, options):
         exact = optimise(BFGS, case, 1e-5)[1]
         values["lattice_error"] = abs((atoms.get_volume() / exact.get_volume()) ** (1 / 3) - 1)
     return values
+
+
+def measure_baseline(case, options):
+    """The calls of DFT with no baseline, and with GFN2-xTB as one."""
+    found = {}
+    for key, baseline in ("plain", None), ("baseline", "xtb"):
+        atoms = build(case)[0]
+        atoms.calc = DECAF(reference=workflows.make_reference(DFT), baseline=baseline)
+        result = workflows.relax(atoms, fmax=FMAX)
+        found[key] = {"calls": result.reference_calls, "converged": result.converged}
+    return found

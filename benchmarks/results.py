@@ -13,6 +13,7 @@ from pathlib import Path
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE / "results.json"
 _NO_FIGURE = {"cli", "files", "parallel"}  # These folders only read input, and hand out jobs.
+_JOBS = {"crystals", "dynamics", "fitting", "lammps", "reactions", "relaxation", "vibrations"}
 
 
 def read(path=RESULTS):
@@ -35,12 +36,12 @@ def record(name, values, code, path=RESULTS):
         os.close(folder)
 
 
-def digest(files, package):
-    """Identifies these files of benchmarks/, and with ``package`` what decides a figure in ase_decaf."""
+def digest(files, package, jobs=()):
+    """Identifies these files of benchmarks/, and with ``package`` the core of ase_decaf and these of its jobs."""
     paths = [HERE / name for name in files]
     if package:
-        root = HERE.parent / "ase_decaf"
-        paths += sorted(x for x in root.rglob("*.py") if not _NO_FIGURE & set(x.relative_to(root).parts))
+        root, others = HERE.parent / "ase_decaf", _NO_FIGURE | _JOBS.difference(jobs)
+        paths += sorted(x for x in root.rglob("*.py") if not others & set(x.relative_to(root).parts))
     return hashlib.sha256("\0".join(map(_code_of, paths)).encode()).hexdigest()[:12]
 
 

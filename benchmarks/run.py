@@ -65,7 +65,9 @@ def main():
     add("names", nargs="*", metavar="NAME[/CASE]")
     add("--list", action="store_true", help="print the names and their cases")
     add("--data", type=Path, help="folder of the public data sets")
-    add("--platinum", type=Path, help="folder of pt_surface_train.xyz.gz and pt_surface_test.xyz.gz")
+    add(
+        "--platinum", type=Path, help="folder of pt_surface_train.xyz.gz, its test file and water_cluster.xyz"
+    )
     add("--cache", type=Path, default=HERE.parent / "build" / "benchmarks", help="folder for fitted models")
     add("--peers", type=Path, default=HERE.parent / ".venv-peers", help="the environment of the peers")
     add("--cpu-limit", type=float, default=float("inf"), metavar="S", help="CPU seconds for each field job")

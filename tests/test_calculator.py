@@ -159,7 +159,10 @@ def test_a_baseline_is_added_recorded_and_required(tmp_path):
     np.testing.assert_allclose(
         DECAF(path, baseline=cheap()).get_forces(probe), true_forces(probe, "xtb"), atol=0.02
     )
-    for wrong in (None, EMT()):
+    np.testing.assert_array_equal(
+        DECAF(path).get_forces(probe), DECAF(path, baseline=cheap()).get_forces(probe)
+    )
+    for wrong in ("xtb", EMT()):
         with pytest.raises(ValueError, match="needs baseline=TBLite"):
             DECAF(path, baseline=wrong)
 

@@ -155,7 +155,7 @@ def test_md_on_a_saved_model_with_and_without_a_reference(fitted):
 
 def test_baseline_in_md_and_test():
     decaf("md H2 --reference xtb --baseline emt --steps 3 --threshold 0 --store run")
-    assert "baseline" in decaf("test run run", status=1).output
+    assert "needs baseline=emt" in decaf("test run run --baseline xtb", status=1).output
     assert json.loads(decaf("test run run --baseline emt --json").stdout)["forces"]["mae"] < 0.02
 
 

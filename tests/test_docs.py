@@ -129,10 +129,10 @@ def test_the_tables_are_those_of_the_results_file(benchmarks):
 
 
 def test_an_entry_from_other_code_is_listed(benchmarks):
-    today = benchmarks("catalogue").BENCHMARKS["neb"].code
-    found = benchmarks("report").shortcomings({"neb/gold": {"code": today}, "vib/water": {"code": "old"}})
+    today = benchmarks("catalogue").BENCHMARKS["kill"].code
+    found = benchmarks("report").shortcomings({"kill/copper": {"code": today}, "vib/water": {"code": "old"}})
     assert found["Measured with other code than today's"] == ["vib/water"]
-    assert "vib/co2" in found["Not measured"] and "neb/gold" not in found["Not measured"]
+    assert "vib/co2" in found["Not measured"] and "kill/copper" not in found["Not measured"]
 
 
 def test_benchmarks_that_record_at_once_keep_each_others_entries(benchmarks, tmp_path):

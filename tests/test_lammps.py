@@ -254,7 +254,7 @@ def test_refusals_in_a_session(models):
     lmp.command("unfix hold")
     attach(lmp, copper, "Cu", check_every=0)
     lmp.commands_string("pair_style lj/cut 3\npair_coeff * * 1 2")
-    with pytest.raises(Exception, match="pair_style lj/cut"):
+    with pytest.raises(RuntimeError, match="pair_style lj/cut"):
         lmp.command("run 5")
     assert lmp.extract_global("ntimestep") == 0
     lmp.close()

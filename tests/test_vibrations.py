@@ -3,7 +3,7 @@
 import ase.io
 import numpy as np
 import pytest
-from ase import Atoms
+from ase import Atoms, units
 from ase.build import bulk, fcc100, molecule
 from ase.calculators.emt import EMT
 from ase.constraints import FixAtoms, FixCartesian
@@ -15,6 +15,7 @@ from ase_decaf.cli import main
 from ase_decaf.workflows import make_reference, vib
 from ase_decaf.workflows.vibrations.modes import Motions
 from ase_decaf.workflows.vibrations.output import KM_PER_MOL
+from ase_decaf.workflows.vibrations.thermochemistry import symmetry_number
 
 
 def by_ase(atoms, reference, folder, kind=Vibrations):
@@ -121,7 +122,7 @@ def test_a_slab_with_a_fixed_layer_resumes_after_a_stop_and_is_not_moved(tmp_pat
         vib(slab, relax=False, progress=stop)
     with DECAF(reference=EMT(), store=tmp_path / "run") as slab.calc:
         result = vib(slab, relax=False)
-        assert result.reference_calls + 3 == len(slab.calc.model.frames) <= 7
+        assert result.reference_calls + 2 == len(slab.calc.model.frames) <= 7
     assert np.array_equal(slab.positions, start) and not result.modes[:, 0].any()
     assert np.allclose(result.frequencies, by_ase(slab, EMT(), tmp_path)[0], atol=3)
 
@@ -170,3 +171,31 @@ def test_refusals():
     assert calc.reference_calls == 0
     with pytest.raises(ValueError, match="relaxation stopped"):
         vib(dimer, steps=0)
+
+
+def test_the_thermochemistry_of_water_is_that_of_the_tables(water):
+    gas = water[1].thermochemistry
+    assert gas.symmetry_number == 2 and gas.entropy * units.mol / units.J == pytest.approx(188.8, abs=1)
+    thermal = gas.enthalpy - water[1].zero_point_energy - tight_xtb().get_potential_energy(water[0])
+    assert thermal * units.mol / units.kJ == pytest.approx(9.92, abs=0.05)
+    assert gas.free_energy == pytest.approx(gas.enthalpy - 298.15 * gas.entropy)
+
+
+@pytest.mark.parametrize(
+    ("name", "number"),
+    [("HCN", 1), ("CO2", 2), ("NH3", 3), ("CH4", 12), ("C6H6", 12), ("C2H6", 6), ("C2H4", 4), ("CH3OH", 1)],
+)
+def test_symmetry_numbers(name, number):
+    atoms = molecule(name)
+    atoms.rattle(0.002, seed=0)
+    assert symmetry_number(atoms, linear=name in ("HCN", "CO2")) == number
+
+
+def test_a_baseline_and_a_loose_tolerance_leave_most_motions_to_the_model(tmp_path):
+    atoms = molecule("CH3CONH2")
+    atoms.calc = DECAF(reference=tight_xtb(), baseline="gfn1")
+    result = vib(atoms, tolerance=5)
+    frequencies, job = by_ase(atoms, tight_xtb(), tmp_path, Infrared)
+    assert result.reference_calls < (6 * len(atoms) + 1) / 2
+    assert (np.abs(result.frequencies - frequencies[6:]) < 3 * result.errors + 2).all()
+    assert (np.abs(result.intensities - job.intensities[6:]) < 4 * result.intensity_errors + 0.02).all()

@@ -25,7 +25,7 @@ def _repeats(text: str) -> int | list[int]:
 @click.option("--relax/--no-relax", default=True, help="Relax the crystal first.")
 @click.option("--cell/--no-cell", default=True, help="Relax the cell too, and not only the atoms.")
 @click.option("--fmax", type=float, default=0.002, help="Largest force that may remain, in eV/Å.")
-@click.option("--tolerance", type=float, default=0.03, help="The error bar, in THz, that is enough.")
+@click.option("--tolerance", type=float, default=0.04, help="The error bar, in THz, that is enough.")
 @click.option("--delta", type=float, default=0.02, help="The displacement of each atom in a label, in Å.")
 def command(
     structure: str,

@@ -3,7 +3,9 @@
 import ctypes
 import re
 import tempfile
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
 from typing import Any
@@ -11,7 +13,6 @@ from typing import Any
 import numpy as np
 
 _INSTALL = 'Install it from the ase-decaf source folder with `pip install ".[lammps]"`'
-_ERROR_ON_ALL_RANKS = 2 | 4
 
 
 def load_mpi() -> None:
@@ -70,7 +71,15 @@ def set_per_atom(lmp: Any, fix: str, energies: np.ndarray, virials: np.ndarray) 
     )
 
 
-def fail(lmp: Any, message: str) -> None:
-    """From within a callback: end the run, and make the command that started it raise an error."""
-    lmp.force_timeout()
-    lmp.lib.lammps_error(lmp.lmp, _ERROR_ON_ALL_RANKS, message.encode("ascii", "replace"))
+def raise_after_commands(lmp: Any, failures: list[BaseException]) -> None:
+    """Make this session's commands raise an error that a callback has put in ``failures`` while they ran."""
+
+    def checked(run: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return run(*arguments)
+        finally:
+            if failures:
+                raise failures.pop() from None
+
+    for name in "command", "commands_list", "commands_string", "file":
+        setattr(lmp, name, partial(checked, getattr(lmp, name)))

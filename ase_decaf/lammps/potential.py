@@ -80,6 +80,8 @@ class Attached:
         self._path = None if doubtful is None else Path(doubtful).expanduser().absolute()
         self._halo: Halo | None = None
         self._checked_step: int | None = None
+        self._failures: list[BaseException] = []
+        library.raise_after_commands(lmp, self._failures)
         if self._path and check_every and not os.access(self._path.parent, os.W_OK):
             raise ValueError(f"doubtful structures cannot be written to {self._path.parent}")
         self.cutoff = max(term.cutoff for term in self._regressor.surface.parts)
@@ -90,6 +92,8 @@ class Attached:
         self.doubtful_steps: list[int] = []
         self.stopped = False
         """Whether a check has ended the run."""
+        self.ends_process = False
+        """Whether an error in a step ends the process at once, as it always does on several ranks."""
 
     def callback(self, _: object, step: int, n_own: int, ids: object, at: object, forces: np.ndarray) -> None:
         """What LAMMPS calls. It would take no notice of an exception, and go on with the old forces."""
@@ -100,16 +104,23 @@ class Attached:
                 with sharing_the_machine():
                     self._step(step, n_own, forces)
         except BaseException as error:
-            message = f"ase-decaf stops at step {step}: {str(error) or type(error).__name__}"
-            if not isinstance(error, ValueError | OSError | KeyboardInterrupt):
-                traceback.print_exc()
-            if self._comm is not None:  # The other ranks may be waiting for this one.
-                print(f"ERROR on rank {self._comm.rank}: {message}", file=sys.stderr, flush=True)
+            self._fail(error, step, forces if n_own else np.zeros(0))
+
+    def _fail(self, error: BaseException, step: int, forces: np.ndarray) -> None:
+        message = f"the model stops LAMMPS at step {step}: {str(error) or type(error).__name__}"
+        if not isinstance(error, ValueError | OSError | KeyboardInterrupt):
+            traceback.print_exception(error)
+        if self._comm is not None or self.ends_process:  # The other ranks may be waiting for this one.
+            self._lmp.flush_buffers()
+            print(f"Error: {message}", file=sys.stderr, flush=True)
+            if self._comm is not None:
                 self._comm.Abort(1)
-            if n_own:
-                forces[:] = np.nan
-            self._lmp.fix_external_set_energy_global(FIX, np.nan)
-            library.fail(self._lmp, message)
+            os._exit(1)
+        forces[:] = np.nan
+        self._lmp.fix_external_set_energy_global(FIX, np.nan)
+        self._lmp.force_timeout()
+        if not self._failures:
+            self._failures.append(error if isinstance(error, KeyboardInterrupt) else RuntimeError(message))
 
     def _step(self, step: int, n_own: int, forces: np.ndarray) -> None:
         lmp = self._lmp

@@ -4,9 +4,9 @@ import re
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-Handle = TypeVar("Handle")
+from ase_decaf.lammps.potential import Attached
 
 _REFUSED = {
     "clear": "it would take the model away",
@@ -17,7 +17,7 @@ _REFUSED = {
 _AFTER_THE_MODEL = ("fix", "run", "minimize", "rerun", "label", "jump", "if", "python", "dynamical_matrix")
 
 
-def run_script(lmp: Any, path: Path, attach: Callable[[], Handle]) -> Handle:
+def run_script(lmp: Any, path: Path, attach: Callable[[], Attached]) -> Attached:
     """Up to there it is read line by line. LAMMPS reads the rest as a file, so that loops work in it."""
     lines = _commands(path)
     try:
@@ -31,6 +31,7 @@ def run_script(lmp: Any, path: Path, attach: Callable[[], Handle]) -> Handle:
             else:
                 lmp.command(line)
         handle = attach()
+        handle.ends_process = True  # LAMMPS would go on with the rest of the file.
         with tempfile.TemporaryDirectory(prefix="ase-decaf-") as folder:
             Path(folder, "in").write_text("\n".join([*lines, ""]), encoding="utf-8")
             lmp.file(str(Path(folder, "in")))

@@ -105,7 +105,8 @@ class Policy:
         share *= tuning.THRESHOLD / max(self.threshold.least, tuning.THRESHOLD)
         if (threshold := self.threshold.in_force(core)) > self.threshold.least:
             risen = 1 - self.threshold.least / threshold
-            share = max(share, tuning.RAISED_AUDITS * risen / len(core.labels.distinct))
+            more = 1.0 if core.labels.all[-1].atoms.pbc.any() else max(tuning.MOLECULAR_AUDITS * risen, 1.0)
+            share = max(share, more * tuning.RAISED_AUDITS * risen / len(core.labels.distinct))
         return int.from_bytes(key[:4], "little") < share * 2**32
 
     def _could_teach_stress(self, atoms: Atoms) -> bool:

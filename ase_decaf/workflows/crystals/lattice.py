@@ -15,7 +15,7 @@ from phonopy.structure.cells import guess_primitive_matrix
 from ase_decaf import tuning
 
 _SYMMETRY = 1e-3  # Å within which a structure counts as symmetric. Files round positions to less.
-_EXACT = 1e-4  # The same, once it has been refined.
+_EXACT = 1e-5  # The same once it has been refined. It is phonopy's default, with which its file will be read.
 
 
 def repeats_for(atoms: Atoms, supercell: Sequence[int] | int | None) -> np.ndarray:

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
-import numpy as np
 from ase import Atoms
 from ase.geometry import find_mic
 
@@ -31,7 +30,7 @@ def phonons(
     cell: bool = True,
     fmax: float = 0.002,
     steps: int = 100,
-    tolerance: float = 0.03,
+    tolerance: float = 0.04,
     delta: float = 0.02,
     output: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,

@@ -14,7 +14,6 @@ from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_p
 from ase_decaf.workflows.reactions import ends as end_points
 from ase_decaf.workflows.reactions import output as files
 from ase_decaf.workflows.reactions.result import NEBResult
-from ase_decaf.workflows.reactions.saddle import frequencies
 from ase_decaf.workflows.reactions.search import Search, advance, on_model, survey
 from ase_decaf.workflows.reactions.surface import Point, Surface
 from ase_decaf.workflows.relaxation.run import relax
@@ -91,7 +90,7 @@ def _with_reference(
     search = search or Search(end_points.first_band(ends[0], ends[1], n_images))
     while True:
         force = np.inf if search.top is None else surface.ask(search.band[search.top]).fmax
-        search.done &= force < fmax
+        search.done = search.done and force < fmax
         if folder:
             files.write_search(folder, job, search)
         stage = "along the band" if search.top is None else f"force at the saddle {force:.3f} eV/Å"
@@ -114,13 +113,13 @@ def _conclude(surface: Surface, ends: list[Atoms], search: Search, calls_before:
     images = [_image(surface, *pair) for pair in zip(points, labelled, strict=True)]
     energies = np.array([point.energy for point in points]) - points[0].energy
 
-    converged, found = search.done, None
+    converged, found = search.done, search.frequencies if search.done else None
     if converged and energies[top] < max(energies[0], energies[last]) + tuning.ENERGY_NOISE:
         warnings.warn(
             "no image lies above both ends: the path has no barrier, or needs more images", stacklevel=3
         )
         converged = False
-    if converged and (found := frequencies(surface, search.band[top], checked)) is not None:
+    if converged and found is not None:
         converged = _is_saddle(found)
     return NEBResult(
         converged=converged,
@@ -137,7 +136,7 @@ def _conclude(surface: Surface, ends: list[Atoms], search: Search, calls_before:
     )
 
 
-def _is_saddle(found: np.ndarray) -> bool:
+def _is_saddle(found: list[float]) -> bool:
     if found[0] >= 0:
         warnings.warn("the top of the band has no imaginary frequency: try more images", stacklevel=4)
     elif len(found) > 1 and found[1] < -tuning.SECOND_IMAGINARY:

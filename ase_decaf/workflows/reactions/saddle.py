@@ -47,11 +47,11 @@ def climbed(surface: Surface, start: Point, direction: np.ndarray, fmax: float, 
     return positions
 
 
-def frequencies(surface: Surface, positions: np.ndarray, ask: bool) -> np.ndarray | None:
-    """In cm⁻¹, ascending. With ``ask``, the reference tests the lowest mode until that no longer changes."""
+def frequencies(surface: Surface, positions: np.ndarray, ask: bool) -> list[float] | None:
+    """The lowest two in cm⁻¹. With ``ask``, the reference tests the first until that no longer changes."""
     atoms = surface.structure(positions)
     motions, leading = Motions.of(atoms), list[np.ndarray]()
-    found: np.ndarray | None = None
+    found: list[float] | None = None
     while True:
         differences = Differences(surface.calc, atoms, tuning.SADDLE_DELTA, motions.led_by(leading))
         if leading:
@@ -60,9 +60,10 @@ def frequencies(surface: Surface, positions: np.ndarray, ask: bool) -> np.ndarra
                 differences.measure(1)
         if (estimate := differences.estimate()) is None:
             return found
-        before, found = found, differences.analysis.frequencies(estimate.constants)
+        before, found = found, differences.analysis.frequencies(estimate.constants)[:2].tolist()
+        assert found is not None
         settled = before is not None and abs(found[0] - before[0]) < tuning.SADDLE_SETTLED * abs(found[0])
-        if not ask or settled or len(leading) == min(tuning.MOST_SADDLE_TESTS, len(found)):
+        if not ask or settled or len(leading) == min(tuning.MOST_SADDLE_TESTS, differences.count):
             return found
         leading.append(differences.analysis.modes(estimate.constants)[0])
 

@@ -7,7 +7,7 @@ import numpy as np
 from ase_decaf import tuning
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.workflows.reactions import band as bands
-from ase_decaf.workflows.reactions.saddle import climbed
+from ase_decaf.workflows.reactions.saddle import climbed, frequencies
 from ase_decaf.workflows.reactions.surface import Point, Surface
 
 
@@ -20,6 +20,7 @@ class Search:
     reach: float = tuning.FIRST_RADIUS  # Å that it may move before its next label
     steps: int = 0  # labels so far
     done: bool = False
+    frequencies: list[float] | None = None  # cm⁻¹: the lowest two at the saddle, once it is done
 
 
 def advance(search: Search, surface: Surface, fmax: float) -> None:
@@ -43,7 +44,8 @@ def on_model(search: Search, surface: Surface, fmax: float) -> None:
     start, direction = surface.predict(search.band[index]), bands.tangent(search.band, index)
     search.band[index] = climbed(surface, start, direction, fmax / 2, tuning.LARGEST_RADIUS)
     search.band = bands.relaxed(surface, search.band, tuning.BAND_FORCE, tuning.LARGEST_RADIUS, index)[0]
-    search.done = surface.predict(search.band[index]).fmax < fmax
+    if surface.predict(search.band[index]).fmax < fmax:
+        search.done, search.frequencies = True, frequencies(surface, search.band[index], ask=False)
 
 
 def survey(surface: Surface, band: np.ndarray) -> list[Point]:
@@ -107,7 +109,7 @@ def _confirm(search: Search, surface: Surface, top: int, saddle: Point) -> None:
     ceilings[[surface.is_label(positions) for positions in search.band]] = -np.inf
     index = int(ceilings.argmax())
     if ceilings[index] < saddle.energy + tuning.HIGHER_IMAGE:
-        search.done = True
+        search.done, search.frequencies = True, frequencies(surface, saddle.positions, ask=True)
     elif surface.ask(search.band[index]).energy > saddle.energy + tuning.HIGHER_IMAGE:
         search.top = None
 

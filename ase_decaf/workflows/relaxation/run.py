@@ -1,6 +1,7 @@
 """Geometry optimisation: go downhill on the model, ask the reference there, learn, and repeat."""
 
 import os
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -82,10 +83,12 @@ def relax(
         if progress:
             progress(f"step {len(snapshots) - 1}, force {snapshots[-1].info['fmax']:.4f} eV/Å", float(done))
 
-    if learning:
-        snapshots = _with_reference(calc, atoms, goal, steps, folder, report)
-    else:
-        snapshots = _on_model(calc, atoms, goal, tuning.MODEL_STEPS * steps, report)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "logm result")  # ASE's cell filter sets it off by errors of 1e-13.
+        if learning:
+            snapshots = _with_reference(calc, atoms, goal, steps, folder, report)
+        else:
+            snapshots = _on_model(calc, atoms, goal, tuning.MODEL_STEPS * steps, report)
     best = _best(snapshots)
     atoms.cell, atoms.positions = best.cell.array, best.positions
     if folder:

@@ -54,7 +54,7 @@ class Differences:
 
     Motions are labelled in their order: the first ``measured`` on one side, and the first ``paired`` on both.
     ``distrust`` tells, for each side, by how much the model missed its last tests more than it expected.
-    ``dipole_miss`` is its last error in the change of the dipole, as a share of the usual change.
+    ``dipole_miss`` is its recent error in the change of the dipole, as a share of the usual change.
     """
 
     def __init__(self, calc: DECAF, atoms: Atoms, delta: float, motions: Motions | None = None) -> None:
@@ -67,6 +67,7 @@ class Differences:
         self._learner = policy_of(calc).learner
         self._rows = np.vstack([self.motions.internal, self.motions.rigid])
         self._steps = delta / np.linalg.norm(self._rows.reshape(len(self._rows), -1, 3), axis=2).max(axis=1)
+        self._dipole_misses: list[float] = []
         self._labels: dict[End, Answer] = {}
         self._baseline: dict[End, Results] = {}  # It never changes, and is the dearest part of a prediction.
         self._predicted: dict[End, Answer] = {}
@@ -143,13 +144,17 @@ class Differences:
         rest = self.motions.internal[self.measured - 1 if side == 1 else 0 :]
         miss = np.linalg.norm(rest @ (combined(found, "forces") - combined(expected, "forces")))
         allowed = np.linalg.norm(combined(expected, "deviations") @ rest.T) / np.sqrt(tuning.DRAWS)
-        self.distrust[side] = float(max(1.0, miss / max(allowed, 1e-12)))
-        if side == 1:
-            self.dipole_miss = 0.0
+        self.distrust[side] = tuning.HESSIAN_MARGIN * float(max(1.0, miss / max(allowed, 1e-12)))
         if side == 1 and all("dipole" in answer for answer in found + expected):
             changes = [self._labels[m, 1]["dipole"] - found[1]["dipole"] for m in range(self.measured)]
             miss = np.linalg.norm(combined(found, "dipole") - combined(expected, "dipole"))
-            self.dipole_miss = float(miss / (np.sqrt(3 * np.mean(np.square(changes))) + 1e-3 * self.delta))
+            self._dipole_misses.append(miss / (np.sqrt(3 * np.mean(np.square(changes))) + 1e-3 * self.delta))
+            # One test has just three numbers, and may go well by chance.
+            self.dipole_miss = float(
+                np.sqrt(np.mean(np.square(self._dipole_misses[-1 - self.measured // 3 :])))
+            )
+        elif side == 1:
+            self.dipole_miss = 0.0
 
     def _slopes(self, motion: int) -> Answer:
         """The derivatives along a motion, where ``deviations`` are errors that may remain in them."""

@@ -15,7 +15,7 @@ from ase_decaf.support.progress import Progress, silent
 from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive
 from ase_decaf.workflows.relaxation.run import relax_or_raise
 from ase_decaf.workflows.vibrations import output as files
-from ase_decaf.workflows.vibrations.hessian import Differences
+from ase_decaf.workflows.vibrations.hessian import Differences, Estimate
 from ase_decaf.workflows.vibrations.learning import learn
 from ase_decaf.workflows.vibrations.modes import Motions, broadened, zero_point_energy
 from ase_decaf.workflows.vibrations.result import VibResult
@@ -104,25 +104,13 @@ def _analyse(differences: Differences, width: float, calls: int) -> VibResult:
         differences.analysis.modes(estimate.constants),
         differences.spread(estimate.constants, estimate.errors),
     )
-    intensities = intensity_errors = None
-    if estimate.dipoles is not None:
-        intensities = np.square(modes @ estimate.dipoles / units.Debye).sum(axis=1)
-        if np.isfinite(differences.dipole_miss):
-            # Along each motion that the model supplied, it is taken to miss as much as it did along the last.
-            miss = (
-                differences.dipole_miss**2
-                * np.square(internal @ estimate.dipoles / units.Debye).sum(axis=1).mean()
-            )
-            variances = miss * np.square(modes @ internal[differences.measured :].T).sum(axis=1)
-            intensity_errors = np.hypot(
-                np.sqrt(4 / 3 * intensities * variances + variances**2), tuning.DIPOLE_MISS * intensities
-            )
+    intensities = None if estimate.dipoles is None else _intensities(modes, estimate.dipoles)
     zero_point = float(zero_point_energy(frequencies))
     return VibResult(
         frequencies=frequencies,
         errors=np.sqrt(np.mean(spread**2, axis=0)),
         intensities=intensities,
-        intensity_errors=intensity_errors,
+        intensity_errors=_intensity_errors(differences, estimate, modes),
         modes=modes.reshape(len(modes), -1, 3),
         hessian=internal.T @ estimate.constants @ internal,
         zero_point_energy=zero_point,
@@ -130,3 +118,23 @@ def _analyse(differences: Differences, width: float, calls: int) -> VibResult:
         spectrum=broadened(frequencies, np.ones(len(modes)) if intensities is None else intensities, width),
         reference_calls=calls,
     )
+
+
+def _intensities(modes: np.ndarray, dipoles: np.ndarray) -> np.ndarray:
+    return np.square(modes @ dipoles / units.Debye).sum(axis=1)
+
+
+def _intensity_errors(differences: Differences, estimate: Estimate, modes: np.ndarray) -> np.ndarray | None:
+    """From the mixing of the modes, and from the dipoles along the motions that the model supplied."""
+    dipoles, errors, internal = estimate.dipoles, estimate.errors, differences.motions.internal
+    if dipoles is None or errors is None or np.isnan(differences.dipole_miss):
+        return None
+    found = _intensities(modes, dipoles)
+    mixed = [
+        _intensities(differences.analysis.modes(estimate.constants + x), dipoles) - found for x in errors
+    ]
+    # Along each such motion, the model is taken to miss as much as it did in its last tests.
+    miss = differences.dipole_miss**2 * _intensities(internal, dipoles).mean()
+    missed = miss * np.square(modes @ internal[differences.measured :].T).sum(axis=1)
+    variances = np.mean(np.square(mixed), axis=0) + 4 / 3 * found * missed + missed**2
+    return np.hypot(np.sqrt(variances), tuning.DIPOLE_MISS / 2 * found)
