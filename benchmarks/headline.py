@@ -3,19 +3,23 @@
 import textwrap
 
 from catalogue import BENCHMARKS
+from field import MOLECULES
+from job_tables import reactions, relaxations
 from layout import NOT_MEASURED, number
 from sets import SETS
-from tables import PEERS, PUBLISHED, contenders, relaxations, speed_up
+from tables import PEERS, PUBLISHED, contenders
 
 
 def headline(results):
     lines = {
         "A molecule on the fly": _molecule,
-        "Surfaces, melts and solids on the fly": _field,
+        "Larger molecules on the fly": lambda results: _field(results, molecules=True),
+        "Surfaces, melts and solids on the fly": lambda results: _field(results, molecules=False),
         "Accuracy": _accuracy,
         "Speed": _speed,
         "Relaxation": _relaxation,
         "Vibrations": _vibrations,
+        "Reactions": _reactions,
     }
     items = [f"- **{title}.** {line(results) or f'This is {NOT_MEASURED}.'}" for title, line in lines.items()]
     return "\n".join(
@@ -39,16 +43,19 @@ def _complete(results, group):
 
 
 def _molecule(results):
-    run = results.get("dft", "ethanol")
-    return run and (
-        f"{run['steps']:,} steps of ethanol take {run['calls']} PBE/def2-SVP calls, and run "
-        f"{number(speed_up(run), 2)} times faster than DFT alone. The mean force error is "
-        f"{number(run['forces'], 2)} meV/Å on {run['checked']} checked steps."
+    if not (runs := _complete(results, "dft")):
+        return None
+    plain, helped = runs["ethanol"], runs["ethanol-baseline"]
+    return (
+        f"{helped['steps']:,} steps of ethanol take {helped['calls']} PBE/def2-SVP calls with GFN2-xTB as "
+        f"the baseline, and run {number(helped['speed_up'], 2)} times faster than DFT alone. The mean force "
+        f"error is {number(helped['forces'], 2)} meV/Å. With no baseline they take {plain['calls']} calls, "
+        f"for an error of {number(plain['forces'], 2)} meV/Å."
     )
 
 
-def _field(results):
-    runs = _complete(results, "field").values()
+def _field(results, molecules):
+    runs = [run for case, run in _complete(results, "field").items() if (case in MOLECULES) == molecules]
     if not runs:
         return None
     counts = _listed([f"{run['calls']} in {run['steps']:,} steps for {run['title']}" for run in runs])
@@ -138,4 +145,16 @@ def _vibrations(results):
         f"After relaxing, `vib` needs fewer calls than the usual 6N + 1: {benzene} for benzene, {ethanol} "
         f"for ethanol, and {paracetamol} for paracetamol, which has no symmetry to help. "
         f"The largest error of a frequency is {number(worst, 2)} cm⁻¹."
+    )
+
+
+def _reactions(results):
+    runs = list(reactions(results).values())
+    if not all(map(all, runs)):
+        return None
+    ours, plain = (sum(run["calls"] for run in column) for column in zip(*runs, strict=True))
+    worst = max(abs(first["barrier"] - second["barrier"]) for first, second in runs)
+    return (
+        f"`neb` takes {ours} reference calls in all for {len(runs)} reactions, where ASE's climbing-image "
+        f"NEB takes {plain:,}. Their barriers agree within {number(1e3 * worst, 1)} meV."
     )

@@ -1,7 +1,7 @@
 """Write the manual's tables and the README's figures from results.json, and list what needs measuring.
 
 A page gets a table between the lines ``<!-- results: NAME -->`` and ``<!-- end -->``, where NAME is a
-function of tables.py, or ``headline``.
+function of tables.py or job_tables.py, or ``headline``.
 """
 
 import argparse
@@ -9,6 +9,7 @@ import re
 import sys
 from pathlib import Path
 
+import job_tables
 import tables
 from catalogue import BENCHMARKS
 from headline import headline
@@ -24,7 +25,8 @@ def section(name, entries):
     results = Reader(entries)
     if name == "headline":
         return headline(results)
-    return f"{getattr(tables, name)(results)}\n\n{results.source()}"
+    make = getattr(tables, name, None) or getattr(job_tables, name)
+    return f"{make(results)}\n\n{results.source()}"
 
 
 def pages(entries):

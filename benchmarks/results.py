@@ -37,7 +37,7 @@ def record(name, values, code, path=RESULTS):
 
 
 def digest(files, package, jobs=()):
-    """Identifies these files of benchmarks/, and with ``package`` the core of ase_decaf and these of its jobs."""
+    """Identifies these files of benchmarks/, and with ``package`` its core and these of its jobs."""
     paths = [HERE / name for name in files]
     if package:
         root, others = HERE.parent / "ase_decaf", _NO_FIGURE | _JOBS.difference(jobs)

@@ -1,7 +1,9 @@
-"""The tables of the manual. Each function takes a ``layout.Reader``, and fills the marker of its name."""
+"""The manual's tables on learning, accuracy and speed. job_tables.py has those of the commands.
 
-import relax as relax_cases
-from field import JOBS
+Each function takes a ``layout.Reader``, and fills the marker of its name.
+"""
+
+from field import JOBS, MOLECULES
 from layout import NOT_MEASURED, number, percent, table, yes
 from sets import SETS
 
@@ -43,27 +45,30 @@ def conservation(results):
     return table(["Length of the run, ps", "Drift of the total energy, meV/atom/ps", "Bonds intact"], rows)
 
 
-def speed_up(run):
-    """Over DFT alone, whose step is taken to cost no more than one of the model's calls did."""
-    return run["speed_up"] * min(run["call_s"] / run["alone_s"], 1)
-
-
 def dft(results):
     header = ["Molecule", "Steps", "Reference calls", "Force error, meV/Å", "Steps checked"]
     header += ["One reference call, s", "Learning one label, s", "Whole run, s", "One step of DFT alone, s"]
     keys = ["title", "steps", "calls", "forces", "checked", "call_s", "label_s", "seconds", "alone_s"]
-    rows = [[*map(run.get, keys), number(speed_up(run), 2)] for run in results.all("dft").values()]
+    rows = [[*map(run.get, keys), number(run["speed_up"], 2)] for run in results.all("dft").values()]
     return table([*header, "Times faster than DFT alone"], rows)
 
 
-def field(results):
+def _field(runs):
     header = ["System", "Atoms", "Steps", "Reference calls", "Threshold at the end, eV/Å", *_ERRORS]
     rows = [
         [_system(run), run["atoms"], _steps(run), run["calls"], number(run["threshold"], 2), *_errors(run)]
         + [number(run["energy"], 2), percent(run["energies_covered"], 2)]
-        for run in results.all("field").values()
+        for run in runs
     ]
     return table([*header, "Energy error, meV/atom", "Energies within twice `energy_std`"], rows)
+
+
+def field(results):
+    return _field(run for case, run in results.all("field").items() if case not in MOLECULES)
+
+
+def field_molecules(results):
+    return _field(run for case, run in results.all("field").items() if case in MOLECULES)
 
 
 def _steps(run):
@@ -137,6 +142,18 @@ def published(results):
     return table(["Data set", "Method", "Force error, meV/Å", "Energy error, meV/atom"], rows)
 
 
+def baseline(results):
+    header = ["Data set", "Training structures", "Force error with the baseline, meV/Å"]
+    header += ["Energy error with the baseline, meV/atom", "Force error of MACE with no baseline, published"]
+    header += ["One step by default, ms", "With `uncertainty=False`", "GFN2-xTB alone"]
+    rows = [
+        [*map(run.get, ["title", "structures", "forces", "energy"]), str(run["published"] or "")]
+        + [number(run[key], 2) for key in ("default", "plain", "xtb")]
+        for run in results.all("baseline").values()
+    ]
+    return table(header, rows)
+
+
 def dipoles(results):
     rows = [[run["title"], percent(run["share"], 2)] for run in results.all("dipoles").values()]
     return table(["Molecule", "RMS error of the dipole, as a share of its standard deviation"], rows)
@@ -186,60 +203,6 @@ def start(results):
     times = results.get("scaling", "start")
     rows = [[number(times["default"], 2), number(times["plain"], 2)]] if times else []
     return table(["Seconds by default", "With `uncertainty=False`"], rows)
-
-
-def relaxations(results):
-    """For each system but the cell: the runs of ``relax``, BFGS and GPMin."""
-    return {
-        case: [results.get("relax", case), *map(results.get("optimisers", case).get, ("bfgs", "gpmin"))]
-        for case in relax_cases.CASES
-        if case != "cell"
-    }
-
-
-def _calls(run):
-    if not run:
-        return NOT_MEASURED
-    return f"{run['calls']}{'' if run['converged'] else ', not converged'}"
-
-
-def relax(results):
-    runs = relaxations(results)
-    rows = [[relax_cases.CASES[case], *map(_calls, three)] for case, three in runs.items()]
-    columns = zip(*runs.values(), strict=True)
-    totals = [f"**{sum(run['calls'] for run in column)}**" if all(column) else "" for column in columns]
-    return table(["System", "Calls of `relax`", "Of BFGS", "Of GPMin"], [*rows, ["**Total**", *totals]])
-
-
-def relax_cell(results):
-    ours, bfgs = results.get("relax", "cell"), results.get("optimisers", "cell").get("bfgs")
-    rows = [[_calls(ours), _calls(bfgs), percent(ours["lattice_error"], 1)]] if ours else []
-    return table(["Calls of `relax`", "Of BFGS", "Error of the lattice constant from `relax`"], rows)
-
-
-def vib(results):
-    header = ["Molecule", "Calls to relax", "Calls for the vibrations", "Calls of `Infrared`, 6N + 1"]
-    header += ["Largest error above 500 cm⁻¹", "Largest error below 500 cm⁻¹", "Largest error of intensity"]
-    rows = [
-        [run["title"], run["relaxing"], run["calls"], run["usual"], number(run["high"], 2)]
-        + [number(run["low"], 2), f"{100 * run['intensity']:.2f} %"]
-        for run in results.all("vib").values()
-    ]
-    return table(header, rows)
-
-
-def neb(results):
-    names, runs = {"plain": "EMT alone", "ours": "`DECAF`, learning from EMT"}, results.get("neb", "gold")
-    rows = [[names[key], number(run["barrier"], 4), run["calls"]] for key, run in runs.items()]
-    return table(["Calculator", "Barrier, eV", "Calls of EMT"], rows)
-
-
-def kill(results):
-    run = results.get("kill", "copper")
-    done = {"steps": "Steps", "labels": "Labels stored", "kills": "Kills that struck before the run ended"}
-    rows = [[title, run[key]] for key, title in done.items() if run]
-    rows += [[fault.capitalize(), count] for fault, count in run.get("faults", {}).items()]
-    return table(["What was counted", "Count"], rows)
 
 
 def minisum(results):

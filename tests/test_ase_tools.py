@@ -202,9 +202,13 @@ def test_a_job_that_hides_its_displacement_is_warned_of(calc, monkeypatch, tmp_p
 
 
 @pytest.mark.parametrize("nfree", [2, 4])
-def test_differences_by_hand_warn_if_they_mix(calc, nfree, tmp_path):
+def test_differences_by_hand_warn_if_they_mix(fitted, nfree, tmp_path):
+    images = list(Vibrations(dimer(2.13), name=tmp_path, nfree=nfree).iterimages())
+    doubts = [fitted.predict(atoms)["forces_std"].max() for atoms in images]
+    assert max(doubts) > 1.001 * doubts[0]
+    calc = DECAF(copy.deepcopy(fitted), EMT(), (doubts[0] + max(doubts)) / 2)
     with pytest.warns(UserWarning, match="finite differences"):
-        for atoms in Vibrations(dimer(2.15), name=tmp_path, nfree=nfree).iterimages():
+        for atoms in images:
             calc.get_forces(atoms)
 
 

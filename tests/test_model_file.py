@@ -64,18 +64,24 @@ print([hashlib.sha1(x["forces"].tobytes() + x["forces_std"].tobytes()).hexdigest
 """
 
 
-def test_a_process_that_only_predicts_gives_the_bits_of_one_that_learned(tmp_path):
-    """The two load the compiled code in different orders. This cell has both frames and the bond term."""
+def carbonyl():
     atoms = bulk("Cu", cubic=True) + Atoms("CO", [[1.8, 1.8, 3.6], [1.8, 1.8, 4.8]])
     atoms.cell[2, 2] = 9.0
+    return atoms
+
+
+@pytest.mark.parametrize(
+    ("atoms", "terms"),
+    [(carbonyl(), {"many_body", "bond"}), (molecule("CH3OH"), {"many_body", "multipoles"})],
+)
+def test_a_process_that_only_predicts_gives_the_bits_of_one_that_learned(atoms, terms, tmp_path):
+    """The two load the compiled code in different orders."""
     structures = labelled(atoms, 2, "emt") + [rattled(atoms, 0.05, seed) for seed in range(30)]
     ase.io.write(tmp_path / "structures.traj", structures)
     command = [sys.executable, "-c", LEARN_OR_LOAD]
     learned, loaded = (subprocess.check_output(command, cwd=tmp_path, text=True) for _ in range(2))
     assert len(set(learned.split())) == 32 and loaded == learned
-    assert {"many_body", "bond"} <= {
-        name.split(".")[1] for name in np.load(tmp_path / "model") if "surface." in name
-    }
+    assert terms <= {name.split(".")[1] for name in np.load(tmp_path / "model") if "surface." in name}
 
 
 def test_any_cut_or_flipped_byte_is_reported_or_harmless(saved):
@@ -151,9 +157,12 @@ def test_format_1_opens_whole(kind):
     np.testing.assert_allclose(model.predict(label)["forces"], label.get_forces(), atol=0.1)
 
 
-@pytest.mark.parametrize(("name", "spec"), [("water", "xtb"), ("alloy", "emt")])
+@pytest.mark.parametrize(("name", "spec"), [("water", "xtb"), ("alloy", "emt"), ("baseline", "xtb")])
 def test_format_2_opens_whole(name, spec):
-    """Water has frames and a dipole. The Cu-Au alloy has the bond term, a longer cutoff and a stress."""
+    """Water has frames and a dipole. The Cu-Au alloy has the bond term, a longer cutoff and a stress.
+
+    The third is water on top of GFN1-xTB, with the multipole term.
+    """
     model = Model.load(FIXTURES / f"model-format-2-{name}.decaf")
     expected = json.loads((FIXTURES / "model-format-2.json").read_text())[name]
     atoms = Atoms(**expected.pop("atoms"))

@@ -1,0 +1,151 @@
+"""The manual's tables on the commands. Each function fills the marker of its name, as in tables.py."""
+
+import relax as relax_cases
+from catalogue import BENCHMARKS
+from layout import NOT_MEASURED, number, percent, table
+from neb import CASES as REACTIONS
+
+
+def relaxations(results):
+    """For each system but the cell: the runs of ``relax``, BFGS and GPMin."""
+    return {
+        case: [results.get("relax", case), *map(results.get("optimisers", case).get, ("bfgs", "gpmin"))]
+        for case in relax_cases.CASES
+        if case != "cell"
+    }
+
+
+def _calls(run):
+    if not run:
+        return NOT_MEASURED
+    return f"{run['calls']:,}{'' if run['converged'] else ', not converged'}"
+
+
+def relax(results):
+    runs = relaxations(results)
+    rows = [[relax_cases.CASES[case], *map(_calls, three)] for case, three in runs.items()]
+    columns = zip(*runs.values(), strict=True)
+    totals = [f"**{sum(run['calls'] for run in column)}**" if all(column) else "" for column in columns]
+    return table(["System", "Calls of `relax`", "Of BFGS", "Of GPMin"], [*rows, ["**Total**", *totals]])
+
+
+def relax_cell(results):
+    ours, bfgs = results.get("relax", "cell"), results.get("optimisers", "cell").get("bfgs")
+    rows = [[_calls(ours), _calls(bfgs), percent(ours["lattice_error"], 1)]] if ours else []
+    return table(["Calls of `relax`", "Of BFGS", "Error of the lattice constant from `relax`"], rows)
+
+
+def relax_baseline(results):
+    runs = results.all("relax-dft")
+    rows = [[relax_cases.CASES[case], *map(_calls, run.values())] for case, run in runs.items()]
+    totals = [f"**{sum(run[key]['calls'] for run in runs.values())}**" for key in ("plain", "baseline")]
+    header = ["Molecule", "Calls with no baseline", "With GFN2-xTB as the baseline"]
+    return table(header, rows and [*rows, ["**Total**", *totals]])
+
+
+def vib(results):
+    header = ["Molecule", "Calls to relax", "Calls for the vibrations", "Calls of `Infrared`, 6N + 1"]
+    header += ["Largest error above 500 cm⁻¹", "Largest error below 500 cm⁻¹", "Largest error of intensity"]
+    rows = [
+        [run["title"], run["relaxing"], run["calls"], run["usual"], number(run["high"], 2)]
+        + [number(run["low"], 2), f"{100 * run['intensity']:.2f} %"]
+        for run in results.all("vib").values()
+    ]
+    return table(header, rows)
+
+
+def vib_baseline(results):
+    run = results.get("vib-large", "paracetamol")
+    header = ["Calls to relax", "Calls for the vibrations", "6N + 1", "Largest error above 500 cm⁻¹"]
+    header += ["Largest error below 500 cm⁻¹", "Modes within twice their error bar"]
+    if not run:
+        return table(header, [])
+    counts = [run[key] for key in ("relaxing", "calls", "usual")]
+    return table(header, [[*counts, number(run["high"], 2), number(run["low"], 2), percent(run["covered"])]])
+
+
+def vib_cost(results):
+    run = results.get("vib-large", "hundred")
+    header = ["Atoms", "Reference calls", "6N + 1", "Time of `vib` itself for each call, s"]
+    rows = [[*map(run.get, ["atoms", "calls", "usual", "label_s", "xtb_s"])]] if run else []
+    return table([*header, "One call of GFN2-xTB, s"], rows)
+
+
+def reactions(results):
+    """For each usual reaction: the runs of ``neb``, and of ASE's NEB."""
+    usual = BENCHMARKS["neb"].usual
+    return {case: [results.get("neb", case), results.get("plain-neb", case)] for case in usual}
+
+
+def neb(results):
+    header = ["Reaction", "Calls of `neb`", "Of plain NEB", "Barrier from `neb`, eV", "From plain NEB"]
+    header += ["Imaginary frequency from `neb`, cm⁻¹", "From the reference's whole Hessian"]
+    pairs = {case: pair for case, pair in reactions(results).items() if all(pair)}
+    rows = [
+        [REACTIONS[case][0], _calls(ours), _calls(plain), f"{ours['barrier']:.4f}", f"{plain['barrier']:.4f}"]
+        + [ours[key] and f"{-ours[key]:,.0f}" for key in ("frequency", "true_frequency")]
+        for case, (ours, plain) in pairs.items()
+    ]
+    totals = [f"**{sum(run['calls'] for run in column):,}**" for column in zip(*pairs.values(), strict=True)]
+    return table(header, rows and [*rows, ["**Total**", *totals, *[""] * 4]])
+
+
+def phonons(results):
+    header = ["Crystal and reference", "Atoms in the supercell", "Calls to relax", "Calls for the phonons"]
+    header += ["Calls of finite differences", "Largest error, THz", "Mean error, THz"]
+    rows = [
+        [*map(run.get, ["title", "atoms", "relaxing", "calls", "usual"]), number(run["largest"], 2)]
+        + [number(run["mean"], 2), percent(run["covered"])]
+        for run in results.all("phonons").values()
+    ]
+    return table([*header, "Frequencies within twice their error bar"], rows)
+
+
+def lammps(results):
+    header = ["System", "Atoms", "Step in ASE, s", "In LAMMPS on one rank", "On two ranks"]
+    header += ["One rank over ASE", "Speed-up on two ranks", "Memory of one rank early and late, MB"]
+    rows = [
+        [run["title"], run["atoms"], ase, one, two, one / ase, one / two]
+        + [" and ".join(map(number, run["one"]["memory_mb"]))]
+        for run in results.all("lammps").values()
+        for ase, one, two in [(run["ase_s"], run["one"]["seconds"], run["two"]["seconds"])]
+    ]
+    return table(header, rows)
+
+
+def halo(results):
+    header = ["System", "Atoms on each of two ranks", "Ghosts of the other rank's atoms", "MB sent in a step"]
+    rows = [
+        [run["title"], run["atoms"] // 2, run["two"]["ghosts"], number(run["two"]["exchange_mb"], 2)]
+        + [number(1e3 * run["two"]["exchange_s"], 2)]
+        for run in results.all("lammps").values()
+    ]
+    return table([*header, "Time of that exchange, ms"], rows)
+
+
+def liquid(results):
+    header = ["Forces from", "Calls of EMT", "First peak of g(r), Å", "Its height"]
+    names = {"emt": "EMT alone", "learned": "A model that learns on the fly"}
+    rows = [
+        [names[case], run["calls"], number(run["peak"], 4), run["height"]]
+        + ["{:.2f} ± {:.2f}".format(*(1e5 * x for x in run["diffusion"]))]
+        + ["{:.3f} ± {:.3f}".format(*run["density"])]
+        for case, run in results.all("liquid").items()
+    ]
+    return table([*header, "Diffusion coefficient, 10⁻⁵ cm²/s", "Density, g/cm³"], rows)
+
+
+def long_log(results):
+    rows = [
+        [stage["steps"], number(stage["seconds"], 2), stage["memory_mb"]]
+        for stage in results.get("long-log", "resume").get("stages", [])
+    ]
+    return table(["Steps already made", "Time of the whole job, s", "Peak memory, MB"], rows)
+
+
+def kill(results):
+    run = results.get("kill", "copper")
+    done = {"steps": "Steps", "labels": "Labels stored", "kills": "Kills that struck before the run ended"}
+    rows = [[title, run[key]] for key, title in done.items() if run]
+    rows += [[fault.capitalize(), count] for fault, count in run.get("faults", {}).items()]
+    return table(["What was counted", "Count"], rows)
