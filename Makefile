@@ -13,7 +13,8 @@ test: .venv/.test
 
 demo: .venv/.demo
 	rm -rf build/demo
-	$(ONE_THREAD) $(BIN)/ase-decaf md H2O --reference pyscf:B3LYP/def2-SVP --steps 20000 --temperature 300 --seed 0 --store build/demo
+	$(ONE_THREAD) $(BIN)/ase-decaf md H2O --reference pyscf:B3LYP/def2-SVP --baseline xtb --steps 20000 --temperature 300 \
+	  --segments 16 --seed 0 --store build/demo
 
 # Runs md, relax and label on Quantum ESPRESSO, CP2K, GPAW and NWChem.
 test-codes: codes
@@ -43,7 +44,7 @@ pins: .venv/.test .venv/.benchmarks
 	{ grep '^#' constraints.txt; $(BIN)/pip freeze --exclude-editable | sed 's/+cpu$$//'; } > .venv/pins
 	mv .venv/pins constraints.txt
 
-EXTRAS.demo := pyscf
+EXTRAS.demo := xtb,pyscf
 EXTRAS.test := xtb,pyscf,dask,lammps,phonons,test
 EXTRAS.benchmarks := xtb,pyscf,dask,lammps,phonons,benchmarks
 

@@ -4,8 +4,8 @@
     python benchmarks/run.py relax vib/water
     python benchmarks/run.py accuracy --data DATA --platinum FOLDER
 
-Each name gets a new process with one thread. Several of these commands may run at once, but speed and
-scaling need a machine that is doing nothing else.
+Each name gets a new process with one thread. Several of these commands may run at once, but speed,
+scaling and lammps need a machine that is doing nothing else.
 """
 
 import argparse

@@ -12,13 +12,13 @@ parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--quick", action="store_true", help="a short run of hydrogen fluoride")
 parser.add_argument("--output", type=Path, default=Path("infrared_md"))
 args = parser.parse_args()
-name, steps = ("HF", 200) if args.quick else ("CH3OH", 20_000)
+name, steps, segments = ("HF", 200, 0) if args.quick else ("CH3OH", 10_000, 12)
 
 atoms = molecule(name)
 with DECAF(reference=make_reference("xtb"), store=args.output) as calc:
     atoms.calc = calc
-    # Friction widens every band, by 53 cm⁻¹ at the default of 0.01/fs.
-    result = md(atoms, steps=steps, temperature=300, friction=0.002, seed=0, spectrum=True)
+    # The segments run at constant energy on the frozen model, so the thermostat does not blur the bands.
+    result = md(atoms, steps=steps, temperature=300, seed=0, spectrum=True, segments=segments)
 
 wavenumbers, intensities = result.spectrum.T
 print(f"{result.steps} steps took {result.reference_calls} reference calls.")

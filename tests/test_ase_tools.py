@@ -45,8 +45,9 @@ def fitted():
 
 @pytest.fixture
 def calc(fitted):
-    """It is sure at 2.15 Å, and of nothing that it is less sure of."""
-    threshold = 1.0001 * fitted.predict(dimer(2.15))["forces_std"].max()
+    """It is sure at 2.13 Å, and of nothing that it is less sure of."""
+    threshold = 1.0001 * fitted.predict(dimer(2.13))["forces_std"].max()
+    assert fitted.predict(dimer(2.14))["forces_std"].max() > threshold
     return DECAF(copy.deepcopy(fitted), EMT(), threshold)
 
 
@@ -103,16 +104,16 @@ def test_frozen_holds_still_and_lets_go(calc, fitted):
 )
 def test_vibrations_stay_on_the_model_that_answered_the_centre(calc, fitted, options, tmp_path):
     with pytest.warns(UserWarning, match="held still"):
-        found = hessian(dimer(2.15), calc, tmp_path / "a", **options)
+        found = hessian(dimer(2.13), calc, tmp_path / "a", **options)
     assert calc.reference_calls == 0
-    assert np.allclose(found, hessian(dimer(2.15), DECAF(fitted, threshold=1e9), tmp_path / "b", **options))
+    assert np.allclose(found, hessian(dimer(2.13), DECAF(fitted, threshold=1e9), tmp_path / "b", **options))
 
 
 def test_vibrations_stay_on_the_reference_that_answered_the_centre(tmp_path):
     calc, options = DECAF(reference=EMT(), threshold=1e3), {"indices": [1], "delta": 0.0123456789}
-    found = hessian(dimer(2.15), calc, tmp_path / "a", **options)
+    found = hessian(dimer(2.13), calc, tmp_path / "a", **options)
     assert calc.reference_calls == 7
-    assert np.allclose(found, hessian(dimer(2.15), EMT(), tmp_path / "b", **options), rtol=0, atol=1e-9)
+    assert np.allclose(found, hessian(dimer(2.13), EMT(), tmp_path / "b", **options), rtol=0, atol=1e-9)
 
 
 def test_infrared_costs_one_call_a_displacement(tmp_path):
@@ -134,16 +135,16 @@ def cut_short(folder):
 
 @pytest.mark.filterwarnings("ignore:forces_std")
 def test_a_restart_goes_on_with_the_same_model_and_refuses_another(calc, fitted, tmp_path):
-    whole = hessian(dimer(2.15), calc, tmp_path)
+    whole = hessian(dimer(2.13), calc, tmp_path)
     cut_short(tmp_path)
     eager = DECAF(copy.deepcopy(fitted), EMT(), threshold=0)
-    assert np.allclose(hessian(dimer(2.15), eager, tmp_path), whole) and eager.reference_calls == 0
+    assert np.allclose(hessian(dimer(2.13), eager, tmp_path), whole) and eager.reference_calls == 0
     cut_short(tmp_path)
-    eager.ask(dimer(2.15))
+    eager.ask(dimer(2.13))
     for changed in eager, DECAF(reference=EMT()), SumCalculator([calc]):
         with pytest.raises(ValueError, match=r"clean\(\)"):
-            hessian(dimer(2.15), changed, tmp_path)
-        Vibrations(dimer(2.15), name=tmp_path).clean(empty_files=True)
+            hessian(dimer(2.13), changed, tmp_path)
+        Vibrations(dimer(2.13), name=tmp_path).clean(empty_files=True)
 
 
 def test_a_restart_goes_on_with_the_reference(tmp_path):
@@ -156,19 +157,19 @@ def test_a_restart_goes_on_with_the_reference(tmp_path):
     reference, cache = Dying(), tmp_path / "vib"
     reference.doomed = True
     with DECAF(None, reference, 1e3, tmp_path / "run") as calc, pytest.raises(KeyboardInterrupt):
-        hessian(dimer(2.15), calc, cache, indices=[1])
-    Vibrations(dimer(2.15), name=cache).clean(empty_files=True)
+        hessian(dimer(2.13), calc, cache, indices=[1])
+    Vibrations(dimer(2.13), name=cache).clean(empty_files=True)
     reference.doomed = False
     with DECAF(None, reference, 1e3, tmp_path / "run") as calc:
-        found = hessian(dimer(2.15), calc, cache, indices=[1])
+        found = hessian(dimer(2.13), calc, cache, indices=[1])
     assert calc.reference_calls == 3
-    assert np.allclose(found, hessian(dimer(2.15), EMT(), tmp_path / "b", indices=[1]), rtol=0, atol=1e-9)
+    assert np.allclose(found, hessian(dimer(2.13), EMT(), tmp_path / "b", indices=[1]), rtol=0, atol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:forces_std")
 def test_vibrations_through_a_sum_and_phonons_are_held_too(calc, tmp_path):
-    hessian(dimer(2.15), SumCalculator([calc]), tmp_path / "sum")
-    boxed = dimer(2.15)
+    hessian(dimer(2.13), SumCalculator([calc]), tmp_path / "sum")
+    boxed = dimer(2.13)
     boxed.cell, boxed.pbc = [20, 20, 20], True
     Phonons(boxed, calc, name=tmp_path / "phonons").run()
     assert calc.reference_calls == 0
@@ -186,7 +187,7 @@ def renamed(job, monkeypatch, *names):
 def test_vibrations_are_held_whatever_ase_calls_its_variables(calc, monkeypatch, tmp_path):
     renamed(Vibrations, monkeypatch, "disp", "self")
     with pytest.warns(UserWarning, match="held still"):
-        hessian(dimer(2.15), calc, tmp_path)
+        hessian(dimer(2.13), calc, tmp_path)
     assert calc.reference_calls == 0
 
 
@@ -197,18 +198,14 @@ def test_a_job_that_hides_its_displacement_is_warned_of(calc, monkeypatch, tmp_p
 
     monkeypatch.setattr(Vibrations, "calculate", calculate)
     with pytest.warns(UserWarning) as caught:
-        hessian(dimer(2.15), calc, tmp_path, indices=[1])
+        hessian(dimer(2.13), calc, tmp_path, indices=[1])
     assert "cannot tell which displacement" in str(caught[0].message)
 
 
 @pytest.mark.parametrize("nfree", [2, 4])
-def test_differences_by_hand_warn_if_they_mix(fitted, nfree, tmp_path):
-    images = list(Vibrations(dimer(2.13), name=tmp_path, nfree=nfree).iterimages())
-    doubts = [fitted.predict(atoms)["forces_std"].max() for atoms in images]
-    assert max(doubts) > 1.001 * doubts[0]
-    calc = DECAF(copy.deepcopy(fitted), EMT(), (doubts[0] + max(doubts)) / 2)
+def test_differences_by_hand_warn_if_they_mix(calc, nfree, tmp_path):
     with pytest.warns(UserWarning, match="finite differences"):
-        for atoms in images:
+        for atoms in Vibrations(dimer(2.13), name=tmp_path, nfree=nfree).iterimages():
             calc.get_forces(atoms)
 
 
