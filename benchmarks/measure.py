@@ -10,6 +10,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
@@ -17,22 +18,26 @@ import numpy as np
 from ase.io import read
 
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+# A process inherits its parent's peak memory, so a bare Python starts the one that is measured.
+_STARTER = """
+import os, sys, time
+began = time.perf_counter()
+_, status, usage = os.wait4(os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ), 0)
+with open(sys.argv[1], "w") as answer:
+    print(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss, file=answer)
+sys.exit(os.waitstatus_to_exitcode(status))
+"""
 
 
 def run_process(command, threads, log=None):
     """Run to the end. Returns wall and CPU time in s, and peak resident memory in GB, children included."""
     env = {**os.environ, **dict.fromkeys(THREAD_VARIABLES, str(threads))}
-    start = time.perf_counter()
-    process = subprocess.Popen([str(word) for word in command], env=env, stdout=log, stderr=log)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, process.args)
-    return {
-        "wall": time.perf_counter() - start,
-        "cpu": usage.ru_utime + usage.ru_stime,
-        "memory": usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9,
-    }
+    with tempfile.NamedTemporaryFile("r") as answer:
+        words = [sys.executable, "-S", "-c", _STARTER, answer.name, *map(str, command)]
+        if status := subprocess.run(words, env=env, stdout=log, stderr=log, check=False).returncode:
+            raise subprocess.CalledProcessError(status, command)
+        wall, cpu, peak = map(float, answer.read().split())
+    return {"wall": wall, "cpu": cpu, "memory": peak * (1 if sys.platform == "darwin" else 1024) / 1e9}
 
 
 def errors(calculator, structures):

@@ -38,7 +38,8 @@ def command(script: Path, arguments: tuple[str, ...], model: Path, elements: str
     if the run was ended by --stop-above.
 
     \b
-    Example:
+    Examples:
+      ase-decaf lammps in.water --model water.decaf --elements O,H
       mpirun -n 8 ase-decaf lammps in.melt --model run/model.decaf --elements Cu -- -var T 1500
     """
     from ase_decaf.lammps import attach, library
