@@ -116,8 +116,10 @@ def fill_moments(expansion: BondExpansion, graph: Graph, first: int, last: int, 
 
 
 @compiled
-def bonds_of(expansion: BondExpansion, graph: Graph, moments: np.ndarray, first: int, last: int) -> Bonds:
-    """The bonds of the atoms ``first:last``, from the moments of all atoms."""
+def bonds_of(
+    expansion: BondExpansion, graph: Graph, moments: np.ndarray, first: int, last: int, others: bool
+) -> Bonds:
+    """The bonds of the atoms ``first:last``, and with ``others`` those too that belong to their other end."""
     most, n, radii, vectors = graph.start[last] - graph.start[first], 0, expansion.radii, graph.vectors
     pairs, ends = np.empty(most, np.int64), np.empty((most, 2), np.int64)
     lengths, weights = np.empty(most), np.empty((most, 2))
@@ -125,7 +127,7 @@ def bonds_of(expansion: BondExpansion, graph: Graph, moments: np.ndarray, first:
         for p in range(graph.start[i], graph.start[i + 1]):
             j, square = graph.index[p], vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2
             reach = expansion.reaches[graph.species[i], graph.species[j]]
-            if j >= i and square < reach**2:
+            if (j >= i or others) and square < reach**2:
                 inside = 1 - square / reach**2
                 share = 0.5 if j == i else 1.0  # An atom meets its own image from both ends.
                 pairs[n], ends[n, 0], ends[n, 1], lengths[n] = p, i, j, np.sqrt(square)

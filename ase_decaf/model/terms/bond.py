@@ -7,6 +7,7 @@ elements share one process, what a label teaches of one kind of bond carries ove
 """
 
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -18,7 +19,8 @@ from ase_decaf.fingerprint import bonds
 from ase_decaf.fingerprint.bonds import N_AXIAL, N_DEGREES, N_HARMONICS, N_RADIAL, BondExpansion, Bonds
 from ase_decaf.fingerprint.smooth.harmonics import normalisation
 from ase_decaf.model.derivatives import add_to_atoms
-from ase_decaf.model.kernel.bonds import add_bond_rows, bonds_pass
+from ase_decaf.model.kernel.bond_rows import Unmixed, add_bond_rows, unmix
+from ase_decaf.model.kernel.bonds import bonds_pass
 from ase_decaf.model.kernel.process import SparseProcess
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.samples import rattled, spaced
@@ -119,15 +121,14 @@ class Bond(SparseProcess, Term):
         weights = (1 - (r / geometry.by_pair(reach))[bonded] ** 2) ** 2
         return 0.5 * weights @ self.plain_kernel(features, 0)  # Each bond has been met from both ends.
 
+    @cached_property
+    def _unmixed(self) -> Unmixed:
+        return unmix(self._expansion, self.packed)
+
     def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
-        expansion, graph, rows = (
-            self._expansion,
-            scene.graph,
-            np.zeros((len(table), self.basis.points.shape[1])),
-        )
-        directions, radial = bonds.channels(expansion, graph, 0, len(scene.atoms))
-        for found in _bonds(expansion, scene):
-            add_bond_rows(expansion, graph, found, directions, radial, self.packed, strain, rows)
+        expansion, rows = self._expansion, np.zeros((len(table), self.basis.points.shape[1]))
+        moments = _moments(expansion, scene)
+        add_bond_rows(expansion, self._unmixed, scene.graph, moments, self.packed, strain, rows)
         table[:] = rows[:, : table.shape[1]]
 
     def set_weights(self, weights: np.ndarray) -> None:
@@ -139,7 +140,7 @@ class Bond(SparseProcess, Term):
         by_moments = np.zeros((len(weights), *moments.shape))
 
         def through_bonds(run: tuple[int, int]) -> tuple[np.ndarray, ...]:
-            found = bonds.bonds_of(expansion, graph, moments, *run)
+            found = bonds.bonds_of(expansion, graph, moments, *run, False)
             if scene.n_own < len(moments):  # The owner of a ghost counts the other half of a bond to it.
                 found.weights[found.ends[:, 1] >= scene.n_own] /= 2
             return bonds_pass(expansion, graph, moments, found, self.packed, weights, tally.by_vectors)
@@ -179,7 +180,7 @@ def _moments(expansion: BondExpansion, scene: Scene) -> np.ndarray:
 
 def _bonds(expansion: BondExpansion, scene: Scene) -> Iterator[Bonds]:
     moments = _moments(expansion, scene)
-    return (bonds.bonds_of(expansion, scene.graph, moments, *run) for run in scene.runs)
+    return (bonds.bonds_of(expansion, scene.graph, moments, *run, False) for run in scene.runs)
 
 
 def _adapted(survey: Survey, rng: np.random.Generator) -> BondExpansion:
