@@ -30,6 +30,11 @@ In condensed matter a label has hundreds of rows, and the last two keep its cost
 liquid has no bond term, and so needs fewer."""
 MOST_BOND_POINTS = 768
 """For all elements together. On platinum, 2,000 fitted the labels better and predicted no better."""
+THIN_BOND_POINTS = 256
+"""A fit keeps only so many if the rest add little. In copper that halves the time of a step and of the fit.
+With 128 its energies are a third worse, and in tungsten even 256 cost a fifth in the forces."""
+THINNING_LOSS = {"forces": 0.01, "error": 0.8}
+"""The error that this may add in squares, as a share of the labels' forces, and of the error that remains."""
 MEMORY_LIMIT = 8e9
 """Bytes that a fit may take, which an ordinary laptop or one core's share of a node can spare."""
 

@@ -13,7 +13,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms
 from conftest import MAKERS, copper_frames, fitted, labelled, rattled
 
-from ase_decaf import Fingerprint, Model
+from ase_decaf import Fingerprint, Model, tuning
+from ase_decaf.model.model import core_of
 from ase_decaf.references.running import run_reference
 
 
@@ -214,3 +215,16 @@ assert state() == before
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
+
+
+@pytest.mark.parametrize(("noise", "points"), [(0.0, 96), (0.03, 32)])
+def test_a_fit_keeps_only_the_bond_points_that_help(noise, points, monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_BOND_POINTS", 96)
+    monkeypatch.setattr(tuning, "THIN_BOND_POINTS", 32)
+    frames = [run_reference(EMT(), rattled(bulk("Cu", cubic=True) * (2, 1, 1), 0.15, i)) for i in range(25)]
+    rng, test = np.random.default_rng(0), frames.pop()
+    for frame in frames:
+        frame.calc.results["forces"] += rng.normal(0, noise, (8, 3))
+    model = Model().fit(frames)
+    assert core_of(model).regressor.surface.parts[0].basis.sizes.tolist() == [points]
+    assert np.abs(model.predict(test)["forces"] - test.get_forces()).mean() < 0.02

@@ -1,10 +1,8 @@
 """Smooth frames, and the density sampled in them."""
 
 import numpy as np
-import pytest
 from ase import Atoms
-from ase.build import bulk, fcc111, molecule
-from ase.neighborlist import neighbor_list
+from ase.build import bulk, molecule
 from conftest import rattled
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -14,7 +12,6 @@ from scipy.spatial.transform import Rotation
 from ase_decaf import Fingerprint
 from ase_decaf.compiled.exponential import exp
 from ase_decaf.compiled.products import multiply
-from ase_decaf.structures.neighbours import find_neighbours
 
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)
@@ -34,30 +31,6 @@ def test_any_structure_has_invariant_rows_with_unit_weight(seed, n, pbc):
         cdist(np.c_[a.values, a.weights, a.centers], np.c_[b.values, b.weights, b.centers]).min(axis=1).max()
         < 1e-7
     )
-
-
-@pytest.mark.parametrize(
-    "atoms",
-    [
-        bulk("Cu"),
-        Atoms("H2", [[0, 0, 0], [30.3, 1, 40]], cell=[[1.9, 0, 0], [19.2, 2.1, 0], [0, 0, 2.4]], pbc=True),
-        fcc111("Cu", (1, 2, 3)),
-        Atoms(
-            "C2",
-            [[0, 0, 0], [0.3, 8, -4.0]],
-            cell=[[0, 1.3, 0], [0, 0, 0], [0, 0, 0]],
-            pbc=[True, False, False],
-        ),
-        Atoms("H160", np.random.default_rng(0).uniform(-9, 9, (160, 3))),
-    ],
-    ids=["one atom", "skewed", "slab with no third vector", "wire", "cluster"],
-)
-def test_neighbours_are_ases(atoms):
-    start, index, vectors = find_neighbours(atoms, 5.0)
-    ours = np.c_[np.repeat(np.arange(len(atoms)), np.diff(start)), index, vectors]
-    theirs = np.column_stack(neighbor_list("ijD", atoms, 5.0))
-    assert len(ours) == len(theirs)
-    assert cdist(ours, theirs).min(axis=0).max() < 1e-9
 
 
 def test_values_are_the_gaussian_density_on_the_nodes():

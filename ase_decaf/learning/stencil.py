@@ -64,14 +64,14 @@ def running_displacement() -> Displacement | None:
 
 
 class Trail:
-    """The last four structures that were answered as usual, and whether the reference answered each."""
+    """The last six structures that were answered as usual, and whether the reference answered each."""
 
     def __init__(self) -> None:
         self._recent: list[tuple[np.ndarray, bytes, bool]] = []
 
     def add(self, atoms: Atoms, from_reference: bool) -> None:
         """Note one more."""
-        self._recent = [*self._recent[-3:], (atoms.positions.copy(), _rest(atoms), from_reference)]
+        self._recent = [*self._recent[-5:], (atoms.positions.copy(), _rest(atoms), from_reference)]
 
     def centre_was_label(self, atoms: Atoms) -> bool | None:
         """Whether the reference answered the last structure, if ``atoms`` is one step from it."""
@@ -83,23 +83,28 @@ class Trail:
 
     def has_mixed(self) -> bool:
         """Whether the latest structures vary one coordinate after another, and differ in their source."""
-        positions, rests, sources = zip(*self._recent, strict=True)
-        if len(positions) < 4 or len(set(sources)) == 1 or len(set(rests)) > 1:
-            return False
-        for before, after in pairwise(positions):
-            if _differences(before, after) != 2:
-                continue
-            # From one coordinate to the next: the first goes back to the centre, and the second leaves it.
-            moved = np.flatnonzero(np.abs(after - before) > _SAME)
-            shorter, longer = np.sort(np.abs(after - before).flat[moved])
-            if min(longer - shorter, abs(longer - 2 * shorter)) > _SAME:
-                continue
-            for index in moved:
-                centre = before.copy()
-                centre.flat[index] = after.flat[index]
-                if all(_differences(x, centre) <= 1 for x in positions):
-                    return True
+        # Two points on either side of the centre take six structures to reach the second coordinate.
+        return any(_are_mixed(self._recent[-count:]) for count in (4, 5, 6))
+
+
+def _are_mixed(recent: list[tuple[np.ndarray, bytes, bool]]) -> bool:
+    positions, rests, sources = zip(*recent, strict=True)
+    if len(positions) < 4 or len(set(sources)) == 1 or len(set(rests)) > 1:
         return False
+    for before, after in pairwise(positions):
+        if _differences(before, after) != 2:
+            continue
+        # From one coordinate to the next: the first goes back to the centre, and the second leaves it.
+        moved = np.flatnonzero(np.abs(after - before) > _SAME)
+        shorter, longer = np.sort(np.abs(after - before).flat[moved])
+        if min(longer - shorter, abs(longer - 2 * shorter)) > _SAME:
+            continue
+        for index in moved:
+            centre = before.copy()
+            centre.flat[index] = after.flat[index]
+            if all(_differences(x, centre) <= 1 for x in positions):
+                return True
+    return False
 
 
 def _differences(a: np.ndarray, b: np.ndarray) -> int:

@@ -84,6 +84,10 @@ class Part(ABC):
         """An untrained copy for at most ``n_points``, with length scales ``factor`` times as long."""
         return type(self)(self.descriptor, self.arrays)
 
+    def thinned(self) -> Self:
+        """An untrained copy without those of its columns that are dear in a step, and often add little."""
+        return type(self)(self.descriptor, self.arrays)
+
     @property
     def n_points(self) -> int:
         """The size that it has reached, as inducing points for each element, if it has any."""

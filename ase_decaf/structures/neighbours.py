@@ -14,7 +14,7 @@ from ase_decaf.structures.checks import check_structure, reduced_cell
 COINCIDENT = 1e-4
 """Atoms closer than this, in Å, lie on top of each other."""
 
-_ALL_PAIRS = 150  # Up to this many atoms, a double loop is quicker than a cell list.
+_ALL_PAIRS, _ALL_IMAGES = 150, 400  # Up to so many atoms, each double loop is quicker than the next method.
 
 
 class Neighbours(NamedTuple):
@@ -71,9 +71,8 @@ def neighbours_of_points(atoms: Atoms, points: np.ndarray, cutoff: float) -> Nei
     start, index, vectors = _cell_list(
         np.vstack([atoms.positions, points]), _periodic(atoms), cutoff, n + len(points)
     )
-    centre = np.repeat(np.arange(len(start) - 1), np.diff(start))
-    keep = (centre >= n) & (index < n)
-    return Neighbours(*_by_centre(centre[keep] - n, index[keep], vectors[keep], len(points)))
+    keep = start[n] + np.flatnonzero(index[start[n] :] < n)
+    return Neighbours(np.searchsorted(keep, start[n:]), index[keep], vectors[keep])
 
 
 def _periodic(atoms: Atoms) -> np.ndarray:
@@ -95,12 +94,16 @@ def _cell_list(positions: np.ndarray, periodic: np.ndarray, cutoff: float, n_cen
     normals = np.linalg.svd(np.vstack([periodic, np.zeros(3)]))[2][len(periodic) :]
     lengths = np.ptp(positions @ normals.T, axis=0) + 2 * cutoff
     box = np.vstack([periodic, normals * lengths[:, None]])
-    wrapped = positions - np.floor(positions @ np.linalg.inv(box)) @ box
-    search = vesin.NeighborList(cutoff=cutoff, full_list=True)
+    inverse = np.linalg.inv(box)
+    if len(positions) <= _ALL_IMAGES:
+        reach = cutoff * np.sqrt((inverse**2).sum(axis=0))
+        return Neighbours(*_by_centre(*_all_images(positions @ inverse, box, reach, cutoff), n_centres))
+    wrapped = positions - np.floor(positions @ inverse) @ box
+    search = vesin.NeighborList(cutoff=cutoff, full_list=False)
     centre, index, vectors = search.compute(
         copy=False, points=wrapped, box=box, periodic=True, quantities="ijD"
     )
-    return Neighbours(*_by_centre(centre.astype(np.int64), index.astype(np.int64), vectors, n_centres))
+    return Neighbours(*_by_centre(centre, index, vectors, n_centres))
 
 
 @njit(cache=CACHE)
@@ -122,27 +125,69 @@ def _all_pairs(positions: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.nda
 
 
 @njit(cache=CACHE)
-def _by_centre(
-    centre: np.ndarray, index: np.ndarray, vectors: np.ndarray, n: int
+def _all_images(
+    scaled: np.ndarray, box: np.ndarray, reach: np.ndarray, cutoff: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    start, sorted_index, sorted_vectors = (
-        np.zeros(n + 2, np.int64),
-        np.empty_like(index),
-        np.empty_like(vectors),
-    )
-    for i in centre:
-        if i < n:
-            start[i + 2] += 1
+    """Each pair once, with its vector. ``reach``, (3,), is the cutoff in thicknesses of the box."""
+    n, room = len(scaled), 40 * len(scaled)
+    columns, lows = np.ascontiguousarray(scaled.T), np.empty((3, n))
+    while True:
+        first, second, vectors, count = (
+            np.empty(room, np.uint64),
+            np.empty(room, np.uint64),
+            np.empty((room, 3)),
+            0,
+        )
+        for i in range(n):
+            for a in range(3):  # The first image in reach along each axis. The others follow a box apart.
+                for j in range(np.uint64(i), np.uint64(n)):
+                    apart = columns[a, j] - columns[a, i]
+                    lows[a, j] = apart - np.floor(apart + reach[a])
+            for j in range(i, n):
+                if (lows[0, j] > reach[0]) | (lows[1, j] > reach[1]) | (lows[2, j] > reach[2]):
+                    continue
+                u = lows[0, j]
+                while u <= reach[0]:
+                    v = lows[1, j]
+                    while v <= reach[1]:
+                        w = lows[2, j]
+                        while w <= reach[2]:
+                            at, squared = min(count, room - 1), 0.0
+                            for a in range(3):
+                                vectors[at, a] = u * box[0, a] + v * box[1, a] + w * box[2, a]
+                                squared += vectors[at, a] ** 2
+                            first[at], second[at] = i, j
+                            count += (squared < cutoff**2) & (j > i or (u, v, w) > (0.0, 0.0, 0.0))
+                            w += 1
+                        v += 1
+                    u += 1
+        if count < room:
+            return first[:count], second[:count], vectors[:count]
+        room = count + 1
+
+
+@njit(cache=CACHE)
+def _by_centre(
+    first: np.ndarray, second: np.ndarray, vectors: np.ndarray, n: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From pairs that are listed once to the neighbours of the first ``n`` atoms."""
+    start = np.zeros(n + 2, np.int64)
+    for p in range(len(first)):
+        for i in np.int64(first[p]), np.int64(second[p]):
+            if i < n:
+                start[i + 2] += 1
     for i in range(n):
         start[i + 2] += start[i + 1]
-    for p, i in enumerate(centre):
-        if i >= n:
-            continue
-        sorted_index[start[i + 1]] = index[p]
-        for a in range(3):
-            sorted_vectors[start[i + 1], a] = vectors[p, a]
-        start[i + 1] += 1
-    return start[:-1], sorted_index[: start[n]], sorted_vectors[: start[n]]
+    index, turned = np.empty(start[-1], np.int64), np.empty((start[-1], 3))
+    for p in range(len(first)):
+        one, other = np.int64(first[p]), np.int64(second[p])
+        for i, j, sign in (one, other, 1.0), (other, one, -1.0):
+            if i < n:
+                index[start[i + 1]] = j
+                for a in range(3):
+                    turned[start[i + 1], a] = sign * vectors[p, a]
+                start[i + 1] += 1
+    return start[:-1], index, turned
 
 
 @njit(cache=CACHE)

@@ -52,12 +52,28 @@ def train(
     elif evidence(1) > evidence(0):
         step = 1
     variances, _, typical = tried[step]
-    design = _prepared(head.resized(2.0**step, n_points), labels)
+    small, head = head.resized(2.0**step, few), head.resized(2.0**step, n_points)
+    plenty = not growing and n_rows >= tuning.SEARCH_ROWS_FOR_A_COLUMN * head.n_columns
+    if plenty and _can_spare(small, subset, typical, variances):
+        head = head.thinned()
+    design = _prepared(head, labels)
     if n_rows <= design.head.n_columns:
         return design, variances.with_fair_energies(condensed), None
     sums = design.sums(labels, lambda done: tick(0.3 + 0.5 * done))
     variances, _ = balance(sums, design.head.groups, typical, variances, tuning.BALANCE_ROUNDS["final"])
     return design, variances.with_fair_energies(condensed), sums
+
+
+def _can_spare(head: Head, labels: Sequence[Label], typical: np.ndarray, variances: Variances) -> bool:
+    """Whether the thinned head leaves hardly more of the forces unexplained than these ``variances`` do."""
+    thin = head.thinned()
+    if thin.n_columns == head.n_columns or "forces" not in variances.noises:
+        return False
+    sums = _prepared(thin, labels).sums(labels)
+    noises = balance(sums, thin.groups, typical, variances, tuning.BALANCE_ROUNDS["next"])[0].noises
+    noise, usual = variances.noises["forces"], sums["forces"].square / sums["forces"].count
+    allowed = tuning.THINNING_LOSS["forces"] ** 2 * usual, tuning.THINNING_LOSS["error"] ** 2 * noise
+    return bool(noises["forces"] - noise < min(allowed))
 
 
 def _share(labels: Sequence[Label], count: int) -> list[Label]:

@@ -93,6 +93,10 @@ class Bond(SparseProcess, Term):
         basis = self.basis.resized(factor, _count(n_points, self.n_elements))
         return type(self)(self.descriptor, self.arrays | basis._asdict() | {"size": np.array(n_points)})
 
+    def thinned(self) -> Self:
+        basis = self.basis.resized(1.0, tuning.THIN_BOND_POINTS)
+        return type(self)(self.descriptor, self.arrays | basis._asdict())
+
     def plain_columns(self, geometry: "Geometry") -> "Tensor":
         from ase_decaf.fingerprint.smooth.differentiable import chebyshev, one_hot, plain_harmonics
         from ase_decaf.support.tensors import torch
