@@ -60,8 +60,13 @@ def train(
     if n_rows <= design.head.n_columns:
         return design, variances.with_fair_energies(condensed), None
     sums = design.sums(labels, lambda done: tick(0.3 + 0.5 * done))
-    variances, _ = balance(sums, design.head.groups, typical, variances, tuning.BALANCE_ROUNDS["final"])
-    return design, variances.with_fair_energies(condensed), sums
+    found, _ = balance(sums, design.head.groups, typical, variances, tuning.BALANCE_ROUNDS["final"])
+    if growing:
+        # A basis drawn from the labels fits them too well until they far outnumber it. With that noise the
+        # model would grow too sure with each later label, and its calibration would lag behind.
+        share = design.head.n_columns / n_rows
+        found.noises = {name: max(x, share * variances.noises[name]) for name, x in found.noises.items()}
+    return design, found.with_fair_energies(condensed), sums
 
 
 def _can_spare(head: Head, labels: Sequence[Label], typical: np.ndarray, variances: Variances) -> bool:

@@ -174,7 +174,7 @@ def _expansion(descriptor: Descriptor, *arrays: np.ndarray) -> BondExpansion:
 
 def _moments(expansion: BondExpansion, scene: Scene) -> np.ndarray:
     # Numba's callers use the copy of a function that was loaded first, and the copies differ in the last bit.
-    # A fit loads this one, so a process that only predicts must too, or a resumed run would not repeat it.
+    # So every process loads this one first, or a resumed run would not repeat an unbroken one.
     bonds.channels(expansion, scene.graph, 0, 0)
     moments = np.empty((len(scene.atoms), N_HARMONICS, LANES))
     scene.for_runs(lambda run: bonds.fill_moments(expansion, scene.graph, *run, moments))

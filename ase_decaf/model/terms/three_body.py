@@ -57,15 +57,13 @@ class ThreeBody(Term):
         groups = _by_size(
             expansion.radii, tuning.THREE_BODY_GROUPS["networks" if survey.networked else "others"]
         )
-        radial = Radial(ranges, groups, N_RADIAL * (groups.max() + 1))
-        samples = (_sample_rows(survey, e, radial, rank, rng) for e in range(len(ranges)))
+        samples = (_sample_rows(survey, e, _radial(ranges, groups), rank, rng) for e in range(len(ranges)))
         combinations = np.array([_leading_directions(rows, rank) for rows in samples])
         return {"ranges": ranges, "groups": groups, "combinations": combinations}
 
     @cached_property
     def _radial(self) -> Radial:
-        groups = np.unique(self.arrays["groups"], return_inverse=True)[1]
-        return Radial(self.arrays["ranges"], groups, N_RADIAL * (groups.max() + 1))
+        return _radial(self.arrays["ranges"], self.arrays["groups"])
 
     def shapes(self) -> Shapes:
         n, rank = self.n_elements, self.arrays["combinations"].shape[2]
@@ -124,6 +122,11 @@ class ThreeBody(Term):
         columns = cls.columns_per_point * n_points * n_elements
         entries = (min(n_elements, tuning.THREE_BODY_GROUPS["others"]) * N_RADIAL) ** 2 * N_ANGULAR
         return columns, entries * (columns + 3 * n_rows)
+
+
+def _radial(ranges: np.ndarray, groups: np.ndarray) -> Radial:
+    groups = np.unique(groups, return_inverse=True)[1]
+    return Radial(ranges, groups, N_RADIAL * (groups.max() + 1))
 
 
 def _by_size(radii: np.ndarray, most: int) -> np.ndarray:
