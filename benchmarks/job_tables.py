@@ -67,7 +67,8 @@ def vib_baseline(results):
 def vib_cost(results):
     run = results.get("vib-large", "hundred")
     header = ["Atoms", "Reference calls", "6N + 1", "Time of `vib` itself for each call, s"]
-    rows = [[*map(run.get, ["atoms", "calls", "usual", "label_s", "xtb_s"])]] if run else []
+    header += ["Time in the baseline for each call, s"]
+    rows = [[*map(run.get, ["atoms", "calls", "usual", "label_s", "baseline_s", "xtb_s"])]] if run else []
     return table([*header, "One call of GFN2-xTB, s"], rows)
 
 

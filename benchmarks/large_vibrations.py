@@ -1,6 +1,7 @@
 """``vib`` on large molecules with no symmetry: its calls against a real reference, and its own cost."""
 
 import time
+from unittest.mock import patch
 
 import numpy as np
 from ase import Atoms, units
@@ -8,6 +9,7 @@ from ase.io import read
 from results import HERE
 
 from ase_decaf import DECAF, workflows
+from ase_decaf.model.baseline import Baseline
 from ase_decaf.references.running import run_reference
 from ase_decaf.workflows.vibrations.modes import Analysis, Motions
 
@@ -62,9 +64,19 @@ def hundred():
         run_reference(workflows.make_reference("xtb"), atoms)
     xtb, began = (time.perf_counter() - began) / 3, time.perf_counter()
     atoms.calc = calc = DECAF(reference=workflows.make_reference("gfn1"), baseline="xtb")
-    calls = workflows.vib(atoms, relax=False, tolerance=TOLERANCE).reference_calls
-    own = (time.perf_counter() - began - calc.reference_seconds) / calls
-    return {"atoms": len(atoms), "calls": calls, "usual": 6 * len(atoms) + 1, "label_s": own, "xtb_s": xtb}
+    values, baseline = Baseline.values, []
+
+    def timed(*arguments):
+        start = time.perf_counter()
+        found = values(*arguments)
+        baseline.append(time.perf_counter() - start)
+        return found
+
+    with patch.object(Baseline, "values", timed):
+        calls = workflows.vib(atoms, relax=False, tolerance=TOLERANCE).reference_calls
+    own = time.perf_counter() - began - calc.reference_seconds - sum(baseline)
+    counts = {"atoms": len(atoms), "calls": calls, "usual": 6 * len(atoms) + 1}
+    return counts | {"label_s": own / calls, "baseline_s": sum(baseline) / calls, "xtb_s": xtb}
 
 
 def measure(case, options):
