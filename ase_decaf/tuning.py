@@ -33,8 +33,9 @@ MOST_BOND_POINTS = 768
 THIN_BOND_POINTS = 256
 """A fit keeps only so many if the rest add little. In copper that halves the time of a step and of the fit.
 With 128 its energies are a third worse, and in tungsten even 256 cost a fifth in the forces."""
-THINNING_LOSS = {"forces": 0.01, "error": 0.8}
-"""The error that this may add in squares, as a share of the labels' forces, and of the error that remains."""
+THINNING_LOSS = 0.01
+"""The error that this may add in squares, as a share of the labels' forces, or of typical ones if those are
+smaller. DFT's own error is far larger."""
 MEMORY_LIMIT = 8e9
 """Bytes that a fit may take, which an ordinary laptop or one core's share of a node can spare."""
 

@@ -152,6 +152,7 @@ def _reactions(results):
     runs = list(reactions(results).values())
     if not all(map(all, runs)):
         return None
+    runs = [pair for pair in runs if pair[1]["converged"]]  # The others would flatter us.
     ours, plain = (sum(run["calls"] for run in column) for column in zip(*runs, strict=True))
     worst = max(abs(first["barrier"] - second["barrier"]) for first, second in runs)
     return (

@@ -87,8 +87,9 @@ def neb(results):
         + [ours[key] and f"{-ours[key]:,.0f}" for key in ("frequency", "true_frequency")]
         for case, (ours, plain) in pairs.items()
     ]
-    totals = [f"**{sum(run['calls'] for run in column):,}**" for column in zip(*pairs.values(), strict=True)]
-    return table(header, rows and [*rows, ["**Total**", *totals, *[""] * 4]])
+    fair = [pair for pair in pairs.values() if pair[1]["converged"]]
+    totals = [f"**{sum(run['calls'] for run in column):,}**" for column in zip(*fair, strict=True)]
+    return table(header, rows and [*rows, ["**Total, where both converge**", *totals, *[""] * 4]])
 
 
 def phonons(results):

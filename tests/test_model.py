@@ -217,14 +217,12 @@ assert state() == before
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
 
 
-@pytest.mark.parametrize(("noise", "points"), [(0.0, 96), (0.03, 32)])
-def test_a_fit_keeps_only_the_bond_points_that_help(noise, points, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_BOND_POINTS", 96)
+@pytest.mark.parametrize(("rattle", "points"), [(0.05, 32), (0.3, 384)])
+def test_a_fit_keeps_only_the_bond_points_that_help(rattle, points, monkeypatch):
+    monkeypatch.setattr(tuning, "MOST_BOND_POINTS", 384)
     monkeypatch.setattr(tuning, "THIN_BOND_POINTS", 32)
-    frames = [run_reference(EMT(), rattled(bulk("Cu", cubic=True) * (2, 1, 1), 0.15, i)) for i in range(25)]
-    rng, test = np.random.default_rng(0), frames.pop()
-    for frame in frames:
-        frame.calc.results["forces"] += rng.normal(0, noise, (8, 3))
+    cell = bulk("Cu", cubic=True) * (2, 1, 1)
+    test, *frames = (run_reference(EMT(), rattled(cell, rattle, seed)) for seed in range(45))
     model = Model().fit(frames)
     assert core_of(model).regressor.surface.parts[0].basis.sizes.tolist() == [points]
-    assert np.abs(model.predict(test)["forces"] - test.get_forces()).mean() < 0.02
+    assert np.abs(model.predict(test)["forces"] - test.get_forces()).mean() < 0.03 * test.get_forces().std()

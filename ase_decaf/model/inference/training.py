@@ -76,9 +76,8 @@ def _can_spare(head: Head, labels: Sequence[Label], typical: np.ndarray, varianc
         return False
     sums = _prepared(thin, labels).sums(labels)
     noises = balance(sums, thin.groups, typical, variances, tuning.BALANCE_ROUNDS["next"])[0].noises
-    noise, usual = variances.noises["forces"], sums["forces"].square / sums["forces"].count
-    allowed = tuning.THINNING_LOSS["forces"] ** 2 * usual, tuning.THINNING_LOSS["error"] ** 2 * noise
-    return bool(noises["forces"] - noise < min(allowed))
+    usual = min(sums["forces"].square / sums["forces"].count, tuning.TYPICAL_VALUE["forces"] ** 2)
+    return bool(noises["forces"] - variances.noises["forces"] < tuning.THINNING_LOSS**2 * usual)
 
 
 def _share(labels: Sequence[Label], count: int) -> list[Label]:
