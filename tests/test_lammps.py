@@ -197,6 +197,7 @@ run 1000
     )
     done = run_command(ranks, tmp_path, script, models / "copper", "--stop-above", 1, "--", "-var", "a", 3.6)
     assert done.returncode == 1 and "stopped at step 0" in done.stderr and "for 0 steps" in done.stdout
+    assert "ase.parallel" not in done.stderr
     piece = ase.io.read(tmp_path / "doubtful.xyz")
     worst = piece.arrays["forces_std"].argmax()
     assert 100 < len(piece) < 200 and np.allclose(piece.get_scaled_positions()[worst], 0.5)

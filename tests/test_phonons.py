@@ -43,6 +43,21 @@ def test_a_disordered_alloy_takes_a_quarter_of_the_calls_and_its_error_bars_hold
     assert np.abs(EMT().get_forces(atoms)).max() < 0.003 and np.abs(EMT().get_stress(atoms)).max() < 3e-4
 
 
+def test_a_reference_without_the_crystals_symmetry_is_warned_of():
+    class Pressed(EMT):
+        def calculate(self, *arguments):
+            super().calculate(*arguments)
+            self.results["energy"] += 0.1 * np.log(self.atoms.cell[2, 2])
+            self.results["free_energy"] = self.results["energy"]
+            self.results["stress"][2] += 0.1 / self.atoms.get_volume()
+
+    atoms = bulk("Al", cubic=True)
+    atoms.calc = DECAF(reference=Pressed())
+    with pytest.warns(UserWarning, match="k-points"):
+        phonons(atoms, supercell=1, tolerance=1)
+    assert np.ptp(atoms.cell.lengths()) < 1e-9
+
+
 def test_the_command_its_files_and_a_rerun(tmp_path):
     bulk("Al", a=4.1).write(tmp_path / "al.cif")
     words = ["phonons", str(tmp_path / "al.cif"), "--supercell", "3", "--store", str(tmp_path)]

@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-import ase.io
 import numpy as np
 from ase import Atoms
+from ase.io.extxyz import write_extxyz
 
 from ase_decaf import tuning
 from ase_decaf.structures.neighbours import find_neighbours
@@ -36,7 +36,7 @@ def write_doubt(
     atoms = atoms if whole else _without_clashes(atoms)
     atoms.info = info
     with open(path, "a", encoding="ascii") as file:
-        ase.io.write(file, atoms, format="extxyz", parallel=False)
+        write_extxyz(file, atoms)  # ``ase.io.write`` would take LAMMPS's ranks for its own, and warn.
         file.flush()
         os.fsync(file.fileno())
 

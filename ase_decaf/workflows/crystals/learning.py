@@ -58,7 +58,8 @@ def bands(phonon: Any, estimate: Estimate, points: np.ndarray) -> tuple[np.ndarr
 
 def sums(phonon: Any) -> tuple[np.ndarray, np.ndarray]:
     """The density of states and the thermal properties, as ``PhononResult`` has them."""
-    phonon.run_mesh(np.ceil(_MESH / np.linalg.norm(phonon.primitive.cell, axis=1)).astype(int))
+    mesh = np.ceil(_MESH / np.linalg.norm(phonon.primitive.cell, axis=1)).astype(int)
+    phonon.run_mesh(mesh, is_gamma_center=True)  # A shifted mesh would break the symmetry of some lattices.
     phonon.run_total_dos()
     phonon.run_thermal_properties(t_min=0, t_max=1000, t_step=10, cutoff_frequency=0.01)
     temperatures, free, entropy, capacity = phonon.thermal_properties.thermal_properties

@@ -19,6 +19,7 @@ from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_p
 from ase_decaf.workflows.relaxation.run import relax_or_raise
 
 _PATH_POINTS = 150
+_SKEWED = 1e-3  # A strain that is more than a relaxation leaves by chance.
 _UNSTABLE = 0.1  # THz. A smaller imaginary frequency beside Γ comes from the supercell's size.
 
 
@@ -62,10 +63,16 @@ def phonons(
         unit = lattice.symmetrised(unit, moved, repeats, centre)
         phonon = lattice.make_phonopy(unit, repeats)
         centre = lattice.supercell_of(phonon, unit)
+        strain = np.abs(np.linalg.solve(centre.cell.array, moved.cell.array) - np.eye(3)).max()
         if (lost := find_mic(centre.positions - moved.positions, centre.cell)[1].max()) < 0.02 * delta:
             centre = moved.copy()  # That is labelled already.
-        elif lost > 0.05:
-            warnings.warn("the relaxation left the crystal's symmetry, which has been put back", stacklevel=2)
+        elif lost > 0.05 or strain > _SKEWED:
+            warnings.warn(
+                "the relaxation left the crystal's symmetry, which has been put back. Either the crystal is "
+                "unstable, or the reference lacks that symmetry, as it does with a shifted grid of k-points "
+                "in an fcc or hexagonal cell",
+                stacklevel=2,
+            )
         atoms.cell, atoms.positions = unit.cell.array, unit.positions
 
     constants, converged, distrust = Constants(calc, phonon, centre, float(delta)), False, 1.0
