@@ -176,7 +176,7 @@ def _by_centre(
         for i in np.int64(first[p]), np.int64(second[p]):
             if i < n:
                 start[i + 2] += 1
-    for i in range(n):
+    for i in range(n):  # type: ignore[assignment]
         start[i + 2] += start[i + 1]
     index, turned = np.empty(start[-1], np.int64), np.empty((start[-1], 3))
     for p in range(len(first)):
