@@ -10,7 +10,6 @@ from results import HERE
 
 from ase_decaf import DECAF, workflows
 from ase_decaf.model.baseline import Baseline
-from ase_decaf.references.running import run_reference
 from ase_decaf.workflows.vibrations.modes import Analysis, Motions
 
 CASES, TOLERANCE = ("paracetamol", "hundred"), 5
@@ -60,9 +59,6 @@ def hundred():
     )
     atoms.rattle(0.01, seed=0)
     began = time.perf_counter()
-    for _ in range(3):
-        run_reference(workflows.make_reference("xtb"), atoms)
-    xtb, began = (time.perf_counter() - began) / 3, time.perf_counter()
     atoms.calc = calc = DECAF(reference=workflows.make_reference("gfn1"), baseline="xtb")
     values, baseline = Baseline.values, []
 
@@ -76,7 +72,8 @@ def hundred():
         calls = workflows.vib(atoms, relax=False, tolerance=TOLERANCE).reference_calls
     own = time.perf_counter() - began - calc.reference_seconds - sum(baseline)
     counts = {"atoms": len(atoms), "calls": calls, "usual": 6 * len(atoms) + 1}
-    return counts | {"label_s": own / calls, "baseline_s": sum(baseline) / calls, "xtb_s": xtb}
+    times = {"label_s": own / calls, "baseline_s": sum(baseline) / calls, "xtb_s": np.median(baseline)}
+    return counts | times
 
 
 def measure(case, options):
