@@ -24,18 +24,12 @@ VECTOR_POINTS = {"fewest": 64, "large": 512, "modest": 256}
 """For direct forces and dipoles, which spend three or four columns on each point."""
 ROWS_FOR_A_VECTOR_POINT = 2
 """A vector has three rows, and a new point should not come with fewer rows than it has components."""
-MOST_COLUMNS = {"large": 7500, "modest": 4800, "networks": 2600, "liquids": 1600}
-"""Shared among the elements. A fit holds about six square matrices: 2.7 GB at the largest size.
+MOST_COLUMNS = {"large": 10000, "modest": 4800, "networks": 2600, "liquids": 1600}
+"""Shared among the elements. A fit holds about six square matrices: 4.8 GB at the largest size.
 In condensed matter a label has hundreds of rows, and the last two keep its cost near a second. A molecular
 liquid has no bond term, and so needs fewer."""
-MOST_BOND_POINTS = 768
-"""For all elements together. On platinum, 2,000 fitted the labels better and predicted no better."""
-THIN_BOND_POINTS = 256
-"""A fit keeps only so many if the rest add little. In copper that halves the time of a step and of the fit.
-With 128 its energies are a third worse, and in tungsten even 256 cost a fifth in the forces."""
-THINNING_LOSS = 0.01
-"""The error that this may add in squares, as a share of the labels' forces, or of typical ones if those are
-smaller. DFT's own error is far larger."""
+BOND_PRODUCTS = 1.4
+"""The bond term's columns for each point of one element. So many match 768 inducing points in accuracy."""
 MEMORY_LIMIT = 8e9
 """Bytes that a fit may take, which an ordinary laptop or one core's share of a node can spare."""
 
@@ -58,6 +52,12 @@ THREE_BODY_GROUPS = {"networks": 4, "others": 6}
 In a network the bond term still tells them apart."""
 BOND_REACH = 1.1
 """Å beyond the usual contact. It takes in the first shell of a hot metal, and the second of a bcc one."""
+LEAST_BOND_REACH = 0.72
+"""Of the cutoff, which then makes bonds of about 18 neighbours. Those between anions gain 6 % in a salt."""
+BOND_NONLINEARITY = 0.15
+"""The variance of all the components together, in ranking their products. About half are then cubic."""
+BOND_SHARES = (1.0, 0.3, 0.1)
+"""Of a force, expected from the products of each degree. They fall as in the kernel at ``FIRST_LENGTH``."""
 BOND_SAMPLE = 12
 """Structures from which the bond term takes its radii, channels and offsets. These are only means."""
 OWN_CHANNEL = 0.4

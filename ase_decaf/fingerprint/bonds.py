@@ -163,18 +163,19 @@ def pull_back(
     graph: Graph,
     moments: np.ndarray,
     bonds: Bonds,
-    chosen: np.ndarray,
+    first: int,
     cotangents: np.ndarray,
     slots: np.ndarray,
     by_moments: np.ndarray,
     by_vectors: np.ndarray,
 ) -> None:
-    """Carry an energy's derivatives by the features of the ``chosen`` bonds back to moments and bond vectors.
+    """Carry an energy's derivatives by the features of the bonds from ``first`` on back to moments and vectors.
 
-    ``cotangents`` is (n_chosen, n_features). The ends of bond b have the rows ``slots[b]`` of ``by_moments``.
+    ``cotangents`` is (n, n_features). The ends of bond b have the rows ``slots[b]`` of ``by_moments``.
     """
     angular, n_even = bonds.angular, N_AXIAL + len(expansion.radii) + 1
-    for row, b in enumerate(chosen):
+    for row in range(len(cotangents)):
+        b = first + row
         i, j, x, y, z = bonds.ends[b, 0], bonds.ends[b, 1], zeros(), zeros(), zeros()
         for ell in range(N_DEGREES):
             even, odd = load(cotangents, (row, ell * LANES)), load(cotangents, (row, n_even + ell * LANES))

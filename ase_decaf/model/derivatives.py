@@ -10,7 +10,7 @@ from ase_decaf.compiled.caching import compiled
 from ase_decaf.structures.neighbours import Graph
 
 STRAIN_ROW, ATOM_ROW = 1, 7
-_VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
+VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
 
 
 @compiled
@@ -31,7 +31,7 @@ def spread(
         for q in range(width):
             table[ATOM_ROW + 3 * centre + a, left + q] -= gradient[a, q]
     if strain:
-        for row, (a, b) in enumerate(_VOIGT):
+        for row, (a, b) in enumerate(VOIGT):
             for q in range(width):
                 table[STRAIN_ROW + row, left + q] += gradient[a, q] * vector[b]
 
@@ -102,7 +102,7 @@ def add_virials(graph: Graph, by_vectors: np.ndarray, virials: np.ndarray) -> No
     """Add each pair's derivative by the strain to ``virials``, (n_atoms, 6), half to each of its atoms."""
     for i in range(len(graph.species)):
         for p in range(graph.start[i], graph.start[i + 1]):
-            for row, (a, b) in enumerate(_VOIGT):
+            for row, (a, b) in enumerate(VOIGT):
                 half = (by_vectors[p, a] * graph.vectors[p, b] + by_vectors[p, b] * graph.vectors[p, a]) / 4
                 virials[i, row] += half
                 virials[graph.index[p], row] += half

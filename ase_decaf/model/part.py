@@ -42,6 +42,7 @@ class Block(NamedTuple):
     size: int
     scale: str  # Blocks that give one name share one prior variance.
     inducing: Inducing | None = None
+    share: float = 1.0  # of a typical force that they are expected to give, until the labels tell
 
 
 class Part(ABC):
@@ -82,10 +83,6 @@ class Part(ABC):
 
     def resized(self, factor: float, n_points: int) -> Self:
         """An untrained copy for at most ``n_points``, with length scales ``factor`` times as long."""
-        return type(self)(self.descriptor, self.arrays)
-
-    def thinned(self) -> Self:
-        """An untrained copy without those of its columns that are dear in a step, and often add little."""
         return type(self)(self.descriptor, self.arrays)
 
     @property

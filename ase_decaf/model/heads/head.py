@@ -86,10 +86,6 @@ class Head(ABC, Generic[Kind]):
         """An untrained head with longer length scales and at most ``n_points`` inducing points an element."""
         return type(self)(self.descriptor, [part.resized(factor, n_points) for part in self.parts])
 
-    def thinned(self) -> Self:
-        """An untrained head that makes a quicker step."""
-        return type(self)(self.descriptor, [part.thinned() for part in self.parts])
-
     def split(self, columns: np.ndarray) -> list[tuple[Kind, np.ndarray]]:
         """Each part, with a view of its share of the last axis."""
         return list(zip(self.parts, np.split(columns, self._ends, axis=-1), strict=True))

@@ -45,18 +45,15 @@ def train(
         return tried[step][1]
 
     step = 0  # The length scale is 2 to this power times the first.
-    if growing and condensed:  # Its rows are dear, and its evidence hardly depends on the length scale.
+    # On the fly in condensed matter, rows are dear, and the evidence hardly depends on the length scale.
+    if (growing and condensed) or not any(block.inducing for block in head.blocks):
         evidence(0)
     elif evidence(0) < evidence(-1):
         step = -2 if evidence(-2) > evidence(-1) else -1
     elif evidence(1) > evidence(0):
         step = 1
     variances, _, typical = tried[step]
-    small, head = head.resized(2.0**step, few), head.resized(2.0**step, n_points)
-    plenty = not growing and n_rows >= tuning.SEARCH_ROWS_FOR_A_COLUMN * head.n_columns
-    if plenty and _can_spare(small, subset, typical, variances):
-        head = head.thinned()
-    design = _prepared(head, labels)
+    design = _prepared(head.resized(2.0**step, n_points), labels)
     if n_rows <= design.head.n_columns:
         return design, variances.with_fair_energies(condensed), None
     sums = design.sums(labels, lambda done: tick(0.3 + 0.5 * done))
@@ -67,17 +64,6 @@ def train(
         share = design.head.n_columns / n_rows
         found.noises = {name: max(x, share * variances.noises[name]) for name, x in found.noises.items()}
     return design, found.with_fair_energies(condensed), sums
-
-
-def _can_spare(head: Head, labels: Sequence[Label], typical: np.ndarray, variances: Variances) -> bool:
-    """Whether the thinned head leaves hardly more of the forces unexplained than these ``variances`` do."""
-    thin = head.thinned()
-    if thin.n_columns == head.n_columns or "forces" not in variances.noises:
-        return False
-    sums = _prepared(thin, labels).sums(labels)
-    noises = balance(sums, thin.groups, typical, variances, tuning.BALANCE_ROUNDS["next"])[0].noises
-    usual = min(sums["forces"].square / sums["forces"].count, tuning.TYPICAL_VALUE["forces"] ** 2)
-    return bool(noises["forces"] - variances.noises["forces"] < tuning.THINNING_LOSS**2 * usual)
 
 
 def _share(labels: Sequence[Label], count: int) -> list[Label]:
@@ -104,4 +90,5 @@ def _typical(design: Design, labels: Sequence[Label]) -> np.ndarray:
     probes = rattled([label.atoms for label in _share(labels, 1)], 2, np.random.default_rng(2))
     rows = np.vstack([head.rows(Scene(head.descriptor, atoms), [name])[name] for atoms in probes])
     sizes = np.bincount(head.groups, (design.whiten(rows) ** 2).mean(axis=0))
-    return tuning.TYPICAL_VALUE[name] ** 2 / np.where(sizes > 1e-8, sizes, 1.0)
+    shares = np.array(list({block.scale: block.share for block in head.blocks}.values()))
+    return (shares * tuning.TYPICAL_VALUE[name]) ** 2 / np.where(sizes > 1e-8, sizes, 1.0)

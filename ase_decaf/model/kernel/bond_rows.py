@@ -1,8 +1,8 @@
-"""Design rows of the bond term: how each inducing weight moves the energy, stress and forces.
+"""Design rows of the bond term: how each of its weights moves the energy, stress and forces.
 
-A neighbour acts on all the bonds of an atom through that atom's moments. So the bonds are summed first,
-into each column's derivative by the moments, and one product then carries that to all the neighbours. The
-moments are taken in the radial functions of the neighbour's own element, which are fewer than the channels.
+A column has at most three factors, and its derivative is a sum over those. Each such share is an *entry*.
+The entries of one component lie side by side, so that its derivative multiplies them all at once. Each bond
+is met from both ends, and each end adds what comes through its own density.
 """
 
 from typing import NamedTuple
@@ -10,205 +10,206 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_decaf.compiled.caching import compiled
-from ase_decaf.compiled.lanes import LANES, load, load_half, store, zeros
-from ase_decaf.compiled.products import PANEL, aligned, multiply, padded
-from ase_decaf.fingerprint.bonds import (
-    N_AXIAL,
-    N_DEGREES,
-    N_HARMONICS,
-    N_RADIAL,
-    BondExpansion,
-    Bonds,
-    bonds_of,
-    channels,
-)
-from ase_decaf.fingerprint.smooth.harmonics import harmonics
-from ase_decaf.model.derivatives import ATOM_ROW, STRAIN_ROW, number_atoms, spread
-from ase_decaf.model.kernel.basis import Packed
-from ase_decaf.model.kernel.jacobian import add_kernel_rows
-from ase_decaf.model.kernel.values import embed, kernel_rows
+from ase_decaf.compiled.lanes import LANES, load, store, zeros
+from ase_decaf.compiled.products import aligned, multiply
+from ase_decaf.fingerprint.bonds import N_AXIAL, N_DEGREES, BondExpansion, Bonds, bonds_of, channels
+from ase_decaf.model.derivatives import ATOM_ROW, STRAIN_ROW, VOIGT, spread
+from ase_decaf.model.kernel.polynomial import WIDTH, Polynomial, components
 from ase_decaf.structures.neighbours import Graph
 
-_N_MOMENTS = N_HARMONICS * N_RADIAL
+
+class Entries(NamedTuple):
+    """The derivatives of the columns by the components, in panels of ``LANES`` entries."""
+
+    components: np.ndarray  # (n_panels,) by which each panel's entries are derivatives, counted from 0
+    columns: np.ndarray  # (n_entries,)
+    counts: np.ndarray  # (n_entries,) the power of that component in the column, or 0 for padding
+    others: np.ndarray  # (n_entries, 2) the remaining factors
+    axial: np.ndarray  # (LANES, N_DEGREES · WIDTH) from a neighbour's channels to u, for each P_l
 
 
-class Unmixed(NamedTuple):
-    """The basis, in terms of each element's own radial functions."""
-
-    expansion: BondExpansion  # whose first channels are those functions
-    back: np.ndarray  # (n_elements, d, N_DEGREES · N_RADIAL padded): from a derivative by u to one by an end
-    points: np.ndarray  # (n_elements, n_panels, 2, N_DEGREES · N_RADIAL, PANEL): their even and odd parts so
-
-
-def unmix(expansion: BondExpansion, packed: Packed) -> Unmixed:
-    """Prepare a basis for ``add_bond_rows``."""
-    n, d_even = len(expansion.radii), packed.even_back.shape[1]
-    axial = np.vstack([packed.even_back[0, :, :N_AXIAL], packed.odd_back[0, :, :N_AXIAL]])
-    axial = axial.reshape(-1, N_DEGREES, LANES) / np.sqrt(2 * np.arange(N_DEGREES) + 1)[:, None]
-    back = np.einsum("dlc,enc->edln", axial, expansion.mixing).reshape(n, len(axial), -1)
-    parts = slice(d_even), slice(d_even, None)
-    points = np.stack([back[:, None, x].swapaxes(2, 3) @ packed.panels[0, :, x] for x in parts], axis=2)
-    return Unmixed(
-        expansion._replace(mixing=np.tile(np.eye(N_RADIAL, LANES), (n, 1, 1))),
-        np.pad(back, ((0, 0), (0, 0), (0, -back.shape[2] % PANEL))),
-        np.ascontiguousarray(points),
+def list_entries(polynomial: Polynomial) -> Entries:
+    """Prepare a polynomial for ``add_bond_rows``."""
+    products, found = polynomial.products.astype(int), []
+    for q in range(WIDTH):
+        columns = np.flatnonzero((products == q + 1).any(axis=1))
+        same = products[columns] == q + 1
+        others = products[columns][np.arange(3) != same.argmax(axis=1)[:, None]].reshape(-1, 2)
+        found.append(np.pad(np.c_[columns, same.sum(axis=1), others], ((0, -len(columns) % LANES), (0, 0))))
+    table = np.vstack(found).astype(np.uint64)
+    axial = np.hstack([polynomial.even[:N_AXIAL], polynomial.odd[:N_AXIAL]]).reshape(N_DEGREES, LANES, WIDTH)
+    return Entries(
+        np.repeat(np.arange(WIDTH, dtype=np.uint64), [len(part) // LANES for part in found]),
+        table[:, 0].copy(),
+        table[:, 1].astype(float),
+        table[:, 2:].copy(),
+        np.hstack(list(axial * np.sqrt(2 * np.arange(N_DEGREES) + 1)[:, None, None])),
     )
 
 
 @compiled
 def add_bond_rows(
     expansion: BondExpansion,
-    unmixed: Unmixed,
+    polynomial: Polynomial,
+    entries: Entries,
     graph: Graph,
     moments: np.ndarray,
-    packed: Packed,
     strain: bool,
     table: np.ndarray,
 ) -> None:
-    """Add a structure's bonds to ``table``, (n_rows, n_points). A table of one row gets the energy alone."""
+    """Add a structure's bonds to ``table``, (n_rows, n_columns). A table of one row gets the energy alone."""
+    products, derivatives = polynomial.products, len(table) > 1
+    wide = aligned(len(table), len(entries.columns))
+    wide[:] = 0.0
+    column, gradient = np.empty(len(products)), np.empty((3, len(products)))
     for i in range(len(graph.species)):
-        bonds = bonds_of(expansion, graph, moments, i, i + 1, len(table) > 1)
-        if len(bonds.pairs) == 0:
-            continue
-        u, halves = embed(packed.basis, 0, bonds.features, np.arange(len(bonds.pairs)))
-        kernels = kernel_rows(packed, 0, u, halves)
-        for b in range(len(u)):
-            if bonds.ends[b, 1] >= i:
-                for m in range(kernels.shape[2]):
-                    table[0, m] += bonds.weights[b, 0] * kernels[0, b, m]
-                if len(table) > 1:
-                    _add_own(expansion, graph, moments, bonds, b, packed, u[b], kernels, strain, table)
-        if len(table) > 1:
-            _add_neighbours(unmixed, graph, bonds, u, kernels, strain, table)
+        bonds = bonds_of(expansion, graph, moments, i, i + 1, derivatives)
+        v, slopes = components(polynomial, bonds.features)
+        factors = np.ones((len(v), WIDTH + 1))
+        factors[:, 1:] = v
+        for b in np.flatnonzero(bonds.ends[:, 1] >= i):
+            for m in range(len(products)):
+                column[m] = (
+                    factors[b, products[m, 0]] * factors[b, products[m, 1]] * factors[b, products[m, 2]]
+                )
+            for m in range(len(products)):
+                table[0, m] += bonds.weights[b, 0] * column[m]
+            if derivatives:  # The bond's weight falls with its length.
+                vector = graph.vectors[bonds.pairs[b]]
+                for a in range(3):
+                    for m in range(len(products)):
+                        gradient[a, m] = bonds.weights[b, 1] * vector[a] * column[m]
+                spread(table, 0, i, bonds.ends[b, 1], vector, gradient, strain)
+        if derivatives and len(v):
+            by_u = _by_components(entries, bonds, factors, slopes)
+            stretch = 0.5 * expansion.gains[1] * polynomial.even[-1]
+            _add_centre(
+                expansion, entries.axial, stretch, entries.components, graph, bonds, by_u, strain, wide
+            )
+    for row in range(1, len(table)):
+        for entry, m in enumerate(entries.columns):
+            table[row, m] += wide[row, entry]
 
 
 @compiled
-def _add_own(
+def _by_components(entries: Entries, bonds: Bonds, factors: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """The entries for each bond, times its weight: (n_panels, n_bonds, LANES)."""
+    n_panels, n, others = len(entries.components), len(factors), entries.others
+    out = aligned(n_panels * n, LANES).reshape(n_panels, n, LANES)
+    for b in range(n):  # A bond to the atom's own image is listed with half its weight.
+        weight, mine = (
+            bonds.weights[b, 0] * (2.0 if bonds.ends[b, 0] == bonds.ends[b, 1] else 1.0),
+            factors[b],
+        )
+        for panel in range(n_panels):
+            slope = weight * slopes[b, entries.components[panel]]
+            for lane in range(LANES):
+                m = np.uint64(panel * LANES + lane)
+                out[panel, b, lane] = slope * entries.counts[m] * mine[others[m, 0]] * mine[others[m, 1]]
+    return out
+
+
+@compiled
+def _add_centre(
     expansion: BondExpansion,
-    graph: Graph,
-    moments: np.ndarray,
-    bonds: Bonds,
-    b: int,
-    packed: Packed,
-    u: np.ndarray,
-    kernels: np.ndarray,
-    strain: bool,
-    table: np.ndarray,
-) -> None:
-    """Add what comes of turning and stretching bond b, while the moments of its ends stay as they are."""
-    n_even, vector, inverse = (
-        N_AXIAL + len(expansion.radii) + 1,
-        graph.vectors[bonds.pairs[b]],
-        1 / bonds.lengths[b],
-    )
-    i, j, n_rows = bonds.ends[b, 0], bonds.ends[b, 1], ATOM_ROW + 3
-    by_features, by_weight = np.zeros((n_rows, 2 * n_even - 1)), np.zeros((n_rows, 1))
-    for a in range(3):
-        for ell in range(N_DEGREES):
-            at_i, at_j, norm = zeros(), zeros(), inverse * (2 * ell + 1) ** -0.5
-            for h in range(ell * ell, (ell + 1) ** 2):
-                at_i += norm * bonds.angular[1 + a, h, b] * load(moments, (i, h, 0))
-                at_j += (1 - 2 * (ell % 2)) * norm * bonds.angular[1 + a, h, b] * load(moments, (j, h, 0))
-            store(by_features, (ATOM_ROW + a, ell * LANES), at_i + at_j)
-            store(by_features, (ATOM_ROW + a, n_even + ell * LANES), at_i - at_j)
-        by_features[ATOM_ROW + a, n_even - 1] = expansion.gains[1] * inverse**2 * vector[a]
-        by_weight[ATOM_ROW + a, 0] = bonds.weights[b, 1] * vector[a]
-    rows, plus, minus = np.empty((n_rows, table.shape[1])), kernels[0, b], kernels[1, b]
-    rows[ATOM_ROW:], alone = 0.0, np.zeros(1, np.int64)
-    add_kernel_rows(
-        packed, 0, u, bonds.weights[b, 0], plus, minus, plus, by_features, by_weight, alone, False, rows
-    )
-    spread(table, 0, i, j, vector, rows[ATOM_ROW:], strain)
-
-
-@compiled
-def _add_neighbours(
-    unmixed: Unmixed,
+    axial: np.ndarray,
+    stretch: np.ndarray,
+    which: np.ndarray,
     graph: Graph,
     bonds: Bonds,
-    u: np.ndarray,
-    kernels: np.ndarray,
+    by_u: np.ndarray,
     strain: bool,
-    table: np.ndarray,
+    wide: np.ndarray,
 ) -> None:
-    """Add what comes through the moments of the atom at which all these bonds start.
+    """Add what comes through the density of the atom at which all these bonds start, and half their lengths.
 
-    The derivative of k₊ by u is k₊ times a point's even part, plus k₋ times its odd part, less k₊ u. The
-    first two are summed over the bonds. The third gives the product one more term for each bond.
+    ``stretch`` is that half of the derivative of the even components by the logarithm of a length.
     """
-    i, n, n_points, skip = bonds.ends[0, 0], len(u), kernels.shape[2], STRAIN_ROW if strain else ATOM_ROW
-    weights, along = np.empty(n), np.empty((N_HARMONICS, n))
-    for b in range(n):  # A bond to the atom's own image has half its weight here, and half at its other end.
-        weights[b] = bonds.weights[b, 0] * (2.0 if bonds.ends[b, 1] == i else 1.0)
-        along[:, b] = weights[b] * bonds.angular[0, :, b]
-    sums = np.empty((2, N_HARMONICS, n_points))
-    for part in range(2):
-        multiply(along, kernels[part], sums[part], False)
-    directions, radial = channels(unmixed.expansion, graph, i, i + 1)
-    angular, low = harmonics(directions, unmixed.expansion.norms), graph.start[i]
-    species = graph.species[graph.index[low : graph.start[i + 1]]]
-    right, centres = aligned(_N_MOMENTS + n, PANEL), np.empty((n, unmixed.back.shape[2]))
-    for e in range(len(unmixed.back)):
-        mine = np.flatnonzero(species == e)
-        if len(mine) == 0:
-            continue
-        members, left = _by_moments(graph, i, mine, directions, radial, angular, padded(n), strain)
-        multiply(u, unmixed.back[e], centres, False)
-        shifts = np.zeros((_N_MOMENTS, padded(n)))
-        for ell in range(N_DEGREES):
-            for h in range(ell * ell, (ell + 1) ** 2):
-                for k in range(N_RADIAL):
-                    for b in range(n):
-                        shifts[h * N_RADIAL + k, b] = -along[h, b] * centres[b, ell * N_RADIAL + k]
-        multiply(left[skip:, :_N_MOMENTS], shifts, left[skip:, _N_MOMENTS:], False)
-        product = aligned(len(left), PANEL)
-        for panel in range(n_points // PANEL):
-            _fill(right, sums, kernels[0], unmixed.points[e, panel], panel * PANEL)
-            multiply(left[skip:, : _N_MOMENTS + n], right, product[skip:], False)
-            for r in range(skip, len(left)):
-                slot, a = divmod(r - ATOM_ROW, 3)
-                row = r if slot < 0 else ATOM_ROW + 3 * members[slot] + a
-                for m in range(0, PANEL, LANES):
-                    at = (row, panel * PANEL + m)
-                    store(table, at, load(table, at) + load(product, (r, m)))
-
-
-@compiled
-def _by_moments(
-    graph: Graph,
-    i: int,
-    chosen: np.ndarray,
-    directions: np.ndarray,
-    radial: np.ndarray,
-    angular: np.ndarray,
-    spare: int,
-    strain: bool,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Atom i and its ``chosen`` neighbours, and its moments' table over them, with ``spare`` columns."""
-    low, atoms = graph.start[i], np.full(len(chosen) + 1, i)
-    atoms[1:] = graph.index[low + chosen]
-    members, slots = number_atoms(atoms)
-    table, moved = np.zeros((ATOM_ROW + 3 * len(members), _N_MOMENTS + spare)), np.empty((3, _N_MOMENTS))
-    for q, p in enumerate(chosen):
-        slope, over = load_half(radial, (p, 1, 0)), load_half(radial, (p, 2, 0))
+    i, n = bonds.ends[0, 0], len(bonds.pairs)
+    directions, radial = channels(expansion, graph, i, i + 1)
+    low, n_pairs = graph.start[i], len(radial)
+    slopes, overs = aligned(n_pairs, N_DEGREES * WIDTH), aligned(n_pairs, N_DEGREES * WIDTH)
+    multiply(radial[:, 1], axial, slopes, False)
+    multiply(radial[:, 2], axial, overs, False)
+    # The derivatives of u by one neighbour, by each bond's own vector, and by the centre and the strains.
+    moved, turned, sums = np.empty((n, 3, WIDTH)), np.zeros((n, 3, WIDTH)), np.zeros((3, n, 3, WIDTH))
+    axes = np.ascontiguousarray(directions[:, bonds.pairs - low].T)
+    for p in range(n_pairs):
+        vector = graph.vectors[low + p]
+        _move(directions[:, p], np.sqrt((vector**2).sum()), slopes[p], overs[p], axes, moved, turned)
+        _add_products(which, by_u, moved, 0, wide[ATOM_ROW + 3 * graph.index[low + p] :])
+        _add_to_sums(moved, 0, vector, strain, sums)
+    for b in range(n):
         for a in range(3):
-            for h in range(N_HARMONICS):
-                change = angular[0, h, p] * directions[a, p] * slope + angular[1 + a, h, p] * over
-                store(moved, (a, h * N_RADIAL), change)
-        spread(table, 0, 0, slots[q + 1], graph.vectors[low + p], moved, strain)
-    return members, table
+            for q in range(len(stretch)):
+                turned[b, a, q] += axes[b, a] * stretch[q]
+        own = turned[b : b + 1] / bonds.lengths[b]
+        _add_products(which, by_u, own, b, wide[ATOM_ROW + 3 * bonds.ends[b, 1] :])
+        _add_to_sums(own, b, graph.vectors[bonds.pairs[b]], strain, sums)
+    for part, row in enumerate((ATOM_ROW + 3 * i, STRAIN_ROW, STRAIN_ROW + 3)):
+        if strain or part == 0:
+            _add_products(which, by_u, sums[part], 0, wide[row:])
 
 
 @compiled
-def _fill(right: np.ndarray, sums: np.ndarray, plus: np.ndarray, points: np.ndarray, first: int) -> None:
-    """For one panel of columns: their derivatives by the moments without k₊ u, and below those k₊."""
-    for m in range(0, PANEL, LANES):
-        for ell in range(N_DEGREES):
-            for h in range(ell * ell, (ell + 1) ** 2):
-                even, odd = load(sums, (0, h, first + m)), load(sums, (1, h, first + m))
-                for k in range(N_RADIAL):
-                    q = ell * N_RADIAL + k
-                    both = even * load(points, (0, q, m)) + odd * load(points, (1, q, m))
-                    store(right, (h * N_RADIAL + k, m), both)
-        for b in range(len(plus)):
-            store(right, (_N_MOMENTS + b, m), load(plus, (b, first + m)))
+def _move(
+    direction: np.ndarray,
+    distance: float,
+    slopes: np.ndarray,
+    overs: np.ndarray,
+    axes: np.ndarray,
+    moved: np.ndarray,
+    turned: np.ndarray,
+) -> None:
+    """Fill ``moved`` with each bond's derivative of u by one neighbour, and add that by its axis to ``turned``."""
+    for b in range(len(axes)):
+        cos = direction[0] * axes[b, 0] + direction[1] * axes[b, 1] + direction[2] * axes[b, 2]
+        square = cos * cos
+        legendre = (
+            1.0,
+            cos,
+            1.5 * square - 0.5,
+            (2.5 * square - 1.5) * cos,
+            (4.375 * square - 3.75) * square + 0.375,
+        )
+        by_cos = (0.0, 1.0, 3 * cos, 7.5 * square - 1.5, (17.5 * square - 7.5) * cos)
+        for q in range(0, WIDTH, LANES):
+            outward, across = zeros(), zeros()
+            for ell in range(N_DEGREES):
+                outward += legendre[ell] * load(slopes, (ell * WIDTH + q,))
+                across += by_cos[ell] * load(overs, (ell * WIDTH + q,))
+            for a in range(3):
+                store(moved, (b, a, q), direction[a] * outward + (axes[b, a] - cos * direction[a]) * across)
+                turn = distance * (direction[a] - cos * axes[b, a])
+                store(turned, (b, a, q), load(turned, (b, a, q)) + turn * across)
+
+
+@compiled
+def _add_to_sums(moved: np.ndarray, first: int, vector: np.ndarray, strain: bool, sums: np.ndarray) -> None:
+    """What derivatives by one vector, for the bonds from ``first`` on, mean for the centre and the strains."""
+    for b in range(len(moved)):
+        for q in range(0, WIDTH, LANES):
+            for a in range(3):
+                store(sums, (0, first + b, a, q), load(sums, (0, first + b, a, q)) - load(moved, (b, a, q)))
+            if strain:
+                for row, (a, c) in enumerate(VOIGT):
+                    at = (1 + row // 3, first + b, row % 3, q)
+                    store(sums, at, load(sums, at) + vector[c] * load(moved, (b, a, q)))
+
+
+@compiled
+def _add_products(
+    which: np.ndarray, by_u: np.ndarray, moved: np.ndarray, first: int, rows: np.ndarray
+) -> None:
+    """Add to three ``rows`` the entries times the derivatives of u, for the bonds from ``first`` on."""
+    for panel, q in enumerate(which):
+        at = panel * LANES
+        x, y, z = load(rows, (0, at)), load(rows, (1, at)), load(rows, (2, at))
+        for b in range(np.uint64(len(moved))):
+            entries = load(by_u, (panel, np.uint64(first) + b, 0))
+            x += moved[b, 0, q] * entries
+            y += moved[b, 1, q] * entries
+            z += moved[b, 2, q] * entries
+        store(rows, (0, at), x)
+        store(rows, (1, at), y)
+        store(rows, (2, at), z)

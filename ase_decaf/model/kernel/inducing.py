@@ -30,7 +30,7 @@ def frame_basis(
     for e in np.flatnonzero(wanted).tolist():
         holding = [atoms for atoms in structures if descriptor.elements[e] in atoms.numbers]
         pools.append(candidates(partial(_draw_frames, descriptor, e, rng), holding, n_points, rng))
-    basis = choose_basis(pools, descriptor.layout.n_even, n_points, rng)
+    basis = _choose_basis(pools, descriptor.layout.n_even, n_points, rng)
     arrays = [np.zeros((len(wanted), *array.shape[1:]), array.dtype) for array in basis]
     for whole, array in zip(arrays, basis, strict=True):
         whole[wanted] = array
@@ -63,16 +63,23 @@ def by_weight(
     return np.vstack(features)[np.argsort(np.concatenate(keys))[:quota]]
 
 
-def choose_basis(pools: list[np.ndarray], n_even: int, n_points: int, rng: np.random.Generator) -> Basis:
-    """Principal components and inducing points for each pool, at the length scale where the search starts."""
+def principal_axes(pools: list[np.ndarray], n_even: int, most_even: int) -> tuple[np.ndarray, ...]:
+    """For each pool: the means, the even and odd axes over the first length scale, and that scale."""
     means = np.array([pool.mean(axis=0) for pool in pools])
     means[:, n_even:] = 0.0  # The mirror images are candidates too.
     pools = [pool - mean for pool, mean in zip(pools, means, strict=True)]
     totals = np.array([max((pool**2).sum() / len(pool), 1e-12) for pool in pools])
     lengths = tuning.FIRST_LENGTH * np.sqrt(2 * totals)
-    most_even = 2 * PANEL if n_points > tuning.POINTS_FOR_MORE_COMPONENTS else PANEL
     even = _components([pool[:, :n_even] for pool in pools], totals, most_even) / lengths[:, None, None]
     odd = _components([pool[:, n_even:] for pool in pools], totals, PANEL) / lengths[:, None, None]
+    return means, even, odd, lengths
+
+
+def _choose_basis(pools: list[np.ndarray], n_even: int, n_points: int, rng: np.random.Generator) -> Basis:
+    """Principal components and inducing points for each pool, at the length scale where the search starts."""
+    most_even = 2 * PANEL if n_points > tuning.POINTS_FOR_MORE_COMPONENTS else PANEL
+    means, even, odd, lengths = principal_axes(pools, n_even, most_even)
+    pools = [pool - mean for pool, mean in zip(pools, means, strict=True)]
     kernel, chosen = MirroredKernel(even.shape[2]), []
     for e, pool in enumerate(pools):
         u = np.hstack([pool[:, :n_even] @ even[e], pool[:, n_even:] @ odd[e]])

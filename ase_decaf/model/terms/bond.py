@@ -1,9 +1,10 @@
-"""The bond term: one sparse Gaussian process for all bonds, whatever their elements.
+"""The bond term: one Gaussian process for all bonds, whatever their elements.
 
-    E = Σ_bonds w(r) Σ_m α[m] · k₊(features, inducing point m)
+    E = Σ_bonds w(r) · polynomial(features)
 
-Here k₊ is the mean over the bond's two directions. ``fingerprint/bonds`` defines the features. Because the
-elements share one process, what a label teaches of one kind of bond carries over to similar kinds.
+``fingerprint/bonds`` defines the features, and ``kernel/polynomial`` the process, which is the same for the
+bond's two directions. Because the elements share it, what a label teaches of one kind of bond carries over to
+similar kinds.
 """
 
 from collections.abc import Iterator, Mapping
@@ -15,13 +16,14 @@ from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.compiled.lanes import LANES
+from ase_decaf.compiled.products import PANEL
 from ase_decaf.fingerprint import bonds
 from ase_decaf.fingerprint.bonds import N_AXIAL, N_DEGREES, N_HARMONICS, N_RADIAL, BondExpansion, Bonds
 from ase_decaf.fingerprint.smooth.harmonics import normalisation
 from ase_decaf.model.derivatives import add_to_atoms
-from ase_decaf.model.kernel.bond_rows import Unmixed, add_bond_rows, unmix
+from ase_decaf.model.kernel.bond_rows import Entries, add_bond_rows, list_entries
 from ase_decaf.model.kernel.bonds import bonds_pass
-from ase_decaf.model.kernel.process import SparseProcess
+from ase_decaf.model.kernel.polynomial import WIDTH, arrange, leading_products
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.samples import rattled, spaced
 from ase_decaf.model.scene import Descriptor, Scene
@@ -34,12 +36,16 @@ if TYPE_CHECKING:
     from ase_decaf.fingerprint.smooth.differentiable import Geometry
 
 _ARRAYS = ("radii", "reaches", "mixing", "offsets", "gains")
+_FAMILIAR = 1e-3  # A component that varies far more than this makes no bond novel.
 _NON_METALS = (1, 6, 7, 8, 9, 15, 16, 17, 34, 35, 53)
 _DEGREES = np.repeat(np.arange(N_DEGREES), 2 * np.arange(N_DEGREES) + 1)
 
 
-class Bond(SparseProcess, Term):
-    """Its arrays are those of a ``BondExpansion`` and of a ``Basis``, and the ``size`` of the model."""
+class Bond(Term):
+    """Its arrays are those of a ``BondExpansion`` and a ``Polynomial``, and the ``size`` of the model.
+
+    ``spreads``, (WIDTH,), holds the variance of each component.
+    """
 
     name = "bond"
     columns_per_point = 1.0
@@ -47,6 +53,8 @@ class Bond(SparseProcess, Term):
     def __init__(self, descriptor: Descriptor, arrays: Mapping[str, np.ndarray]) -> None:
         super().__init__(descriptor, arrays)
         self._expansion = _expansion(descriptor, *(arrays[key] for key in _ARRAYS))
+        self._polynomial = arrange(*(arrays[key] for key in ("means", "even", "odd", "products")))
+        self._familiar = arrays["spreads"] / (arrays["spreads"] + _FAMILIAR)
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
@@ -55,7 +63,7 @@ class Bond(SparseProcess, Term):
 
     @classmethod
     def choose(cls, survey: Survey) -> Arrays:
-        from ase_decaf.model.kernel.inducing import by_weight, candidates, choose_basis
+        from ase_decaf.model.kernel.inducing import by_weight, candidates, principal_axes
 
         rng, descriptor, n = np.random.default_rng(0), survey.descriptor, len(survey.descriptor.elements)
         expansion, count = _adapted(survey, rng), _count(survey.n_points, n)
@@ -67,35 +75,48 @@ class Bond(SparseProcess, Term):
         pool = candidates(draw, survey.structures, count, rng)
         if not len(pool):  # No two atoms are in reach of each other.
             pool = np.zeros((1, pool.shape[1]))
-        basis = choose_basis([pool], N_AXIAL + n + 1, count, rng)
+        means, even, odd = (x[0] for x in principal_axes([pool], N_AXIAL + n + 1, PANEL)[:3])
+        spreads = (
+            (np.hstack([(pool - means)[:, : len(even)] @ even, pool[:, len(even) :] @ odd])) ** 2
+        ).mean(0)
+        polynomial = {"means": means, "even": even, "odd": odd, "spreads": spreads}
         return (
-            basis._asdict()
+            polynomial
             | {key: getattr(expansion, key) for key in _ARRAYS}
-            | {"size": np.array(survey.n_points)}
+            | _sized(spreads, survey.n_points, n)
         )
-
-    def dimensions(self) -> tuple[int, int, int]:
-        return 1, N_AXIAL + self.n_elements + 1, N_AXIAL + self.n_elements
 
     def shapes(self) -> Shapes:
         n = self.n_elements
-        own: Shapes = {"radii": (n,), "reaches": (n, n), "mixing": (n, N_RADIAL, LANES)}
-        return super().shapes() | own | {"offsets": (n, N_AXIAL), "gains": (2,), "size": ()}
+        return {
+            "radii": (n,),
+            "reaches": (n, n),
+            "mixing": (n, N_RADIAL, LANES),
+            "offsets": (n, N_AXIAL),
+            "gains": (2,),
+            "means": (2 * (N_AXIAL + n) + 1,),
+            "even": (N_AXIAL + n + 1, PANEL),
+            "odd": (N_AXIAL + n, PANEL),
+            "spreads": (WIDTH,),
+            "products": (max(len(self.arrays["products"]), 1), 3),
+            "size": (),
+        }
 
     def blocks(self) -> list[Block]:
-        return [Block(int(self.basis.sizes[0]), self.name, self.inducing[0, 1])]
+        counts = np.bincount((self.arrays["products"] > 0).sum(axis=1), minlength=4)
+        return [
+            Block(int(counts[degree]), f"bond_{degree}", share=share)
+            for degree, share in enumerate(tuning.BOND_SHARES, 1)
+        ]
 
     @property
     def n_points(self) -> int:
         return int(self.arrays["size"])
 
     def resized(self, factor: float, n_points: int) -> Self:
-        basis = self.basis.resized(factor, _count(n_points, self.n_elements))
-        return type(self)(self.descriptor, self.arrays | basis._asdict() | {"size": np.array(n_points)})
-
-    def thinned(self) -> Self:
-        basis = self.basis.resized(1.0, tuning.THIN_BOND_POINTS)
-        return type(self)(self.descriptor, self.arrays | basis._asdict())
+        return type(self)(
+            self.descriptor, self.arrays | _sized(self.arrays["spreads"], n_points, self.n_elements)
+        )
 
     def plain_columns(self, geometry: "Geometry") -> "Tensor":
         from ase_decaf.fingerprint.smooth.differentiable import chebyshev, one_hot, plain_harmonics
@@ -123,20 +144,24 @@ class Bond(SparseProcess, Term):
         stretch = gains[1] * (r / r0)[bonded, None].log()
         features = torch.cat([ends[0] + ends[1], stretch, ends[0] - ends[1]], dim=1)
         weights = (1 - (r / geometry.by_pair(reach))[bonded] ** 2) ** 2
-        return 0.5 * weights @ self.plain_kernel(features, 0)  # Each bond has been met from both ends.
+        projection = torch.block_diag(constant(self.arrays["even"]), constant(self.arrays["odd"]))
+        u = (features - constant(self.arrays["means"])) @ projection
+        v = torch.nn.functional.pad(u / (1 + u**2).sqrt(), (1, 0), value=1.0)
+        a, b, c = self.arrays["products"].T
+        return 0.5 * weights @ (v[:, a] * v[:, b] * v[:, c])  # Each bond has been met from both ends.
 
     @cached_property
-    def _unmixed(self) -> Unmixed:
-        return unmix(self._expansion, self.packed)
+    def _entries(self) -> Entries:
+        return list_entries(self._polynomial)
 
     def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
-        expansion, rows = self._expansion, np.zeros((len(table), self.basis.points.shape[1]))
+        expansion, rows = self._expansion, np.zeros(table.shape)
         moments = _moments(expansion, scene)
-        add_bond_rows(expansion, self._unmixed, scene.graph, moments, self.packed, strain, rows)
-        table[:] = rows[:, : table.shape[1]]
+        add_bond_rows(expansion, self._polynomial, self._entries, scene.graph, moments, strain, rows)
+        table[:] = rows
 
     def set_weights(self, weights: np.ndarray) -> None:
-        self.weights = self.padded_weights(weights)
+        self.weights = np.ascontiguousarray(weights)
 
     def add_to(self, tally: Tally, scene: Scene) -> None:
         expansion, graph, weights = self._expansion, scene.graph, self.weights[: len(tally.energies)]
@@ -147,7 +172,9 @@ class Bond(SparseProcess, Term):
             found = bonds.bonds_of(expansion, graph, moments, *run, False)
             if scene.n_own < len(moments):  # The owner of a ghost counts the other half of a bond to it.
                 found.weights[found.ends[:, 1] >= scene.n_own] /= 2
-            return bonds_pass(expansion, graph, moments, found, self.packed, weights, tally.by_vectors)
+            return bonds_pass(
+                expansion, graph, moments, found, self._polynomial, self._familiar, weights, tally.by_vectors
+            )
 
         for used, energies, novelty, part in in_threads(through_bonds, scene.runs):
             tally.energies[:, used] += energies
@@ -158,11 +185,15 @@ class Bond(SparseProcess, Term):
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
-        return _count(n_points, n_elements), n_rows * _count(n_points, n_elements)
+        return _count(n_points, n_elements), 4 * n_rows * _count(n_points, n_elements)
 
 
 def _count(n_points: int, n_elements: int) -> int:
-    return min(n_points * n_elements, tuning.MOST_BOND_POINTS)
+    return int(tuning.BOND_PRODUCTS * min(n_points * n_elements, max(n_points, tuning.USUAL_POINTS)))
+
+
+def _sized(spreads: np.ndarray, n_points: int, n_elements: int) -> Arrays:
+    return {"products": leading_products(spreads, _count(n_points, n_elements)), "size": np.array(n_points)}
 
 
 def _expansion(descriptor: Descriptor, *arrays: np.ndarray) -> BondExpansion:
@@ -194,7 +225,8 @@ def _adapted(survey: Survey, rng: np.random.Generator) -> BondExpansion:
     sample = spaced(structures, tuning.BOND_SAMPLE) + spaced(formulas, tuning.BOND_SAMPLE)
     scenes = [Scene(survey.descriptor, atoms) for atoms in sample + rattled(structures, 2, rng)]
     radii, offsets = _radii(scenes), np.zeros((n, N_AXIAL))
-    reaches = np.minimum(radii[:, None] + radii + tuning.BOND_REACH, survey.descriptor.expansion.cutoff)
+    cutoff = survey.descriptor.expansion.cutoff
+    reaches = np.clip(radii[:, None] + radii + tuning.BOND_REACH, tuning.LEAST_BOND_REACH * cutoff, cutoff)
 
     def expansion(mixing: np.ndarray, gains: tuple[float, float] = (0.0, 0.0)) -> BondExpansion:
         return _expansion(survey.descriptor, radii, reaches, mixing, offsets, np.array(gains))
