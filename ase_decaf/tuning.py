@@ -111,6 +111,9 @@ ENERGY_LEVER = {"molecules": 0.15, "condensed": 0.05}
 thermal displacement, and less in condensed matter, where one energy stands against hundreds of forces."""
 LEAST_ENERGY_NOISE = {"molecules": 0.1, "condensed": 1e-3}
 """The share of its variance that an energy's noise keeps, so that noisy energies cannot spoil the forces."""
+RESTRAINT = 2.5
+"""A fit in condensed matter divides its prior variances by this. The misfits of neighbouring atoms go
+together, which the likelihood takes for signal. It gains 3 % in silicon and copper, and costs 1 % at most."""
 RESCALING_WIDTH = 0.7
 """Of the log-normal priors on the last factors of scale and noise: a factor of two is unremarkable."""
 RESCALING_BOUNDS = {"scale": (-3.0, 8.0), "noise": (-1.0, 8.0)}

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_decaf.compiled.caching import compiled
-from ase_decaf.compiled.lanes import LANES, load, store, total, zeros
+from ase_decaf.compiled.lanes import HALF, LANES, load, load_half, store, total, zeros, zeros_half
 from ase_decaf.fingerprint.smooth.harmonics import GROUP, harmonics
 from ase_decaf.structures.neighbours import Graph
 
@@ -211,15 +211,20 @@ def moments_pass(
         for i in range(group, end):
             for s in range(len(by_moments)):
                 for p in range(np.uint64(graph.start[i] - low), np.uint64(graph.start[i + 1] - low)):
-                    along, x, y, z = zeros(), zeros(), zeros(), zeros()
-                    for h in range(N_HARMONICS):
-                        moment = load(by_moments, (s, i, h, 0))
-                        along += angular[0, h, p] * moment
-                        x += angular[1, h, p] * moment
-                        y += angular[2, h, p] * moment
-                        z += angular[3, h, p] * moment
-                    along, over = along * load(radial, (p, 1, 0)), load(radial, (p, 2, 0))
-                    for a, across in enumerate((x, y, z)):
-                        by_vectors[s, np.uint64(low) + p, a] += total(
-                            across * over + directions[a, p] * along
+                    sums = (zeros_half(), zeros_half(), zeros_half())
+                    for c in range(0, LANES, HALF):  # Four whole sums would not fit in the registers.
+                        along, x, y, z = zeros_half(), zeros_half(), zeros_half(), zeros_half()
+                        for h in range(N_HARMONICS):
+                            moment = load_half(by_moments, (s, i, h, c))
+                            along += angular[0, h, p] * moment
+                            x += angular[1, h, p] * moment
+                            y += angular[2, h, p] * moment
+                            z += angular[3, h, p] * moment
+                        along, over = along * load_half(radial, (p, 1, c)), load_half(radial, (p, 2, c))
+                        sums = (
+                            sums[0] + x * over + directions[0, p] * along,
+                            sums[1] + y * over + directions[1, p] * along,
+                            sums[2] + z * over + directions[2, p] * along,
                         )
+                    for a, part in enumerate(sums):
+                        by_vectors[s, np.uint64(low) + p, a] += total(part)

@@ -12,7 +12,7 @@ from ase_decaf.fingerprint.smooth.features import Views, lay_out, view
 from ase_decaf.fingerprint.smooth.frames import Scores
 from ase_decaf.fingerprint.smooth.moments import add_moments, expand
 from ase_decaf.structures.neighbours import Graph, find_neighbours
-from ase_decaf.support.threads import in_threads
+from ase_decaf.support.threads import share_out
 
 _RUN = 32  # Atoms in a run: its frames stay in the cache.
 
@@ -92,8 +92,7 @@ class Scene:
 
     def for_runs(self, work: Callable[[tuple[int, int]], object]) -> None:
         """Call ``work`` on every run."""
-        for _ in in_threads(work, self.runs):
-            pass
+        share_out(work, self.runs)
 
     @property
     def volume(self) -> float:

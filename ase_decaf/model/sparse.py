@@ -164,6 +164,7 @@ class SparseRegressor:
                 "parts": [part.name for part in head.parts],
                 "scales": self._starts[name].scales.tolist(),
                 "noises": self._starts[name].noises,
+                "restraint": self._starts[name].restraint,
             }
             arrays |= prefixed(f"{name}.", head.state())
         return {"n_built": self._n_built, "noises": self.noises, "heads": heads}, arrays
@@ -179,7 +180,7 @@ class SparseRegressor:
             descriptor = Descriptor(density, entry["elements"], Scores(**entry["scores"]))
             own = under(f"{name}.", arrays)
             self.heads[name] = _KINDS[name].restore(descriptor, entry["parts"], own)
-            self._starts[name] = Variances(np.array(entry["scales"]), entry["noises"])
+            self._starts[name] = Variances(np.array(entry["scales"]), entry["noises"], entry["restraint"])
 
     @property
     def cutoff(self) -> float:

@@ -41,7 +41,7 @@ def find_neighbours(atoms: Atoms, cutoff: float) -> Neighbours:
     if len(atoms) <= _ALL_PAIRS and not atoms.pbc.any():
         found = Neighbours(*_all_pairs(positions, cutoff))
     else:
-        found = _cell_list(positions, _periodic(atoms), cutoff, len(atoms))
+        found = _in_box(positions, _periodic(atoms), cutoff, len(atoms))
     return _apart(found, range(len(atoms)))
 
 
@@ -55,7 +55,7 @@ def neighbours_of_first(positions: np.ndarray, n: int, cutoff: float, names: np.
         return Neighbours(np.zeros(1, np.int64), np.zeros(0, np.int64), np.zeros((0, 3)))
     low, high = positions[:n].min(axis=0) - cutoff, positions[:n].max(axis=0) + cutoff
     near = np.flatnonzero(((positions > low) & (positions < high)).all(axis=1))
-    found = _cell_list(positions[near], np.zeros((0, 3)), cutoff, n)
+    found = _in_box(positions[near], np.zeros((0, 3)), cutoff, n)
     return _apart(found._replace(index=near[found.index]), names)
 
 
@@ -68,7 +68,7 @@ def neighbours_of_points(atoms: Atoms, points: np.ndarray, cutoff: float) -> Nei
     """Every atom or periodic image within ``cutoff`` Å of each point (n, 3), one on the point included."""
     check_structure(atoms)
     n = len(atoms)
-    start, index, vectors = _cell_list(
+    start, index, vectors = _in_box(
         np.vstack([atoms.positions, points]), _periodic(atoms), cutoff, n + len(points)
     )
     keep = start[n] + np.flatnonzero(index[start[n] :] < n)
@@ -89,7 +89,7 @@ def _apart(found: Neighbours, names: Sequence[int] | np.ndarray) -> Neighbours:
     return found
 
 
-def _cell_list(positions: np.ndarray, periodic: np.ndarray, cutoff: float, n_centres: int) -> Neighbours:
+def _in_box(positions: np.ndarray, periodic: np.ndarray, cutoff: float, n_centres: int) -> Neighbours:
     # Each open direction gets a cell vector too long for any image to be in reach.
     normals = np.linalg.svd(np.vstack([periodic, np.zeros(3)]))[2][len(periodic) :]
     lengths = np.ptp(positions @ normals.T, axis=0) + 2 * cutoff
@@ -173,20 +173,20 @@ def _by_centre(
     """From pairs that are listed once to the neighbours of the first ``n`` atoms."""
     start = np.zeros(n + 2, np.int64)
     for p in range(len(first)):
-        for i in np.int64(first[p]), np.int64(second[p]):
-            if i < n:
-                start[i + 2] += 1
-    for i in range(n):  # type: ignore[assignment]
+        for end in np.int64(first[p]), np.int64(second[p]):
+            if end < n:
+                start[end + 2] += 1
+    for i in range(n):
         start[i + 2] += start[i + 1]
     index, turned = np.empty(start[-1], np.int64), np.empty((start[-1], 3))
     for p in range(len(first)):
         one, other = np.int64(first[p]), np.int64(second[p])
-        for i, j, sign in (one, other, 1.0), (other, one, -1.0):
-            if i < n:
-                index[start[i + 1]] = j
+        for centre, neighbour, sign in (one, other, 1.0), (other, one, -1.0):
+            if centre < n:
+                index[start[centre + 1]] = neighbour
                 for a in range(3):
-                    turned[start[i + 1], a] = sign * vectors[p, a]
-                start[i + 1] += 1
+                    turned[start[centre + 1], a] = sign * vectors[p, a]
+                start[centre + 1] += 1
     return start[:-1], index, turned
 
 

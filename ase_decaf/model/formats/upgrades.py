@@ -38,6 +38,7 @@ def _from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
     }
     for head, entry in header["regressor"].get("heads", {}).items():
         entry["parts"], entry["cutoff"] = list(owners[head]), header["fingerprint"]["cutoff"]
+        entry["restraint"] = 1.0
         for part, keys in owners[head].items():
             for key in keys:
                 name = "combinations" if key == "triplets" else key

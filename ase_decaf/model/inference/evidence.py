@@ -34,10 +34,14 @@ class Sums:
 
 @dataclass
 class Variances:
-    """Prior variances, (n_groups,), and noise variances by property."""
+    """Prior variances, (n_groups,), and noise variances by property.
+
+    The posterior divides the prior variances by ``restraint``, after the likelihood has had its last say.
+    """
 
     scales: np.ndarray
     noises: dict[Property, float]
+    restraint: float = 1.0
 
     @classmethod
     def guess(cls, typical: np.ndarray, names: list[Property]) -> "Variances":
@@ -57,7 +61,7 @@ class Variances:
         fair = tuning.ENERGY_LEVER[kind] ** 2 * self.noises["forces"]
         noises = dict(self.noises)
         noises["energy"] = float(np.clip(fair, tuning.LEAST_ENERGY_NOISE[kind] * found, found))
-        return Variances(self.scales, noises)
+        return Variances(self.scales, noises, self.restraint)
 
 
 def balance(

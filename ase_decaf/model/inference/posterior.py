@@ -41,6 +41,7 @@ class Posterior:
                 sums or design.sums(labels), variances.noises, spread
             )
         scale, noise = rescale(squares, targets)
+        scale /= variances.restraint
         solved = targets / (scale * squares + noise)
         self.variances = Variances(
             scale * variances.scales, {k: noise * v for k, v in variances.noises.items()}

@@ -63,6 +63,8 @@ def train(
         # model would grow too sure with each later label, and its calibration would lag behind.
         share = design.head.n_columns / n_rows
         found.noises = {name: max(x, share * variances.noises[name]) for name, x in found.noises.items()}
+    elif condensed:
+        found.restraint = tuning.RESTRAINT
     return design, found.with_fair_energies(condensed), sums
 
 

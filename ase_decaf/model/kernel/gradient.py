@@ -5,6 +5,7 @@ import numpy as np
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.compiled.products import aligned, multiply
 from ase_decaf.fingerprint.smooth.features import Layout, Views, pull_back, view
+from ase_decaf.fingerprint.smooth.harmonics import GROUP
 from ase_decaf.fingerprint.smooth.moments import Expansion, pair_factors
 from ase_decaf.model.derivatives import number_atoms
 from ase_decaf.model.kernel.basis import Packed
@@ -104,6 +105,14 @@ def density_pass(
     expansion: Expansion, graph: Graph, first: int, last: int, by_moments: np.ndarray, by_vectors: np.ndarray
 ) -> None:
     """Add the gradient through the moments of atoms ``first:last`` to ``by_vectors``."""
+    for group in range(first, last, GROUP):
+        _density_group(expansion, graph, group, min(group + GROUP, last), by_moments, by_vectors)
+
+
+@compiled
+def _density_group(
+    expansion: Expansion, graph: Graph, first: int, last: int, by_moments: np.ndarray, by_vectors: np.ndarray
+) -> None:
     low = graph.start[first]
     directions, angular, radial = pair_factors(expansion, graph, low, graph.start[last])
     for s in range(len(by_moments)):

@@ -49,7 +49,7 @@ def add_rows(
         for f in range(low, high):
             if len(table) == 1 or frames.pairs[f, 0] < 0:
                 continue
-            count = enlist(graph, views.atoms[f], slots, members)
+            count = _enlist(graph, views.atoms[f], slots, members)
             by_features, by_score = _jacobian(
                 expansion, layout, graph, views, f, angular, radial, slots, count, strain
             )
@@ -119,7 +119,7 @@ def add_kernel_rows(
 
 
 @compiled
-def enlist(graph: Graph, atoms: np.ndarray, slots: np.ndarray, members: np.ndarray) -> int:
+def _enlist(graph: Graph, atoms: np.ndarray, slots: np.ndarray, members: np.ndarray) -> int:
     """Number these atoms and their neighbours, the first as 0, and count them."""
     slots[atoms[0]], members[0], count = 0, atoms[0], 1
     for atom in atoms:

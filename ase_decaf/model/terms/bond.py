@@ -28,7 +28,7 @@ from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.samples import rattled, spaced
 from ase_decaf.model.scene import Descriptor, Scene
 from ase_decaf.model.terms.term import Tally, Term
-from ase_decaf.support.threads import in_threads
+from ase_decaf.support.threads import share_out
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -176,10 +176,13 @@ class Bond(Term):
                 expansion, graph, moments, found, self._polynomial, self._familiar, weights, tally.by_vectors
             )
 
-        for used, energies, novelty, part in in_threads(through_bonds, scene.runs):
+        def take(found: tuple[np.ndarray, ...]) -> None:
+            used, energies, novelty, part = found
             tally.energies[:, used] += energies
             tally.novelty[used] += novelty
             add_to_atoms(by_moments, used, part)
+
+        share_out(through_bonds, scene.runs, take)
         scene.collect(by_moments)
         scene.for_runs(lambda run: bonds.moments_pass(expansion, graph, *run, by_moments, tally.by_vectors))
 

@@ -19,7 +19,7 @@ from ase_decaf.model.kernel.process import FrameProcess
 from ase_decaf.model.part import Block, Survey
 from ase_decaf.model.scene import Scene
 from ase_decaf.model.terms.term import Tally, Term
-from ase_decaf.support.threads import in_threads
+from ase_decaf.support.threads import share_out
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -82,8 +82,7 @@ class ManyBody(FrameProcess, Term):
                 expansion, scene.layout, graph, scene.moments, *run, self.packed, weights, *tally[:3]
             )
 
-        for used, part in in_threads(through_frames, scene.runs):
-            add_to_atoms(by_moments, used, part)
+        share_out(through_frames, scene.runs, lambda found: add_to_atoms(by_moments, *found))
         scene.collect(by_moments)
         scene.for_runs(lambda run: density_pass(expansion, graph, *run, by_moments, tally.by_vectors))
 

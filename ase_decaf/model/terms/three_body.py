@@ -57,7 +57,8 @@ class ThreeBody(Term):
         groups = _by_size(
             expansion.radii, tuning.THREE_BODY_GROUPS["networks" if survey.networked else "others"]
         )
-        samples = (_sample_rows(survey, e, _radial(ranges, groups), rank, rng) for e in range(len(ranges)))
+        radial = _radial(ranges, groups)
+        samples = (_sample_rows(survey, e, radial, rank, rng) for e in range(len(ranges)))
         combinations = np.array([_leading_directions(rows, rank) for rows in samples])
         return {"ranges": ranges, "groups": groups, "combinations": combinations}
 
