@@ -38,6 +38,9 @@ MEMORY_LIMIT = 8e9
 CROWDED = 5.5
 """The mean coordination above which an element gets no frames. Covalent atoms lie below 5, and from about 6
 the frames' window narrows, which makes the surface rough and the step slow."""
+CROWDED_ON_THE_FLY = 4.8
+"""The same for a periodic system that learns as it goes. In molten silicon, at 5.3, frames gain a tenth in
+the forces, and make steps and labels seven times as slow."""
 BOUND_TO_CROWDED = 0.9
 """So is an element with this share of its atoms nearest to crowded ones. Frames gain nothing on an anion."""
 NETWORK = 3.8
@@ -54,15 +57,20 @@ BOND_REACH = 1.1
 """Å beyond the usual contact. It takes in the first shell of a hot metal, and the second of a bcc one."""
 LEAST_BOND_REACH = 0.72
 """Of the cutoff, which then makes bonds of about 18 neighbours. Those between anions gain 6 % in a salt."""
-BOND_NONLINEARITY = 0.15
-"""The variance of all the components together, in ranking their products. About half are then cubic."""
+BOND_WHITENING = 0.4
+"""The power of its spread by which each component is divided, so that the slight ones get more of a say."""
+BOND_NONLINEARITY = 0.08
+"""The variance of all the components together, in ranking their products. A salt does best with squares
+alone, and a metal with half of them cubic."""
+BOND_FAMILIAR = 0.008
+"""A component with far more than this share of the variance makes no bond novel."""
 BOND_SHARES = (1.0, 0.3, 0.1)
 """Of a force, expected from the products of each degree. They fall as in the kernel at ``FIRST_LENGTH``."""
 BOND_SAMPLE = 12
 """Structures from which the bond term takes its radii, channels and offsets. These are only means."""
 OWN_CHANNEL = 0.4
 """An element's own density beside the one that all share. It is small, since metals are much alike."""
-CHARGE_CHANNEL = 1.5
+CHARGE_CHANNEL = 3.0
 """The metals' density less the non-metals', beside the shared one. It matters most in a salt."""
 ELEMENT_GAIN, STRETCH_GAIN = 0.8, 7.0
 """In RMS spreads of what an end sees: another element counts as 1.1 of them, and so does a bond 15 % longer.
@@ -201,6 +209,14 @@ STILL = 0.3
 """eV/Å. The median force in a crystal under 1 % of shear is below it, and that at room temperature above."""
 RELAXED = 0.05
 """eV/Å, the usual end of a relaxation. Without symmetry, only such forces tell rest from cold dynamics."""
+DOUBT_GROWTH = {"auto": 1.08, "fixed": 1.5}
+"""In a step, as assumed for the steps that get no uncertainty of their own. Over four steps in melts and
+alloys, 99 % stayed within the first, and all within the second."""
+LONGEST_RESPITE, RESPITE_SHARE = 7, 0.25
+"""The most such steps in a row, and their share of those since the last label, near which doubt grows fast.
+With seven, the uncertainty adds a third to the cost of a run."""
+LONGEST_STEP = 0.2
+"""Å. An atom that has moved further has not done so in one step of dynamics."""
 STRESS_PROBES = 5
 """Labels on which a model without stress labels is tested for whether it knows the stress all the same."""
 FIRST_AUDITS = 0.05
@@ -209,12 +225,14 @@ is a guess, and a model that is wrongly sure would never be corrected."""
 LATER_AUDITS = 5e-4
 """That share never falls below this, which is a twentieth of the 1 % of calls that a run may take."""
 RAISED_AUDITS = 0.8
-"""The share while "auto" is at T is this times (1 − 0.1 / T), over the number of labels. They then grow as
-the root of the steps: by about 100 in the first 10,000, and 1,000 in the first million."""
+"""The share in a molecule while "auto" is at T is this times (1 − 0.1 / T), over the number of labels. They
+then grow as the root of the steps: by about 100 in the first 10,000, and 1,000 in the first million."""
 MOLECULAR_AUDITS = 4.0
-"""In a molecule, that share is raised by this times (1 − 0.1 / T), from a threshold of 0.13 on. A high one
-there means many kinds of atom, which labels do cure, while in a melt it mostly marks the limit of the
-model."""
+"""That share is raised by this times (1 − 0.1 / T), from a threshold of 0.13 on. A high one means many kinds
+of atom, which labels do cure."""
+PERIODIC_AUDITS = (2.0, 0.27)
+"""In a periodic system it is the first times (1 − 0.1 / T), and at most the second times T / 0.1. There a
+high threshold mostly marks the limit of the model, and twice the labels gain only a tenth."""
 
 # ---- md
 

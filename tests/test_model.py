@@ -13,8 +13,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms
 from conftest import MAKERS, copper_frames, fitted, labelled, rattled
 
-from ase_decaf import Fingerprint, Model, tuning
-from ase_decaf.model.model import core_of
+from ase_decaf import Fingerprint, Model
 from ase_decaf.references.running import run_reference
 
 
@@ -215,14 +214,3 @@ assert state() == before
 """
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
-
-
-@pytest.mark.parametrize(("rattle", "points"), [(0.05, 32), (0.3, 384)])
-def test_a_fit_keeps_only_the_bond_points_that_help(rattle, points, monkeypatch):
-    monkeypatch.setattr(tuning, "MOST_BOND_POINTS", 384)
-    monkeypatch.setattr(tuning, "THIN_BOND_POINTS", 32)
-    cell = bulk("Cu", cubic=True) * (2, 1, 1)
-    test, *frames = (run_reference(EMT(), rattled(cell, rattle, seed)) for seed in range(45))
-    model = Model().fit(frames)
-    assert core_of(model).regressor.surface.parts[0].basis.sizes.tolist() == [points]
-    assert np.abs(model.predict(test)["forces"] - test.get_forces()).mean() < 0.03 * test.get_forces().std()

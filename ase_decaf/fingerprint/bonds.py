@@ -169,7 +169,7 @@ def pull_back(
     by_moments: np.ndarray,
     by_vectors: np.ndarray,
 ) -> None:
-    """Carry an energy's derivatives by the features of the bonds from ``first`` on back to moments and vectors.
+    """Carry the derivatives by the features of the bonds from ``first`` on back to moments and vectors.
 
     ``cotangents`` is (n, n_features). The ends of bond b have the rows ``slots[b]`` of ``by_moments``.
     """

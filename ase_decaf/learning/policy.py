@@ -12,6 +12,7 @@ from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.learning.learner import Learner
+from ase_decaf.learning.respite import Respite
 from ase_decaf.learning.stencil import Displacement, Trail, running_displacement
 from ase_decaf.learning.threshold import Doubt, Threshold, advised, explain_floor, workable
 from ase_decaf.references.running import BaselineFailed
@@ -31,13 +32,13 @@ class Policy:
     2. A finite difference made by ASE is answered by whichever answered its centre.
     3. A structure that has been labelled is answered from its label.
     4. The reference is asked about a new element or property, for an audit, when the baseline fails, and
-       when the model is unsure.
+       when the model is unsure. In a ``respite``, its uncertainty is that of a few steps before.
     5. Otherwise the model answers.
     """
 
     def __init__(self, learner: Learner, threshold: Threshold, uncertainty: bool) -> None:
         self.learner, self.threshold, self.frozen = learner, threshold, False
-        self._uncertainty, self._trail = uncertainty, Trail()
+        self._uncertainty, self._trail, self.respite = uncertainty, Trail(), Respite()
         self._warned = self._warned_of_mixing = self._warned_of_rise = self._warned_of_stall = False
         self._unsure: deque[bool] = deque(maxlen=tuning.STALL[1])  # for each of the latest steps
         self._watched = 0.0  # the threshold at the last of those
@@ -76,11 +77,17 @@ class Policy:
             return self.ask(atoms, "the model's labels do not determine the stress")
         if self.is_audit(key):
             return self.ask(atoms, "an audit, whatever the model's uncertainty")
+        core, threshold = self.learner.core, self.threshold
+        spared = self.respite.spares(atoms, (len(core.labels.all), min(threshold.in_force(core), 1e9)))
         try:
-            results = self._from_model(atoms, dipole)
+            results = self._from_model(atoms, dipole, not spared)
         except BaselineFailed as error:
             return self.ask(atoms, str(error))
-        doubt = self._doubt(atoms, results)
+        if spared:
+            self.respite.complete(results)
+        elif "forces_std" in results:
+            self.respite.grant(results, threshold.nearness(core, results), not threshold.is_auto)
+        doubt = None if spared else self._doubt(atoms, results)
         self._watch_floor(doubt)
         if doubt and (doubt.about == "forces" or not displacement):  # A Hessian needs only the forces.
             return self.ask(atoms, doubt.reason)
@@ -89,6 +96,7 @@ class Policy:
 
     def ask(self, atoms: Atoms, why: str = "it was requested") -> Results:
         """The reference's results, however sure the model is."""
+        self.respite = Respite()
         results = self._from_reference(atoms, why)
         self._note(atoms, from_reference=True)
         return results
@@ -105,8 +113,11 @@ class Policy:
         share *= tuning.THRESHOLD / max(self.threshold.least, tuning.THRESHOLD)
         if (threshold := self.threshold.in_force(core)) > self.threshold.least:
             risen = 1 - self.threshold.least / threshold
-            more = 1.0 if core.labels.all[-1].atoms.pbc.any() else max(tuning.MOLECULAR_AUDITS * risen, 1.0)
-            share = max(share, more * tuning.RAISED_AUDITS * risen / len(core.labels.distinct))
+            if core.labels.all[-1].atoms.pbc.any():
+                more = min(tuning.PERIODIC_AUDITS[0] * risen, tuning.PERIODIC_AUDITS[1] / (1 - risen))
+            else:
+                more = max(tuning.MOLECULAR_AUDITS * risen, 1.0) * tuning.RAISED_AUDITS * risen
+            share = max(share, more / len(core.labels.distinct))
         return int.from_bytes(key[:4], "little") < share * 2**32
 
     def _could_teach_stress(self, atoms: Atoms) -> bool:
@@ -144,8 +155,8 @@ class Policy:
                 stacklevel=_CALLER,
             )
 
-    def _from_model(self, atoms: Atoms, dipole: bool) -> Results:
-        results = self.learner.predict(atoms, self._uncertainty, dipole)
+    def _from_model(self, atoms: Atoms, dipole: bool, uncertainty: bool = True) -> Results:
+        results = self.learner.predict(atoms, self._uncertainty and uncertainty, dipole)
         results["from_reference"] = False
         return results
 

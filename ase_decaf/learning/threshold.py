@@ -54,6 +54,14 @@ class Threshold:
             return Doubt("stress", f"stress_std is {stress / units.GPa:.3g} GPa")
         return None
 
+    def nearness(self, core: Core, results: Results) -> float:
+        """The largest share that a doubt of a step of dynamics has of what it is allowed."""
+        doubts = [results["forces_std"].max()]
+        if "removable" in results:
+            learned = [name in core.labels.properties for name in ("energy", "stress")]
+            doubts += list((results["removable"] / tuning.LEVERS)[learned])
+        return float(max(doubts)) / max(self.in_force(core), 1e-300)
+
 
 def workable(core: Core) -> float:
     """The lowest threshold, to two digits, at which labels lie apart and have something to remove."""

@@ -1,6 +1,6 @@
 """How closely the atoms of the labels are packed. That decides which terms they get, and how far they see."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,7 +19,7 @@ class Packing(NamedTuple):
     crowded: np.ndarray  # whether frames do not suit the element
 
     @classmethod
-    def of(cls, descriptor: Descriptor, structures: Iterable[Atoms]) -> Self:
+    def of(cls, descriptor: Descriptor, structures: Sequence[Atoms], growing: bool = False) -> Self:
         """An element is crowded if it has many equal neighbours, or is bound only to such an element."""
         n = len(descriptor.elements)
         sums, counts, nearest = np.zeros(n), np.zeros(n), np.zeros((n, n))
@@ -32,7 +32,8 @@ class Packing(NamedTuple):
                 p = graph.start[i] + stretch[graph.start[i] : graph.start[i + 1]].argmin()
                 nearest[graph.species[i], graph.species[graph.index[p]]] += 1
         coordination = sums / np.maximum(counts, 1)
-        crowded = coordination > tuning.CROWDED
+        hurried = growing and any(atoms.pbc.any() for atoms in structures)
+        crowded = coordination > (tuning.CROWDED_ON_THE_FLY if hurried else tuning.CROWDED)
         return cls(coordination, crowded | (nearest @ crowded > tuning.BOUND_TO_CROWDED * counts))
 
 

@@ -211,7 +211,7 @@ class SparseRegressor:
         descriptor = Descriptor(density, own, Scores())
         sized(Survey(descriptor, structures, np.zeros(0), Packing.of(descriptor, [])))
         sample = spaced(structures, affordable(structures, tuning.SURVEY))
-        packing = Packing.of(descriptor, sample)
+        packing = Packing.of(descriptor, sample, growing)
         if kind is Surface and packing.crowded.all() and density.cutoff == Fingerprint.cutoff:
             density = replace(density, cutoff=roomy_cutoff(sample, density.cutoff))
         shortest = Descriptor(density, elements, Scores()).shortest_distances(x.atoms for x in labels)

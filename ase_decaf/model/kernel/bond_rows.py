@@ -161,7 +161,7 @@ def _move(
     moved: np.ndarray,
     turned: np.ndarray,
 ) -> None:
-    """Fill ``moved`` with each bond's derivative of u by one neighbour, and add that by its axis to ``turned``."""
+    """Put each bond's derivative of u by one neighbour in ``moved``. That by its axis adds to ``turned``."""
     for b in range(len(axes)):
         cos = direction[0] * axes[b, 0] + direction[1] * axes[b, 1] + direction[2] * axes[b, 2]
         square = cos * cos
@@ -186,7 +186,7 @@ def _move(
 
 @compiled
 def _add_to_sums(moved: np.ndarray, first: int, vector: np.ndarray, strain: bool, sums: np.ndarray) -> None:
-    """What derivatives by one vector, for the bonds from ``first`` on, mean for the centre and the strains."""
+    """Carry derivatives by one vector, for the bonds from ``first`` on, to the centre and the strains."""
     for b in range(len(moved)):
         for q in range(0, WIDTH, LANES):
             for a in range(3):

@@ -20,25 +20,22 @@ def bonds_pass(
     moments: np.ndarray,
     bonds: Bonds,
     polynomial: Polynomial,
-    familiar: np.ndarray,
+    measure: np.ndarray,
     weights: np.ndarray,
     by_vectors: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The energy of these bonds for each set of ``weights``, half to each end.
 
     Adds to their part of ``by_vectors`` what comes of moving the bonds themselves. Returns the atoms
-    at their ends, with their energies (n_sets, n), novelty (n,) and derivatives by the moments. A bond's
-    novelty is the square of its features, less the share ``familiar``, (WIDTH,), of each component's.
+    at their ends, with their energies (n_sets, n), novelty (n,) and derivatives by the moments.
+    ``measure`` is the term's array ``novelty``.
     """
     n_sets = len(weights)
     used, slots = number_atoms(bonds.ends)
     energies, novelty = np.zeros((n_sets, len(used))), np.zeros(len(used))
     by_moments = np.zeros((n_sets, len(used), moments.shape[1], LANES))
     w_even, n_even = polynomial.even_back.shape[1], len(polynomial.even)
-    cotangents, scale = (
-        aligned(_BATCH, w_even + polynomial.odd_back.shape[1]),
-        (polynomial.even[:, 0] ** 2).sum(),
-    )
+    cotangents = aligned(_BATCH, w_even + polynomial.odd_back.shape[1])
     for low in range(0, len(bonds.pairs), _BATCH):
         features = bonds.features[low : low + _BATCH]
         v, slopes = components(polynomial, features)
@@ -48,9 +45,9 @@ def bonds_pass(
             p, weight, distance = bonds.pairs[b], bonds.weights[b, 0], 0.0
             if n_sets > 1:
                 for q in range(features.shape[1]):
-                    distance += scale * features[row, q] ** 2
+                    distance += measure[0] * features[row, q] ** 2
                 for q in range(WIDTH):
-                    distance -= familiar[q] * v[row, q] ** 2
+                    distance -= measure[1 + q] * v[row, q] ** 2
             for end in range(2):
                 novelty[slots[b, end]] += 0.5 * weight * distance
                 for s in range(n_sets):

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 from ase import Atoms
+from scipy.linalg import block_diag
 
 from ase_decaf import tuning
 from ase_decaf.compiled.lanes import LANES
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     from ase_decaf.fingerprint.smooth.differentiable import Geometry
 
 _ARRAYS = ("radii", "reaches", "mixing", "offsets", "gains")
-_FAMILIAR = 1e-3  # A component that varies far more than this makes no bond novel.
+_SLIGHTEST = 1e-4  # Of the largest variance. A slighter component is magnified no further.
 _NON_METALS = (1, 6, 7, 8, 9, 15, 16, 17, 34, 35, 53)
 _DEGREES = np.repeat(np.arange(N_DEGREES), 2 * np.arange(N_DEGREES) + 1)
 
@@ -44,7 +45,8 @@ _DEGREES = np.repeat(np.arange(N_DEGREES), 2 * np.arange(N_DEGREES) + 1)
 class Bond(Term):
     """Its arrays are those of a ``BondExpansion`` and a ``Polynomial``, and the ``size`` of the model.
 
-    ``spreads``, (WIDTH,), holds the variance of each component.
+    ``spreads``, (WIDTH,), holds the variance of each component. A bond's novelty is the first entry of
+    ``novelty`` times the square of its features, less each other entry times the square of a component.
     """
 
     name = "bond"
@@ -54,7 +56,6 @@ class Bond(Term):
         super().__init__(descriptor, arrays)
         self._expansion = _expansion(descriptor, *(arrays[key] for key in _ARRAYS))
         self._polynomial = arrange(*(arrays[key] for key in ("means", "even", "odd", "products")))
-        self._familiar = arrays["spreads"] / (arrays["spreads"] + _FAMILIAR)
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
@@ -76,10 +77,12 @@ class Bond(Term):
         if not len(pool):  # No two atoms are in reach of each other.
             pool = np.zeros((1, pool.shape[1]))
         means, even, odd = (x[0] for x in principal_axes([pool], N_AXIAL + n + 1, PANEL)[:3])
-        spreads = (
-            (np.hstack([(pool - means)[:, : len(even)] @ even, pool[:, len(even) :] @ odd])) ** 2
-        ).mean(0)
+        spreads = (((pool - means) @ block_diag(even, odd)) ** 2).mean(axis=0) + 1e-12
+        gains = (spreads / spreads.max() + _SLIGHTEST) ** (-tuning.BOND_WHITENING / 2)
+        gains *= np.sqrt(spreads.sum() / (spreads @ gains**2))
+        even, odd, spreads = even * gains[:PANEL], odd * gains[PANEL:], spreads * gains**2
         polynomial = {"means": means, "even": even, "odd": odd, "spreads": spreads}
+        polynomial["novelty"] = _novelty(spreads, np.r_[(even**2).sum(axis=0), (odd**2).sum(axis=0)])
         return (
             polynomial
             | {key: getattr(expansion, key) for key in _ARRAYS}
@@ -98,6 +101,7 @@ class Bond(Term):
             "even": (N_AXIAL + n + 1, PANEL),
             "odd": (N_AXIAL + n, PANEL),
             "spreads": (WIDTH,),
+            "novelty": (1 + WIDTH,),
             "products": (max(len(self.arrays["products"]), 1), 3),
             "size": (),
         }
@@ -173,7 +177,14 @@ class Bond(Term):
             if scene.n_own < len(moments):  # The owner of a ghost counts the other half of a bond to it.
                 found.weights[found.ends[:, 1] >= scene.n_own] /= 2
             return bonds_pass(
-                expansion, graph, moments, found, self._polynomial, self._familiar, weights, tally.by_vectors
+                expansion,
+                graph,
+                moments,
+                found,
+                self._polynomial,
+                self.arrays["novelty"],
+                weights,
+                tally.by_vectors,
             )
 
         def take(found: tuple[np.ndarray, ...]) -> None:
@@ -197,6 +208,13 @@ def _count(n_points: int, n_elements: int) -> int:
 
 def _sized(spreads: np.ndarray, n_points: int, n_elements: int) -> Arrays:
     return {"products": leading_products(spreads, _count(n_points, n_elements)), "size": np.array(n_points)}
+
+
+def _novelty(spreads: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Distance counts in the directions in which bonds hardly vary. ``squares`` are those of the axes."""
+    variances = spreads / squares
+    familiar = variances / (variances + tuning.BOND_FAMILIAR * variances.sum())
+    return np.r_[1.0, familiar / squares] * spreads.sum() / variances.sum()
 
 
 def _expansion(descriptor: Descriptor, *arrays: np.ndarray) -> BondExpansion:

@@ -22,7 +22,7 @@ from ase_decaf.workflows.dynamics.condensed import Material
 from ase_decaf.workflows.dynamics.integrators import Integrator, Settings, centre_in_box
 from ase_decaf.workflows.dynamics.journal import TRAJECTORY, Journal
 from ase_decaf.workflows.dynamics.log import read_log
-from ase_decaf.workflows.dynamics.step import take_step
+from ase_decaf.workflows.dynamics.step import RESPITE, take_step
 from ase_decaf.workflows.jobs import can_ask, decaf_of, require_whole
 
 _LOG_IN_MEMORY = 100_000  # steps
@@ -95,7 +95,7 @@ def md(
     require_whole(1, interval=interval)
     if check_every != 1 and can_ask(decaf_of(atoms)):
         raise ValueError(
-            "check_every is for a model with no reference: learning needs the uncertainty of every step"
+            "check_every is for a model with no reference: a run that learns decides for itself when to check"
         )
     output = output or getattr(calc, "store", None)
     if output is None:
@@ -123,6 +123,8 @@ def md(
             atoms, journal, asked, int(interval), any_seed=seed is None, draw=temperature is not None
         )
         step = journal.last.info["step"] if journal.last else -1
+        if isinstance(calc, DECAF):
+            policy_of(calc).respite.restore(atoms, journal.last.info.get(RESPITE) if journal.last else None)
         calls = int(journal.digest().total("reference_calls"))
         while step < steps and not (journal.last and stop()):
             check = check_every > 0 and (step + 1) % check_every == 0
