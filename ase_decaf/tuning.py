@@ -28,8 +28,11 @@ MOST_COLUMNS = {"large": 10000, "modest": 4800, "networks": 2600, "liquids": 160
 """Shared among the elements. A fit holds about six square matrices: 4.8 GB at the largest size.
 In condensed matter a label has hundreds of rows, and the last two keep its cost near a second. A molecular
 liquid has no bond term, and so needs fewer."""
-BOND_PRODUCTS = 1.4
-"""The bond term's columns for each point of one element. So many match 768 inducing points in accuracy."""
+BOND_PRODUCTS = {"point": 1.4, "usual": 1075, "most": 1800}
+"""The bond term's columns, for all elements together: at first so many for each point of each element. The
+usual number is as accurate as 768 inducing points for bonds."""
+ROWS_FOR_MORE_PRODUCTS = 12_000
+"""From here on they grow further, as the points do."""
 MEMORY_LIMIT = 8e9
 """Bytes that a fit may take, which an ordinary laptop or one core's share of a node can spare."""
 
@@ -230,9 +233,11 @@ then grow as the root of the steps: by about 100 in the first 10,000, and 1,000 
 MOLECULAR_AUDITS = 4.0
 """That share is raised by this times (1 − 0.1 / T), from a threshold of 0.13 on. A high one means many kinds
 of atom, which labels do cure."""
-PERIODIC_AUDITS = (2.0, 0.27)
-"""In a periodic system it is the first times (1 − 0.1 / T), and at most the second times T / 0.1. There a
-high threshold mostly marks the limit of the model, and twice the labels gain only a tenth."""
+PERIODIC_AUDITS = (1.5, 1100.0)
+"""In a periodic cell of N atoms, the share is the less of the first times (T / 0.1 − 1) and the second times
+T / 0.1 / N², over the number of labels. The labelled atoms then grow alike in cells of any size."""
+SMALL_CELL, YOUNG_LABELS = 36, 60
+"""Fewer atoms and labels count as so many there. Doubt calls often enough then, and audits would be alike."""
 
 # ---- md
 

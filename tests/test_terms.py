@@ -20,6 +20,7 @@ from ase_decaf.model.heads.surface import Surface
 from ase_decaf.model.packing import Packing, roomy_cutoff
 from ase_decaf.model.part import Survey
 from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.model.terms.bond import Bond
 from ase_decaf.model.terms.three_body import ThreeBody
 
 
@@ -181,3 +182,25 @@ def test_the_cutoff_grows_only_for_loose_packing():
     """The 49th neighbour in the salt is at 6.26 Å, and the cutoff moves in steps of 0.5 Å."""
     cells = bulk("Cu"), bulk("NaCl", "rocksalt", a=5.6), bulk("Cs")
     assert [roomy_cutoff([atoms], 5.0) for atoms in cells] == [5.0, 6.0, 8.0]
+
+
+def test_a_melt_loses_its_frames_sooner_on_the_fly():
+    atoms = rattled(bulk("Si", "sc", a=2.6) * 3, 0.17, 0)
+    descriptor = Descriptor(density_of(Fingerprint()), [14], Scores())
+    fit, growing = (Packing.of(descriptor, [atoms], growing) for growing in (False, True))
+    assert (fit.crowded.tolist(), growing.crowded.tolist()) == ([False], [True]), fit.coordination
+
+
+def test_the_wall_outgrows_the_bond_term_as_two_atoms_meet():
+    model, atoms = Model().fit(copper_frames()), copper_frames()[0].copy()
+    energies = []
+    for distance in 1.2, 0.8, 0.5, 0.3:
+        atoms.positions[1] = atoms.positions[0] + (distance, 0, 0)
+        energies.append(model.predict(atoms)["energy"])
+    assert energies[0] > 20 and (np.diff(energies) > 0).all()
+
+
+def test_a_product_with_a_factor_that_does_not_exist_is_refused():
+    term = alone(Bond).parts[0]
+    with pytest.raises(ValueError, match="does not exist"):
+        Bond(term.descriptor, term.arrays | {"products": term.arrays["products"] + 64})

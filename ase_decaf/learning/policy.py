@@ -14,7 +14,7 @@ from ase_decaf import tuning
 from ase_decaf.learning.learner import Learner
 from ase_decaf.learning.respite import Respite
 from ase_decaf.learning.stencil import Displacement, Trail, running_displacement
-from ase_decaf.learning.threshold import Doubt, Threshold, advised, explain_floor, workable
+from ase_decaf.learning.threshold import Doubt, Threshold, advised, explain_floor, raised_audits, workable
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.provenance import Origin
@@ -112,12 +112,7 @@ class Policy:
         share = max(tuning.FIRST_AUDITS / (1 + len(core.calibration.checks)) ** 2, tuning.LATER_AUDITS)
         share *= tuning.THRESHOLD / max(self.threshold.least, tuning.THRESHOLD)
         if (threshold := self.threshold.in_force(core)) > self.threshold.least:
-            risen = 1 - self.threshold.least / threshold
-            if core.labels.all[-1].atoms.pbc.any():
-                more = min(tuning.PERIODIC_AUDITS[0] * risen, tuning.PERIODIC_AUDITS[1] / (1 - risen))
-            else:
-                more = max(tuning.MOLECULAR_AUDITS * risen, 1.0) * tuning.RAISED_AUDITS * risen
-            share = max(share, more / len(core.labels.distinct))
+            share = max(share, raised_audits(core, threshold / self.threshold.least))
         return int.from_bytes(key[:4], "little") < share * 2**32
 
     def _could_teach_stress(self, atoms: Atoms) -> bool:

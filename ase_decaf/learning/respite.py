@@ -5,14 +5,13 @@ per cent in a step. So while it lies well below the threshold, it stands for the
 """
 
 from collections.abc import Sequence
+from copy import deepcopy
 
 import numpy as np
 from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.structures.results import Results
-
-_DOUBTS = ("forces_std", "energy_std", "stress_std")
 
 
 class Respite:
@@ -21,7 +20,7 @@ class Respite:
     def __init__(self) -> None:
         self._last: Atoms | None = None
         self._basis: list[float] = []
-        self._doubts: dict[str, np.ndarray | float] = {}
+        self._doubts: Results = {}
         self._quiet = self._left = 0  # steps since the last label or jump, and those that may yet be spared
 
     def spares(self, atoms: Atoms, basis: Sequence[float]) -> bool:
@@ -36,11 +35,15 @@ class Respite:
         """After a step whose doubt came to this share, ``nearness``, of what calls the reference."""
         steps = -np.log(max(nearness, 1e-9)) / np.log(tuning.DOUBT_GROWTH["fixed" if strict else "auto"])
         self._left = int(min(steps, tuning.RESPITE_SHARE * self._quiet, tuning.LONGEST_RESPITE))
-        self._doubts = {name: np.copy(value)[()] for name, value in results.items() if name in _DOUBTS}  # type: ignore[call-overload]
+        self._doubts = {"forces_std": results["forces_std"].copy()}
+        if "energy_std" in results:
+            self._doubts["energy_std"] = results["energy_std"]
+        if "stress_std" in results:
+            self._doubts["stress_std"] = results["stress_std"].copy()
 
     def complete(self, results: Results) -> None:
         """Add the uncertainty that stands."""
-        results.update({name: np.copy(value)[()] for name, value in self._doubts.items()})  # type: ignore[typeddict-item]
+        results.update(deepcopy(self._doubts))
 
     def state(self) -> list[float] | None:
         """What a run must keep beside its last structure, to resume as if unbroken."""

@@ -73,6 +73,16 @@ def advised(core: Core) -> float:
     return max(workable(core), tuning.THRESHOLD_CAP) if _is_crawling(core) else workable(core)
 
 
+def raised_audits(core: Core, rise: float) -> float:
+    """The share of steps to audit while the threshold is ``rise`` times its least."""
+    atoms, n_labels = core.labels.all[-1].atoms, len(core.labels.distinct)
+    if not atoms.pbc.any():
+        risen = 1 - 1 / rise
+        return max(tuning.MOLECULAR_AUDITS * risen, 1.0) * tuning.RAISED_AUDITS * risen / n_labels
+    by_size = tuning.PERIODIC_AUDITS[1] / max(len(atoms), tuning.SMALL_CELL) ** 2
+    return min(tuning.PERIODIC_AUDITS[0] * (rise - 1), by_size * rise) / max(n_labels, tuning.YOUNG_LABELS)
+
+
 def explain_floor(core: Core) -> str:
     """What keeps the uncertainty up. True forces sum to zero, so what a label's sum to is noise."""
     forces = [x.values["forces"] for x in core.labels.distinct[-tuning.CHECKS_KEPT :] if "forces" in x.values]

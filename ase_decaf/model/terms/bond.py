@@ -83,10 +83,11 @@ class Bond(Term):
         even, odd, spreads = even * gains[:PANEL], odd * gains[PANEL:], spreads * gains**2
         polynomial = {"means": means, "even": even, "odd": odd, "spreads": spreads}
         polynomial["novelty"] = _novelty(spreads, np.r_[(even**2).sum(axis=0), (odd**2).sum(axis=0)])
+        polynomial["products"] = leading_products(spreads, _count(survey))
         return (
             polynomial
             | {key: getattr(expansion, key) for key in _ARRAYS}
-            | _sized(spreads, survey.n_points, n)
+            | {"size": np.array(survey.n_points)}
         )
 
     def shapes(self) -> Shapes:
@@ -118,9 +119,9 @@ class Bond(Term):
         return int(self.arrays["size"])
 
     def resized(self, factor: float, n_points: int) -> Self:
-        return type(self)(
-            self.descriptor, self.arrays | _sized(self.arrays["spreads"], n_points, self.n_elements)
-        )
+        count = len(self.arrays["products"]) * min(n_points, self.n_points) // self.n_points
+        products = leading_products(self.arrays["spreads"], count)
+        return type(self)(self.descriptor, self.arrays | {"products": products, "size": np.array(n_points)})
 
     def plain_columns(self, geometry: "Geometry") -> "Tensor":
         from ase_decaf.fingerprint.smooth.differentiable import chebyshev, one_hot, plain_harmonics
@@ -169,7 +170,7 @@ class Bond(Term):
 
     def add_to(self, tally: Tally, scene: Scene) -> None:
         expansion, graph, weights = self._expansion, scene.graph, self.weights[: len(tally.energies)]
-        moments = _moments(expansion, scene)
+        moments, measure = _moments(expansion, scene), self.arrays["novelty"]
         by_moments = np.zeros((len(weights), *moments.shape))
 
         def through_bonds(run: tuple[int, int]) -> tuple[np.ndarray, ...]:
@@ -177,14 +178,7 @@ class Bond(Term):
             if scene.n_own < len(moments):  # The owner of a ghost counts the other half of a bond to it.
                 found.weights[found.ends[:, 1] >= scene.n_own] /= 2
             return bonds_pass(
-                expansion,
-                graph,
-                moments,
-                found,
-                self._polynomial,
-                self.arrays["novelty"],
-                weights,
-                tally.by_vectors,
+                expansion, graph, moments, found, self._polynomial, measure, weights, tally.by_vectors
             )
 
         def take(found: tuple[np.ndarray, ...]) -> None:
@@ -199,15 +193,15 @@ class Bond(Term):
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
-        return _count(n_points, n_elements), 4 * n_rows * _count(n_points, n_elements)
+        return tuning.BOND_PRODUCTS["most"], 4 * n_rows * tuning.BOND_PRODUCTS["most"]
 
 
-def _count(n_points: int, n_elements: int) -> int:
-    return int(tuning.BOND_PRODUCTS * min(n_points * n_elements, max(n_points, tuning.USUAL_POINTS)))
-
-
-def _sized(spreads: np.ndarray, n_points: int, n_elements: int) -> Arrays:
-    return {"products": leading_products(spreads, _count(n_points, n_elements)), "size": np.array(n_points)}
+def _count(survey: Survey) -> int:
+    """The number of columns."""
+    sizes, n_rows = tuning.BOND_PRODUCTS, 3 * sum(map(len, survey.structures))
+    first = min(sizes["point"] * survey.n_points * len(survey.descriptor.elements), sizes["usual"])
+    growth = max(n_rows / tuning.ROWS_FOR_MORE_PRODUCTS, 1.0) ** tuning.POINTS_GROWTH
+    return int(min(first * growth, sizes["most"]))
 
 
 def _novelty(spreads: np.ndarray, squares: np.ndarray) -> np.ndarray:
