@@ -4,6 +4,9 @@ Where SevenNet-0 (``pip install sevenn``) stands in for DFT, a run is model-labe
 each file in structures/ gives the job's reference, its timestep in fs and its temperature in K.
 """
 
+import time
+
+import numpy as np
 from ase.io import read
 from learning_run import check, langevin, learn
 from results import HERE
@@ -28,6 +31,7 @@ MOLECULES = list(JOBS)[-3:]
 EXTRAS = ("pt_surface-2", "pt_surface-3", "pt_surface-chgnet", "si_melt-2", "si_melt-3")
 CASES = sorted([*JOBS, *EXTRAS], key=lambda case: list(JOBS).index(case.split("-")[0]))
 CHECKED_STEPS, ROUGH_STEPS = 30, 2_000
+FROZEN_EVERY, FROZEN_STEPS = 200, 5
 
 
 def reference_named(name):
@@ -45,6 +49,17 @@ def reference_named(name):
     return reference
 
 
+def frozen_step(atoms, temperature, timestep):
+    """The seconds of a step of the same dynamics on the model as it is now, with no uncertainty."""
+    copy = atoms.copy()
+    copy.calc = DECAF(atoms.calc.model, uncertainty=False)
+    dynamics = langevin(copy, temperature, timestep, 0)
+    dynamics.run(1)
+    began = time.perf_counter()
+    dynamics.run(FROZEN_STEPS)
+    return (time.perf_counter() - began) / FROZEN_STEPS
+
+
 def measure(case, options):
     job, _, variant = case.partition("-")
     (title, steps), seed = JOBS[job], 1
@@ -59,8 +74,14 @@ def measure(case, options):
         seed, title = int(variant), f"{title}, seed {variant}"
     reference = reference_named(name)
     atoms.calc = DECAF(reference=reference)
-    dynamics = langevin(atoms, temperature, timestep, seed)
-    values, predictions = learn(dynamics, 3 if options.quick else steps, options.cpu_limit)
+    dynamics, frozen = langevin(atoms, temperature, timestep, seed), []
+
+    def beside():
+        if dynamics.nsteps % FROZEN_EVERY == (0 if options.quick else FROZEN_EVERY // 2):
+            frozen.append(frozen_step(atoms, temperature, timestep))
+
+    values, predictions = learn(dynamics, 3 if options.quick else steps, options.cpu_limit, beside)
+    values["frozen_ms"] = 1e3 * np.mean(frozen) if frozen else None
     values |= check(atoms, reference, predictions, CHECKED_STEPS)
     values |= {"title": title, "temperature": temperature, "planned": steps}
     return values | {"cpu_limit": options.cpu_limit if options.cpu_limit < float("inf") else None}

@@ -26,8 +26,11 @@ def langevin(atoms, temperature, timestep, seed):
     )
 
 
-def learn(dynamics, steps, cpu_limit=np.inf):
-    """Run for ``steps``, or until the CPU seconds are spent. Returns the costs and the model's answers."""
+def learn(dynamics, steps, cpu_limit=np.inf, beside=None):
+    """Run for ``steps``, or until the CPU seconds are spent. Returns the costs and the model's answers.
+
+    ``beside()`` is called between the steps, and is not timed.
+    """
     import gpytorch  # noqa: F401  The first label would import it, and that is no part of a label's cost.
 
     atoms, calc = dynamics.atoms, dynamics.atoms.calc
@@ -42,6 +45,8 @@ def learn(dynamics, steps, cpu_limit=np.inf):
             predictions.append(Prediction(atoms.get_positions(), *map(results.get, Prediction._fields[1:])))
         if time.process_time() > deadline:
             break
+        if beside:
+            beside()
         began = time.perf_counter()
     costs = {
         "atoms": len(atoms),
@@ -51,7 +56,7 @@ def learn(dynamics, steps, cpu_limit=np.inf):
         "seconds": labelling + sum(predicting),
         "call_s": calc.reference_seconds / calc.reference_calls,
         "label_s": (labelling - calc.reference_seconds) / calc.reference_calls,
-        "step_ms": 1e3 * np.median(predicting) if predicting else None,
+        "step_ms": 1e3 * np.mean(predicting) if predicting else None,
     }
     return costs, predictions
 

@@ -15,8 +15,9 @@ from ase.io import read
 from fits import Fit
 from measure import run_process
 
-CASES = ("sizes", "fingerprints", "start")
+CASES = ("sizes", "million", "fingerprints", "start")
 REPEATS = ((1, 1, 1), (3, 3, 2), (7, 5, 3))  # 192 to 20,160 atoms
+MILLION = (18, 18, 17)
 FIRST_FORCE = """
 import sys, warnings
 from ase.io import read
@@ -45,6 +46,16 @@ def time_forces(folder, *repeat):
     atoms = read(folder / "test.xyz", 0).repeat([int(count) for count in repeat])
     times = {kind: best_time(calc.get_forces, atoms) for kind, calc in load(folder).items()}
     return {"atoms": len(atoms), "default": times["uncertainty"], "plain": times["plain"]}
+
+
+def time_one_step(folder, *repeat):
+    from ours import load
+
+    calc, cell = load(folder)["plain"], read(folder / "test.xyz", 0)
+    calc.get_forces(cell)  # This loads the compiled code.
+    atoms, start = cell.repeat([int(count) for count in repeat]), time.perf_counter()
+    calc.get_forces(atoms)
+    return {"atoms": len(atoms), "plain": 1e6 * (time.perf_counter() - start) / len(atoms)}
 
 
 def time_fingerprints(folder):
@@ -82,6 +93,8 @@ def measure(case, options):
         return in_new_process(time_fingerprints, folder, 1)
     if case == "start":
         return {"default": seconds_to_start(folder, True), "plain": seconds_to_start(folder, False)}
+    if case == "million":
+        return in_new_process(time_one_step, folder, 1, *(REPEATS[0] if options.quick else MILLION))
     sizes = []
     for repeat in REPEATS[:1] if options.quick else REPEATS:
         one, two = (in_new_process(time_forces, folder, threads, *repeat) for threads in (1, 2))

@@ -76,10 +76,12 @@ def _steps(run):
 
 
 def field_costs(results):
-    header = ["System", "One step on the model, ms", "Learning one label, s", "One reference call, s"]
+    header = ["System", "One step on the model, ms", "One frozen step, ms"]
+    header += ["Learning one label, s", "One reference call, s"]
     runs = [run for case, run in results.all("field").items() if case in JOBS]
-    keys = ["step_ms", "label_s", "call_s", "seconds"]
-    return table([*header, "Whole run, s"], [[_system(x), *(number(x[k], 2) for k in keys)] for x in runs])
+    keys = ["step_ms", "frozen_ms", "label_s", "call_s", "seconds"]
+    rows = [[_system(run), *(number(run.get(key), 2) for key in keys)] for run in runs]
+    return table([*header, "Whole run, s"], rows)
 
 
 def endurance(results):
@@ -186,6 +188,8 @@ def sizes(results):
         + [number(max(run["memory_gb"] for run in size.values()), 2)]
         for size in results.get("scaling", "sizes").get("sizes", [])
     ]
+    if huge := results.get("scaling", "million"):
+        rows.append([huge["atoms"], None, None, huge["plain"], None, number(huge["memory_gb"], 2)])
     return table(header, rows)
 
 

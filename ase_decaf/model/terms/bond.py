@@ -67,7 +67,7 @@ class Bond(Term):
         from ase_decaf.model.kernel.inducing import by_weight, candidates, principal_axes
 
         rng, descriptor, n = np.random.default_rng(0), survey.descriptor, len(survey.descriptor.elements)
-        expansion, count = _adapted(survey, rng), _count(survey.n_points, n)
+        expansion, count = _adapted(survey, rng), _count(survey)
 
         def draw(atoms: Atoms, quota: int) -> np.ndarray:
             found = _bonds(expansion, Scene(descriptor, atoms))
@@ -83,7 +83,7 @@ class Bond(Term):
         even, odd, spreads = even * gains[:PANEL], odd * gains[PANEL:], spreads * gains**2
         polynomial = {"means": means, "even": even, "odd": odd, "spreads": spreads}
         polynomial["novelty"] = _novelty(spreads, np.r_[(even**2).sum(axis=0), (odd**2).sum(axis=0)])
-        polynomial["products"] = leading_products(spreads, _count(survey))
+        polynomial["products"] = leading_products(spreads, count)
         return (
             polynomial
             | {key: getattr(expansion, key) for key in _ARRAYS}
