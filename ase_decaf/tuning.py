@@ -24,18 +24,15 @@ VECTOR_POINTS = {"fewest": 64, "large": 512, "modest": 256}
 """For direct forces and dipoles, which spend three or four columns on each point."""
 ROWS_FOR_A_VECTOR_POINT = 2
 """A vector has three rows, and a new point should not come with fewer rows than it has components."""
-MOST_COLUMNS = {"large": 7500, "modest": 4800, "networks": 2600, "liquids": 1600}
-"""Shared among the elements. A fit holds about six square matrices: 2.7 GB at the largest size.
+MOST_COLUMNS = {"large": 10000, "modest": 4800, "networks": 2600, "liquids": 1600}
+"""Shared among the elements. A fit holds about six square matrices: 4.8 GB at the largest size.
 In condensed matter a label has hundreds of rows, and the last two keep its cost near a second. A molecular
 liquid has no bond term, and so needs fewer."""
-MOST_BOND_POINTS = 768
-"""For all elements together. On platinum, 2,000 fitted the labels better and predicted no better."""
-THIN_BOND_POINTS = 256
-"""A fit keeps only so many if the rest add little. In copper that halves the time of a step and of the fit.
-With 128 its energies are a third worse, and in tungsten even 256 cost a fifth in the forces."""
-THINNING_LOSS = 0.01
-"""The error that this may add in squares, as a share of the labels' forces, or of typical ones if those are
-smaller. DFT's own error is far larger."""
+BOND_PRODUCTS = {"point": 1.4, "usual": 1075, "most": 1800}
+"""The bond term's columns, for all elements together: at first so many for each point of each element. The
+usual number is as accurate as 768 inducing points for bonds."""
+ROWS_FOR_MORE_PRODUCTS = 12_000
+"""From here on they grow further, as the points do."""
 MEMORY_LIMIT = 8e9
 """Bytes that a fit may take, which an ordinary laptop or one core's share of a node can spare."""
 
@@ -44,6 +41,9 @@ MEMORY_LIMIT = 8e9
 CROWDED = 5.5
 """The mean coordination above which an element gets no frames. Covalent atoms lie below 5, and from about 6
 the frames' window narrows, which makes the surface rough and the step slow."""
+CROWDED_ON_THE_FLY = 4.8
+"""The same for a periodic system that learns as it goes. In molten silicon, at 5.3, frames gain a tenth in
+the forces, and make steps and labels seven times as slow."""
 BOUND_TO_CROWDED = 0.9
 """So is an element with this share of its atoms nearest to crowded ones. Frames gain nothing on an anion."""
 NETWORK = 3.8
@@ -58,11 +58,22 @@ THREE_BODY_GROUPS = {"networks": 4, "others": 6}
 In a network the bond term still tells them apart."""
 BOND_REACH = 1.1
 """Å beyond the usual contact. It takes in the first shell of a hot metal, and the second of a bcc one."""
+LEAST_BOND_REACH = 0.72
+"""Of the cutoff, which then makes bonds of about 18 neighbours. Those between anions gain 6 % in a salt."""
+BOND_WHITENING = 0.4
+"""The power of its spread by which each component is divided, so that the slight ones get more of a say."""
+BOND_NONLINEARITY = 0.08
+"""The variance of all the components together, in ranking their products. A salt does best with squares
+alone, and a metal with half of them cubic."""
+BOND_FAMILIAR = 0.008
+"""A component with far more than this share of the variance makes no bond novel."""
+BOND_SHARES = (1.0, 0.3, 0.1)
+"""Of a force, expected from the products of each degree. They fall as in the kernel at ``FIRST_LENGTH``."""
 BOND_SAMPLE = 12
 """Structures from which the bond term takes its radii, channels and offsets. These are only means."""
 OWN_CHANNEL = 0.4
 """An element's own density beside the one that all share. It is small, since metals are much alike."""
-CHARGE_CHANNEL = 1.5
+CHARGE_CHANNEL = 3.0
 """The metals' density less the non-metals', beside the shared one. It matters most in a salt."""
 ELEMENT_GAIN, STRETCH_GAIN = 0.8, 7.0
 """In RMS spreads of what an end sees: another element counts as 1.1 of them, and so does a bond 15 % longer.
@@ -111,6 +122,9 @@ ENERGY_LEVER = {"molecules": 0.15, "condensed": 0.05}
 thermal displacement, and less in condensed matter, where one energy stands against hundreds of forces."""
 LEAST_ENERGY_NOISE = {"molecules": 0.1, "condensed": 1e-3}
 """The share of its variance that an energy's noise keeps, so that noisy energies cannot spoil the forces."""
+RESTRAINT = 2.5
+"""A fit in condensed matter divides its prior variances by this. The misfits of neighbouring atoms go
+together, which the likelihood takes for signal. It gains 3 % in silicon and copper, and costs 1 % at most."""
 RESCALING_WIDTH = 0.7
 """Of the log-normal priors on the last factors of scale and noise: a factor of two is unremarkable."""
 RESCALING_BOUNDS = {"scale": (-3.0, 8.0), "noise": (-1.0, 8.0)}
@@ -198,6 +212,14 @@ STILL = 0.3
 """eV/Å. The median force in a crystal under 1 % of shear is below it, and that at room temperature above."""
 RELAXED = 0.05
 """eV/Å, the usual end of a relaxation. Without symmetry, only such forces tell rest from cold dynamics."""
+DOUBT_GROWTH = {"auto": 1.08, "fixed": 1.5}
+"""In a step, as assumed for the steps that get no uncertainty of their own. Over four steps in melts and
+alloys, 99 % stayed within the first, and all within the second."""
+LONGEST_RESPITE, RESPITE_SHARE = 7, 0.25
+"""The most such steps in a row, and their share of those since the last label, near which doubt grows fast.
+With seven, the uncertainty adds a third to the cost of a run."""
+LONGEST_STEP = 0.2
+"""Å. An atom that has moved further has not done so in one step of dynamics."""
 STRESS_PROBES = 5
 """Labels on which a model without stress labels is tested for whether it knows the stress all the same."""
 FIRST_AUDITS = 0.05
@@ -206,12 +228,16 @@ is a guess, and a model that is wrongly sure would never be corrected."""
 LATER_AUDITS = 5e-4
 """That share never falls below this, which is a twentieth of the 1 % of calls that a run may take."""
 RAISED_AUDITS = 0.8
-"""The share while "auto" is at T is this times (1 − 0.1 / T), over the number of labels. They then grow as
-the root of the steps: by about 100 in the first 10,000, and 1,000 in the first million."""
+"""The share in a molecule while "auto" is at T is this times (1 − 0.1 / T), over the number of labels. They
+then grow as the root of the steps: by about 100 in the first 10,000, and 1,000 in the first million."""
 MOLECULAR_AUDITS = 4.0
-"""In a molecule, that share is raised by this times (1 − 0.1 / T), from a threshold of 0.13 on. A high one
-there means many kinds of atom, which labels do cure, while in a melt it mostly marks the limit of the
-model."""
+"""That share is raised by this times (1 − 0.1 / T), from a threshold of 0.13 on. A high one means many kinds
+of atom, which labels do cure."""
+PERIODIC_AUDITS = (1.5, 1100.0)
+"""In a periodic cell of N atoms, the share is the less of the first times (T / 0.1 − 1) and the second times
+T / 0.1 / N², over the number of labels. The labelled atoms then grow alike in cells of any size."""
+SMALL_CELL, YOUNG_LABELS = 36, 60
+"""Fewer atoms and labels count as so many there. Doubt calls often enough then, and audits would be alike."""
 
 # ---- md
 

@@ -54,6 +54,14 @@ class Threshold:
             return Doubt("stress", f"stress_std is {stress / units.GPa:.3g} GPa")
         return None
 
+    def nearness(self, core: Core, results: Results) -> float:
+        """The largest share that a doubt of a step of dynamics has of what it is allowed."""
+        doubts = [results["forces_std"].max()]
+        if "removable" in results:
+            learned = [name in core.labels.properties for name in ("energy", "stress")]
+            doubts += list((results["removable"] / tuning.LEVERS)[learned])
+        return float(max(doubts)) / max(self.in_force(core), 1e-300)
+
 
 def workable(core: Core) -> float:
     """The lowest threshold, to two digits, at which labels lie apart and have something to remove."""
@@ -63,6 +71,16 @@ def workable(core: Core) -> float:
 def advised(core: Core) -> float:
     """A fixed threshold that ends a stall. Alike labels do not show how much is needed, only that more is."""
     return max(workable(core), tuning.THRESHOLD_CAP) if _is_crawling(core) else workable(core)
+
+
+def raised_audits(core: Core, rise: float) -> float:
+    """The share of steps to audit while the threshold is ``rise`` times its least."""
+    atoms, n_labels = core.labels.all[-1].atoms, len(core.labels.distinct)
+    if not atoms.pbc.any():
+        risen = 1 - 1 / rise
+        return max(tuning.MOLECULAR_AUDITS * risen, 1.0) * tuning.RAISED_AUDITS * risen / n_labels
+    by_size = tuning.PERIODIC_AUDITS[1] / max(len(atoms), tuning.SMALL_CELL) ** 2
+    return min(tuning.PERIODIC_AUDITS[0] * (rise - 1), by_size * rise) / max(n_labels, tuning.YOUNG_LABELS)
 
 
 def explain_floor(core: Core) -> str:
