@@ -4,7 +4,7 @@ import textwrap
 
 from catalogue import BENCHMARKS
 from field import MOLECULES
-from job_tables import reactions, relaxations
+from job_tables import both_converged, reactions, relaxations
 from layout import NOT_MEASURED, number
 from sets import SETS
 from tables import PEERS, PUBLISHED, contenders
@@ -106,8 +106,9 @@ def _speed(results):
         return None
     ethanol, water = runs["ethanol"], runs["water"]
 
-    def ratios(slow, fast):
-        return _range([run[slow] / run[fast] for run in runs.values() if slow in run and fast in run])
+    def ratios(slow, fast, *names):
+        chosen = [runs[name] for name in names or runs]
+        return _range([run[slow] / run[fast] for run in chosen if slow in run and fast in run])
 
     return (
         f"A step on a fitted model takes {number(ethanol['default'], 2)} ms for ethanol, and "
@@ -116,8 +117,9 @@ def _speed(results):
         f"and sGDML {ratios('sgdml', 'default')} times as long. "
         f"With `uncertainty=False`, which is only for a model that no longer learns, those steps take "
         f"{number(ethanol['plain'], 2)} and {number(water['plain'], 2)} ms. "
-        f"On solids and liquids, the fast neural network NEP89 is then still {ratios('plain', 'nep')} times "
-        "quicker."
+        f"Such a step takes {ratios('plain', 'nep', 'copper', 'tungsten', 'water')} times as long as the "
+        f"fast neural network NEP89 in copper, tungsten and water, and "
+        f"{ratios('plain', 'nep', 'silicon', 'platinum')} times in silicon and on a platinum surface."
     )
 
 
@@ -149,10 +151,9 @@ def _vibrations(results):
 
 
 def _reactions(results):
-    runs = list(reactions(results).values())
-    if not all(map(all, runs)):
+    if not all(map(all, reactions(results).values())):
         return None
-    runs = [pair for pair in runs if pair[1]["converged"]]  # The others would flatter us.
+    runs = both_converged(results)
     ours, plain = (sum(run["calls"] for run in column) for column in zip(*runs, strict=True))
     worst = max(abs(first["barrier"] - second["barrier"]) for first, second in runs)
     return (

@@ -78,6 +78,11 @@ def reactions(results):
     return {case: [results.get("neb", case), results.get("plain-neb", case)] for case in usual}
 
 
+def both_converged(results):
+    """The pairs of those that may be compared. One on which ASE's NEB never ends would flatter us."""
+    return [pair for pair in reactions(results).values() if all(pair) and pair[1]["converged"]]
+
+
 def neb(results):
     header = ["Reaction", "Calls of `neb`", "Of plain NEB", "Barrier from `neb`, eV", "From plain NEB"]
     header += ["Imaginary frequency from `neb`, cm⁻¹", "From the reference's whole Hessian"]
@@ -87,7 +92,7 @@ def neb(results):
         + [ours[key] and f"{-ours[key]:,.0f}" for key in ("frequency", "true_frequency")]
         for case, (ours, plain) in pairs.items()
     ]
-    fair = [pair for pair in pairs.values() if pair[1]["converged"]]
+    fair = both_converged(results)
     totals = [f"**{sum(run['calls'] for run in column):,}**" for column in zip(*fair, strict=True)]
     return table(header, rows and [*rows, ["**Total, where both converge**", *totals, *[""] * 4]])
 

@@ -68,9 +68,8 @@ def test_a_stopped_hop_resumes_to_the_references_own_saddle(hopped):
 def test_files_a_rerun_and_the_model_alone(hopped, tmp_path):
     _, result, folder = hopped
     table = np.loadtxt(folder / "neb.csv", delimiter=",", skiprows=1)
-    assert (
-        np.allclose(table[:, 2:].T, [result.energies, result.energies_std]) and table[1, 3] > 0 == table[2, 3]
-    )
+    assert np.allclose(table[:, 2:].T, [result.energies, result.energies_std])
+    assert table[table[:, 2].argmax(), 3] == 0 < table[:, 3].max()
     assert len(ase.io.read(folder / "neb.traj", ":")) == 5 and (folder / "neb.png").stat().st_size > 1e4
     start, end = hop()
     with DECAF(reference=EMT(), store=folder) as start.calc:

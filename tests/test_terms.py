@@ -185,7 +185,7 @@ def test_the_cutoff_grows_only_for_loose_packing():
 
 
 def test_a_melt_loses_its_frames_sooner_on_the_fly():
-    atoms = rattled(bulk("Si", "sc", a=2.6) * 3, 0.17, 0)
+    atoms = rattled(bulk("Si", "sc", a=2.6) * 3, 0.3, 0)
     descriptor = Descriptor(density_of(Fingerprint()), [14], Scores())
     fit, growing = (Packing.of(descriptor, [atoms], growing) for growing in (False, True))
     assert (fit.crowded.tolist(), growing.crowded.tolist()) == ([False], [True]), fit.coordination

@@ -31,6 +31,8 @@ from ase_decaf.workflows.parallel.labelling import by_structure, checked_structu
 from ase_decaf.workflows.parallel.tasks import Recipe
 from ase_decaf.workflows.parallel.walkers import Doubt, Walker, diverse
 
+_FAILURES_IN_A_ROW = 6  # A reference that has worked may fail on a small batch by chance.
+
 
 @dataclass(frozen=True)
 class Exploration:
@@ -120,7 +122,7 @@ class _Campaign:
         progress: Progress | None,
     ) -> None:
         self.store, self.recipe, self.executor, self.progress = store, recipe, executor, progress
-        self.rounds = self.calls = 0
+        self.rounds = self.calls = self._fruitless = 0
         self.failed: list[str] = []
         self.labels = by_structure(store)
         self.tried, self._offered = (
@@ -139,7 +141,10 @@ class _Campaign:
         self.calls += done.reference_calls
         self.failed += done.failed.values()
         self.tried |= {structure_key(atoms) for atoms in structures}
-        if len(done.failed) == done.reference_calls > 1:
+        self._fruitless = (
+            self._fruitless + len(done.failed) if len(done.failed) == done.reference_calls else 0
+        )
+        if done.failed and self._fruitless >= (_FAILURES_IN_A_ROW if self.labels else 2):
             raise ReferenceFailed(
                 f"all {done.reference_calls} calculations of a batch failed, as here: {self.failed[-1]}"
             )
