@@ -212,12 +212,12 @@ STILL = 0.3
 """eV/Å. The median force in a crystal under 1 % of shear is below it, and that at room temperature above."""
 RELAXED = 0.05
 """eV/Å, the usual end of a relaxation. Without symmetry, only such forces tell rest from cold dynamics."""
-DOUBT_GROWTH = {"auto": 1.08, "fixed": 1.5}
-"""In a step, as assumed for the steps that get no uncertainty of their own. Over four steps in melts and
-alloys, 99 % stayed within the first, and all within the second."""
-LONGEST_RESPITE, RESPITE_SHARE = 7, 0.25
+DOUBT_GROWTH = {"auto": 1.04, "fixed": 1.5}
+"""In a step, as assumed for the steps that get no uncertainty of their own. Over eight steps, the worst atom
+kept within the first 99 times in 100 in melts, and over 9 in 10 in an alloy. The second is about the most."""
+LONGEST_RESPITE, RESPITE_SHARE = 11, 0.25
 """The most such steps in a row, and their share of those since the last label, near which doubt grows fast.
-With seven, the uncertainty adds a third to the cost of a run."""
+With eleven, the uncertainty adds a quarter to the cost of a run."""
 LONGEST_STEP = 0.2
 """Å. An atom that has moved further has not done so in one step of dynamics."""
 STRESS_PROBES = 5
@@ -233,10 +233,10 @@ then grow as the root of the steps: by about 100 in the first 10,000, and 1,000 
 MOLECULAR_AUDITS = 4.0
 """That share is raised by this times (1 − 0.1 / T), from a threshold of 0.13 on. A high one means many kinds
 of atom, which labels do cure."""
-PERIODIC_AUDITS = (1.5, 1100.0)
-"""In a periodic cell of N atoms, the share is the less of the first times (T / 0.1 − 1) and the second times
+PERIODIC_AUDITS = (15.0, 1250.0)
+"""In a periodic cell of N atoms, the share is the first times (T / 0.1 − 1)², and at most the second times
 T / 0.1 / N², over the number of labels. The labelled atoms then grow alike in cells of any size."""
-SMALL_CELL, YOUNG_LABELS = 36, 60
+SMALL_CELL, YOUNG_LABELS = 38, 60
 """Fewer atoms and labels count as so many there. Doubt calls often enough then, and audits would be alike."""
 
 # ---- md

@@ -26,7 +26,7 @@ def copper():
     return warm(bulk("Cu", cubic=True) * (2, 1, 1))
 
 
-def spared(atoms, nearness, steps=80, strict=False, move=0.01):
+def spared(atoms, nearness, steps=120, strict=False, move=0.01):
     respite, found = Respite(), []
     for _ in range(steps):
         atoms.positions[0, 0] += move
@@ -38,9 +38,9 @@ def spared(atoms, nearness, steps=80, strict=False, move=0.01):
 
 def test_the_nearer_the_threshold_the_fewer_steps_are_spared():
     assert not spared(copper(), 0.01)[:5].any()
-    assert spared(copper(), 0.01)[-40:].mean() == 7 / 8
-    assert spared(copper(), 0.78)[-40:].mean() == 3 / 4
-    assert not spared(copper(), 0.95).any() and not spared(copper(), 0.78, strict=True).any()
+    assert spared(copper(), 0.01)[-48:].mean() == 11 / 12
+    assert spared(copper(), 0.87)[-48:].mean() == 3 / 4
+    assert not spared(copper(), 0.97).any() and not spared(copper(), 0.78, strict=True).any()
 
 
 def test_molecules_structures_at_rest_and_jumps_are_never_spared():

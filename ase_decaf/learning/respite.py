@@ -6,6 +6,7 @@ per cent in a step. So while it lies well below the threshold, it stands for the
 
 from collections.abc import Sequence
 from copy import deepcopy
+from typing import NamedTuple, Self
 
 import numpy as np
 from ase import Atoms
@@ -14,22 +15,42 @@ from ase_decaf import tuning
 from ase_decaf.structures.results import Results
 
 
+class _Place(NamedTuple):
+    kinds: bytes
+    vectors: np.ndarray  # (n_atoms + 3, 3) Å: the positions and the cell
+
+    @classmethod
+    def of(cls, atoms: Atoms) -> Self | None:
+        """Only a periodic structure in motion has one."""
+        if not (atoms.pbc.any() and atoms.has("momenta") and atoms.arrays["momenta"].any()):
+            return None
+        return cls(
+            atoms.numbers.tobytes() + atoms.pbc.tobytes(), np.concatenate([atoms.positions, atoms.cell.array])
+        )
+
+    def leads_to(self, other: Self | None) -> bool:
+        """Whether the other may be the next step of dynamics."""
+        if other is None or other.kinds != self.kinds:
+            return False
+        return bool(((other.vectors - self.vectors) ** 2).sum(axis=1).max() < tuning.LONGEST_STEP**2)
+
+
 class Respite:
     """It follows the structures that the model answers. ``basis`` is whatever else its verdict rests on."""
 
     def __init__(self) -> None:
-        self._last: Atoms | None = None
+        self._last: _Place | None = None
         self._basis: list[float] = []
         self._doubts: Results = {}
         self._quiet = self._left = 0  # steps since the last label or jump, and those that may yet be spared
 
     def spares(self, atoms: Atoms, basis: Sequence[float]) -> bool:
         """Note the next structure, and tell whether the last uncertainty stands for it."""
-        goes_on = self._basis == list(basis) and self._last is not None and _is_step(self._last, atoms)
+        last, basis, self._last = self._last, list(basis), _Place.of(atoms)
+        goes_on = basis == self._basis and last is not None and last.leads_to(self._last)
         self._quiet, self._left = (self._quiet + 1, self._left - 1) if goes_on else (0, -1)
-        moving = atoms.pbc.any() and atoms.has("momenta") and atoms.arrays["momenta"].any()
-        self._last, self._basis = atoms.copy() if moving else None, list(basis)
-        return moving and self._left >= 0
+        self._basis = basis
+        return self._left >= 0
 
     def grant(self, results: Results, nearness: float, strict: bool) -> None:
         """After a step whose doubt came to this share, ``nearness``, of what calls the reference."""
@@ -53,15 +74,8 @@ class Respite:
 
     def restore(self, atoms: Atoms, state: Sequence[float] | None) -> None:
         """Undo ``state``. Until the next uncertainty, every atom gets that of the worst."""
-        self._last = None if state is None else atoms.copy()
+        self._last = None if state is None else _Place.of(atoms)
         if state is not None:
             quiet, left, worst, *self._basis = state
             self._quiet, self._left = int(quiet), int(left)
             self._doubts = {"forces_std": np.full(len(atoms), worst)}
-
-
-def _is_step(before: Atoms, atoms: Atoms) -> bool:
-    if not (np.array_equal(before.numbers, atoms.numbers) and np.array_equal(before.pbc, atoms.pbc)):
-        return False
-    moves = np.vstack([atoms.positions - before.positions, atoms.cell.array - before.cell.array])
-    return bool((moves**2).sum(axis=1).max() < tuning.LONGEST_STEP**2)

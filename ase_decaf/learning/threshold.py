@@ -80,7 +80,9 @@ def raised_audits(core: Core, rise: float) -> float:
         risen = 1 - 1 / rise
         return max(tuning.MOLECULAR_AUDITS * risen, 1.0) * tuning.RAISED_AUDITS * risen / n_labels
     by_size = tuning.PERIODIC_AUDITS[1] / max(len(atoms), tuning.SMALL_CELL) ** 2
-    return min(tuning.PERIODIC_AUDITS[0] * (rise - 1), by_size * rise) / max(n_labels, tuning.YOUNG_LABELS)
+    return min(tuning.PERIODIC_AUDITS[0] * (rise - 1) ** 2, by_size * rise) / max(
+        n_labels, tuning.YOUNG_LABELS
+    )
 
 
 def explain_floor(core: Core) -> str:
