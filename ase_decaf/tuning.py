@@ -42,8 +42,8 @@ CROWDED = 5.5
 """The mean coordination above which an element gets no frames. Covalent atoms lie below 5, and from about 6
 the frames' window narrows, which makes the surface rough and the step slow."""
 CROWDED_ON_THE_FLY = 4.8
-"""The same for a periodic system that learns as it goes. In molten silicon, at 5.3, frames gain a tenth in
-the forces, and make steps and labels seven times as slow."""
+"""The same for a periodic system that learns as it goes. In molten silicon, at 5.3, frames gain nothing in
+the forces, and make a step seven times as slow."""
 BOUND_TO_CROWDED = 0.9
 """So is an element with this share of its atoms nearest to crowded ones. Frames gain nothing on an anion."""
 NETWORK = 3.8
@@ -124,7 +124,7 @@ LEAST_ENERGY_NOISE = {"molecules": 0.1, "condensed": 1e-3}
 """The share of its variance that an energy's noise keeps, so that noisy energies cannot spoil the forces."""
 RESTRAINT = 2.5
 """A fit in condensed matter divides its prior variances by this. The misfits of neighbouring atoms go
-together, which the likelihood takes for signal. It gains 3 % in silicon and copper, and costs 1 % at most."""
+together, which the likelihood takes for signal. Forces gain 3 % in silicon and copper, and lose under 1 %."""
 RESCALING_WIDTH = 0.7
 """Of the log-normal priors on the last factors of scale and noise: a factor of two is unremarkable."""
 RESCALING_BOUNDS = {"scale": (-3.0, 8.0), "noise": (-1.0, 8.0)}

@@ -87,7 +87,7 @@ def add_kernel_rows(
     strain: bool,
     table: np.ndarray,
 ) -> None:
-    """Add to ``table`` the derivatives of weight · k₊(u, points), for one frame or bond with k± as given.
+    """Add to ``table`` the derivatives of weight · k₊(u, points), for one frame with k± as given.
 
     ``by_features`` and ``by_score`` are tables over the atoms in ``members``. A change of the score changes
     the weights, and moves the columns by ``excess``, (n_points,).

@@ -42,9 +42,14 @@ def arrange(means: np.ndarray, even: np.ndarray, odd: np.ndarray, products: np.n
     if products.size and not 0 <= products.min() <= products.max() <= WIDTH:
         raise ValueError("a product has a factor that does not exist")
     changes = np.flatnonzero(np.diff(products[:, :2], axis=0).any(axis=1)) + 1
-    back = (np.pad(axes.T, ((0, 0), (0, -len(axes) % PANEL))) for axes in (even, odd))
+    means, even, odd = (np.ascontiguousarray(array, dtype=float) for array in (means, even, odd))
+    even_back, odd_back = (np.pad(axes.T.copy(), ((0, 0), (0, -len(axes) % PANEL))) for axes in (even, odd))
     return Polynomial(
-        *(np.ascontiguousarray(array, dtype=float) for array in (means, even, odd, *back)),
+        means,
+        even,
+        odd,
+        even_back,
+        odd_back,
         np.ascontiguousarray(products, dtype=np.uint64),
         np.r_[0, changes, len(products)].astype(np.uint64),
     )

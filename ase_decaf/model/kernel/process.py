@@ -1,6 +1,5 @@
-"""What the sparse Gaussian processes share, whether they look at frames or at bonds."""
+"""The sparse Gaussian processes on frames, which the many-body term and the vector heads share."""
 
-from abc import abstractmethod
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Self
 
@@ -18,8 +17,8 @@ if TYPE_CHECKING:
     from ase_decaf.fingerprint.smooth.differentiable import Geometry
 
 
-class SparseProcess(Part):
-    """A part whose columns are the kernel between some features and the inducing points of a ``Basis``."""
+class FrameProcess(Part):
+    """A part whose columns are the kernel between each element's frames and its inducing points."""
 
     def __init__(self, descriptor: Descriptor, arrays: Mapping[str, np.ndarray]) -> None:
         super().__init__(descriptor, arrays)
@@ -32,12 +31,9 @@ class SparseProcess(Part):
             for parity in (1, -1)
         }
 
-    @abstractmethod
-    def dimensions(self) -> tuple[int, int, int]:
-        """The number of processes, of even features and of odd features."""
-
     def shapes(self) -> Shapes:
-        (n, n_even, n_odd), arrays = self.dimensions(), self.arrays
+        n, layout, arrays = self.n_elements, self.descriptor.layout, self.arrays
+        n_even, n_odd = layout.n_even, len(layout.cells) - layout.n_even
         d_even, d_odd = padded(arrays["even"].shape[2]), padded(arrays["odd"].shape[2])
         return {
             "means": (n, n_even + n_odd),
@@ -49,23 +45,19 @@ class SparseProcess(Part):
         }
 
     def padded_weights(self, weights: np.ndarray) -> np.ndarray:
-        """One weight for each point, laid out for the compiled loops: (n_sets, n_processes, n_points)."""
+        """One weight for each point, laid out for the compiled loops: (n_sets, n_elements, n_points)."""
         table = np.zeros((len(weights), *self.basis.points.shape[:2]))
         table[:, np.arange(self.basis.points.shape[1]) < self.basis.sizes[:, None]] = weights
         return table
 
-    def plain_kernel(self, features: "Tensor", e: int, parity: int = 1) -> "Tensor":
-        """k₊ or k₋ between features, (n, n_features), and the points of process e: (n, n_points)."""
+    def _plain_kernel(self, features: "Tensor", e: int, parity: int = 1) -> "Tensor":
+        """k₊ or k₋ between features, (n, n_features), and the points of element e: (n, n_points)."""
         from ase_decaf.support.tensors import torch
 
         basis, inducing = self.basis, self.inducing[e, parity]
         projection = torch.block_diag(torch.tensor(basis.even[e]), torch.tensor(basis.odd[e]))
         u = (features - torch.tensor(basis.means[e])) @ projection
         return inducing.kernel.forward(inducing.length * u, inducing.length * torch.tensor(inducing.points))
-
-
-class FrameProcess(SparseProcess):
-    """One process for the frames of each element."""
 
     @classmethod
     def choose(cls, survey: Survey) -> Arrays:
@@ -79,10 +71,6 @@ class FrameProcess(SparseProcess):
     def framed(cls, survey: Survey) -> np.ndarray:
         """(n_elements,): which elements get a process."""
         return np.ones(len(survey.descriptor.elements), bool)
-
-    def dimensions(self) -> tuple[int, int, int]:
-        layout = self.descriptor.layout
-        return self.n_elements, layout.n_even, len(layout.cells) - layout.n_even
 
     @property
     def n_points(self) -> int:
@@ -99,4 +87,4 @@ class FrameProcess(SparseProcess):
     def plain_kernels(self, geometry: "Geometry", e: int, parity: int = 1) -> tuple["Tensor", "Tensor"]:
         """The indices of element e's frames, (n,), and their kernel with its points, (n, n_points)."""
         mine = geometry.frames_of(e)
-        return mine, self.plain_kernel(geometry.features[mine], e, parity)
+        return mine, self._plain_kernel(geometry.features[mine], e, parity)

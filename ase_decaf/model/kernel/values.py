@@ -17,7 +17,7 @@ from ase_decaf.compiled.products import PANEL, aligned, multiply, padded
 from ase_decaf.model.kernel.basis import Basis, Packed
 
 BATCH = 60
-"""Frames or bonds in one product, whose factors then stay in the first-level cache."""
+"""Frames in one product, whose factors then stay in the first-level cache."""
 
 
 @compiled

@@ -67,7 +67,7 @@ def take_step(
     if isinstance(calc, DECAF):
         snapshot.info["from_reference"] = bool(results["from_reference"])
         snapshot.info.pop(RESPITE, None)
-        if (respite := policy_of(calc).respite.state()) is not None:
+        if policy_of(calc).can_ask and (respite := policy_of(calc).respite.state()) is not None:
             snapshot.info[RESPITE] = respite
         row |= _doubt(calc, asked=row["reference_calls"] > 0)
     return snapshot, row | {"seconds": time.perf_counter() - began}
