@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
+import alloys
 import baselines
 import compare
 import dft_cost
@@ -52,6 +53,7 @@ BENCHMARKS = {
     ),
     "dft": Benchmark(dft_cost.measure, dft_cost.CASES, ("dft_cost.py", "learning_run.py")),
     "field": Benchmark(field.measure, field.CASES, ("field.py", "learning_run.py"), field.EXTRAS),
+    "alloys": Benchmark(alloys.measure, alloys.CASES, ("alloys.py", "learning_run.py")),
     "endurance": Benchmark(endurance.measure, ["water"], ("endurance.py", "learning_run.py")),
     "accuracy": Benchmark(compare.measure_ours, sets.SETS, _FITS + OUR_FILES, sets.EXTRAS),
     "peers": Benchmark(

@@ -84,6 +84,21 @@ def field_costs(results):
     return table([*header, "Whole run, s"], rows)
 
 
+def silver_gold(results):
+    run = results.get("alloys", "silver-gold")
+    return table(
+        ["Steps", "Reference calls", *_ERRORS], [[run["steps"], run["calls"], *_errors(run)]] if run else []
+    )
+
+
+def elements(results):
+    rows = [
+        [run["elements"], *(number(run[key], 2) for key in ("label_s", "file_mb", "memory_gb"))]
+        for run in results.get("alloys", "elements").get("rows", [])
+    ]
+    return table(["Elements", "Learning one label, s", "Model file, MB", "Peak memory, GB"], rows)
+
+
 def endurance(results):
     header = ["Steps so far", "Labels", "One step, ms", "One label with its call, ms", "Memory, MB"]
     keys = ["steps", "labels", "step_ms", "label_ms", "memory_mb"]
