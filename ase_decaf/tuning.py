@@ -24,10 +24,10 @@ VECTOR_POINTS = {"fewest": 64, "large": 512, "modest": 256}
 """For direct forces and dipoles, which spend three or four columns on each point."""
 ROWS_FOR_A_VECTOR_POINT = 2
 """A vector has three rows, and a new point should not come with fewer rows than it has components."""
-MOST_COLUMNS = {"large": 10000, "modest": 4800, "networks": 2600, "liquids": 1600}
+MOST_COLUMNS = {"large": 10000, "modest": 4800, "networks": 2600, "liquids": 1600, "fitted liquids": 2000}
 """Shared among the elements. A fit holds about six square matrices: 4.8 GB at the largest size.
-In condensed matter a label has hundreds of rows, and the last two keep its cost near a second. A molecular
-liquid has no bond term, and so needs fewer."""
+In condensed matter a label has hundreds of rows, and the last three keep its cost near a second. A
+molecular liquid has no bond term, and so needs fewer."""
 BOND_PRODUCTS = {"point": 1.4, "usual": 1075, "most": 1800}
 """The bond term's columns, for all elements together: at first so many for each point of each element. The
 usual number is as accurate as 768 inducing points for bonds."""
@@ -58,8 +58,9 @@ THREE_BODY_GROUPS = {"networks": 4, "others": 6}
 In a network the bond term still tells them apart."""
 BOND_REACH = 1.1
 """Å beyond the usual contact. It takes in the first shell of a hot metal, and the second of a bcc one."""
-LEAST_BOND_REACH = 0.72
-"""Of the cutoff, which then makes bonds of about 18 neighbours. Those between anions gain 6 % in a salt."""
+LEAST_BOND_REACH = {"crowded": 0.72, "open": 0.88}
+"""Of the cutoff, which then makes bonds of about 16 neighbours. Those between anions gain 6 % in a salt, and
+second neighbours 2 % in silicon. A network is open if no element is crowded."""
 BOND_WHITENING = 0.4
 """The power of its spread by which each component is divided, so that the slight ones get more of a say."""
 BOND_NONLINEARITY = 0.08
@@ -75,8 +76,8 @@ OWN_CHANNEL = 0.4
 """An element's own density beside the one that all share. It is small, since metals are much alike."""
 CHARGE_CHANNEL = 3.0
 """The metals' density less the non-metals', beside the shared one. It matters most in a salt."""
-ELEMENT_GAIN, STRETCH_GAIN = 0.8, 7.0
-"""In RMS spreads of what an end sees: another element counts as 1.1 of them, and so does a bond 15 % longer.
+ELEMENT_GAIN, STRETCH_GAIN = 2.5, 7.0
+"""In RMS spreads of what an end sees: another element counts as 3.5 of them, and a bond 15 % longer as one.
 Errors change by a few per cent when either is doubled or halved."""
 MULTIPOLE_CUTOFF = 8.0
 """Å. Beside 5 Å it takes a third off the error in a water cluster, and a tenth off that in naphthalene."""
@@ -117,14 +118,16 @@ TYPICAL_NOISE = {"energy": 3e-4, "forces": 1e-3, "stress": 3e-3, "dipole": 3e-5}
 """Of a well-converged calculation, in eV, eV/Å, eV and e·Å. They count as one observation of the noise."""
 GENEROUS_START = 10
 """The balance starts this many times above the typical values, where its matrices are well conditioned."""
-ENERGY_LEVER = {"molecules": 0.15, "condensed": 0.05}
+ENERGY_LEVER = {"molecules": 0.15, "condensed": 0.05, "fitted": 0.012}
 """Å. The noise of the forces times this distance is the noise that an energy should be allowed. It is a
-thermal displacement, and less in condensed matter, where one energy stands against hundreds of forces."""
+thermal displacement, and less in condensed matter, where one energy stands against hundreds of forces. A fit
+there has energies to spare, and the last gains 6 to 30 % in them for 1 to 3 % in the forces."""
 LEAST_ENERGY_NOISE = {"molecules": 0.1, "condensed": 1e-3}
 """The share of its variance that an energy's noise keeps, so that noisy energies cannot spoil the forces."""
-RESTRAINT = 2.5
-"""A fit in condensed matter divides its prior variances by this. The misfits of neighbouring atoms go
-together, which the likelihood takes for signal. Forces gain 3 % in silicon and copper, and lose under 1 %."""
+RESTRAINT, MOST_RESTRAINT = 5.0, 2.5
+"""A fit in condensed matter divides its prior variances by 1 + the first times its columns over its rows, and
+at most by the second. The misfits of neighbouring atoms go together, which the likelihood takes for signal.
+Forces gain up to 3 % by it."""
 RESCALING_WIDTH = 0.7
 """Of the log-normal priors on the last factors of scale and noise: a factor of two is unremarkable."""
 RESCALING_BOUNDS = {"scale": (-3.0, 8.0), "noise": (-1.0, 8.0)}
@@ -215,7 +218,7 @@ RELAXED = 0.05
 DOUBT_GROWTH = {"auto": 1.04, "fixed": 1.5}
 """In a step, as assumed for the steps that get no uncertainty of their own. Over eight steps, the worst atom
 kept within the first 99 times in 100 in melts, and over 9 in 10 in an alloy. The second is about the most."""
-LONGEST_RESPITE, RESPITE_SHARE = 11, 0.25
+LONGEST_RESPITE, RESPITE_SHARE = 11, 0.5
 """The most such steps in a row, and their share of those since the last label, near which doubt grows fast.
 With eleven, the uncertainty adds a quarter to the cost of a run."""
 LONGEST_STEP = 0.2

@@ -37,7 +37,7 @@ def spared(atoms, nearness, steps=120, strict=False, move=0.01):
 
 
 def test_the_nearer_the_threshold_the_fewer_steps_are_spared():
-    assert not spared(copper(), 0.01)[:5].any()
+    assert not spared(copper(), 0.01)[:3].any()
     assert spared(copper(), 0.01)[-48:].mean() == 11 / 12
     assert spared(copper(), 0.87)[-48:].mean() == 3 / 4
     assert not spared(copper(), 0.97).any() and not spared(copper(), 0.78, strict=True).any()

@@ -26,7 +26,7 @@ def n_points(kind: type[Head], survey: Survey, n_rows: int, modest: bool) -> int
         wanted = n_rows / tuning.ROWS_FOR_A_VECTOR_POINT
         count = min(max(wanted, tuning.VECTOR_POINTS["fewest"]), tuning.VECTOR_POINTS[size])
     if kind is Surface and survey.condensed:
-        size = "networks" if survey.networked else "liquids"
+        size = "networks" if survey.networked else "liquids" if modest else "fitted liquids"
     columns_per_point = sum(part.columns_per_point for part in kind.kinds_for(survey))
     count = min(count, tuning.MOST_COLUMNS[size] / (len(survey.descriptor.elements) * columns_per_point))
     return max(int(count) // PANEL, 1) * PANEL

@@ -55,17 +55,17 @@ def train(
     variances, _, typical = tried[step]
     design = _prepared(head.resized(2.0**step, n_points), labels)
     if n_rows <= design.head.n_columns:
-        return design, variances.with_fair_energies(condensed), None
+        return design, variances.with_fair_energies(condensed, growing), None
     sums = design.sums(labels, lambda done: tick(0.3 + 0.5 * done))
     found, _ = balance(sums, design.head.groups, typical, variances, tuning.BALANCE_ROUNDS["final"])
+    share = design.head.n_columns / n_rows
     if growing:
         # A basis drawn from the labels fits them too well until they far outnumber it. With that noise the
         # model would grow too sure with each later label, and its calibration would lag behind.
-        share = design.head.n_columns / n_rows
         found.noises = {name: max(x, share * variances.noises[name]) for name, x in found.noises.items()}
     elif condensed:
-        found.restraint = tuning.RESTRAINT
-    return design, found.with_fair_energies(condensed), sums
+        found.restraint = min(1 + tuning.RESTRAINT * share, tuning.MOST_RESTRAINT)
+    return design, found.with_fair_energies(condensed, growing), sums
 
 
 def _share(labels: Sequence[Label], count: int) -> list[Label]:

@@ -241,7 +241,8 @@ def _adapted(survey: Survey, rng: np.random.Generator) -> BondExpansion:
     scenes = [Scene(survey.descriptor, atoms) for atoms in sample + rattled(structures, 2, rng)]
     radii, offsets = _radii(scenes), np.zeros((n, N_AXIAL))
     cutoff = survey.descriptor.expansion.cutoff
-    reaches = np.clip(radii[:, None] + radii + tuning.BOND_REACH, tuning.LEAST_BOND_REACH * cutoff, cutoff)
+    least = tuning.LEAST_BOND_REACH["crowded" if survey.packing.crowded.any() else "open"] * cutoff
+    reaches = np.clip(radii[:, None] + radii + tuning.BOND_REACH, least, cutoff)
 
     def expansion(mixing: np.ndarray, gains: tuple[float, float] = (0.0, 0.0)) -> BondExpansion:
         return _expansion(survey.descriptor, radii, reaches, mixing, offsets, np.array(gains))
