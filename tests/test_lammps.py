@@ -199,8 +199,10 @@ run 1000
     assert done.returncode == 1 and "stopped at step 0" in done.stderr and "for 0 steps" in done.stdout
     assert "ase.parallel" not in done.stderr
     piece = ase.io.read(tmp_path / "doubtful.xyz")
-    worst = piece.arrays["forces_std"].argmax()
-    assert 100 < len(piece) < 200 and np.allclose(piece.get_scaled_positions()[worst], 0.5)
+    doubts = piece.arrays["forces_std"]
+    worst = piece[doubts > doubts.max() - 1e-6]  # The six neighbours of the extra atom are equivalent.
+    assert 100 < len(piece) < 200 and len(worst) <= 6
+    assert np.isclose(worst.get_scaled_positions(), 0.5).all(axis=1).any()
     assert (piece.get_all_distances(mic=True) + 9 * np.eye(len(piece))).min() > 1.79
     assert len(label([piece], EMT(), tmp_path / "store").frames) == 1
 
