@@ -49,11 +49,39 @@ def test_every_size(n, cutoff, pbc):
             pbc=[True, False, False],
         ),
         Atoms("H160", np.random.default_rng(0).uniform(-9, 9, (160, 3))),
+        Atoms("H160", np.random.default_rng(0).uniform(-2, 2, (160, 3))),
+        Atoms("H160", np.random.default_rng(0).uniform(-9, 9, (160, 3)) * (1, 1, 0)),
+        fcc111("Cu", (2, 2, 2), vacuum=900.0, periodic=True),
     ],
-    ids=["one atom", "skewed", "slab with no third vector", "wire", "cluster"],
+    ids=[
+        "one atom",
+        "skewed",
+        "slab with no third vector",
+        "wire",
+        "cluster",
+        "dense",
+        "flat",
+        "mostly empty",
+    ],
 )
 def test_odd_cells(atoms):
     compare(atoms, 5.0)
+
+
+def test_fragments_that_have_flown_apart_keep_their_own_neighbours():
+    one, other = gas(160, False), gas(160, False)
+    other.positions += 1e7
+    apart, alone = find_neighbours(one + other, 5.0), find_neighbours(one, 5.0)
+    assert np.diff(apart.start).tolist() == 2 * np.diff(alone.start).tolist()
+
+
+def test_threads_change_nothing_in_a_large_cell(monkeypatch):
+    atoms, found = gas(2100, True), []
+    for threads in "12":
+        monkeypatch.setenv("OMP_NUM_THREADS", threads)
+        found.append(find_neighbours(atoms, 3.0))
+    assert all(map(np.array_equal, *found))
+    compare(atoms, 3.0)
 
 
 def test_points_see_the_atoms_and_not_each_other():
