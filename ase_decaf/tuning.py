@@ -24,7 +24,13 @@ VECTOR_POINTS = {"fewest": 64, "large": 512, "modest": 256}
 """For direct forces and dipoles, which spend three or four columns on each point."""
 ROWS_FOR_A_VECTOR_POINT = 2
 """A vector has three rows, and a new point should not come with fewer rows than it has components."""
-MOST_COLUMNS = {"large": 10000, "modest": 4800, "networks": 2600, "liquids": 1600, "fitted liquids": 2000}
+MOST_COLUMNS = {
+    "large": 10000,
+    "modest": 4800,
+    "networks": 2600,
+    "growing liquids": 1600,
+    "fitted liquids": 2200,
+}
 """Shared among the elements. A fit holds about six square matrices: 4.8 GB at the largest size.
 In condensed matter a label has hundreds of rows, and the last three keep its cost near a second. A
 molecular liquid has no bond term, and so needs fewer."""
@@ -118,11 +124,11 @@ TYPICAL_NOISE = {"energy": 3e-4, "forces": 1e-3, "stress": 3e-3, "dipole": 3e-5}
 """Of a well-converged calculation, in eV, eV/Å, eV and e·Å. They count as one observation of the noise."""
 GENEROUS_START = 10
 """The balance starts this many times above the typical values, where its matrices are well conditioned."""
-ENERGY_LEVER = {"molecules": 0.15, "condensed": 0.05, "fitted": 0.012}
+ENERGY_LEVER = {"molecules": 0.15, "growing": 0.05, "fitted": 0.012}
 """Å. The noise of the forces times this distance is the noise that an energy should be allowed. It is a
 thermal displacement, and less in condensed matter, where one energy stands against hundreds of forces. A fit
 there has energies to spare, and the last gains 6 to 30 % in them for 1 to 3 % in the forces."""
-LEAST_ENERGY_NOISE = {"molecules": 0.1, "condensed": 1e-3}
+LEAST_ENERGY_NOISE = {"molecules": 0.1, "growing": 1e-3, "fitted": 1e-3}
 """The share of its variance that an energy's noise keeps, so that noisy energies cannot spoil the forces."""
 RESTRAINT, MOST_RESTRAINT = 5.0, 2.5
 """A fit in condensed matter divides its prior variances by 1 + the first times its columns over its rows, and

@@ -44,6 +44,13 @@ def test_water_is_learned_from_twelve_labels(smooth_kind, unseen):
     assert error(model, unseen, "dipole") < 1e-3
 
 
+@pytest.mark.parametrize("rattle", [0.05, 0.3])
+def test_a_fit_of_cold_or_very_hot_copper_is_good_to_three_per_cent(rattle):
+    cell = bulk("Cu", cubic=True) * (2, 1, 1)
+    test, *frames = (run_reference(EMT(), rattled(cell, rattle, seed)) for seed in range(45))
+    assert error(Model().fit(frames), [test], "forces") < 0.03 * test.get_forces().std()
+
+
 def test_the_uncertainty_is_calibrated_and_grows_outside_the_data():
     frames = labelled(molecule("CH3OH"), 24, amplitude=0.03)
     model = Model().fit(frames[:12])

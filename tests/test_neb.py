@@ -69,7 +69,8 @@ def test_files_a_rerun_and_the_model_alone(hopped, tmp_path):
     _, result, folder = hopped
     table = np.loadtxt(folder / "neb.csv", delimiter=",", skiprows=1)
     assert np.allclose(table[:, 2:].T, [result.energies, result.energies_std])
-    assert table[table[:, 2].argmax(), 3] == 0 < table[:, 3].max()
+    labelled = [0, table[:, 2].argmax(), 4]  # the ends and the saddle
+    assert not table[labelled, 3].any() and np.delete(table[:, 3], labelled).min() > 0
     assert len(ase.io.read(folder / "neb.traj", ":")) == 5 and (folder / "neb.png").stat().st_size > 1e4
     start, end = hop()
     with DECAF(reference=EMT(), store=folder) as start.calc:

@@ -29,6 +29,14 @@ def padded(n: int) -> int:
     return -(-n // PANEL) * PANEL
 
 
+def padded_transpose(matrices: np.ndarray) -> np.ndarray:
+    """A contiguous copy with the last two axes swapped, and zeros that fill up its last panel."""
+    *stack, n_rows, n_columns = matrices.shape
+    out = np.zeros((*stack, n_columns, padded(n_rows)))
+    out[..., :n_rows] = matrices.swapaxes(-1, -2)
+    return out
+
+
 @compiled
 def aligned(n_rows: int, width: int) -> np.ndarray:
     """An empty matrix that starts on a cache line."""

@@ -78,15 +78,15 @@ class Policy:
         if self.is_audit(key):
             return self.ask(atoms, "an audit, whatever the model's uncertainty")
         core, threshold = self.learner.core, self.threshold
-        spared = self.respite.spares(atoms, (len(core.labels.all), min(threshold.in_force(core), 1e9)))
+        spared = self.respite.spares(atoms, (len(core.labels.all), threshold.in_force(core)))
         try:
             results = self._from_model(atoms, dipole, not spared)
         except BaselineFailed as error:
             return self.ask(atoms, str(error))
         if spared:
             self.respite.complete(results)
-        elif "forces_std" in results:
-            self.respite.grant(results, threshold.nearness(core, results), not threshold.is_auto)
+        elif self.respite.applies and "forces_std" in results:
+            self.respite.grant(results, threshold.nearness(core, atoms, results), not threshold.is_auto)
         doubt = None if spared else self._doubt(atoms, results)
         self._watch_floor(doubt)
         if doubt and (doubt.about == "forces" or not displacement):  # A Hessian needs only the forces.

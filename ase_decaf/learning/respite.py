@@ -6,13 +6,17 @@ per cent in a step. So while it lies well below the threshold, it stands for the
 
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.structures.results import Results
+from ase_decaf.structures.state import is_moving
+
+_DOUBTS = ("forces_std", "energy_std", "stress_std")
+_LARGEST = 1e9  # It stands for infinity in the state, which JSON could not hold.
 
 
 class _Place(NamedTuple):
@@ -22,7 +26,7 @@ class _Place(NamedTuple):
     @classmethod
     def of(cls, atoms: Atoms) -> Self | None:
         """Only a periodic structure in motion has one."""
-        if not (atoms.pbc.any() and atoms.has("momenta") and atoms.arrays["momenta"].any()):
+        if not (atoms.pbc.any() and is_moving(atoms)):
             return None
         return cls(
             atoms.numbers.tobytes() + atoms.pbc.tobytes(), np.concatenate([atoms.positions, atoms.cell.array])
@@ -44,9 +48,15 @@ class Respite:
         self._doubts: Results = {}
         self._quiet = self._left = 0  # steps since the last label or jump, and those that may yet be spared
 
+    @property
+    def applies(self) -> bool:
+        """Whether the last structure was of the kind that may be spared."""
+        return self._last is not None
+
     def spares(self, atoms: Atoms, basis: Sequence[float]) -> bool:
         """Note the next structure, and tell whether the last uncertainty stands for it."""
-        last, basis, self._last = self._last, list(basis), _Place.of(atoms)
+        basis = [min(x, _LARGEST) for x in basis]
+        last, self._last = self._last, _Place.of(atoms)
         goes_on = basis == self._basis and last is not None and last.leads_to(self._last)
         self._quiet, self._left = (self._quiet + 1, self._left - 1) if goes_on else (0, -1)
         self._basis = basis
@@ -56,11 +66,7 @@ class Respite:
         """After a step whose doubt came to this share, ``nearness``, of what calls the reference."""
         steps = -np.log(max(nearness, 1e-9)) / np.log(tuning.DOUBT_GROWTH["fixed" if strict else "auto"])
         self._left = int(min(steps, tuning.RESPITE_SHARE * self._quiet, tuning.LONGEST_RESPITE))
-        self._doubts = {"forces_std": results["forces_std"].copy()}
-        if "energy_std" in results:
-            self._doubts["energy_std"] = results["energy_std"]
-        if "stress_std" in results:
-            self._doubts["stress_std"] = results["stress_std"].copy()
+        self._doubts = cast(Results, {key: deepcopy(x) for key, x in results.items() if key in _DOUBTS})
 
     def complete(self, results: Results) -> None:
         """Add the uncertainty that stands."""

@@ -9,14 +9,17 @@ from ase import Atoms, units
 from ase_decaf import tuning
 from ase_decaf.model.core import Core
 from ase_decaf.structures.results import Results
+from ase_decaf.structures.state import is_moving
 
 Setting = float | Literal["auto"]
+About = Literal["forces", "energy", "stress"]
+_TOTALS: tuple[About, ...] = ("energy", "stress")
 
 
 class Doubt(NamedTuple):
     """Why a prediction should not be trusted."""
 
-    about: Literal["forces", "energy", "stress"]
+    about: About
     reason: str
 
 
@@ -38,29 +41,34 @@ class Threshold:
 
     def doubt(self, core: Core, atoms: Atoms, results: Results, can_ask: bool) -> Doubt | None:
         """What is wrong with these results, if anything. Only doubt that a label can remove counts."""
-        threshold = self.in_force(core)
-        if "forces_std" in results and (worst := results["forces_std"].max()) > threshold:
-            return Doubt("forces", f"forces_std is {worst:.3g} eV/Å, above the threshold of {threshold:g}")
-        if "removable" not in results or not atoms.pbc.any():  # In a molecule, the forces tell all.
-            return None
-        found, allowed = results["removable"], threshold * np.array(tuning.LEVERS)
-        stress = results["stress_std"].max() if "stress_std" in results else 0.0
-        energy, volume = results["energy_std"] / len(atoms), atoms.cell.volume / len(atoms)
-        if can_ask and "forces" in results and _is_new_and_still(core, atoms, results["forces"]):
-            found, allowed = np.array([energy, stress * volume]), self.least * np.array(tuning.STILL_LEVERS)
-        if "energy" in core.labels.properties and found[0] > allowed[0]:
-            return Doubt("energy", f"energy_std is {1e3 * energy:.3g} meV an atom")
-        if "stress" in core.labels.properties and found[1] > allowed[1]:
-            return Doubt("stress", f"stress_std is {stress / units.GPa:.3g} GPa")
+        for about, (found, allowed) in self._weigh(core, atoms, results, can_ask).items():
+            if found > allowed:
+                return Doubt(about, _reason(about, allowed, atoms, results))
         return None
 
-    def nearness(self, core: Core, results: Results) -> float:
-        """The largest share that a doubt of a step of dynamics has of what it is allowed."""
-        doubts = [results["forces_std"].max()]
-        if "removable" in results:
-            learned = [name in core.labels.properties for name in ("energy", "stress")]
-            doubts += list((results["removable"] / tuning.LEVERS)[learned])
-        return float(max(doubts)) / max(self.in_force(core), 1e-300)
+    def nearness(self, core: Core, atoms: Atoms, results: Results) -> float:
+        """The largest share that a doubt has of what it is allowed, up to 1."""
+        weighed = self._weigh(core, atoms, results, True).values()
+        return float(max(found / allowed if found < allowed else 1.0 for found, allowed in weighed))
+
+    def _weigh(
+        self, core: Core, atoms: Atoms, results: Results, can_ask: bool
+    ) -> dict[About, tuple[float, float]]:
+        """Each doubt that counts, beside what it is allowed."""
+        threshold, weighed = self.in_force(core), dict[About, tuple[float, float]]()
+        if "forces_std" in results:
+            weighed["forces"] = results["forces_std"].max(), threshold
+        if "removable" not in results or not atoms.pbc.any():  # In a molecule, the forces tell all.
+            return weighed
+        found, allowed = results["removable"], threshold * np.array(tuning.LEVERS)
+        if can_ask and "forces" in results and _is_new_and_still(core, atoms, results["forces"]):
+            virial = np.max(results.get("stress_std", 0.0)) * atoms.cell.volume
+            found = np.array([results["energy_std"], virial]) / len(atoms)
+            allowed = self.least * np.array(tuning.STILL_LEVERS)
+        for i, about in enumerate(_TOTALS):
+            if about in core.labels.properties:
+                weighed[about] = found[i], allowed[i]
+        return weighed
 
 
 def workable(core: Core) -> float:
@@ -99,6 +107,14 @@ def explain_floor(core: Core) -> str:
     )
 
 
+def _reason(about: About, allowed: float, atoms: Atoms, results: Results) -> str:
+    if about == "energy":
+        return f"energy_std is {1e3 * results['energy_std'] / len(atoms):.3g} meV an atom"
+    if about == "stress":
+        return f"stress_std is {np.max(results.get('stress_std', 0.0)) / units.GPa:.3g} GPa"
+    return f"forces_std is {results['forces_std'].max():.3g} eV/Å, above the threshold of {allowed:g}"
+
+
 def _is_crawling(core: Core) -> bool:
     return core.allowance > tuning.HEADROOM * core.least_std
 
@@ -108,7 +124,7 @@ def _is_new_and_still(core: Core, atoms: Atoms, forces: np.ndarray) -> bool:
 
     Its forces then say nothing of the model's errors, and what is wanted is a small difference of energies.
     """
-    if (atoms.has("momenta") and atoms.arrays["momenta"].any()) or not _is_at_rest(forces):
+    if is_moving(atoms) or not _is_at_rest(forces):
         return False
     return not any(
         np.array_equal(label.atoms.cell.array, atoms.cell.array)

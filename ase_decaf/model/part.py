@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from ase import Atoms
@@ -14,6 +14,7 @@ from ase_decaf.model.scene import Descriptor
 
 Arrays = dict[str, np.ndarray]
 Shapes = dict[str, tuple[int, ...]]
+Regime = Literal["molecules", "growing", "fitted"]
 
 
 class Survey(NamedTuple):
@@ -24,6 +25,8 @@ class Survey(NamedTuple):
     shortest: np.ndarray  # (n_elements, n_elements) Å, between any two atoms of the labels
     packing: Packing
     n_points: int = 0  # the size of the model, as inducing points for each element
+    n_rows: int = 0  # the labelled numbers
+    growing: bool = False  # whether the model learns on the fly, or is fitted once
 
     @property
     def condensed(self) -> bool:
@@ -34,6 +37,15 @@ class Survey(NamedTuple):
     def networked(self) -> bool:
         """Whether it is condensed, and not just molecules packed together."""
         return self.condensed and bool(self.packing.coordination.max() > tuning.NETWORK)
+
+    @property
+    def regime(self) -> Regime:
+        """Molecules are treated alike whether they are fitted once or learned on the fly."""
+        return "molecules" if not self.condensed else "growing" if self.growing else "fitted"
+
+    def growth(self, onset: int) -> float:
+        """The factor by which a part outgrows its usual size, once the rows pass ``onset``."""
+        return float(max(self.n_rows / onset, 1.0) ** tuning.POINTS_GROWTH)
 
 
 class Block(NamedTuple):

@@ -68,7 +68,7 @@ class SparseRegressor:
 
             tick(0.0)
             head = _KINDS[name].choose(surveys[name])
-            design, starts[name], sums = train(head, mine, growing, surveys[name].condensed, tick)
+            design, starts[name], sums = train(head, mine, surveys[name], tick)
             gives_forces = name == ("direct" if "direct" in plans else "surface")
             probes = _probes(mine) if gives_forces and not growing else []
             heads[name], posteriors[name] = design.head, Posterior(design, mine, starts[name], sums, probes)
@@ -202,8 +202,9 @@ class SparseRegressor:
         density, before = self.density, self.heads[name].n_points if name in self.heads else 0
 
         def sized(survey: Survey) -> Survey:
-            modest, large = (n_points(kind, survey, rows, modest) for modest in (growing, False))
-            survey = survey._replace(n_points=max(modest, min(before, large)))  # A large model stays so.
+            survey = survey._replace(n_rows=rows, growing=growing)
+            kept = min(before, n_points(kind, survey._replace(growing=False)))  # A large model stays so.
+            survey = survey._replace(n_points=max(n_points(kind, survey), kept))
             check_memory(kind, survey)
             return survey
 

@@ -1,7 +1,12 @@
-"""The electronic state that a structure asks for: its total charge and its spin."""
+"""The state that a structure is in: its total charge, its spin, and whether it moves."""
 
 import numpy as np
 from ase import Atoms
+
+
+def is_moving(atoms: Atoms) -> bool:
+    """Whether any atom has a velocity, as in dynamics."""
+    return bool(atoms.has("momenta") and atoms.arrays["momenta"].any())
 
 
 def total_charge(atoms: Atoms) -> float:

@@ -110,16 +110,21 @@ def pair_factors(
 def add_moments(expansion: Expansion, graph: Graph, first: int, last: int, moments: np.ndarray) -> None:
     """Add the moments of centres ``first:last`` to ``moments``, (n_centres, n_channels, n_harmonics)."""
     for group in range(first, last, GROUP):
-        low, end = graph.start[group], min(group + GROUP, last)
-        _, angular, radial = pair_factors(expansion, graph, low, graph.start[end])
-        for i in range(group, end):
-            for p in range(graph.start[i] - low, graph.start[i + 1] - low):
-                channel = expansion.first_channel[graph.species[graph.index[low + p]]]
-                for shell in range(radial.shape[3]):
-                    for ell in range(radial.shape[2]):
-                        factor = radial[p, 0, ell, shell]
-                        for h in range(np.uint64(ell * ell), np.uint64((ell + 1) ** 2)):
-                            moments[i, channel + shell, h] += factor * angular[0, h, p]
+        _moments_group(expansion, graph, group, min(group + GROUP, last), moments)
+
+
+@compiled
+def _moments_group(expansion: Expansion, graph: Graph, first: int, last: int, moments: np.ndarray) -> None:
+    low = graph.start[first]
+    _, angular, radial = pair_factors(expansion, graph, low, graph.start[last])
+    for i in range(first, last):
+        for p in range(graph.start[i] - low, graph.start[i + 1] - low):
+            channel = expansion.first_channel[graph.species[graph.index[low + p]]]
+            for shell in range(radial.shape[3]):
+                for ell in range(radial.shape[2]):
+                    factor = radial[p, 0, ell, shell]
+                    for h in range(np.uint64(ell * ell), np.uint64((ell + 1) ** 2)):
+                        moments[i, channel + shell, h] += factor * angular[0, h, p]
 
 
 @compiled

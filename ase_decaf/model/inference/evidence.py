@@ -12,6 +12,7 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from ase_decaf import tuning
+from ase_decaf.model.part import Regime
 from ase_decaf.structures.results import Property
 
 
@@ -49,7 +50,7 @@ class Variances:
         above = tuning.GENEROUS_START
         return cls(above * typical, {name: (above * tuning.TYPICAL_NOISE[name]) ** 2 for name in names})
 
-    def with_fair_energies(self, condensed: bool, growing: bool) -> "Variances":
+    def with_fair_energies(self, regime: Regime) -> "Variances":
         """Energies weighted up, toward the noise of the forces over a thermal displacement.
 
         The likelihood takes the misfits of a structure's many forces as independent, and so undervalues
@@ -57,12 +58,9 @@ class Variances:
         """
         if not {"energy", "forces"} <= self.noises.keys():
             return self
-        found, kind = self.noises["energy"], "condensed" if condensed else "molecules"
-        fair = (
-            tuning.ENERGY_LEVER["fitted" if condensed and not growing else kind] ** 2 * self.noises["forces"]
-        )
+        found, fair = self.noises["energy"], tuning.ENERGY_LEVER[regime] ** 2 * self.noises["forces"]
         noises = dict(self.noises)
-        noises["energy"] = float(np.clip(fair, tuning.LEAST_ENERGY_NOISE[kind] * found, found))
+        noises["energy"] = float(np.clip(fair, tuning.LEAST_ENERGY_NOISE[regime] * found, found))
         return Variances(self.scales, noises, self.restraint)
 
 

@@ -11,22 +11,22 @@ from ase_decaf.model.part import Survey
 _SQUARES, _TABLES = 6, 4  # What a fit holds at once: matrices of columns², and copies of a label's rows.
 
 
-def n_points(kind: type[Head], survey: Survey, n_rows: int, modest: bool) -> int:
+def n_points(kind: type[Head], survey: Survey) -> int:
     """Inducing points for each element, from the number of labelled values.
 
     Few labels need few. Then the size rests at what keeps a step fast, until the labels outnumber it several
-    times. A ``modest`` model stops sooner: one that grows on the fly, so that its cost levels off, or one
+    times. A modest model stops sooner: one that grows on the fly, so that its cost levels off, or one
     of condensed matter, whose rows are dear.
     """
-    size = "modest" if modest or survey.condensed else "large"
+    size, n_rows = "modest" if survey.growing or survey.condensed else "large", survey.n_rows
     if kind is Surface:
-        resting = tuning.USUAL_POINTS * max(n_rows / tuning.ROWS_FOR_MORE_POINTS, 1.0) ** tuning.POINTS_GROWTH
+        resting = tuning.USUAL_POINTS * survey.growth(tuning.ROWS_FOR_MORE_POINTS)
         count = min(max(n_rows, tuning.FEWEST_POINTS), resting, tuning.MOST_POINTS[size])
     else:
         wanted = n_rows / tuning.ROWS_FOR_A_VECTOR_POINT
         count = min(max(wanted, tuning.VECTOR_POINTS["fewest"]), tuning.VECTOR_POINTS[size])
     if kind is Surface and survey.condensed:
-        size = "networks" if survey.networked else "liquids" if modest else "fitted liquids"
+        size = "networks" if survey.networked else f"{survey.regime} liquids"
     columns_per_point = sum(part.columns_per_point for part in kind.kinds_for(survey))
     count = min(count, tuning.MOST_COLUMNS[size] / (len(survey.descriptor.elements) * columns_per_point))
     return max(int(count) // PANEL, 1) * PANEL

@@ -12,18 +12,19 @@ from ase_decaf import tuning
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.inference.design import Design
 from ase_decaf.model.inference.evidence import Sums, Variances, balance
+from ase_decaf.model.part import Survey
 from ase_decaf.model.samples import rattled, spaced
 from ase_decaf.model.scene import Scene
-from ase_decaf.structures.labels import Label, count_rows
+from ase_decaf.structures.labels import Label
 from ase_decaf.structures.results import Property
 
 
 def train(
-    head: Head, labels: Sequence[Label], growing: bool, condensed: bool, tick: Callable[[float], None]
+    head: Head, labels: Sequence[Label], survey: Survey, tick: Callable[[float], None]
 ) -> tuple[Design, Variances, dict[Property, Sums] | None]:
     """The design of the best head, its variances, and the labels' sums if they were needed for that."""
-    n_rows, n_points = count_rows(head.properties, labels), head.n_points
-    most = tuning.SEARCH_COLUMNS["rebuild" if growing else "fit"]
+    n_rows, n_points = survey.n_rows, head.n_points
+    most = tuning.SEARCH_COLUMNS["rebuild" if survey.growing else "fit"]
     # Columns beyond twice the rows would add cost, and nothing that the labels could tell apart.
     n_columns = min(max(2 * n_rows, tuning.FEWEST_SEARCH_COLUMNS), most, head.n_columns)
     subset = _share(labels, max(len(labels) * tuning.SEARCH_ROWS_FOR_A_COLUMN * most // n_rows, 1))
@@ -46,7 +47,7 @@ def train(
 
     step = 0  # The length scale is 2 to this power times the first.
     # On the fly in condensed matter, rows are dear, and the evidence hardly depends on the length scale.
-    if (growing and condensed) or not any(block.inducing for block in head.blocks):
+    if survey.regime == "growing" or not any(block.inducing for block in head.blocks):
         evidence(0)
     elif evidence(0) < evidence(-1):
         step = -2 if evidence(-2) > evidence(-1) else -1
@@ -55,17 +56,17 @@ def train(
     variances, _, typical = tried[step]
     design = _prepared(head.resized(2.0**step, n_points), labels)
     if n_rows <= design.head.n_columns:
-        return design, variances.with_fair_energies(condensed, growing), None
+        return design, variances.with_fair_energies(survey.regime), None
     sums = design.sums(labels, lambda done: tick(0.3 + 0.5 * done))
     found, _ = balance(sums, design.head.groups, typical, variances, tuning.BALANCE_ROUNDS["final"])
     share = design.head.n_columns / n_rows
-    if growing:
+    if survey.growing:
         # A basis drawn from the labels fits them too well until they far outnumber it. With that noise the
         # model would grow too sure with each later label, and its calibration would lag behind.
         found.noises = {name: max(x, share * variances.noises[name]) for name, x in found.noises.items()}
-    elif condensed:
+    elif survey.condensed:
         found.restraint = min(1 + tuning.RESTRAINT * share, tuning.MOST_RESTRAINT)
-    return design, found.with_fair_energies(condensed, growing), sums
+    return design, found.with_fair_energies(survey.regime), sums
 
 
 def _share(labels: Sequence[Label], count: int) -> list[Label]:

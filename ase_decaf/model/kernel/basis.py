@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ase_decaf import tuning
-from ase_decaf.compiled.products import PANEL, padded
+from ase_decaf.compiled.products import PANEL, padded, padded_transpose
 
 if TYPE_CHECKING:
     from ase_decaf.model.kernel.mirrored import MirroredKernel
@@ -77,10 +77,7 @@ def pack(basis: Basis) -> Packed:
     """Prepare a basis for the compiled loops."""
     basis = Basis(*map(_aligned, basis))
     n_elements, n_points, d = basis.points.shape
-    even, odd = (
-        _aligned(np.pad(part, ((0, 0), (0, -part.shape[1] % PANEL), (0, 0))).transpose(0, 2, 1))
-        for part in (basis.even, basis.odd)
-    )
+    even, odd = (_aligned(padded_transpose(part)) for part in (basis.even, basis.odd))
     panels = _aligned(basis.points.reshape(n_elements, -1, PANEL, d).transpose(0, 1, 3, 2))
     used = np.arange(n_points) < basis.sizes[:, None]
     return Packed(basis, even, odd, panels, np.where(used, 0.5 * (basis.points**2).sum(axis=2), 1e30))

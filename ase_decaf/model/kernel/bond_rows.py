@@ -59,7 +59,7 @@ def add_bond_rows(
 ) -> None:
     """Add a structure's bonds to ``table``, (n_rows, n_columns). A table of one row gets the energy alone."""
     products, derivatives = polynomial.products, len(table) > 1
-    wide = aligned(len(table), len(entries.columns))
+    wide = aligned(len(table) if derivatives else 0, len(entries.columns))
     wide[:] = 0.0
     column, gradient = np.empty(len(products)), np.empty((3, len(products)))
     for i in range(len(graph.species)):

@@ -55,7 +55,7 @@ def add_rows(
             )
             weight, plus, minus = frames.weights[f], kernels[0, f - low], kernels[1, f - low]
             excess = 2 * np.sqrt(weight) * (plus - mean * (1 / total))
-            add_kernel_rows(
+            _add_kernel_rows(
                 packed,
                 e,
                 u[f - low],
@@ -73,7 +73,7 @@ def add_rows(
 
 
 @compiled
-def add_kernel_rows(
+def _add_kernel_rows(
     packed: Packed,
     e: int,
     u: np.ndarray,

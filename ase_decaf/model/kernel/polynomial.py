@@ -19,7 +19,7 @@ import numpy as np
 from ase_decaf import tuning
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.compiled.lanes import LANES, load, store, zeros
-from ase_decaf.compiled.products import PANEL, aligned, multiply
+from ase_decaf.compiled.products import PANEL, aligned, multiply, padded_transpose
 
 WIDTH = 2 * PANEL
 """The number of components."""
@@ -43,13 +43,12 @@ def arrange(means: np.ndarray, even: np.ndarray, odd: np.ndarray, products: np.n
         raise ValueError("a product has a factor that does not exist")
     changes = np.flatnonzero(np.diff(products[:, :2], axis=0).any(axis=1)) + 1
     means, even, odd = (np.ascontiguousarray(array, dtype=float) for array in (means, even, odd))
-    even_back, odd_back = (np.pad(axes.T.copy(), ((0, 0), (0, -len(axes) % PANEL))) for axes in (even, odd))
     return Polynomial(
         means,
         even,
         odd,
-        even_back,
-        odd_back,
+        padded_transpose(even),
+        padded_transpose(odd),
         np.ascontiguousarray(products, dtype=np.uint64),
         np.r_[0, changes, len(products)].astype(np.uint64),
     )
@@ -58,7 +57,7 @@ def arrange(means: np.ndarray, even: np.ndarray, odd: np.ndarray, products: np.n
 def leading_products(spreads: np.ndarray, count: int) -> np.ndarray:
     """The ``count`` that vary most, by degree, for components with these variances. Each degree has one."""
     products = _all_products()
-    sizes = np.r_[1.0, tuning.BOND_NONLINEARITY * spreads / max(spreads.sum(), 1e-300)][products].prod(axis=1)
+    sizes = np.r_[1.0, tuning.BOND_NONLINEARITY * spreads / spreads.sum()][products].prod(axis=1)
     sizes[np.unique((products > 0).sum(axis=1), return_index=True)[1]] = np.inf
     return products[np.sort(np.argsort(-sizes, kind="stable")[: max(count, 3)])]
 

@@ -193,15 +193,15 @@ class Bond(Term):
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
+        """At its largest, since it goes on growing with the rows when the points no longer do."""
         return tuning.BOND_PRODUCTS["most"], 4 * n_rows * tuning.BOND_PRODUCTS["most"]
 
 
 def _count(survey: Survey) -> int:
     """The number of columns."""
-    sizes, n_rows = tuning.BOND_PRODUCTS, 3 * sum(map(len, survey.structures))
+    sizes = tuning.BOND_PRODUCTS
     first = min(sizes["point"] * survey.n_points * len(survey.descriptor.elements), sizes["usual"])
-    growth = max(n_rows / tuning.ROWS_FOR_MORE_PRODUCTS, 1.0) ** tuning.POINTS_GROWTH
-    return int(min(first * growth, sizes["most"]))
+    return int(min(first * survey.growth(tuning.ROWS_FOR_MORE_PRODUCTS), sizes["most"]))
 
 
 def _novelty(spreads: np.ndarray, squares: np.ndarray) -> np.ndarray:
