@@ -1,12 +1,11 @@
 """Random fcc alloys on the fly with EMT: the uncertainty in a binary one, and the cost of more elements."""
 
-import resource
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
+from apart import answer_parent, in_new_process
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from learning_run import check, langevin, learn
@@ -31,7 +30,7 @@ def silver_gold(quick):
 
 
 def cost(n_elements, quick):
-    """Of learning rattled copies of a cell of 200 atoms. The memory is the process's peak so far."""
+    """Of learning rattled copies of a cell of 200 atoms."""
     atoms, seconds = alloy(n_elements, (1, 1, 3) if quick else (5, 5, 2), 3.9), 0.0
     for seed in range(2 if quick else LABELS):
         copy = atoms.copy()
@@ -42,12 +41,15 @@ def cost(n_elements, quick):
     with tempfile.TemporaryDirectory() as folder:
         atoms.calc.model.save(path := Path(folder) / "model.decaf")
         size = path.stat().st_size
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     label = (seconds - atoms.calc.reference_seconds) / atoms.calc.reference_calls
-    return {"elements": n_elements, "label_s": label, "file_mb": size / 1e6, "memory_gb": peak / 1e9}
+    return {"elements": n_elements, "label_s": label, "file_mb": size / 1e6}
 
 
 def measure(case, options):
     if case == "silver-gold":
         return silver_gold(options.quick)
-    return {"rows": [cost(n, options.quick) for n in (2, 5, 10)]}
+    return {"rows": [in_new_process(cost, n, options.quick) for n in (2, 5, 10)]}
+
+
+if __name__ == "__main__":
+    answer_parent(globals())

@@ -53,7 +53,7 @@ BENCHMARKS = {
     ),
     "dft": Benchmark(dft_cost.measure, dft_cost.CASES, ("dft_cost.py", "learning_run.py")),
     "field": Benchmark(field.measure, field.CASES, ("field.py", "learning_run.py"), field.EXTRAS),
-    "alloys": Benchmark(alloys.measure, alloys.CASES, ("alloys.py", "learning_run.py")),
+    "alloys": Benchmark(alloys.measure, alloys.CASES, ("alloys.py", "apart.py", "learning_run.py")),
     "endurance": Benchmark(endurance.measure, ["water"], ("endurance.py", "learning_run.py")),
     "accuracy": Benchmark(compare.measure_ours, sets.SETS, _FITS + OUR_FILES, sets.EXTRAS),
     "peers": Benchmark(
@@ -62,7 +62,7 @@ BENCHMARKS = {
     "baseline": Benchmark(baselines.measure, baselines.CASES, ("baselines.py", "measure.py")),
     "dipoles": Benchmark(dipoles.measure, dipoles.CASES, ("dipoles.py",)),
     "speed": Benchmark(compare.measure_speed, compare.TIMED, _FITS + OUR_FILES + PEER_FILES),
-    "scaling": Benchmark(scaling.measure, scaling.CASES, ("scaling.py", *OUR_FILES)),
+    "scaling": Benchmark(scaling.measure, scaling.CASES, ("scaling.py", "apart.py", *OUR_FILES)),
     "relax": Benchmark(relax.measure_ours, relax.CASES, ("relax.py",), jobs=("relaxation",)),
     "relax-dft": Benchmark(relax.measure_baseline, relax.DFT_CASES, ("relax.py",), jobs=("relaxation",)),
     "optimisers": Benchmark(relax.measure_peers, relax.CASES, ("relax.py",), package=False),

@@ -1,16 +1,15 @@
 """How the cost of a step grows with size and cores, with the model of liquid water that compare.py fits.
 
 Also fingerprints beside DScribe's SOAP, and the time from a new process to the first force. Every
-measurement has a process of its own, which is this file run as ``scaling.py JOB FOLDER ARGUMENTS``.
+measurement has a process of its own.
 """
 
-import json
-import subprocess
+import os
 import sys
-import tempfile
 import time
 from pathlib import Path
 
+from apart import answer_parent, in_new_process
 from ase.io import read
 from fits import Fit
 from measure import run_process
@@ -29,33 +28,47 @@ atoms.get_forces()
 """
 
 
+def time_call(work, atoms):
+    """The time of ``work`` on a slightly new structure in µs an atom, and the cores that it kept busy."""
+    atoms.positions[0, 0] += 1e-6
+    start, used = time.perf_counter(), time.process_time()
+    work(atoms)
+    seconds = time.perf_counter() - start
+    return 1e6 * seconds / len(atoms), (time.process_time() - used) / seconds
+
+
 def best_time(work, atoms, budget=2.0):
-    """The least time per atom of ``work(atoms)``, in µs, over at least three slightly different calls."""
+    """The least time over at least three calls."""
     times, end = [], time.perf_counter() + budget
     while len(times) < 3 or time.perf_counter() < end:
-        atoms.positions[0, 0] += 1e-6
-        start = time.perf_counter()
-        work(atoms)
-        times.append(time.perf_counter() - start)
-    return 1e6 * min(times) / len(atoms)
+        times.append(time_call(work, atoms)[0])
+    return min(times)
 
 
-def time_forces(folder, *repeat):
+def time_forces(folder, repeat, budget):
+    """One and two threads take turns, so that both meet the same load from the rest of the machine."""
     from ours import load
 
-    atoms = read(folder / "test.xyz", 0).repeat([int(count) for count in repeat])
-    times = {kind: best_time(calc.get_forces, atoms) for kind, calc in load(folder).items()}
-    return {"atoms": len(atoms), "default": times["uncertainty"], "plain": times["plain"]}
+    atoms = read(Path(folder) / "test.xyz", 0).repeat(repeat)
+    found = {"atoms": len(atoms)}
+    for kind, calc in load(Path(folder)).items():
+        steps, end = {"1": [], "2": []}, time.perf_counter() + budget
+        while len(steps["2"]) < 3 or time.perf_counter() < end:
+            for threads, times in steps.items():
+                os.environ["OMP_NUM_THREADS"] = threads
+                times.append(time_call(calc.get_forces, atoms))
+        (one, _), (two, busy) = map(min, steps.values())
+        found[kind] = {"one": one, "two": two, "busy": busy}
+    return found
 
 
-def time_one_step(folder, *repeat):
+def time_one_step(folder, repeat):
     from ours import load
 
-    calc, cell = load(folder)["plain"], read(folder / "test.xyz", 0)
+    calc, cell = load(Path(folder))["plain"], read(Path(folder) / "test.xyz", 0)
     calc.get_forces(cell)  # This loads the compiled code.
-    atoms, start = cell.repeat([int(count) for count in repeat]), time.perf_counter()
-    calc.get_forces(atoms)
-    return {"atoms": len(atoms), "plain": 1e6 * (time.perf_counter() - start) / len(atoms)}
+    atoms = cell.repeat(repeat)
+    return {"atoms": len(atoms), "plain": time_call(calc.get_forces, atoms)[0]}
 
 
 def time_fingerprints(folder):
@@ -63,23 +76,10 @@ def time_fingerprints(folder):
 
     from ase_decaf import Fingerprint
 
-    atoms = read(folder / "test.xyz", 0)
+    atoms = read(Path(folder) / "test.xyz", 0)
     soap = SOAP(species=["H", "O"], r_cut=Fingerprint().cutoff, n_max=8, l_max=6, sigma=0.5, periodic=True)
     methods = {"default": Fingerprint().compute, "paper": Fingerprint.paper().compute, "soap": soap.create}
     return {name: best_time(work, atoms) for name, work in methods.items()}
-
-
-def in_new_process(job, folder, threads, *arguments):
-    """What the function ``job`` returns, with the peak memory of its process."""
-    with tempfile.TemporaryFile("w+") as output:
-        command = [sys.executable, __file__, job.__name__, folder, *arguments]
-        try:
-            memory = run_process(command, threads, output)["memory"]
-        except subprocess.CalledProcessError:
-            output.seek(0)
-            raise RuntimeError(output.read()) from None
-        output.seek(0)
-        return json.loads(output.readlines()[-1]) | {"memory_gb": memory}
 
 
 def seconds_to_start(folder, uncertainty):
@@ -90,18 +90,14 @@ def seconds_to_start(folder, uncertainty):
 def measure(case, options):
     folder = Fit("ours", "water", options).folder
     if case == "fingerprints":
-        return in_new_process(time_fingerprints, folder, 1)
+        return in_new_process(time_fingerprints, folder)
     if case == "start":
         return {"default": seconds_to_start(folder, True), "plain": seconds_to_start(folder, False)}
     if case == "million":
-        return in_new_process(time_one_step, folder, 1, *(REPEATS[0] if options.quick else MILLION))
-    sizes = []
-    for repeat in REPEATS[:1] if options.quick else REPEATS:
-        one, two = (in_new_process(time_forces, folder, threads, *repeat) for threads in (1, 2))
-        sizes.append({"one": one, "two": two})
-    return {"sizes": sizes}
+        return in_new_process(time_one_step, folder, REPEATS[0] if options.quick else MILLION)
+    repeats, budget = (REPEATS[:1], 0) if options.quick else (REPEATS, 15)
+    return {"sizes": [in_new_process(time_forces, folder, repeat, budget) for repeat in repeats]}
 
 
 if __name__ == "__main__":
-    job, folder, *arguments = sys.argv[1:]
-    print(json.dumps(globals()[job](Path(folder), *arguments)))
+    answer_parent(globals())
