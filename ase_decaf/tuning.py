@@ -238,7 +238,7 @@ LATER_AUDITS = 5e-4
 """That share never falls below this, which is a twentieth of the 1 % of calls that a run may take."""
 RAISED_AUDITS = 0.8
 """The share in a molecule while "auto" is at T is this times (1 − 0.1 / T), over the number of labels. They
-then grow as the root of the steps: by about 100 in the first 10,000, and 1,000 in the first million."""
+then grow as the root of the steps."""
 MOLECULAR_AUDITS = 4.0
 """That share is raised by this times (1 − 0.1 / T), from a threshold of 0.13 on. A high one means many kinds
 of atom, which labels do cure."""

@@ -196,16 +196,16 @@ def fitting(results):
 
 
 def sizes(results):
-    header = ["Atoms", "By default, one core", "By default, two cores"]
-    header += ["`uncertainty=False`, one core", "`uncertainty=False`, two cores", "Peak memory, GB"]
-    rows = [
-        [size["one"]["atoms"], *(size[cores][kind] for kind in ("default", "plain") for cores in size)]
-        + [number(max(run["memory_gb"] for run in size.values()), 2)]
-        for size in results.get("scaling", "sizes").get("sizes", [])
-    ]
+    header = ["Atoms", "By default, one core", "By default, two cores", "Cores kept busy"]
+    header += ["`uncertainty=False`, one core", "`uncertainty=False`, two cores", "Cores kept busy"]
+    rows = []
+    for size in results.get("scaling", "sizes").get("sizes", []):
+        kinds = size["uncertainty"], size["plain"]
+        times = [value for x in kinds for value in (x["one"], x["two"], f"{x['busy']:.2f}")]
+        rows.append([size["atoms"], *times, number(size["memory_gb"], 2)])
     if huge := results.get("scaling", "million"):
-        rows.append([huge["atoms"], None, None, huge["plain"], None, number(huge["memory_gb"], 2)])
-    return table(header, rows)
+        rows.append([huge["atoms"], *[None] * 3, huge["plain"], None, None, number(huge["memory_gb"], 2)])
+    return table([*header, "Peak memory, GB"], rows)
 
 
 def fingerprints(results):
