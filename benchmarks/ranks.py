@@ -9,7 +9,6 @@ import sys
 import time
 from pathlib import Path
 
-import numpy as np
 from ase.build import bulk
 from ase.io import read, write
 from endurance import resident_megabytes
@@ -19,7 +18,7 @@ CASES = {
     "copper": ("Copper", "copper-part", 0.002),
     "water": ("Liquid water", "water", 0.0005),
 }  # timestep in ps
-STEPS = 12
+STEPS, ROUNDS = 12, 2
 
 
 def in_lammps(folder, steps, timestep):
@@ -51,7 +50,7 @@ def in_lammps(folder, steps, timestep):
         lmp.command("run 1 pre no post no")
         times.append(time.perf_counter() - began)
         memory.append(resident_megabytes())
-    found = {"seconds": np.median(times), "memory_mb": [memory[len(memory) // 4], memory[-1]]}
+    found = {"seconds": min(times), "memory_mb": [memory[len(memory) // 4], memory[-1]]}
     found |= {"exchange_s": spent[0] / steps, "exchange_mb": spent[1] / steps / 1e6, "ghosts": spent[2]}
     if lmp.extract_setting("world_rank") == 0:
         print(json.dumps(found))
@@ -67,7 +66,13 @@ def in_ase(folder, atoms):
         began = time.perf_counter()
         calc.get_forces(atoms)
         times.append(time.perf_counter() - began)
-    return np.median(times[1:])
+    return min(times)
+
+
+def on_ranks(ranks, folder, timestep):
+    words = ["mpirun", "-n", ranks, sys.executable, __file__, folder, STEPS, timestep]
+    done = subprocess.run(list(map(str, words)), check=True, stdout=subprocess.PIPE, text=True)
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def measure(case, options):
@@ -82,17 +87,21 @@ def measure(case, options):
     write(
         folder / "large.data", atoms, format="lammps-data", specorder=sorted(set(atoms.symbols)), masses=True
     )
-    found = {
+    # The three take turns and give their best steps, since the load on a shared machine comes and goes.
+    rounds = [
+        (in_ase(folder, atoms), *(on_ranks(ranks, folder, timestep) for ranks in (1, 2)))
+        for _ in range(1 if options.quick else ROUNDS)
+    ]
+    ase, *runs = zip(*rounds, strict=True)
+    one, two = (min(each, key=lambda run: run["seconds"]) for each in runs)
+    return {
         "title": title,
         "atoms": len(atoms),
         "volume": atoms.get_volume(),
-        "ase_s": in_ase(folder, atoms),
+        "ase_s": min(ase),
+        "one": one,
+        "two": two,
     }
-    for key, ranks in ("one", 1), ("two", 2):
-        words = ["mpirun", "-n", ranks, sys.executable, __file__, folder, STEPS, timestep]
-        done = subprocess.run(list(map(str, words)), check=True, stdout=subprocess.PIPE, text=True)
-        found[key] = json.loads(done.stdout.splitlines()[-1])
-    return found
 
 
 if __name__ == "__main__":
