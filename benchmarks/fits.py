@@ -7,14 +7,12 @@ import sys
 from ase.io import write
 from filelock import FileLock
 from measure import run_process
-from results import HERE, digest
+from results import EDITED, HERE, commit
 from sets import SETS
-
-OUR_FILES, PEER_FILES = ("ours.py", "measure.py"), ("peers.py", "peers-requirements.txt")
 
 
 class Fit:
-    """One method's model of one data set. It is fitted now, unless today's code has fitted it before.
+    """One method's model of one data set. It is fitted now, unless the same commit has fitted it before.
 
     ``record`` has the fit's settings, its cost and its errors on the test structures.
     """
@@ -24,16 +22,16 @@ class Fit:
         self.method = method
         self.folder = options.cache / f"{SETS[name].train_file.split('.')[0]}-{len(train)}" / method
         if method == "ours":
-            self._program, code = [sys.executable, HERE / "ours.py"], digest(OUR_FILES, package=True)
+            self._program, code = [sys.executable, HERE / "ours.py"], commit("../ase_decaf", "ours.py")
         else:
             self._program = [options.peers.absolute() / "bin" / "python", HERE / "peers.py"]
-            code = digest(PEER_FILES, package=False)
+            code = commit("peers.py", "peers-requirements.txt")
             if not self._program[0].exists():
                 raise ValueError(f"{self._program[0]} is missing: run `make benchmark-env`, or give --peers")
         self.folder.mkdir(parents=True, exist_ok=True)
         path = self.folder / "record.json"
         with FileLock(self.folder / "lock"):
-            if not path.exists() or json.loads(path.read_text())["code"] != code:
+            if not path.exists() or code.endswith(EDITED) or json.loads(path.read_text())["code"] != code:
                 path.unlink(missing_ok=True)
                 path.write_text(json.dumps({"code": code, "record": self._fit(train, test)}))
             self.record = json.loads(path.read_text())["record"]

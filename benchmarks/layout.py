@@ -9,7 +9,7 @@ class Reader:
     """Hands out the values of entries, and remembers which, so that a table can name its source."""
 
     def __init__(self, entries):
-        self._entries, self._groups, self._hardware = entries, {}, set()
+        self._entries, self._groups, self._used = entries, {}, []
 
     def get(self, group, case):
         """One case's values, or an empty dictionary if it has not been measured."""
@@ -17,7 +17,7 @@ class Reader:
         entry = self._entries.get(f"{group}/{case}")
         if entry is None:
             return {}
-        self._hardware.add(entry["hardware"])
+        self._used.append(entry)
         return entry["values"]
 
     def all(self, group):
@@ -25,9 +25,16 @@ class Reader:
         return {case: values for case in BENCHMARKS[group].cases if (values := self.get(group, case))}
 
     def source(self):
-        """The command and the hardware behind what has been handed out."""
-        hardware = f" Hardware: {'; '.join(sorted(self._hardware))}." if self._hardware else ""
-        return f"Command: `python benchmarks/run.py {' '.join(self._groups)}`.{hardware}"
+        """The command, the hardware, the commits and the last date behind what has been handed out."""
+        command = f"Command: `python benchmarks/run.py {' '.join(self._groups)}`."
+        if not self._used:
+            return command
+        used = sorted(self._used, key=lambda entry: entry["date"])
+        hardware, commits = (dict.fromkeys(entry[key] for entry in used) for key in ("hardware", "commit"))
+        return (
+            f"{command} Hardware: {'; '.join(hardware)}. "
+            f"Commit{'s' * (len(commits) > 1)}: {', '.join(commits)}. Date: {used[-1]['date']}."
+        )
 
 
 def number(value, digits=3):

@@ -14,7 +14,7 @@ import tables
 from catalogue import BENCHMARKS
 from headline import headline
 from layout import Reader
-from results import HERE, RESULTS, read
+from results import EDITED, HERE, RESULTS, read
 
 ROOT = HERE.parent
 _MARKED = re.compile(r"(<!-- results: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -41,15 +41,15 @@ def pages(entries):
 
 
 def shortcomings(entries):
-    """The names of the entries that are missing, from other code than today's, or of no benchmark."""
-    codes = {f"{group}/{case}": one.code for group, one in BENCHMARKS.items() for case in one.cases}
+    """The names of the entries that are missing, from code that was not committed, or of no benchmark."""
+    known = [f"{group}/{case}" for group, one in BENCHMARKS.items() for case in one.cases]
     usual = [f"{group}/{case}" for group, one in BENCHMARKS.items() for case in one.usual]
     found = {
         "Not measured": [name for name in usual if name not in entries],
-        "Measured with other code than today's": [
-            name for name, code in codes.items() if name in entries and entries[name]["code"] != code
+        "Measured with code that was not committed": [
+            name for name, entry in entries.items() if entry["commit"].endswith(EDITED)
         ],
-        "Of no benchmark": [name for name in entries if name not in codes],
+        "Of no benchmark": [name for name in entries if name not in known],
     }
     return {fault: names for fault, names in found.items() if names}
 
@@ -57,7 +57,11 @@ def shortcomings(entries):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     add = parser.add_argument
-    add("--check", action="store_true", help="write nothing, and fail if a page or an entry is out of date")
+    add(
+        "--check",
+        action="store_true",
+        help="write nothing, and fail if a page or an entry is wanting",
+    )
     add("--show", type=Path, metavar="FILE", help="only print the tables of another file, such as --quick's")
     options = parser.parse_args()
     if options.show:
@@ -79,7 +83,7 @@ def main():
     for fault, names in faults.items():
         print(f"{fault}: {' '.join(names)}\n")
     if not faults:
-        print("Every entry is from today's code, and every page shows it.")
+        print("Every benchmark has its entry, and every page shows it.")
     sys.exit(options.check and bool(faults))
 
 

@@ -1,29 +1,29 @@
-"""results.json: what each benchmark last measured, on which hardware, and with which code."""
+"""results.json: what each benchmark last measured, and when, on which hardware and with which code."""
 
-import ast
 import fcntl
-import hashlib
 import json
 import os
 import platform
 import re
-from functools import cache
+import subprocess
+from datetime import date
+from importlib.metadata import version
 from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 RESULTS = HERE / "results.json"
-_NO_FIGURE = {"cli", "files", "parallel"}  # These folders only read input, and hand out jobs.
-_JOBS = {"crystals", "dynamics", "fitting", "lammps", "reactions", "relaxation", "vibrations"}
+LIBRARIES = ("ase", "gpytorch", "numba", "numpy", "scipy", "torch")
+EDITED = ", edited"
 
 
 def read(path=RESULTS):
-    """The entries by name. Each has its ``values``, its ``hardware`` and the digest of its ``code``."""
+    """The entries by name. Each has its ``values``, and the keys of ``circumstances``."""
     return json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
 
 
-def record(name, values, code, path=RESULTS):
+def record(name, values, origin, path=RESULTS):
     """Replace one entry. The folder is locked meanwhile, so that runs side by side keep each other's."""
-    entry = {"values": _rounded(values), "hardware": hardware(), "code": code}
+    entry = {"values": _rounded(values), **origin}
     folder = os.open(path.parent, os.O_RDONLY)
     try:
         fcntl.flock(folder, fcntl.LOCK_EX)
@@ -36,13 +36,24 @@ def record(name, values, code, path=RESULTS):
         os.close(folder)
 
 
-def digest(files, package, jobs=()):
-    """Identifies these files of benchmarks/, and with ``package`` its core and these of its jobs."""
-    paths = [HERE / name for name in files]
-    if package:
-        root, others = HERE.parent / "ase_decaf", _NO_FIGURE | _JOBS.difference(jobs)
-        paths += sorted(x for x in root.rglob("*.py") if not others & set(x.relative_to(root).parts))
-    return hashlib.sha256("\0".join(map(_code_of, paths)).encode()).hexdigest()[:12]
+def circumstances():
+    """What is recorded beside a figure that is measured now."""
+    return {
+        "hardware": hardware(),
+        "commit": commit("../ase_decaf", "*.py", "structures"),
+        "date": date.today().isoformat(),
+        "versions": {name: version(name).split("+")[0] for name in LIBRARIES},
+    }
+
+
+def commit(*paths):
+    """The last commit that changed these paths. It ends in ``EDITED`` if they have changed since."""
+
+    def git(*words):
+        return subprocess.run(["git", *words, "--", *paths], cwd=HERE, capture_output=True, text=True).stdout
+
+    last = git("log", "-1", "--format=%h").strip()
+    return last if last and not git("status", "--porcelain") else (last or "unknown") + EDITED
 
 
 def hardware():
@@ -50,23 +61,6 @@ def hardware():
     details = Path("/proc/cpuinfo")
     named = details.exists() and re.search(r"model name\s*: (.+)", details.read_text())
     return f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores"
-
-
-@cache
-def _code_of(path):
-    """A file's text. Python loses its comments, docstrings and layout, which cannot change a result."""
-    text = path.read_text(encoding="utf-8")
-    if path.suffix != ".py":
-        return text
-    tree = ast.parse(text)
-    for node in ast.walk(tree):
-        if isinstance(getattr(node, "body", None), list):
-            node.body = [line for line in node.body if not _is_docstring(line)]
-    return ast.unparse(tree)
-
-
-def _is_docstring(statement):
-    return isinstance(statement, ast.Expr) and isinstance(statement.value, ast.Constant)
 
 
 def _rounded(value):

@@ -18,17 +18,17 @@ from pathlib import Path
 
 from catalogue import BENCHMARKS, expand
 from measure import THREAD_VARIABLES
-from results import HERE, RESULTS, record
+from results import HERE, RESULTS, circumstances, record
 
 
 def run(group, cases, options):
     """Measure and record each case. One that fails does not stop the others."""
     benchmark, failed = BENCHMARKS[group], False
-    code, path = benchmark.code, options.cache / RESULTS.name if options.quick else RESULTS
+    origin, path = circumstances(), options.cache / RESULTS.name if options.quick else RESULTS
     for case in cases:
         began = time.perf_counter()
         try:
-            record(f"{group}/{case}", benchmark.measure(case, options), code, path)
+            record(f"{group}/{case}", benchmark.measure(case, options), origin, path)
         except Exception:
             traceback.print_exc()
             failed = True

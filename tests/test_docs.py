@@ -128,10 +128,10 @@ def test_the_tables_are_those_of_the_results_file(benchmarks):
         assert text_of(page) == text, f"run `python benchmarks/report.py` to update {page.name}"
 
 
-def test_an_entry_from_other_code_is_listed(benchmarks):
-    today = benchmarks("catalogue").BENCHMARKS["kill"].code
-    found = benchmarks("report").shortcomings({"kill/copper": {"code": today}, "vib/water": {"code": "old"}})
-    assert found["Measured with other code than today's"] == ["vib/water"]
+def test_an_entry_that_is_missing_or_from_edited_code_is_listed(benchmarks):
+    entries = {"kill/copper": {"commit": "da07365"}, "vib/water": {"commit": "da07365, edited"}}
+    found = benchmarks("report").shortcomings(entries)
+    assert found["Measured with code that was not committed"] == ["vib/water"]
     assert "vib/co2" in found["Not measured"] and "kill/copper" not in found["Not measured"]
 
 
@@ -139,7 +139,7 @@ def test_benchmarks_that_record_at_once_keep_each_others_entries(benchmarks, tmp
     path = tmp_path / "results.json"
     script = (
         "import pathlib, sys, results\n"
-        "for i in range(100): results.record(f'{sys.argv[1]}/{i}', {'i': i}, '', pathlib.Path(sys.argv[2]))"
+        "for i in range(100): results.record(f'{sys.argv[1]}/{i}', {'i': i}, {}, pathlib.Path(sys.argv[2]))"
     )
     jobs = [subprocess.Popen([sys.executable, "-c", script, x, path], cwd=ROOT / "benchmarks") for x in "ab"]
     assert [job.wait() for job in jobs] == [0, 0]
