@@ -14,6 +14,7 @@ from ase.calculators.calculator import Calculator, PropertyNotImplementedError, 
 from ase_decaf.structures.results import Results, for_users
 
 if TYPE_CHECKING:
+    from ase_decaf.learning.ledger import Errors
     from ase_decaf.learning.policy import Policy
     from ase_decaf.learning.threshold import Setting
     from ase_decaf.model import Model
@@ -31,13 +32,15 @@ class DECAF(Calculator):
         reference: Any ASE calculator. Without one, the model only predicts.
         threshold: In eV/Å. The reference is asked when the largest ``forces_std`` exceeds it, or the
             energy or the stress is in like doubt. With no reference, that gives one warning. ``"auto"`` is
-            0.1, and rises if the model or the reference cannot be so precise.
+            0.1, and rises if the model or the reference cannot be so precise. Routine checks, which thin out
+            as labels add up, ask it too.
         store: A folder that keeps the labels and the model, and resumes from them.
         baseline: A cheap calculator, or a built-in one's name such as ``"xtb"``. The model then learns the
             reference's difference from it. A saved model makes its built-in baseline by itself.
         uncertainty: ``False`` skips the expected errors, and is faster. Not with a reference.
         same_reference: Vouches that the reference has the level of theory of the labels in the model and
             the store, although its settings look different.
+        accuracy: In eV/Å. Routine checks go on until the mean force error is this low, and then thin out.
 
     Besides ASE's, ``results`` holds ``forces_std``, the expected length of each atom's force error in eV/Å,
     ``energy_std`` and ``stress_std``, and ``from_reference``, which tells whether they are the reference's.
@@ -55,21 +58,25 @@ class DECAF(Calculator):
         baseline: Any = None,
         uncertainty: bool = True,
         same_reference: bool = False,
+        accuracy: float | None = None,
     ) -> None:
         from ase_decaf.learning.learner import Learner
         from ase_decaf.learning.policy import Policy
+        from ase_decaf.learning.schedule import Schedule
         from ase_decaf.learning.threshold import Threshold
 
         super().__init__()
-        rule = Threshold(threshold)
+        alarm, schedule = Threshold(threshold), Schedule(accuracy)
         if reference is not None and (isinstance(reference, type) or not hasattr(reference, "get_forces")):
             raise ValueError(f"the reference must be an ASE calculator object, not {reference!r}")
         if model is None and reference is None and store is None:
             raise ValueError("DECAF needs a model to predict with, or a reference to learn from")
         if reference is not None and not uncertainty:
             raise ValueError("uncertainty=False is for a calculator with no reference: learning needs it")
+        if reference is None and accuracy is not None:
+            raise ValueError("an accuracy needs a reference to learn from")
         self._learner = Learner(model, reference, store, baseline, same_reference)
-        self._policy = Policy(self._learner, rule, uncertainty)
+        self._policy = Policy(self._learner, alarm, schedule, uncertainty)
         self._dipole = self._warned_of_stress = False
 
     @property
@@ -82,6 +89,22 @@ class DECAF(Calculator):
         from ase_decaf.learning.threshold import Threshold
 
         self._policy.threshold = Threshold(value)
+
+    @property
+    def accuracy(self) -> float | None:
+        """The mean force error that is asked for, in eV/Å, or ``None``. It may be set between steps."""
+        return self._policy.schedule.accuracy
+
+    @accuracy.setter
+    def accuracy(self, value: float | None) -> None:
+        from ase_decaf.learning.schedule import checked_accuracy
+
+        self._policy.schedule.accuracy = checked_accuracy(value)
+
+    @property
+    def errors(self) -> "Errors | None":
+        """The real error of the steps that the model has answered, or ``None`` before the first check."""
+        return self._policy.ledger.errors
 
     @property
     def model(self) -> "Model":
@@ -111,7 +134,8 @@ class DECAF(Calculator):
     @property
     def last_check(self) -> tuple[np.ndarray, np.ndarray] | None:
         """``forces_std`` and the true errors, each (n_atoms,) eV/Å, before the last label was learned."""
-        return self._learner.core.last_check
+        miss = self._learner.core.last_check
+        return None if miss is None else (miss.expected, miss.lengths)
 
     def calculate(
         self,
@@ -169,11 +193,13 @@ class DECAF(Calculator):
         return changed + [key for key in state if last.info.get(key) != atoms.info.get(key)]
 
     def set(self, **options: Any) -> dict[str, Any]:
-        """Change the ``threshold``, the only option that can change."""
-        if unknown := options.keys() - {"threshold"}:
-            raise ValueError(f"only the threshold can be set, not {', '.join(sorted(unknown))}")
-        if options:
-            self.threshold = options["threshold"]
+        """Change the ``threshold`` or the ``accuracy``, the only options that can change."""
+        if unknown := options.keys() - {"threshold", "accuracy"}:
+            raise ValueError(
+                f"only the threshold and the accuracy can be set, not {', '.join(sorted(unknown))}"
+            )
+        for name, value in options.items():
+            setattr(self, name, value)
         return options
 
     def __enter__(self) -> Self:

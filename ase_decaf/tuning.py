@@ -185,33 +185,34 @@ TOTALS_MARGIN = 1.5
 """On the factors of energy and stress. Ten checks and six draws each leave them unsure by a quarter."""
 FREAK = 12.0
 """An error counts as at most this many deviations: one surprise may raise the doubt, but within bounds."""
+SURPRISE = 2.0
+"""A check is a surprise if its worst error is so many times its largest doubt."""
 FEW_CHECKS = 4.0
 """The doubt is raised by this over (1 + checks)²: five times with no check, twice with one, 3 % with ten."""
 FEW_ATOMS, FEW_ATOMS_CAP, FEW_ATOMS_POWER = 20, 1.5, 1.5
 """It is raised further by (20 / checked atoms)^1.5, the ratio at most 1.5, because a tail of 3 % cannot be
 seen in a handful of atoms. That doubles it at 20 atoms, and adds 9 % at 100."""
 
-# ---- Asking the reference
+# ---- Asking the reference. These are all the constants of the rule.
 
-THRESHOLD = 0.1
-"""eV/Å on the worst atom, where "auto" starts. The mean error of a component is about a tenth of it."""
-HEADROOM = 1.4
-"""Over the doubt that stays at a label. At this ratio, a label can remove as much variance as will stay."""
-THRESHOLD_CAP = 0.5
-"""eV/Å, above which "auto" never rises. Twice this is the force of a thermal collision."""
-CHECKS_FOR_A_FLOOR = 8
-"""With fewer, the doubt at a label mostly reflects distrust of the calibration, which labels do remove."""
-ATOMS_FOR_A_CRAWL = 300
-"""Labelled before alike labels count as a crawl. A small molecule starts so too, and is soon past it."""
-ALIKE_DISTANCE, ALIKE_FORCES = 0.12, 0.5
-"""Two labels are alike within this RMS distance in Å, or above this correlation of their forces. Either
-holds for about ten steps, the first where hydrogen sets the timestep and the second in a melt."""
-RISE = 1.25
-"""For each alike label. Seven reach the cap, and the last overshoots by little."""
-ABOVE_USUAL = 1.5
-"""The allowance falls toward this many times the doubt of an audited step. Few steps pass that."""
-STALL = (8, 10)
-"""So many unsure steps among so many in a row are a stall, if the threshold is below a workable one."""
+THRESHOLD, THRESHOLD_CAP = 0.1, 0.5
+"""eV/Å on the worst atom, between which "auto" stays. Twice the cap is the force of a thermal collision."""
+RECENT = 20
+"""The latest checks, which tell what is usual. A brief event has too few calls to become so."""
+HEADROOM = 2.0
+"""The threshold over the worst atom's error in a good check, one that only a quarter of them beat."""
+AIM = 0.006
+"""eV/Å. With n labels and an error e, a check waits (n · AIM / e)² steps more than the shortest gap."""
+SHORTEST_GAP, LONGEST_GAP = 10, 2000
+"""Steps between routine checks. Closer labels teach the same, and the longest is a twentieth of the 1 % of
+calls that a run may take."""
+RESERVE = 0.1
+"""The share of a budget that routine checks leave for alarms."""
+REACH = 10.0
+"""An accuracy is out of reach if so many times the labels would not give it."""
+
+# ---- Doubt about the energy and the stress of a solid
+
 LEVERS = (0.05, 0.5)
 """Å that turn a force into an energy and a virial for each atom. At 0.1 eV/Å they allow 5 meV an atom, and
 0.7 GPa in copper, which is about what thermal motion moves them by in a small cell."""
@@ -221,32 +222,8 @@ STILL = 0.3
 """eV/Å. The median force in a crystal under 1 % of shear is below it, and that at room temperature above."""
 RELAXED = 0.05
 """eV/Å, the usual end of a relaxation. Without symmetry, only such forces tell rest from cold dynamics."""
-DOUBT_GROWTH = {"auto": 1.04, "fixed": 1.5}
-"""In a step, as assumed for the steps that get no uncertainty of their own. Over eight steps, the worst atom
-kept within the first 99 times in 100 in melts, and over 9 in 10 in an alloy. The second is about the most."""
-LONGEST_RESPITE, RESPITE_SHARE = 11, 0.5
-"""The most such steps in a row, and their share of those since the last label, near which doubt grows fast.
-With eleven, the uncertainty adds a quarter to the cost of a run."""
-LONGEST_STEP = 0.2
-"""Å. An atom that has moved further has not done so in one step of dynamics."""
 STRESS_PROBES = 5
 """Labels on which a model without stress labels is tested for whether it knows the stress all the same."""
-FIRST_AUDITS = 0.05
-"""The share of sure steps that are tested all the same, over (1 + checks)². With no check the calibration
-is a guess, and a model that is wrongly sure would never be corrected."""
-LATER_AUDITS = 5e-4
-"""That share never falls below this, which is a twentieth of the 1 % of calls that a run may take."""
-RAISED_AUDITS = 0.8
-"""The share in a molecule while "auto" is at T is this times (1 − 0.1 / T), over the number of labels. They
-then grow as the root of the steps."""
-MOLECULAR_AUDITS = 4.0
-"""That share is raised by this times (1 − 0.1 / T), from a threshold of 0.13 on. A high one means many kinds
-of atom, which labels do cure."""
-PERIODIC_AUDITS = (15.0, 1250.0)
-"""In a periodic cell of N atoms, the share is the first times (T / 0.1 − 1)², and at most the second times
-T / 0.1 / N², over the number of labels. The labelled atoms then grow alike in cells of any size."""
-SMALL_CELL, YOUNG_LABELS = 38, 60
-"""Fewer atoms and labels count as so many there. Doubt calls often enough then, and audits would be alike."""
 
 # ---- md
 

@@ -24,7 +24,7 @@ from ase_decaf.workflows.dynamics.integrators import Integrator, Settings
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr(plots, "draw_run", lambda log, path: None)
+    monkeypatch.setattr(plots, "draw_run", lambda *_: None)
 
 
 def copper(constraint=None):

@@ -26,7 +26,7 @@ from ase_decaf.workflows.dynamics.log import read_log
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
-    monkeypatch.setattr(plots, "draw_run", lambda log, path: None)
+    monkeypatch.setattr(plots, "draw_run", lambda *_: None)
 
 
 def run(store, steps, reference=None, threshold=0.005):

@@ -126,8 +126,8 @@ def test_the_digest_reads_only_new_rows_and_equals_the_log(tmp_path, monkeypatch
     assert digest.total("reference_calls") == table[:, 10].sum() == len(digest.calls)
     assert np.allclose(digest.binned("uncertainty_eV_A")[0], np.nanmean(table[:, 7].reshape(-1, 8), axis=1))
     for step in 0, 1234, 4999:
-        assert path.read_text()[: log.trimmed_size(path, step)].endswith("\n" + rows[step])
-    path.write_text(path.read_text()[: log.trimmed_size(path, 99)])
+        assert path.read_text()[: log.trimmed_size(path, step)[0]].endswith("\n" + rows[step])
+    path.write_text(path.read_text()[: log.trimmed_size(path, 99)[0]])
     assert log.Digest.of(tmp_path).at_end("step") == 99
 
 

@@ -21,6 +21,7 @@ _COUNT = click.IntRange(min=1)
 @options.baseline
 @options.same_reference
 @options.threshold()
+@options.accuracy
 @click.option("--walkers", type=_COUNT, default=8, metavar="N", help="At least one for each structure.")
 @click.option("--steps", type=_COUNT, default=1000, metavar="N", help="That each must make without doubt.")
 @click.option("--temperature", type=float, default=300.0, metavar="K")
@@ -64,12 +65,19 @@ def command(
     failed = f" ({len(result.failed)} failed: see {store / 'failed'})" if result.failed else ""
     click.echo(f"Rounds           {result.rounds}")
     click.echo(f"Reference calls  {result.reference_calls}{failed}")
+    if result.force_error is not None:
+        click.echo(
+            f"Force error      {1e3 * result.force_error:.3g} meV/Å, on the last batch of ordinary steps"
+        )
     click.echo(f"Model            {store / MODEL} ({result.model.describe()['labels']} labels)")
     options.hint_at_baseline(starts[0], result.model)
     if result.converged:
         click.echo(f"Every walker made its {settings['steps']} steps without doubt.")
     elif result.rounds >= settings["rounds"]:
-        raise click.ClickException("walkers are still unsure: run the same command for more rounds")
+        lack = "walkers are still unsure" + (
+            ", or the accuracy is not confirmed" if settings["accuracy"] else ""
+        )
+        raise click.ClickException(f"{lack}: run the same command for more rounds")
     else:
         raise click.ClickException(
             "walkers are unsure only of structures that are labelled or that the reference fails on: "

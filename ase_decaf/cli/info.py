@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,7 @@ def command(path: str, as_json: bool, **how: str | None) -> None:
     else:
         facts = describe_file(path, reading.given_elements(), **how)
     if as_json:
-        click.echo(json.dumps(facts, indent=2))
+        click.echo(json.dumps(facts, indent=2, default=asdict))
     else:
         _print(_for_reading(facts) if "left_out" in facts else facts, "")
     if "problem" in facts:
@@ -83,7 +84,7 @@ def _describe_store(path: Path) -> dict[str, Any]:
     from ase_decaf.learning import store
     from ase_decaf.model import Model
     from ase_decaf.references.identity import describe
-    from ase_decaf.workflows.dynamics import journal, log
+    from ase_decaf.workflows.dynamics import account, journal, log
 
     labels, header = store.read_labels(path), store.read_header(path)
     facts: dict[str, Any] = {
@@ -99,6 +100,8 @@ def _describe_store(path: Path) -> dict[str, Any]:
     if (path / log.LOG).exists() and (path / journal.SETTINGS).exists():
         steps = int(log.Digest.of(path).at_end("step"))
         facts["md"] = {"steps": steps} | json.loads((path / journal.SETTINGS).read_bytes())
+        if (errors := account.read_ledger(path).errors) is not None:
+            facts["md"]["errors"] = errors
     try:
         facts["model"] = Model.load(path / store.MODEL).describe() if (path / store.MODEL).exists() else None
     except ValueError as error:

@@ -1,6 +1,7 @@
 """``ase-decaf md``."""
 
 from pathlib import Path
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 @options.charge
 @options.spin
 @options.threshold()
+@options.accuracy
+@click.option("--max-calls", type=int, metavar="N", help="Spread so many reference calls over the run.")
 @options.model
 @options.baseline
 @options.same_reference
@@ -70,6 +73,7 @@ def command(
     charge: int | None,
     spin: int | None,
     threshold: "Setting",
+    accuracy: float | None,
     model: Path | None,
     baseline: str | None,
     same_reference: bool,
@@ -100,6 +104,7 @@ def command(
             model=model,
             store=learning,
             threshold=threshold,
+            accuracy=accuracy,
             baseline=baseline,
             same_reference=same_reference,
         ) as calc,
@@ -121,6 +126,10 @@ def command(
     if received and result.steps < settings["steps"]:
         click.echo(f"Stopped at step {result.steps}. Run the same command to resume.", err=True)
         raise click.exceptions.Exit(128 + received[0])
+    if result.out_of_calls:
+        raise click.ClickException(
+            f"out of reference calls at step {result.steps}: raise --max-calls to resume"
+        )
 
 
 def _summarise(result: "MDResult", calls_now: int) -> None:
@@ -137,6 +146,8 @@ def _summarise(result: "MDResult", calls_now: int) -> None:
         low, high = min(digest.binned("threshold_eV_A")[1]), max(digest.binned("threshold_eV_A")[2])
         span = f" at the end, between {low:g} and {high:g} on the way" if high > low else ""
         click.echo(f"Threshold        {digest.at_end('threshold_eV_A'):g} eV/Å{span}")
+    if result.errors is not None:
+        click.echo(fill(str(result.errors), 100, initial_indent=f"{'Error':17}", subsequent_indent=" " * 17))
     click.echo(f"Time             {_duration(result.seconds)}")
     if result.seconds_saved is None:
         click.echo("Time saved       not known: no reference call was timed")

@@ -61,6 +61,12 @@ same_reference = click.option(
     is_flag=True,
     help="Vouch that the reference has the labels' level of theory, although its settings differ.",
 )
+accuracy = click.option(
+    "--accuracy",
+    type=float,
+    metavar="EV/Å",
+    help="Call the reference until the mean force error is this low, such as 0.01.",
+)
 
 
 def threshold(above: str = "the reference is asked") -> Decorator:
@@ -130,6 +136,7 @@ def open_calculator(
     threshold: "Setting" = "auto",
     baseline: str | None = None,
     same_reference: bool = False,
+    accuracy: float | None = None,
 ) -> Iterator["DECAF"]:
     """The calculator that the shared options describe. Afterwards the store is free and the codes closed."""
     if reference is None and model is None:
@@ -146,5 +153,12 @@ def open_calculator(
             made[role] = make(spec, atoms, store and store / role)
             stack.callback(close, made[role])
         yield stack.enter_context(
-            DECAF(model, threshold=threshold, store=store, same_reference=same_reference, **made)
+            DECAF(
+                model,
+                threshold=threshold,
+                store=store,
+                same_reference=same_reference,
+                accuracy=accuracy,
+                **made,
+            )
         )

@@ -2,7 +2,6 @@
 
 import logging
 import warnings
-from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
@@ -10,11 +9,11 @@ from types import FrameType
 import numpy as np
 from ase import Atoms
 
-from ase_decaf import tuning
 from ase_decaf.learning.learner import Learner
-from ase_decaf.learning.respite import Respite
+from ase_decaf.learning.ledger import Ledger
+from ase_decaf.learning.schedule import BudgetSpent, Schedule
 from ase_decaf.learning.stencil import Displacement, Trail, running_displacement
-from ase_decaf.learning.threshold import Doubt, Threshold, advised, explain_floor, raised_audits, workable
+from ase_decaf.learning.threshold import Doubt, Threshold
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.provenance import Origin
@@ -31,17 +30,16 @@ class Policy:
     1. With no reference, or while ``frozen``, the model answers.
     2. A finite difference made by ASE is answered by whichever answered its centre.
     3. A structure that has been labelled is answered from its label.
-    4. The reference is asked about a new element or property, for an audit, when the baseline fails, and
-       when the model is unsure. In a ``respite``, its uncertainty is that of a few steps before.
-    5. Otherwise the model answers.
+    4. The reference is asked if the model cannot answer: for a new element, or where the baseline fails.
+    5. It is asked in an alarm, when the doubt passes the ``threshold``.
+    6. It is asked in a routine check, when the ``schedule`` says so.
+    7. Otherwise the model answers.
     """
 
-    def __init__(self, learner: Learner, threshold: Threshold, uncertainty: bool) -> None:
-        self.learner, self.threshold, self.frozen = learner, threshold, False
-        self._uncertainty, self._trail, self.respite = uncertainty, Trail(), Respite()
-        self._warned = self._warned_of_mixing = self._warned_of_rise = self._warned_of_stall = False
-        self._unsure: deque[bool] = deque(maxlen=tuning.STALL[1])  # for each of the latest steps
-        self._watched = 0.0  # the threshold at the last of those
+    def __init__(self, learner: Learner, threshold: Threshold, schedule: Schedule, uncertainty: bool) -> None:
+        self.learner, self.threshold, self.schedule, self.ledger = learner, threshold, schedule, Ledger()
+        self.frozen, self._uncertainty, self._trail = False, uncertainty, Trail()
+        self._warned: set[str] = set()
         self._held: tuple[FrameType, bool] | None = None  # a job of ASE's, and whether the reference has it
 
     @property
@@ -68,52 +66,50 @@ class Policy:
             return self._answer_displaced(displacement, atoms, dipole)
         self._held = None
         self.learner.check(atoms)
-        key = structure_key(atoms)
+        key, core = structure_key(atoms), self.learner.core
         if self.learner.recall(key) is not None:
             return self.ask(atoms)
-        if not self.learner.core.knows_forces(atoms):
+        if not core.knows_forces(atoms):
             return self.ask(atoms, "the model has no forces for one of these elements")
         if self._could_teach_stress(atoms):
             return self.ask(atoms, "the model's labels do not determine the stress")
-        if self.is_audit(key):
-            return self.ask(atoms, "an audit, whatever the model's uncertainty")
-        core, threshold = self.learner.core, self.threshold
-        spared = self.respite.spares(atoms, (len(core.labels.all), threshold.in_force(core)))
         try:
-            results = self._from_model(atoms, dipole, not spared)
+            results = self._from_model(atoms, dipole)
         except BaselineFailed as error:
             return self.ask(atoms, str(error))
-        if spared:
-            self.respite.complete(results)
-        elif self.respite.applies and "forces_std" in results:
-            self.respite.grant(results, threshold.nearness(core, atoms, results), not threshold.is_auto)
-        doubt = None if spared else self._doubt(atoms, results)
-        self._watch_floor(doubt)
+        doubt = self._doubt(atoms, results)
         if doubt and (doubt.about == "forces" or not displacement):  # A Hessian needs only the forces.
-            return self.ask(atoms, doubt.reason)
+            return self._learn_from(atoms, doubt.reason, routine=False)
+        if self.schedule.is_due(core, self.ledger, self.threshold.least, key):
+            return self._learn_from(atoms, "a routine check, whatever the model's uncertainty", routine=True)
+        self.ledger.add_step(results["forces_std"])
         self._note(atoms, from_reference=False)
         return results
 
-    def ask(self, atoms: Atoms, why: str = "it was requested") -> Results:
+    def ask(self, atoms: Atoms, why: str = "it was requested", routine: bool = False) -> Results:
         """The reference's results, however sure the model is."""
-        self.respite = Respite()
+        ledger, core, budget = self.ledger, self.learner.core, self.schedule.budget
+        key = structure_key(atoms)
+        is_new = self.learner.recall(key) is None
+        if is_new and budget and ledger.spent >= budget.calls:
+            raise BudgetSpent(why)
         results = self._from_reference(atoms, why)
+        if is_new or self._is_unrecorded(key):
+            ledger.add_call(len(core.labels.all), routine, core.last_check)
+            self._warn("accuracy", self.schedule.review(ledger))
         self._note(atoms, from_reference=True)
         return results
 
-    def is_audit(self, key: bytes) -> bool:
-        """Whether to test the model on the structure with this key, however sure it is.
+    def _learn_from(self, atoms: Atoms, why: str, routine: bool) -> Results:
+        """``ask``, and say so if what the labels show calls for a change of settings."""
+        results = self.ask(atoms, why, routine)
+        self._warn("threshold", self.threshold.advice(self.learner.core, self.ledger))
+        return results
 
-        The key stands in for a random number, so that a rerun audits the same steps. A user who raises the
-        threshold wants fewer calls, and gets fewer audits in proportion. A threshold that has risen by itself
-        gets more, since only labels can bring it down.
-        """
-        core = self.learner.core
-        share = max(tuning.FIRST_AUDITS / (1 + len(core.calibration.checks)) ** 2, tuning.LATER_AUDITS)
-        share *= tuning.THRESHOLD / max(self.threshold.least, tuning.THRESHOLD)
-        if (threshold := self.threshold.in_force(core)) > self.threshold.least:
-            share = max(share, raised_audits(core, threshold / self.threshold.least))
-        return int.from_bytes(key[:4], "little") < share * 2**32
+    def _is_unrecorded(self, key: bytes) -> bool:
+        """Whether this is the last label, from a run that was killed before its ledger had the call."""
+        labels, calls = self.learner.core.labels.all, self.ledger.calls
+        return len(labels) > (calls[-1].labels if calls else 0) and structure_key(labels[-1].atoms) == key
 
     def _could_teach_stress(self, atoms: Atoms) -> bool:
         """Whether the labels so far, which came from files, lack a stress that the reference would give."""
@@ -125,33 +121,8 @@ class Policy:
     def _doubt(self, atoms: Atoms, results: Results) -> Doubt | None:
         return self.threshold.doubt(self.learner.core, atoms, results, self.can_ask)
 
-    def _watch_floor(self, doubt: Doubt | None) -> None:
-        """Say once that the threshold has risen, and once that labels no longer help."""
-        core, setting = self.learner.core, self.threshold
-        threshold = setting.in_force(core)
-        if threshold > self._watched:  # The calls so far say nothing of a higher threshold.
-            self._unsure.clear()
-        self._watched = threshold
-        self._unsure.append(doubt is not None and doubt.about == "forces")
-        if threshold > setting.least and not self._warned_of_rise:
-            self._warned_of_rise = True
-            warnings.warn(
-                f"the threshold has risen from {setting.least:g} to {threshold:g} eV/Å, because "
-                f"{explain_floor(core)}. It falls again as the model improves, and never passes "
-                f"{tuning.THRESHOLD_CAP:g}. Give a number to keep it fixed",
-                stacklevel=_CALLER,
-            )
-        stalled = sum(self._unsure) >= tuning.STALL[0] and 0 < threshold < workable(core)
-        if stalled and not self._warned_of_stall:
-            self._warned_of_stall = True
-            warnings.warn(
-                f"nearly every step is a reference call at a threshold of {threshold:g} eV/Å, because "
-                f"{explain_floor(core)}. A threshold of {advised(core):g} would work",
-                stacklevel=_CALLER,
-            )
-
-    def _from_model(self, atoms: Atoms, dipole: bool, uncertainty: bool = True) -> Results:
-        results = self.learner.predict(atoms, self._uncertainty and uncertainty, dipole)
+    def _from_model(self, atoms: Atoms, dipole: bool) -> Results:
+        results = self.learner.predict(atoms, self._uncertainty, dipole)
         results["from_reference"] = False
         return results
 
@@ -169,7 +140,7 @@ class Policy:
 
     def _answer_alone(self, atoms: Atoms, dipole: bool) -> Results:
         results = self._from_model(atoms, dipole)
-        if self.frozen or self._warned:
+        if self.frozen or "unchecked" in self._warned:
             return results
         try:
             labels, spin = self.learner.core.labels, known_spin(atoms)
@@ -178,9 +149,9 @@ class Policy:
             elif spin is not None:
                 labels.check(labels.with_known_charge(atoms), Origin(spin=spin))
         except ValueError as error:
-            self._warn(str(error))
+            self._warn("unchecked", str(error))
         if doubt := self._doubt(atoms, results):
-            self._warn(f"{doubt.reason}, and there is no reference to ask")
+            self._warn("unchecked", f"{doubt.reason}, and there is no reference to ask")
         return results
 
     def _answer_displaced(self, displacement: Displacement, atoms: Atoms, dipole: bool) -> Results:
@@ -191,8 +162,9 @@ class Policy:
         results = self._from_model(atoms, dipole)
         if (doubt := self._doubt(atoms, results)) and doubt.about == "forces":
             self._warn(
+                "unchecked",
                 f"{doubt.reason}, but the model is held still during finite differences: "
-                "see ase_decaf.workflows.vib"
+                "see ase_decaf.workflows.vib",
             )
         return results
 
@@ -223,16 +195,15 @@ class Policy:
 
     def _note(self, atoms: Atoms, from_reference: bool) -> None:
         self._trail.add(atoms, from_reference)
-        if not self._warned_of_mixing and self._trail.has_mixed():
-            self._warned_of_mixing = True
-            warnings.warn(
+        if "mixing" not in self._warned and self._trail.has_mixed():
+            self._warn(
+                "mixing",
                 "these structures look like finite differences, and the reference answered some and the "
                 "model others: hold it still in `with calc.frozen():`, or use ase_decaf.workflows.vib",
-                stacklevel=2,
             )
 
-    def _warn(self, message: str) -> None:
-        """Warn once in the life of the calculator."""
-        if not self._warned:
-            self._warned = True
+    def _warn(self, topic: str, message: str | None) -> None:
+        """Warn once of each topic in the life of the calculator."""
+        if message and topic not in self._warned:
+            self._warned.add(topic)
             warnings.warn(message, stacklevel=_CALLER)

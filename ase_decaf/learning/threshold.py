@@ -1,4 +1,4 @@
-"""How much doubt is too much, in the forces, the energy and the stress."""
+"""The alarm: how much doubt is too much, in the forces, the energy and the stress."""
 
 from numbers import Real
 from typing import Literal, NamedTuple
@@ -7,19 +7,18 @@ import numpy as np
 from ase import Atoms, units
 
 from ase_decaf import tuning
+from ase_decaf.learning.ledger import Ledger
 from ase_decaf.model.core import Core
 from ase_decaf.structures.results import Results
 from ase_decaf.structures.state import is_moving
 
 Setting = float | Literal["auto"]
-About = Literal["forces", "energy", "stress"]
-_TOTALS: tuple[About, ...] = ("energy", "stress")
 
 
 class Doubt(NamedTuple):
     """Why a prediction should not be trusted."""
 
-    about: About
+    about: Literal["forces", "energy", "stress"]
     reason: str
 
 
@@ -37,86 +36,54 @@ class Threshold:
 
     def in_force(self, core: Core) -> float:
         """In eV/Å, for this model."""
-        return min(max(self.least, workable(core)), tuning.THRESHOLD_CAP) if self.is_auto else self.least
+        return min(max(self.least, _workable(core)), tuning.THRESHOLD_CAP) if self.is_auto else self.least
 
     def doubt(self, core: Core, atoms: Atoms, results: Results, can_ask: bool) -> Doubt | None:
         """What is wrong with these results, if anything. Only doubt that a label can remove counts."""
-        for about, (found, allowed) in self._weigh(core, atoms, results, can_ask).items():
-            if found > allowed:
-                return Doubt(about, _reason(about, allowed, atoms, results))
+        threshold = self.in_force(core)
+        if "forces_std" in results and (std := results["forces_std"].max()) > threshold:
+            return Doubt("forces", f"forces_std is {std:.3g} eV/Å, above the threshold of {threshold:g}")
+        if "removable" not in results or not atoms.pbc.any():  # In a molecule, the forces tell all.
+            return None
+        found, allowed = results["removable"], threshold * np.array(tuning.LEVERS)
+        energy, stress = results["energy_std"] / len(atoms), np.max(results.get("stress_std", 0.0))
+        if can_ask and "forces" in results and _is_new_and_still(core, atoms, results["forces"]):
+            found = np.array([energy, stress * atoms.cell.volume / len(atoms)])
+            allowed = self.least * np.array(tuning.STILL_LEVERS)
+        if "energy" in core.labels.properties and found[0] > allowed[0]:
+            return Doubt("energy", f"energy_std is {1e3 * energy:.3g} meV an atom")
+        if "stress" in core.labels.properties and found[1] > allowed[1]:
+            return Doubt("stress", f"stress_std is {stress / units.GPa:.3g} GPa")
         return None
 
-    def nearness(self, core: Core, atoms: Atoms, results: Results) -> float:
-        """The largest share that a doubt has of what it is allowed, up to 1."""
-        weighed = self._weigh(core, atoms, results, True).values()
-        return float(max(found / allowed if found < allowed else 1.0 for found, allowed in weighed))
-
-    def _weigh(
-        self, core: Core, atoms: Atoms, results: Results, can_ask: bool
-    ) -> dict[About, tuple[float, float]]:
-        """Each doubt that counts, beside what it is allowed."""
-        threshold, weighed = self.in_force(core), dict[About, tuple[float, float]]()
-        if "forces_std" in results:
-            weighed["forces"] = results["forces_std"].max(), threshold
-        if "removable" not in results or not atoms.pbc.any():  # In a molecule, the forces tell all.
-            return weighed
-        found, allowed = results["removable"], threshold * np.array(tuning.LEVERS)
-        if can_ask and "forces" in results and _is_new_and_still(core, atoms, results["forces"]):
-            virial = np.max(results.get("stress_std", 0.0)) * atoms.cell.volume
-            found = np.array([results["energy_std"], virial]) / len(atoms)
-            allowed = self.least * np.array(tuning.STILL_LEVERS)
-        for i, about in enumerate(_TOTALS):
-            if about in core.labels.properties:
-                weighed[about] = found[i], allowed[i]
-        return weighed
+    def advice(self, core: Core, ledger: Ledger) -> str | None:
+        """What the user should change, if nearly every step is a call, or noise has raised the threshold."""
+        latest, threshold = ledger.calls[-tuning.RECENT // 2 :], self.in_force(core)
+        if len(latest) < tuning.RECENT // 2:
+            return None
+        noise = _noise(core)
+        is_noisy = noise > core.calibration.usual_error
+        cause = f"the reference's forces have a noise of about {noise:.2g} eV/Å, which a finer grid may cure"
+        if sum(call.steps for call in latest) < len(latest) and 0 < threshold < _workable(core):
+            return (
+                f"nearly every step is a reference call at a threshold of {threshold:g} eV/Å, because "
+                f"{cause if is_noisy else 'the model cannot yet follow these structures so closely'}. "
+                f"A threshold of {_workable(core):g} would work"
+            )
+        if is_noisy and threshold > self.least:
+            return f"the threshold has risen from {self.least:g} to {threshold:g} eV/Å, because {cause}"
+        return None
 
 
-def workable(core: Core) -> float:
-    """The lowest threshold, to two digits, at which labels lie apart and have something to remove."""
-    return float(f"{max(tuning.HEADROOM * core.least_std, core.allowance):.2g}")
+def _workable(core: Core) -> float:
+    """The lowest threshold, to two digits, that an ordinary step stays under."""
+    return float(f"{tuning.HEADROOM * core.calibration.usual_worst:.2g}")
 
 
-def advised(core: Core) -> float:
-    """A fixed threshold that ends a stall. Alike labels do not show how much is needed, only that more is."""
-    return max(workable(core), tuning.THRESHOLD_CAP) if _is_crawling(core) else workable(core)
-
-
-def raised_audits(core: Core, rise: float) -> float:
-    """The share of steps to audit while the threshold is ``rise`` times its least."""
-    atoms, n_labels = core.labels.all[-1].atoms, len(core.labels.distinct)
-    if not atoms.pbc.any():
-        risen = 1 - 1 / rise
-        return max(tuning.MOLECULAR_AUDITS * risen, 1.0) * tuning.RAISED_AUDITS * risen / n_labels
-    by_size = tuning.PERIODIC_AUDITS[1] / max(len(atoms), tuning.SMALL_CELL) ** 2
-    return min(tuning.PERIODIC_AUDITS[0] * (rise - 1) ** 2, by_size * rise) / max(
-        n_labels, tuning.YOUNG_LABELS
-    )
-
-
-def explain_floor(core: Core) -> str:
-    """What keeps the uncertainty up. True forces sum to zero, so what a label's sum to is noise."""
-    forces = [x.values["forces"] for x in core.labels.distinct[-tuning.CHECKS_KEPT :] if "forces" in x.values]
-    noise = np.median([np.linalg.norm(each.sum(axis=0)) / np.sqrt(len(each)) for each in forces])
-    if noise > workable(core) / core.calibration.distrust / 4:
-        return f"the reference's forces have a noise of about {noise:.2g} eV/Å, which a finer grid may cure"
-    if _is_crawling(core):
-        return "the model is unsure again so soon after each label that the labels are nearly alike"
-    return (
-        f"forces_std stays at {core.least_std:.2g} eV/Å even on a label: the reference is noisy, or has "
-        "effects that the model cannot follow"
-    )
-
-
-def _reason(about: About, allowed: float, atoms: Atoms, results: Results) -> str:
-    if about == "energy":
-        return f"energy_std is {1e3 * results['energy_std'] / len(atoms):.3g} meV an atom"
-    if about == "stress":
-        return f"stress_std is {np.max(results.get('stress_std', 0.0)) / units.GPa:.3g} GPa"
-    return f"forces_std is {results['forces_std'].max():.3g} eV/Å, above the threshold of {allowed:g}"
-
-
-def _is_crawling(core: Core) -> bool:
-    return core.allowance > tuning.HEADROOM * core.least_std
+def _noise(core: Core) -> float:
+    """In eV/Å on an atom. True forces sum to zero, so what a label's sum to is noise."""
+    forces = [x.values["forces"] for x in core.labels.distinct[-tuning.RECENT :] if "forces" in x.values]
+    return float(np.median([np.linalg.norm(each.sum(axis=0)) / np.sqrt(len(each)) for each in forces]))
 
 
 def _is_new_and_still(core: Core, atoms: Atoms, forces: np.ndarray) -> bool:

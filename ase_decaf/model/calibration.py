@@ -1,14 +1,16 @@
 """From a posterior's deviations to the errors to expect.
 
-    forces_std = scale[element] · √((factor · deviation)² + floor²)
+    forces_std = surprise · scale[element] · √((factor · deviation)² + floor²)
 
 Each label is predicted before it is learned, which is a free test. Factor and floor are the most likely
 ones given the latest such checks, and are raised while those are few or hold few atoms. The floor is for
 what the basis cannot fit: a model with more weights than labelled numbers reproduces them all, and so
 sees none of it. The scale is for an element whose errors the others would hide, such as an adsorbate's.
-The energy and the stress each have one factor.
+One check moves those little, so a check that finds the model far too sure also sets the surprise, which
+later checks wear down. The energy and the stress each have one factor.
 """
 
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -45,12 +47,33 @@ class Check(NamedTuple):
         return check
 
 
+class Miss(NamedTuple):
+    """How wrong the prediction of a label was, just before it was learned."""
+
+    expected: np.ndarray  # (n_atoms,) eV/Å: ``forces_std``
+    forces: np.ndarray  # (n_atoms, 3) eV/Å
+    energy: float  # eV an atom, without its sign; NaN if it was not predicted
+
+    @classmethod
+    def of_prediction(cls, results: Results, label: Label) -> Self:
+        """From calibrated results."""
+        energy = float(abs(results.get("energy", np.nan) - label.values.get("energy", np.nan))) / len(
+            label.atoms
+        )
+        return cls(results["forces_std"], results["forces"] - label.values["forces"], energy)
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Of each atom's force error."""
+        return np.linalg.norm(self.forces, axis=1)
+
+
 class Calibration:
     """``scales`` is by atomic number, and ``totals`` holds the factors of the energy and the stress."""
 
-    def __init__(self, checks: list[Check]) -> None:
+    def __init__(self, checks: list[Check], surprise: float = 1.0) -> None:
         self.checks = checks = checks[-tuning.CHECKS_KEPT :]
-        self.distrust, self.scales = _distrust(checks), np.ones(len(chemical_symbols))
+        distrust, self.scales = _distrust(checks), np.ones(len(chemical_symbols))
         factor, floor, totals = 1.0, 0.0, np.ones(2)
         if checks:
             sizes, by_age = [check.atoms.shape[1] for check in checks], _age_weights(len(checks))
@@ -65,8 +88,8 @@ class Calibration:
                 self.scales[z] = _scale(ratios[numbers == z], weights[numbers == z])
             found = np.array([check.totals for check in checks])
             totals = np.array([_total_factor(found[:, q], by_age, factor) for q in range(2)])
-        self.factor, self.floor = self.distrust * factor, self.distrust * floor
-        self.totals = self.distrust * totals
+        self.factor, self.floor, self.totals = (distrust * x for x in (factor, floor, totals))
+        self.surprise = surprise
 
     @classmethod
     def of_fit(cls, left_out: list[Check]) -> "Calibration":
@@ -82,9 +105,24 @@ class Calibration:
                 totals[q] = 1.0, tuning.FLATTERY * np.sqrt(np.mean(ratios**2))
         return cls([Check(_sample(part), totals) for part in np.array_split(pooled, len(left_out), axis=1)])
 
+    @cached_property
+    def usual_error(self) -> float:
+        """eV/Å in a force component, in the recent checks, or in the last if that was worse."""
+        errors = [check.atoms[1].mean() / 2 for check in self.checks[-tuning.RECENT :]]  # half the length
+        return float(max(np.median(errors), errors[-1], tuning.NEGLIGIBLE_ERROR)) if errors else np.inf
+
+    @cached_property
+    def usual_worst(self) -> float:
+        """eV/Å on the worst atom in the recent checks, or 0 until there are four.
+
+        It is their lower quartile, because alarms, which pick the worst steps, may be most of them.
+        """
+        worst = sorted(check.atoms[1].max() for check in self.checks[-tuning.RECENT :])
+        return float(worst[len(worst) // 4 - 1]) if len(worst) >= 4 else 0.0
+
     def __call__(self, deviation: np.ndarray | float, numbers: np.ndarray) -> np.ndarray:
         """The expected force error of atoms of these elements, in eV/Å."""
-        return self.scales[numbers] * np.hypot(self.factor * deviation, self.floor)
+        return self.surprise * self.scales[numbers] * np.hypot(self.factor * deviation, self.floor)
 
     def apply(self, results: Results, numbers: np.ndarray) -> None:
         """Calibrate a regressor's results in place."""
@@ -99,22 +137,30 @@ class Calibration:
             results["stress_std"] = self.totals[1] * results["stress_std"]
 
     def extended(self, check: Check) -> "Calibration":
-        """With one more check."""
-        return Calibration([*self.checks, Check(_sample(check.atoms), check.totals)])
+        """With one more check. If it is a surprise even then, the doubt rises until it is none."""
+        new = Calibration([*self.checks, Check(_sample(check.atoms), check.totals)])
+        deviation, error, numbers = check.atoms
+        ratio = error.max() / (new(deviation, numbers.astype(int)).max() + tuning.NEGLIGIBLE_ERROR)
+        new.surprise = float(np.sqrt(self.surprise))
+        if ratio > tuning.SURPRISE:
+            new.surprise = float(np.clip(ratio, new.surprise, tuning.FREAK))
+        return new
 
     def state(self) -> dict[str, np.ndarray]:
-        """The checks, from which all else follows."""
+        """The checks and the surprise, from which all else follows."""
         return {
             "sizes": np.array([check.atoms.shape[1] for check in self.checks], int),
             "atoms": np.hstack([np.zeros((3, 0)), *(check.atoms for check in self.checks)]),
             "totals": np.array([check.totals for check in self.checks]).reshape(-1, 2, 2),
+            "surprise": np.array(self.surprise),
         }
 
     @classmethod
     def restore(cls, arrays: dict[str, np.ndarray]) -> "Calibration":
         """Undo ``state``."""
         parts = np.split(arrays["atoms"], np.cumsum(arrays["sizes"]), axis=1)[:-1]
-        return cls([Check(*pair) for pair in zip(parts, arrays["totals"], strict=True)])
+        checks = [Check(*pair) for pair in zip(parts, arrays["totals"], strict=True)]
+        return cls(checks, float(arrays["surprise"]))
 
 
 def _sample(atoms: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ from ase.data import chemical_symbols
 from ase_decaf import tuning
 from ase_decaf.fingerprint.fingerprint import Fingerprint, density_of
 from ase_decaf.model.baseline import Baseline
-from ase_decaf.model.calibration import Calibration, Check
+from ase_decaf.model.calibration import Calibration, Check, Miss
 from ase_decaf.model.formats.archive import FORMAT, prefixed, under
 from ase_decaf.model.formats.upgrades import State
 from ase_decaf.model.paper.regressor import ExactRegressor
@@ -20,7 +20,6 @@ from ase_decaf.model.regressor import Regressor
 from ase_decaf.model.samples import spaced
 from ase_decaf.model.scene import Scene
 from ase_decaf.model.sparse import SparseRegressor
-from ase_decaf.model.stride import next_allowance
 from ase_decaf.references.specs import built_in
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.label_set import LabelSet
@@ -40,34 +39,31 @@ class Core:
         self.baseline: str | None = None
         self._own_baseline = Baseline(None)
         self.labels, self.calibration, self.regressor = LabelSet(), Calibration([]), self._new_regressor()
-        self.allowance = 0.0  # See ``stride``.
-        self.last_check: tuple[np.ndarray, np.ndarray] | None = None
-        """``forces_std`` and the true errors just before the last label was learned."""
+        self.last_check: Miss | None = None
 
     def fit(self, labels: LabelSet, progress: Progress) -> None:
         """Forget what was learned, and fit to these labels. If that fails, nothing changes."""
         regressor = self._new_regressor()
         regressor.fit(labels.distinct, progress)
         calibration = Calibration.of_fit(regressor.left_out(labels.distinct))
-        self.labels, self.regressor, self.allowance = labels, regressor, 0.0
+        self.labels, self.regressor = labels, regressor
         self._calibrate(calibration)
 
     def learn(self, label: Label) -> None:
         """Test the model on a label, and then absorb it. If that fails, nothing changes."""
         self.labels.check(label.atoms, label.origin)
-        calibration, check = self.calibration, None
+        calibration, miss = self.calibration, None
         if self.labels.is_new(label):
             if label.count("forces") == 3 * len(label.atoms) and self.knows_forces(label.atoms):
-                found = Check.of_prediction(self.regressor.predict(label.atoms, True, False), label)
-                check = calibration(found.atoms[0], label.atoms.numbers), found.atoms[1]
-                calibration = calibration.extended(found)
+                results = self.regressor.predict(label.atoms, True, False)
+                calibration = calibration.extended(Check.of_prediction(results, label))
+                self.calibration.apply(results, label.atoms.numbers)
+                miss = Miss.of_prediction(results, label)
                 message = "The worst force error was %.3g eV/Å, and %.3g was expected"
-                _log.info(message, check[1].max(), check[0].max())
+                _log.info(message, miss.lengths.max(), miss.expected.max())
             self.regressor.update([*self.labels.distinct, label])
         self.labels.append(label)
-        self.last_check = check
-        if check is not None:
-            self.allowance = next_allowance(self.allowance, self.labels.distinct, float(check[0].max()))
+        self.last_check = miss
         self._calibrate(calibration)
 
     def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
@@ -91,14 +87,6 @@ class Core:
         if self.baseline is not None or not isinstance(self.regressor, SparseRegressor):
             return None
         return self.regressor.on_scene(Scene(self.regressor.surface.descriptor, atoms), False)["stresses"]
-
-    @cached_property
-    def least_std(self) -> float:
-        """eV/Å: the ``forces_std`` that the hardest element keeps even at a label, or 0 if not known."""
-        if len(self.calibration.checks) < tuning.CHECKS_FOR_A_FLOOR:
-            return 0.0
-        noise = np.sqrt(3 * self.regressor.noises.get("forces", 0.0))
-        return float(self.calibration(noise, np.array(sorted(self.labels.force_numbers))).max())
 
     @cached_property
     def stress_problem(self) -> str | None:
@@ -143,7 +131,6 @@ class Core:
             "forces": self.forces,
             "baseline": self.baseline,
             "labels": labels,
-            "allowance": self.allowance,
             "regressor": regressor,
         }
         arrays = prefixed("regressor/", of_regressor) | prefixed("labels/", of_labels)
@@ -152,7 +139,7 @@ class Core:
     def restore(self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
         """Undo ``state``."""
         self.labels = LabelSet.restore(header["labels"], under("labels/", arrays))
-        self.baseline, self.allowance = header["baseline"], float(header["allowance"])
+        self.baseline = header["baseline"]
         self.calibration = Calibration.restore(under("checks/", arrays))
         self.regressor.restore(header["regressor"], under("regressor/", arrays), self.labels.distinct)
 
@@ -161,8 +148,7 @@ class Core:
             message = "Calibration from %d checks: factor %.3g, floor %.3g eV/Å"
             _log.info(message, len(calibration.checks), calibration.factor, calibration.floor)
         self.calibration = calibration
-        for name in "least_std", "stress_problem":
-            vars(self).pop(name, None)
+        vars(self).pop("stress_problem", None)
 
     def _new_regressor(self) -> Regressor:
         if self.fingerprint.frames == "minisum":

@@ -31,14 +31,18 @@ class Novelty:
             sample = spaced(structures, affordable(structures, tuning.SURVEY))
             sample += spaced(formulas, tuning.SURVEY["most"])
             for atoms in sample + rattled(structures, tuning.SURVEY["fewest"], np.random.default_rng(3)):
-                novelty.include(surface, atoms)
+                novelty.include(atoms.numbers, distances_of(surface, atoms))
         return novelty
 
-    def include(self, surface: Head, atoms: Atoms) -> None:
-        """Let the atoms of a structure count as familiar."""
-        distances = surface.predict(Scene(surface.descriptor, atoms), True)["novelty"]
-        np.maximum.at(self.usual, atoms.numbers, tuning.NOVELTY_MARGIN * distances)
+    def include(self, numbers: np.ndarray, distances: np.ndarray) -> None:
+        """Let atoms that lie so far out count as familiar."""
+        np.maximum.at(self.usual, numbers, tuning.NOVELTY_MARGIN * distances)
 
     def std(self, numbers: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """The force uncertainty, (n_atoms,) eV/Å, of atoms that lie so far out. It is 0 for familiar ones."""
         return tuning.NOVELTY_STD * np.maximum(distances / self.usual[numbers] - 1, 0.0)
+
+
+def distances_of(surface: Head, atoms: Atoms) -> np.ndarray:
+    """(n_atoms,): how far each atom lies from the inducing points."""
+    return surface.predict(Scene(surface.descriptor, atoms), True)["novelty"]

@@ -26,7 +26,7 @@ from ase_decaf.model.inference.evidence import Variances
 from ase_decaf.model.inference.posterior import Posterior
 from ase_decaf.model.inference.sizes import check_memory, n_points
 from ase_decaf.model.inference.training import train
-from ase_decaf.model.novelty import Novelty
+from ase_decaf.model.novelty import Novelty, distances_of
 from ase_decaf.model.packing import Packing, roomy_cutoff
 from ase_decaf.model.part import Survey
 from ase_decaf.model.samples import affordable, spaced
@@ -85,10 +85,16 @@ class SparseRegressor:
     def update(self, labels: Sequence[Label]) -> None:
         """Absorb ``labels[-1]`` by a low-rank update, or rebuild when that is due."""
         label, growth = labels[-1], len(labels) / max(self._n_built, 0.5)
+        on_surface = bool(self._labels_for("surface", [label]))
         if growth >= tuning.REBUILD_GROWTH:
             reason: str | None = f"the labels have grown from {self._n_built} to {len(labels)}"
-        else:
-            reason = self._lack(label, labels[: self._n_built])
+        elif (reason := self._lack(label, labels[: self._n_built])) is None and on_surface:
+            distances = distances_of(self.surface, label.atoms)
+            if (
+                growth >= tuning.LEAST_REBUILD_GROWTH
+                and self._novelty.std(label.atoms.numbers, distances).any()
+            ):
+                reason = "the label has an atom unlike those that the basis was drawn from"
         if reason is None:
             self._resume(labels[:-1])
             try:
@@ -98,8 +104,8 @@ class SparseRegressor:
                 raise
             if misfit < tuning.REBUILD_MISFIT or growth < tuning.LEAST_REBUILD_GROWTH:
                 self._publish()
-                if self._labels_for("surface", [label]):
-                    self._novelty.include(self.heads["surface"], label.atoms)
+                if on_surface:
+                    self._novelty.include(label.atoms.numbers, distances)
                 return
             reason = f"an update left the new label off by {misfit:.1f} times the noise"
         _log.info("Rebuilding the model: %s", reason)

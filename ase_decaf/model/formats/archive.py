@@ -11,7 +11,7 @@ import numpy as np
 
 from ase_decaf.support.disk import replacing
 
-FORMAT = 2
+FORMAT = 3
 _HEADER = "model.json"
 
 

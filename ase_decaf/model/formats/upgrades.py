@@ -56,4 +56,10 @@ def _from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
     return header | {"labels": {}, "allowance": 0.0}, arrays
 
 
-_UPGRADES = {1: _from_1}
+def _from_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
+    """Format 3 finds the automatic threshold from the checks alone, and records any surprise."""
+    del header["allowance"]
+    return header, arrays | {"checks/surprise": np.array(1.0)}
+
+
+_UPGRADES = {1: _from_1, 2: _from_2}

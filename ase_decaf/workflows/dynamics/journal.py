@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, Self
@@ -11,9 +12,9 @@ from ase.io.trajectory import TrajectoryReader, TrajectoryWriter
 
 from ase_decaf.learning.locks import take_lock
 from ase_decaf.support.disk import remove_drafts, replacing, write_atomically
-from ase_decaf.workflows.dynamics.log import COLUMNS, DIGEST, LOG, Digest, trimmed_size
+from ase_decaf.workflows.dynamics.log import COLUMNS, DIGEST, LOG, Digest, line_of, trimmed_size
 
-TRAJECTORY, SETTINGS, RESTART = "md.traj", "md.json", "md.restart"
+TRAJECTORY, SETTINGS, RESTART, ERRORS = "md.traj", "md.json", "md.restart", "md.errors"
 _DIGEST_EVERY = 100_000  # steps, so that a job that is killed leaves the next one little to read
 _EMPTY = 56  # Bytes in the header of a trajectory with no snapshot.
 
@@ -26,7 +27,7 @@ class Journal:
         folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             stack.callback(take_lock(folder / "md.lock", f"another run is writing to {folder}").release)
-            for name in TRAJECTORY, SETTINGS, RESTART, DIGEST:
+            for name in TRAJECTORY, SETTINGS, RESTART, ERRORS, DIGEST:
                 remove_drafts(folder / name)
             self.last = self._recover()
             self._log = stack.enter_context(open(folder / LOG, "ab", buffering=0))
@@ -47,11 +48,13 @@ class Journal:
             raise ValueError(self._damaged(SETTINGS)) from None
 
     def begin(self, settings: dict[str, Any]) -> None:
+        """Start a new run with these."""
+        (self.folder / ERRORS).unlink(missing_ok=True)
         write_atomically(self.folder / SETTINGS, json.dumps(settings, indent=2) + "\n")
 
     def add(self, snapshot: Atoms, row: dict[str, float], keep: bool) -> None:
         """Log a step, and ``keep`` its snapshot in the trajectory. Resuming drops rows with no snapshot."""
-        line = (",".join(f"{row[name]:.12g}" if name in row else "" for name in COLUMNS) + "\n").encode()
+        line = line_of(row)
         try:
             while line:
                 line = line[self._log.write(line) :]
@@ -101,10 +104,22 @@ class Journal:
         return last
 
     def _trim_log(self) -> None:
-        size = trimmed_size(self.folder / LOG, self.last.info["step"]) if self.last else 0
+        """End the log at the last snapshot. Rows that it has lost come back with their step and time."""
+        size, logged = trimmed_size(self.folder / LOG, self.last.info["step"]) if self.last else (0, -1)
         self._log.truncate(size)
         if not size:
             self._log.write((",".join(COLUMNS) + "\n").encode())
+        if self.last is None or logged == (last := self.last.info["step"]):
+            return
+        warnings.warn(
+            f"{self.folder / LOG} has been cut short: it lacks steps {logged + 1} to {last}. The trajectory "
+            "has them, but the log, the plot and the count of reference calls will not",
+            stacklevel=4,
+        )
+        timestep = self.last.info["time_fs"] / max(last, 1)
+        self._log.writelines(
+            line_of({"step": n, "time_fs": n * timestep}) for n in range(logged + 1, last + 1)
+        )
 
     def _damaged(self, name: str) -> str:
         return (

@@ -40,8 +40,13 @@ def read_log(folder: Path) -> dict[str, np.ndarray]:
     return dict(zip(COLUMNS, table.T, strict=True))
 
 
-def trimmed_size(path: Path, last_step: int) -> int:
-    """The bytes of the log up to the row of this step. Only its end is read."""
+def line_of(row: dict[str, float]) -> bytes:
+    """A row as it is written."""
+    return (",".join(f"{row[name]:.12g}" if name in row else "" for name in COLUMNS) + "\n").encode()
+
+
+def trimmed_size(path: Path, last_step: int) -> tuple[int, int]:
+    """The bytes of the log up to the row of this step, and the last step in them. Only its end is read."""
     with open(path, "rb") as file:
         end = file.seek(0, io.SEEK_END)
         while end:
@@ -49,9 +54,9 @@ def trimmed_size(path: Path, last_step: int) -> int:
             chunk = file.read(end - start)
             for row in reversed(list(re.finditer(rb"(?<=\n)(\d+),[^\n\0]*\n", chunk))):
                 if int(row[1]) <= last_step:
-                    return start + row.end()
+                    return start + row.end(), int(row[1])
             end = min(start + chunk.find(b"\n") + 1, end - 1) if start else 0
-    return 0
+    return 0, -1
 
 
 @dataclass

@@ -6,26 +6,32 @@ from typing import Any
 import numpy as np
 from scipy.signal import find_peaks
 
+from ase_decaf.learning.ledger import Ledger, plus_minus
 from ase_decaf.workflows.dynamics.log import Digest
 
 
-def draw_run(digest: Digest, path: Path) -> None:
-    """Uncertainty, checked errors, reference calls and temperature against time."""
+def draw_run(digest: Digest, ledger: Ledger, path: Path) -> None:
+    """Uncertainty, checked errors, the mean error, reference calls and temperature against time."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-    figure = Figure(figsize=(7, 6.5), layout="constrained")
-    doubt, calls, heat = figure.subplots(3, sharex=True, height_ratios=[2, 1, 1])
+    figure, is_measured = Figure(figsize=(7, 7.5), layout="constrained"), ledger.errors is not None
+    panels = figure.subplots(3 + is_measured, sharex=True, height_ratios=[2, *[1.4] * is_measured, 1, 1])
+    doubt, *_, calls, heat = panels
     time, asked = digest.binned("time_fs")[0] / 1000, digest.at_calls("time_fs") / 1000
 
     uncertainty, errors = digest.binned("uncertainty_eV_A"), digest.at_calls("checked_error_eV_A")
+    routine = np.isin(digest.at_calls("step"), [call.step for call in ledger.calls if call.routine])
     _trace(doubt, time, *uncertainty, color="C0", label="uncertainty")
-    doubt.plot(asked, errors, "o", color="C3", markersize=3.5, label="error checked by the reference")
     doubt.plot(time, digest.binned("threshold_eV_A")[2], "--", color="0.3", linewidth=1, label="threshold")
+    doubt.plot(asked[~routine], errors[~routine], "o", color="C3", markersize=3.5, label="error at an alarm")
+    doubt.plot(asked[routine], errors[routine], "s", color="k", markersize=3.5, label="at a routine check")
     if (uncertainty[0] > 0).any():
         doubt.set_yscale("log", nonpositive="mask")
     doubt.set_ylabel("Force on the worst atom (eV/Å)")
-    doubt.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False)
+    doubt.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize=9)
+    if is_measured:
+        _draw_error(panels[1], ledger, digest.at_end("time_fs") / 1000 / max(digest.at_end("step"), 1))
 
     total = np.cumsum(np.r_[0, digest.at_calls("reference_calls"), 0])
     calls.step(np.r_[0, asked, digest.at_end("time_fs") / 1000], total, where="post", color="C3")
@@ -34,6 +40,21 @@ def draw_run(digest: Digest, path: Path) -> None:
     _trace(heat, time, *digest.binned("temperature_K"), color="0.4")
     heat.set(xlabel="Time (ps)", ylabel="Temperature (K)", ylim=(0, None))
     figure.savefig(path, dpi=150)
+
+
+def _draw_error(axes: Any, ledger: Ledger, ps_a_step: float) -> None:
+    """The error between each two calls, and the run's mean with its standard error."""
+    errors = ledger.errors
+    assert errors is not None
+    force, spread = 1e3 * errors.force, 1e3 * errors.force_uncertainty
+    ends, steps, found = np.array([(call.step, call.steps, call.force) for call in ledger.calls]).T
+    axes.hlines(
+        1e3 * found, (ends - steps - 1) * ps_a_step, ends * ps_a_step, color="C0", label="between calls"
+    )
+    axes.axhspan(force - spread, force + spread, color="C2", alpha=0.25, linewidth=0)
+    axes.axhline(force, color="C2", linewidth=1, label=f"whole run: {plus_minus(errors)}")
+    axes.set(ylabel="Mean force error (meV/Å)", ylim=(0, 4 * force or None))
+    axes.legend(loc="upper right", ncols=2, frameon=False, fontsize=9)
 
 
 def _trace(

@@ -2,9 +2,10 @@
 
 import os
 import secrets
+import warnings
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import MISSING, asdict, dataclass, fields
+from dataclasses import MISSING, asdict, dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -14,15 +15,18 @@ from ase import Atoms
 from ase.io.trajectory import TrajectoryReader
 
 from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.learning.ledger import Errors, Ledger
+from ase_decaf.learning.schedule import Budget, BudgetSpent
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.state import stated_charge, total_charge
 from ase_decaf.support.progress import Progress, silent
 from ase_decaf.workflows.dynamics import condensed, plots, spectra
+from ase_decaf.workflows.dynamics.account import Account
 from ase_decaf.workflows.dynamics.condensed import Material
 from ase_decaf.workflows.dynamics.integrators import Integrator, Settings, centre_in_box
 from ase_decaf.workflows.dynamics.journal import TRAJECTORY, Journal
 from ase_decaf.workflows.dynamics.log import read_log
-from ase_decaf.workflows.dynamics.step import RESPITE, take_step
+from ase_decaf.workflows.dynamics.step import take_step
 from ase_decaf.workflows.jobs import can_ask, decaf_of, require_whole
 
 _LOG_IN_MEMORY = 100_000  # steps
@@ -45,6 +49,10 @@ class MDResult:
     """The radial distributions, diffusion and density of a periodic run."""
     trajectory: Path
     plot: Path
+    errors: Errors | None = None
+    """The real error of the steps that the model answered; ``None`` if no reference call has tested it."""
+    out_of_calls: bool = False
+    """Whether the run stopped early, because it needed the reference and ``max_calls`` were spent."""
 
     @cached_property
     def log(self) -> dict[str, np.ndarray]:
@@ -68,6 +76,7 @@ def md(
     check_every: int = 1,
     spectrum: bool | None = None,
     segments: int = 0,
+    max_calls: int | None = None,
     output: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
     stop: Callable[[], bool] | None = None,
@@ -84,6 +93,9 @@ def md(
     ``steps`` of the run's first job, and then stays. Every ``interval``-th snapshot goes to the trajectory.
     A model with no reference works out its uncertainty only every ``check_every`` steps, or with 0 never.
 
+    ``max_calls`` spreads so many reference calls over the whole run, and is never passed. If the model is
+    unsure when they are spent, the run ends early with a warning, and can be resumed with more.
+
     The infrared spectrum is made if the run allows it; ``spectrum=True`` insists, and ``False`` skips it.
     With ``segments``, it is the mean of so many NVE runs on the frozen model, which the thermostat does not
     blur. After each step ``progress(status, fraction)`` is told, and the run ends early if ``stop()`` is
@@ -97,6 +109,13 @@ def md(
         raise ValueError(
             "check_every is for a model with no reference: a run that learns decides for itself when to check"
         )
+    policy = policy_of(calc) if isinstance(calc, DECAF) and can_ask(calc) else None
+    budget = None
+    if max_calls is not None:
+        require_whole(1, max_calls=max_calls)
+        if policy is None:
+            raise ValueError("max_calls needs a DECAF calculator with a reference to call")
+        budget = Budget(int(max_calls), int(steps))
     output = output or getattr(calc, "store", None)
     if output is None:
         raise ValueError("the run needs a folder: give output=, or a store to the calculator")
@@ -122,26 +141,12 @@ def md(
         integrator = _start(
             atoms, journal, asked, int(interval), any_seed=seed is None, draw=temperature is not None
         )
-        step = journal.last.info["step"] if journal.last else -1
-        if isinstance(calc, DECAF):
-            policy_of(calc).respite.restore(atoms, journal.last.info.get(RESPITE) if journal.last else None)
-        calls = int(journal.digest().total("reference_calls"))
-        while step < steps and not (journal.last and stop()):
-            check = check_every > 0 and (step + 1) % check_every == 0
-            try:
-                with policy_of(calc).checking(check) if isinstance(calc, DECAF) else nullcontext():
-                    snapshot, row = take_step(integrator, step + 1, journal.last, dipole=spectrum)
-            except (ReferenceFailed, ValueError) as error:
-                if journal.last and stop():  # The signal has ended the reference's process too.
-                    break
-                kind = ReferenceFailed if isinstance(error, ReferenceFailed) else ValueError
-                raise kind(f"MD step {step + 1}: {error}") from error
-            step += 1
-            journal.add(snapshot, row, keep=step % interval == 0)
-            calls += int(row["reference_calls"])
-            report(f"step {step}, {calls} reference calls", step / max(steps, 1))
-
+        with Account(policy, journal, budget) as account:
+            out_of_calls = _advance(
+                integrator, journal, account, steps, interval, check_every, spectrum, report, stop
+            )
         assert journal.last is not None
+        step = journal.last.info["step"]
         found: tuple[np.ndarray | None, np.ndarray | None] = None, None
         wanted = spectrum is not False and "dipole" in journal.last.calc.results
         if wanted and not spectra.obstacle(atoms, step, interval, timestep, segments):
@@ -152,9 +157,48 @@ def md(
                     spectra.of_segments(atoms, journal.folder, integrator.settings, segments, report, stop)
                     or found
                 )
-        return _conclude(
-            journal, step, *found, condensed.analyse(journal.folder, integrator.settings, interval)
-        )
+        material = condensed.analyse(journal.folder, integrator.settings, interval)
+        return replace(_conclude(journal, account.ledger, *found, material), out_of_calls=out_of_calls)
+
+
+def _advance(
+    integrator: Integrator,
+    journal: Journal,
+    account: Account,
+    steps: int,
+    interval: int,
+    check_every: int,
+    dipole: bool | None,
+    report: Progress,
+    stop: Callable[[], bool],
+) -> bool:
+    """Make the steps that are left. Returns whether the calls ran out first."""
+    calc, ledger = integrator.atoms.calc, account.ledger
+    for step in range(journal.last.info["step"] + 1 if journal.last else 0, steps + 1):
+        if journal.last and stop():
+            break
+        ledger.step, check = step, check_every > 0 and step % check_every == 0
+        try:
+            with policy_of(calc).checking(check) if isinstance(calc, DECAF) else nullcontext():
+                snapshot, row = take_step(integrator, step, journal.last, dipole)
+        except BudgetSpent as why:
+            assert journal.last is not None
+            _put_at(integrator.atoms, journal.last)
+            warnings.warn(
+                f"the run has stopped after step {step - 1}: its {ledger.spent} reference calls are spent, "
+                f"and at the next step {why}. Raise max_calls (--max-calls) to go on",
+                stacklevel=3,
+            )
+            return True
+        except (ReferenceFailed, ValueError) as error:
+            if journal.last and stop():  # The signal has ended the reference's process too.
+                break
+            kind = ReferenceFailed if isinstance(error, ReferenceFailed) else ValueError
+            raise kind(f"MD step {step}: {error}") from error
+        account.note(snapshot)
+        journal.add(snapshot, row, keep=step % interval == 0)
+        report(f"step {step}, {ledger.spent} reference calls", step / max(steps, 1))
+    return False
 
 
 def _check_segments(atoms: Atoms, settings: Settings, segments: int, spectrum: bool | None) -> None:
@@ -198,10 +242,14 @@ def _start(
             f"{journal.folder} holds a run with {'; '.join(changes)}. Repeat its settings to resume it, "
             "or give another output folder (--output) for a new run on the same labels"
         )
-    atoms.cell, atoms.positions = last.cell.array, last.positions
-    atoms.set_momenta(last.get_momenta(), apply_constraint=False)
+    _put_at(atoms, last)
     del now["interval"]
     return Integrator(atoms, Settings(**now), known.get("centre"))
+
+
+def _put_at(atoms: Atoms, snapshot: Atoms) -> None:
+    atoms.cell, atoms.positions = snapshot.cell.array, snapshot.positions
+    atoms.set_momenta(snapshot.get_momenta(), apply_constraint=False)
 
 
 def _same_structure(atoms: Atoms, snapshot: Atoms) -> bool:
@@ -217,13 +265,14 @@ def _same_structure(atoms: Atoms, snapshot: Atoms) -> bool:
 
 def _conclude(
     journal: Journal,
-    steps: int,
+    ledger: Ledger,
     spectrum: np.ndarray | None,
     error: np.ndarray | None,
     material: Material | None,
 ) -> MDResult:
     folder, digest = journal.folder, journal.digest()
-    plots.draw_run(digest, folder / "md.png")
+    steps, calls = int(digest.at_end("step")), int(digest.total("reference_calls"))
+    plots.draw_run(digest, ledger, folder / "md.png")
     if spectrum is not None:
         spectra.write(folder, spectrum, error)
     if material is not None:
@@ -231,9 +280,7 @@ def _conclude(
     seconds, timed = digest.total("seconds"), digest.at_calls("reference_seconds")
     saved = float(np.median(timed)) * (steps + 1) - seconds if len(timed) else None
     files = journal.folder / TRAJECTORY, journal.folder / "md.png"
-    result = MDResult(
-        steps, int(digest.total("reference_calls")), seconds, saved, spectrum, error, material, *files
-    )
+    result = MDResult(steps, calls, seconds, saved, spectrum, error, material, *files, ledger.errors)
     if steps <= _LOG_IN_MEMORY:  # Then it outlasts a temporary folder.
         _ = result.log
     return result

@@ -15,9 +15,6 @@ from ase_decaf.structures.state import stated_charge
 from ase_decaf.workflows.dynamics.integrators import Integrator, pressure_of
 from ase_decaf.workflows.jobs import require_stress
 
-RESPITE = "decaf_respite"
-"""The key in a snapshot's ``info`` under which the policy's count of steps is kept for resuming."""
-
 
 def take_step(
     integrator: Integrator, step: int, last: Atoms | None, dipole: bool | None
@@ -66,9 +63,6 @@ def take_step(
         row |= {"volume_A3": snapshot.get_volume(), "pressure_bar": pressure_of(snapshot) / units.bar}
     if isinstance(calc, DECAF):
         snapshot.info["from_reference"] = bool(results["from_reference"])
-        snapshot.info.pop(RESPITE, None)
-        if policy_of(calc).can_ask and (respite := policy_of(calc).respite.state()) is not None:
-            snapshot.info[RESPITE] = respite
         row |= _doubt(calc, asked=row["reference_calls"] > 0)
     return snapshot, row | {"seconds": time.perf_counter() - began}
 

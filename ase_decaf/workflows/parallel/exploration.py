@@ -3,6 +3,7 @@
 import operator
 import os
 import pickle
+import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextlib import closing
@@ -15,21 +16,23 @@ from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.learning import resuming
+from ase_decaf.learning.schedule import checked_accuracy, explain_floor, out_of_reach
 from ase_decaf.learning.store import Store
 from ase_decaf.learning.threshold import Setting, Threshold
 from ase_decaf.model import Model
 from ase_decaf.model.baseline import Baseline
 from ase_decaf.model.model import core_of
+from ase_decaf.model.samples import spaced
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.references.specs import built_in, maker_for
-from ase_decaf.structures.labels import structure_key
+from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.dynamics.integrators import Integrator, Settings
 from ase_decaf.workflows.jobs import require_whole
 from ase_decaf.workflows.parallel.executors import outcomes
 from ase_decaf.workflows.parallel.labelling import by_structure, checked_structures, claim, label_into
 from ase_decaf.workflows.parallel.tasks import Recipe
-from ase_decaf.workflows.parallel.walkers import Doubt, Walker, diverse
+from ase_decaf.workflows.parallel.walkers import Walk, Walker, diverse
 
 _FAILURES_IN_A_ROW = 6  # A reference that has worked may fail on a small batch by chance.
 
@@ -43,6 +46,7 @@ class Exploration:
     rounds: int  #: Batches labelled now.
     reference_calls: int  #: Calculations made now, failed ones included.
     failed: list[str]  #: Why, for each failed calculation.
+    force_error: float | None = None  #: In eV/Å, as last measured for an ``accuracy``.
 
 
 def explore(
@@ -66,6 +70,7 @@ def explore(
     executor: Executor | None = None,
     progress: Progress | None = None,
     same_reference: bool = False,
+    accuracy: float | None = None,
 ) -> Exploration:
     """Grow the model in ``store`` until MD from ``structures`` meets nothing that it is unsure of.
 
@@ -76,12 +81,17 @@ def explore(
     ``final_temperature``, ``ensemble``, ``pressure`` and ``barostat`` are as for ``md``. ``baseline`` is a
     SPEC, or a calculator that can be pickled.
 
+    With an ``accuracy`` (eV/Å), a round without doubt labels a batch of ordinary steps, until the mean force
+    error on such a batch is that low, or labels have stopped helping.
+
     ``reference``, ``executor`` and ``same_reference`` are as for ``label``, and the walkers run on the
     executor too. Their random numbers follow from ``seed`` and the number of labels: each round tests the
-    model on new paths, and a rerun on a converged store asks the reference for nothing.
+    model on new paths, and a rerun on a converged store asks the reference for nothing but the batch
+    that measures an ``accuracy``.
     """
     require_whole(1, walkers=walkers, steps=steps, batch=batch, rounds=rounds)
-    if not 0 < Threshold(threshold).least < np.inf:
+    alarm, accuracy = Threshold(threshold), checked_accuracy(accuracy)
+    if not 0 < alarm.least < np.inf:
         raise ValueError(f"the threshold must be finite and positive, got {threshold}")
     ramp = final_temperature, 0 if final_temperature is None else steps
     settings = Settings(
@@ -101,13 +111,9 @@ def explore(
         if first := _first_batch(starts, list(campaign.labels.values()), seed):
             campaign.label(first)
         campaign.learn()
-        while (doubts := campaign.walk(crew)) and campaign.rounds < rounds:
-            new = [doubt for doubt in doubts if structure_key(doubt.atoms) not in campaign.tried]
-            if not new:  # The doubt is about labelled structures: the threshold is below the model's noise.
-                break
-            campaign.label([doubt.atoms for doubt in diverse(new, batch)])
-            campaign.learn()
-        return Exploration(campaign.model, not doubts, campaign.rounds, campaign.calls, campaign.failed)
+        converged = campaign.run(crew, batch, rounds, alarm.is_auto, accuracy)
+        counts = campaign.rounds, campaign.calls, campaign.failed
+        return Exploration(campaign.model, converged, *counts, campaign.force_error)
 
 
 class _Campaign:
@@ -124,6 +130,8 @@ class _Campaign:
         self.store, self.recipe, self.executor, self.progress = store, recipe, executor, progress
         self.rounds = self.calls = self._fruitless = 0
         self.failed: list[str] = []
+        self.force_error: float | None = None
+        self._checks: list[tuple[int, float]] = []  # the count of labels, and the force error
         self.labels = by_structure(store)
         self.tried, self._offered = (
             set(self.labels),
@@ -134,6 +142,45 @@ class _Campaign:
             saved if saved and (baseline.name is None or resuming.suits(saved, baseline)) else Model()
         )
         self.baseline = resuming.settled_baseline(self.model, baseline)
+
+    def run(self, crew: list[Walker], batch: int, rounds: int, is_auto: bool, accuracy: float | None) -> bool:
+        """Walk, label and learn in turn. Returns whether nothing is left to ask."""
+        while True:
+            doubts, samples = self.walk(crew)
+            if not doubts and accuracy is None:
+                return True
+            if self.rounds >= rounds:
+                return False
+            new = [doubt for doubt in doubts if structure_key(doubt.atoms) not in self.tried]
+            if doubts and not new:  # They are labelled already: the threshold is below the model's noise.
+                return False
+            # An automatic threshold goes by the errors of the latest labels, so a third must be ordinary.
+            chosen = [doubt.atoms for doubt in diverse(new, batch - is_auto * (batch // 3))]
+            if count := min(is_auto * -(-len(chosen) // 2), batch - len(chosen)) if doubts else batch:
+                chosen += spaced(samples, count)
+            self.label(chosen)
+            if not doubts and accuracy is not None and self._has_reached(accuracy):
+                accuracy = None
+            self.learn()
+
+    def _has_reached(self, accuracy: float) -> bool:
+        """Test the model on the labels that it lacks. Returns whether they are accurate, or never will be."""
+        core = core_of(self.model)
+        errors = [
+            float(np.abs(core.predict(label.atoms, False, False)["forces"] - label.values["forces"]).mean())
+            for label in self._lacking()
+        ]
+        if not errors:
+            return False
+        self.force_error = float(np.mean(errors))
+        self._checks += enumerate(errors, len(core.labels.all))
+        if self.force_error > accuracy and (floor := out_of_reach(accuracy, self._checks)):
+            warnings.warn(explain_floor(accuracy, floor), stacklevel=4)
+            return True
+        return self.force_error <= accuracy
+
+    def _lacking(self) -> list[Label]:
+        return resuming.lacking(self.model, list(self.labels.values())[self._offered :], self.baseline)
 
     def label(self, structures: list[Atoms]) -> None:
         self.rounds += 1
@@ -151,8 +198,7 @@ class _Campaign:
 
     def learn(self) -> None:
         """Teach the model the labels that it lacks, one by one unless a fit would be quicker."""
-        core, stored = core_of(self.model), list(self.labels.values())
-        new, self._offered = resuming.lacking(self.model, stored[self._offered :], self.baseline), len(stored)
+        core, new, self._offered = core_of(self.model), self._lacking(), len(self.labels)
         at_once = 0 if core.labels.all else tuning.FIRST_LABELS
         if len(new) > max(tuning.EXPLORED_ONE_BY_ONE, len(core.labels.all)):
             at_once = len(new)
@@ -165,9 +211,9 @@ class _Campaign:
         if new or not core.labels.all:
             self.model.save(self.store.model_path)
 
-    def walk(self, crew: list[Walker]) -> list[Doubt]:
+    def walk(self, crew: list[Walker]) -> Walk:
         file = self.store.model_path.read_bytes()
-        found: dict[int, list[Doubt]] = {}
+        found: dict[int, Walk] = {}
         self._report("walking", 0.0)
         labels = len(core_of(self.model).labels.all)
         tasks = [partial(walker.walk, file, (labels, index)) for index, walker in enumerate(crew)]
@@ -176,9 +222,10 @@ class _Campaign:
                 if isinstance(outcome, BaseException):
                     raise outcome
                 found[index] = outcome
-                unsure = sum(map(bool, found.values()))
+                unsure = sum(bool(walk.doubts) for walk in found.values())
                 self._report(f"{unsure} of {len(found)} walkers unsure", len(found) / len(crew))
-        return [doubt for index in sorted(found) for doubt in found[index]]
+        walks = [found[index] for index in sorted(found)]
+        return Walk([x for walk in walks for x in walk.doubts], [x for walk in walks for x in walk.samples])
 
     def _report(self, status: str, fraction: float) -> None:
         if self.progress:

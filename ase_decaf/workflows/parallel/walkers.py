@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms
@@ -30,6 +30,13 @@ class Doubt:
     environment: np.ndarray
 
 
+class Walk(NamedTuple):
+    """What walkers bring back."""
+
+    doubts: list[Doubt]
+    samples: list[Atoms]  # evenly spaced, whatever their uncertainty
+
+
 @dataclass(frozen=True)
 class Walker:
     """It ends early when it is lost, or has ``most`` doubts."""
@@ -41,7 +48,7 @@ class Walker:
     most: int
     make_baseline: Callable[[], Any]
 
-    def walk(self, model: bytes, stream: tuple[int, ...]) -> list[Doubt]:
+    def walk(self, model: bytes, stream: tuple[int, ...]) -> Walk:
         """``model`` is the content of a model file. Each ``stream`` has random numbers of its own."""
         with tempfile.TemporaryDirectory(prefix="ase-decaf-") as folder:
             path = Path(folder, "model.decaf")
@@ -56,8 +63,8 @@ class Walker:
             atoms, replace(self.settings, seed=int(seed)), centre_in_box(atoms, self.settings)
         )
         integrator.draw_momenta()
-        doubts: list[Doubt] = []
-        noted = -tuning.DOUBT_SPACING
+        doubts, samples = found = Walk([], [])
+        noted, spacing = -tuning.DOUBT_SPACING, max(self.steps // self.most, 1)
         if npt := self.settings.ensemble == "npt":
             require_stress(calculator, "NPT")
         with (
@@ -73,15 +80,22 @@ class Walker:
                 if std.max() > calculator.threshold and step - noted >= tuning.DOUBT_SPACING:
                     doubts.append(_doubt(snapshot, std, fingerprint))
                     noted = step
+                if step and step % spacing == 0 and not lost:
+                    samples.append(_at_rest(snapshot))
                 if lost or len(doubts) == self.most or step == self.steps:
                     break
                 integrator.advance(step + 1, snapshot)
-        return doubts
+        return found
+
+
+def _at_rest(snapshot: Atoms) -> Atoms:
+    atoms = snapshot.copy()
+    atoms.arrays.pop("momenta", None)
+    return atoms
 
 
 def _doubt(snapshot: Atoms, std: np.ndarray, fingerprint: Fingerprint) -> Doubt:
-    atoms, worst = snapshot.copy(), int(std.argmax())
-    atoms.arrays.pop("momenta", None)
+    atoms, worst = _at_rest(snapshot), int(std.argmax())
     rows = fingerprint.compute(atoms)
     own = rows.centers == worst
     return Doubt(atoms, float(std[worst]), int(atoms.numbers[worst]), rows.weights[own] @ rows.values[own])

@@ -1,0 +1,143 @@
+"""A run's reference calls, and the real error of the steps between them.
+
+Calls are no fair sample of the steps: most come early, and alarms pick the worst. So each call stands only
+for the *stretch* of steps that the same model answered just before it. Its measured error is scaled to each
+of those steps by the square root of the ratio of their doubts. It is the root because the doubt is itself a
+rough estimate: a step with four times the doubt has about twice the error.
+"""
+
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+
+from ase_decaf import tuning
+
+if TYPE_CHECKING:
+    from ase_decaf.model.calibration import Miss
+
+
+@dataclass(frozen=True)
+class Errors:
+    """How wrong the steps were that the model answered, as the run's own reference calls measure it."""
+
+    force: float
+    """The mean absolute error of a force component, in eV/Å."""
+    force_uncertainty: float
+    """The standard error of that mean."""
+    energy: float
+    """The mean absolute error of the energy, in eV an atom. It is NaN if the model gives no energy."""
+    worst: float
+    """The largest force error on one atom that the checks point to, in eV/Å."""
+    checks: int
+    """The reference calls whose results were predicted first."""
+
+    def __str__(self) -> str:
+        energy = f" and the mean energy error {_milli(self.energy)} meV an atom" if self.energy >= 0 else ""
+        return (
+            f"On the steps that the model answered, the mean force error was {plus_minus(self)}{energy}, as "
+            f"estimated from {self.checks} reference calculation{'s' * (self.checks > 1)} that it predicted "
+            f"before learning; the largest error on an atom was {self.worst:.2g} eV/Å."
+        )
+
+
+def plus_minus(errors: Errors) -> str:
+    """The mean force error with its standard error."""
+    return f"{_milli(errors.force)} ± {_milli(errors.force_uncertainty)} meV/Å"
+
+
+class Stretch(NamedTuple):
+    """The steps that the model has answered since a call."""
+
+    steps: int = 0
+    weight: float = 0.0  # the sum over them of the root of the mean ``forces_std``
+    largest: float = 0.0  # ``forces_std`` of any atom
+
+
+class Call(NamedTuple):
+    """A reference call, and what it says of the stretch before it. That is NaN if it was not predicted."""
+
+    step: int
+    labels: int  # in the model afterwards
+    routine: bool
+    steps: int
+    weight: float
+    force: float = np.nan  # the mean error of a step in the stretch
+    energy: float = np.nan
+    worst: float = np.nan
+
+
+@dataclass
+class Ledger:
+    """``step`` is kept up by ``md``, and ``floor`` by the schedule."""
+
+    calls: list[Call] = field(default_factory=list)
+    stretch: Stretch = Stretch()
+    spent: int = 0  # the calls, with any from before the ledger was kept
+    step: int = 0
+    floor: float = 0.0  # eV/Å: an error that more labels have been found not to beat
+
+    def add_step(self, forces_std: np.ndarray) -> None:
+        """Note a step that the model answered."""
+        steps, weight, largest = self.stretch
+        self.stretch = Stretch(steps + 1, weight + _weight(forces_std), max(largest, float(forces_std.max())))
+
+    def add_call(self, labels: int, routine: bool, miss: "Miss | None") -> None:
+        """Note a call, which ends the stretch."""
+        steps, weight, largest = self.stretch
+        found = []
+        if miss is not None:
+            # A call may be far more doubtful than any step before it. It then counts as just as doubtful.
+            share = min(1.0, largest / max(miss.expected.max(), tuning.NEGLIGIBLE_ERROR)) if steps else 0.0
+            scale = share * weight / max(steps, 1) / _weight(share * miss.expected)
+            found = [scale * np.abs(miss.forces).mean(), scale * miss.energy, share * miss.lengths.max()]
+        self.calls.append(Call(self.step, labels, routine, steps, weight, *map(float, found)))
+        self.stretch, self.spent = Stretch(), self.spent + 1
+
+    @property
+    def errors(self) -> Errors | None:
+        """Of all the steps so far, or ``None`` if no call has tested them."""
+        checks, tested = sum(call.force >= 0 for call in self.calls), _tested(self.calls)
+        stretches = [self.stretch, *self.calls]
+        steps, weight = sum(x.steps for x in stretches), sum(x.weight for x in stretches)
+        if not tested:
+            return Errors(0.0, 0.0, 0.0, 0.0, checks) if checks and not steps else None
+        shares = np.array([call.weight for call in tested])
+        # What the whole run's errors would be, were it all like each stretch.
+        each = np.array([(x.force * x.steps, x.energy * x.steps) for x in tested]) / shares[:, None]
+        each, shares = each * weight / steps, shares / shares.sum()
+        force, energy = map(float, shares @ each)
+        freedom = 1 - shares @ shares
+        spread = np.sqrt(shares**2 @ (each[:, 0] - force) ** 2 / freedom) if freedom > 0 else force
+        return Errors(force, float(spread), energy, max(call.worst for call in tested), checks)
+
+    @property
+    def present_error(self) -> float:
+        """The mean force error of the open stretch, going by the latest calls. Infinite with none."""
+        tested = _tested(self.calls[-tuning.RECENT :])
+        if not tested:
+            return np.inf
+        ratio = sum(call.force * call.steps for call in tested) / sum(call.weight for call in tested)
+        return ratio * self.stretch.weight / max(self.stretch.steps, 1)
+
+    def state(self) -> dict[str, Any]:
+        """As plain values."""
+        return asdict(self)
+
+    @classmethod
+    def restore(cls, state: dict[str, Any]) -> Self:
+        """Undo ``state``."""
+        typed = {"calls": [Call(*call) for call in state["calls"]], "stretch": Stretch(*state["stretch"])}
+        return cls(**state | typed)
+
+
+def _weight(forces_std: np.ndarray) -> float:
+    return float(np.sqrt(max(forces_std.mean(), 1e-12)))
+
+
+def _tested(calls: list[Call]) -> list[Call]:
+    return [call for call in calls if call.steps and call.force >= 0]
+
+
+def _milli(value: float) -> str:
+    return f"{1e3 * value:.0f}" if value >= 0.01 else f"{1e3 * value:.2g}"

@@ -1,0 +1,107 @@
+"""Routine checks: the reference calls that are made however sure the model is.
+
+A model that is wrongly sure would otherwise never be corrected. They also buy most of the accuracy, and
+measure it. They follow from the model and the ledger alone, so a resumed run makes the same.
+"""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import NamedTuple
+
+import numpy as np
+
+from ase_decaf import tuning
+from ase_decaf.learning.ledger import Ledger
+from ase_decaf.model.core import Core
+
+
+class BudgetSpent(Exception):
+    """The reference is needed, and the run may call it no more."""
+
+
+class Budget(NamedTuple):
+    """At most so many ``calls`` in a run of so many ``steps``."""
+
+    calls: int
+    steps: int
+
+    @property
+    def for_checks(self) -> int:
+        """The count of calls at which routine checks end. The rest are kept for alarms."""
+        return int((1 - tuning.RESERVE) * self.calls)
+
+    def planned(self, step: int) -> float:
+        """The calls that may have been made by this step. They thin out as they do by default."""
+        return (self.for_checks + 1) * float(np.cbrt(step / max(self.steps, 1)))
+
+
+class Schedule:
+    """By default the checks thin out as labels add up. An ``accuracy`` or a ``budget`` paces them instead."""
+
+    def __init__(self, accuracy: float | None) -> None:
+        self.accuracy = checked_accuracy(accuracy)
+        self.budget: Budget | None = None
+
+    def is_due(self, core: Core, ledger: Ledger, threshold: float, key: bytes) -> bool:
+        """Whether to check the structure with this key. A ``threshold`` above the usual asks for fewer."""
+        waited, budget, aim = ledger.stretch.steps, self.budget, tuning.AIM
+        if waited < tuning.SHORTEST_GAP or (budget and ledger.spent >= budget.for_checks):
+            return False
+        if self.accuracy is not None and self.accuracy >= ledger.floor:
+            if ledger.present_error > self.accuracy:
+                return True
+            aim = self.accuracy
+        elif budget:
+            return ledger.spent + 1 <= budget.planned(ledger.step)
+        thinning = (len(core.labels.distinct) * aim / core.calibration.usual_error) ** 2
+        gap = min(tuning.SHORTEST_GAP + thinning, tuning.LONGEST_GAP) * max(threshold / tuning.THRESHOLD, 1)
+        if (
+            not ledger.calls
+        ):  # The wait so far is not known, so the key draws lots. Short jobs get their share.
+            return int.from_bytes(key[:4], "little") < 2**32 / gap
+        return waited >= gap
+
+    def review(self, ledger: Ledger) -> str | None:
+        """After a call, give up an accuracy that labels no longer bring nearer. Returns why, if so."""
+        if self.accuracy is None or self.accuracy < ledger.floor or len(ledger.calls) < tuning.RECENT:
+            return None
+        if np.median([call.steps for call in ledger.calls[-tuning.RECENT :]]) > tuning.SHORTEST_GAP:
+            return None
+        found = [(call.labels, call.force) for call in ledger.calls if call.force > 0]
+        if not (floor := out_of_reach(self.accuracy, found)):
+            return None
+        ledger.floor = floor
+        return f"{explain_floor(self.accuracy, floor)}. The calls now thin out as they do by default"
+
+
+def out_of_reach(accuracy: float, checks: Sequence[tuple[int, float]]) -> float | None:
+    """The present error, if it falls too slowly ever to reach ``accuracy``. A check is labels and error.
+
+    A power law is fitted to the checks since the labels were a quarter as many, and is given the benefit of
+    two standard errors.
+    """
+    later = [check for check in checks if 4 * check[0] >= checks[-1][0]]
+    if len(later) < tuning.RECENT:
+        return None
+    labels, errors = np.log(later).T
+    (slope, present), covariance = np.polyfit(labels - labels[-1], errors, 1, cov=True)
+    ahead = np.array([np.log(tuning.REACH), 1.0])
+    best = present + min(slope * ahead[0], 0.0) - 2 * np.sqrt(ahead @ covariance @ ahead)
+    return float(np.exp(present)) if best > np.log(accuracy) else None
+
+
+def explain_floor(accuracy: float, floor: float) -> str:
+    """What can be reached in place of the accuracy, and what would help."""
+    return (
+        f"an accuracy of {accuracy:g} eV/Å is out of reach: more labels have stopped helping at about "
+        f"{floor:.2g}. A baseline, or a more tightly converged reference, may lower that"
+    )
+
+
+def checked_accuracy(accuracy: float | None) -> float | None:
+    """A target for the mean force error in eV/Å, or ``None``."""
+    if accuracy is None:
+        return None
+    if isinstance(accuracy, bool) or not isinstance(accuracy, Real) or not 0 < float(accuracy) < np.inf:
+        raise ValueError(f"accuracy must be a positive number of eV/Å, got {accuracy!r}")
+    return float(accuracy)

@@ -1,0 +1,70 @@
+"""``md.errors``: the ledger of a run's reference calls, kept from one job to the next.
+
+The file is written at each call. The steps since then are noted in each snapshot, so that the trajectory
+stays the run's only checkpoint.
+"""
+
+import json
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Self
+
+from ase import Atoms
+
+from ase_decaf.learning.ledger import Ledger, Stretch
+from ase_decaf.learning.policy import Policy
+from ase_decaf.learning.schedule import Budget
+from ase_decaf.support.disk import write_atomically
+from ase_decaf.workflows.dynamics.journal import ERRORS, Journal
+
+_STRETCH = "decaf_stretch"  # in a snapshot's ``info``
+
+
+def read_ledger(folder: Path) -> Ledger:
+    """As it was last written. It is empty if the run has kept none."""
+    try:
+        return Ledger.restore(json.loads((folder / ERRORS).read_bytes()))
+    except FileNotFoundError:
+        return Ledger()
+    except (ValueError, TypeError, KeyError):
+        warnings.warn(f"{folder / ERRORS} is damaged, so the run's error is measured afresh", stacklevel=2)
+        return Ledger()
+
+
+class Account:
+    """While it is open, a calculator that learns goes by the run's ledger and budget. Others need none."""
+
+    def __init__(self, policy: Policy | None, journal: Journal, budget: Budget | None) -> None:
+        self._policy, self._budget, self._path = policy, budget, journal.folder / ERRORS
+        last = journal.last
+        self.ledger = read_ledger(journal.folder) if last else Ledger()
+        self.ledger.spent = max(self.ledger.spent, int(journal.digest().total("reference_calls")))
+        self._written = len(self.ledger.calls)
+        if last is not None and _STRETCH in last.info:
+            # Calls that a killed job made after its last snapshot stay, since they have been paid for.
+            is_ended = self._written and self.ledger.calls[-1].step > last.info["step"]
+            self.ledger.stretch = Stretch() if is_ended else Stretch(*last.info[_STRETCH])
+
+    def note(self, snapshot: Atoms) -> None:
+        """After a step, and before its snapshot is written."""
+        snapshot.info.pop(_STRETCH, None)
+        if self._policy is not None:
+            snapshot.info[_STRETCH] = list(self.ledger.stretch)
+        if len(self.ledger.calls) > self._written:
+            self._write()
+
+    def __enter__(self) -> Self:
+        if self._policy is not None:
+            self._policy.ledger, self._policy.schedule.budget = self.ledger, self._budget
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._policy is not None:
+            self._policy.schedule.budget = None
+            with suppress(OSError):  # Only ``info`` gains by it.
+                self._write()
+
+    def _write(self) -> None:
+        write_atomically(self._path, json.dumps(self.ledger.state()))
+        self._written = len(self.ledger.calls)
