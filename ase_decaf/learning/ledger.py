@@ -98,7 +98,7 @@ class Ledger:
     def errors(self) -> Errors | None:
         """Of all the steps so far, or ``None`` if no call has tested them."""
         checks, tested = sum(call.force >= 0 for call in self.calls), _tested(self.calls)
-        stretches = [self.stretch, *self.calls]
+        stretches: list[Stretch | Call] = [self.stretch, *self.calls]
         steps, weight = sum(x.steps for x in stretches), sum(x.weight for x in stretches)
         if not tested:
             return Errors(0.0, 0.0, 0.0, 0.0, checks) if checks and not steps else None
@@ -127,8 +127,8 @@ class Ledger:
     @classmethod
     def restore(cls, state: dict[str, Any]) -> Self:
         """Undo ``state``."""
-        typed = {"calls": [Call(*call) for call in state["calls"]], "stretch": Stretch(*state["stretch"])}
-        return cls(**state | typed)
+        calls, stretch = [Call(*call) for call in state["calls"]], Stretch(*state["stretch"])
+        return cls(calls, stretch, state["spent"], state["step"], state["floor"])
 
 
 def _weight(forces_std: np.ndarray) -> float:

@@ -57,9 +57,9 @@ class Miss(NamedTuple):
     @classmethod
     def of_prediction(cls, results: Results, label: Label) -> Self:
         """From calibrated results."""
-        energy = float(abs(results.get("energy", np.nan) - label.values.get("energy", np.nan))) / len(
-            label.atoms
-        )
+        energy = np.nan
+        if "energy" in results and "energy" in label.values:
+            energy = float(abs(results["energy"] - label.values["energy"])) / len(label.atoms)
         return cls(results["forces_std"], results["forces"] - label.values["forces"], energy)
 
     @property
@@ -88,7 +88,7 @@ class Calibration:
                 self.scales[z] = _scale(ratios[numbers == z], weights[numbers == z])
             found = np.array([check.totals for check in checks])
             totals = np.array([_total_factor(found[:, q], by_age, factor) for q in range(2)])
-        self.factor, self.floor, self.totals = (distrust * x for x in (factor, floor, totals))
+        self.factor, self.floor, self.totals = distrust * factor, distrust * floor, distrust * totals
         self.surprise = surprise
 
     @classmethod
