@@ -141,9 +141,7 @@ class Calibration:
         new = Calibration([*self.checks, Check(_sample(check.atoms), check.totals)])
         deviation, error, numbers = check.atoms
         ratio = error.max() / (new(deviation, numbers.astype(int)).max() + tuning.NEGLIGIBLE_ERROR)
-        new.surprise = float(np.sqrt(self.surprise))
-        if ratio > tuning.SURPRISE:
-            new.surprise = float(np.clip(ratio, new.surprise, tuning.FREAK))
+        new.surprise = float(np.clip(ratio / tuning.SURPRISE, np.sqrt(self.surprise), tuning.FREAK))
         return new
 
     def state(self) -> dict[str, np.ndarray]:
