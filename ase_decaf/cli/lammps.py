@@ -43,8 +43,8 @@ def command(script: Path, arguments: tuple[str, ...], model: Path, elements: str
       mpirun -n 8 ase-decaf lammps in.melt --model run/model.decaf --elements Cu -- -var T 1500
     """
     from ase_decaf.lammps import attach, library
-    from ase_decaf.lammps.potential import usable_model
-    from ase_decaf.lammps.script import run_script
+    from ase_decaf.lammps.attaching import usable_model
+    from ase_decaf.lammps.session import run_script
 
     lmp = library.new_session(list(arguments))
     comm = library.communicator(lmp)

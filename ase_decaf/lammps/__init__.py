@@ -3,8 +3,8 @@
 Importing this also lets ``import lammps`` find the MPI library that pip has installed with it.
 """
 
+from ase_decaf.lammps.attaching import attach
 from ase_decaf.lammps.library import load_mpi
-from ase_decaf.lammps.potential import attach
 
 __all__ = ["attach"]
 

@@ -3,9 +3,7 @@
 import ctypes
 import re
 import tempfile
-from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 from importlib.metadata import PackageNotFoundError, files
 from pathlib import Path
 from typing import Any
@@ -46,16 +44,49 @@ def communicator(lmp: Any) -> Any:
     return MPI.Comm.f2py(lmp.lib.lammps_get_mpi_comm(lmp.lmp)).Dup()
 
 
-def fix_styles(lmp: Any) -> list[str]:
-    """Of the fixes defined so far. LAMMPS tells them only in a file, which its first rank writes."""
-    if not lmp.available_ids("fix"):
-        return []
-    comm = communicator(lmp)
+def send(lmp: Any, command: str) -> None:
+    """Straight to LAMMPS, past the session's checks."""
+    type(lmp).command(lmp, command)
+
+
+def styles(lmp: Any, comm: Any, kind: str) -> dict[str, str]:
+    """Of each fix or each compute, by ID. LAMMPS tells them only in a file, which its first rank writes."""
+    if not lmp.available_ids(kind):
+        return {}
     with tempfile.TemporaryDirectory(prefix="ase-decaf-") as folder:
-        path = Path(folder, "fixes")
-        lmp.command(f'info fixes out overwrite "{path}"')
-        styles = re.findall(r"style = ([^,\s]+)", path.read_text()) if path.exists() else []
-    return styles if comm is None else comm.bcast(styles)
+        path = Path(folder, "info")
+        send(lmp, f'info {kind} out overwrite "{path}"')
+        found = dict(re.findall(r"(\S+),\s+style = ([^,\s]+)", path.read_text())) if path.exists() else {}
+    return found if comm is None else comm.bcast(found)
+
+
+def per_atom(lmp: Any, name: str) -> np.ndarray:
+    """The positions ``x``, or a whole number such as ``type``, of this rank's atoms and then its ghosts."""
+    if not (count := lmp.extract_setting("nall")):
+        return np.zeros((0, 3)) if name == "x" else np.zeros(0, np.int64)
+    array = lmp.numpy.extract_atom(name, nelem=count)[:count]
+    return array if name == "x" else array.astype(np.int64)
+
+
+def structure_of(lmp: Any) -> object:
+    """Something that stays equal for as long as the box and this rank's atoms do."""
+    n = lmp.extract_setting("nlocal")
+    return lmp.extract_box(), per_atom(lmp, "x")[:n].tobytes(), per_atom(lmp, "type")[:n].tobytes()
+
+
+def group_bits(lmp: Any, part: str) -> int:
+    """The bits, in an atom's ``mask``, of the groups with this in their names."""
+    return sum(1 << bit for bit, name in enumerate(lmp.available_ids("group")) if name and part in name)
+
+
+def listed_pairs(lmp: Any, cutoff: float) -> int:
+    """How many pairs within the cutoff are in this rank's neighbour list of `pair_style zero`."""
+    index, positions, count = lmp.find_pair_neighlist("zero"), per_atom(lmp, "x"), 0
+    for place in range(lmp.get_neighlist_size(index) if index >= 0 else 0):
+        atom, n, others = lmp.get_neighlist_element_neighbors(index, place)
+        vectors = positions[others[:n]] - positions[atom]
+        count += int(np.count_nonzero(np.einsum("ij,ij->i", vectors, vectors) < cutoff**2))
+    return count
 
 
 def set_per_atom(lmp: Any, fix: str, energies: np.ndarray, virials: np.ndarray) -> None:
@@ -69,17 +100,3 @@ def set_per_atom(lmp: Any, fix: str, energies: np.ndarray, virials: np.ndarray) 
     lmp.lib.lammps_fix_external_set_virial_peratom(
         lmp.lmp, fix.encode(), rows.ctypes.data_as(ctypes.POINTER(pointer))
     )
-
-
-def raise_after_commands(lmp: Any, failures: list[BaseException]) -> None:
-    """Make this session's commands raise an error that a callback has put in ``failures`` while they ran."""
-
-    def checked(run: Callable[..., Any], *arguments: Any) -> Any:
-        try:
-            return run(*arguments)
-        finally:
-            if failures:
-                raise failures.pop() from None
-
-    for name in "command", "commands_list", "commands_string", "file":
-        setattr(lmp, name, partial(checked, getattr(lmp, name)))

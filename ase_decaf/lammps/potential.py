@@ -1,63 +1,26 @@
-"""``attach``: the model as a ``fix external`` that LAMMPS calls at every step."""
+"""The model as a ``fix external`` that LAMMPS calls at every step."""
 
 import os
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.data import atomic_numbers
 
 from ase_decaf.lammps import library
 from ase_decaf.lammps.domain import Domain
 from ase_decaf.lammps.doubts import cell_of, write_doubt
 from ase_decaf.lammps.halo import Halo
-from ase_decaf.learning.store import MODEL
-from ase_decaf.learning.threshold import Setting, Threshold
+from ase_decaf.lammps.refusals import FIX, check_pair_style
+from ase_decaf.learning.threshold import Threshold
 from ase_decaf.model.model import Model, core_of
 from ase_decaf.model.sparse import SparseRegressor
 from ase_decaf.support.threads import sharing_the_machine
 
-FIX = "decaf"
-_CHANGING_FORCES = {"aveforce", "freeze", "lineforce", "planeforce", "rattle", "rigid", "setforce", "shake"}
 _LAMMPS_ORDER = [0, 1, 2, 5, 4, 3]  # xx, yy, zz, xy, xz, yz
-
-
-def attach(
-    lmp: Any,
-    model: Model | str | os.PathLike[str],
-    elements: Sequence[str] | str,
-    *,
-    check_every: int = 100,
-    threshold: Setting = "auto",
-    doubtful: str | os.PathLike[str] | None = "doubtful.xyz",
-    stop_above: float | None = None,
-) -> "Attached":
-    """Make ``model`` the potential of the session ``lmp``, whose box must exist. Call it on every rank.
-
-    Args:
-        model: A ``Model``, or the path of one or of a store. It learns nothing here.
-        elements: The element of each of LAMMPS's atom types, in their order.
-        check_every: The uncertainty is worked out every so many steps, or with 0 never.
-        threshold: In eV/Å, as for ``DECAF``. A step is doubtful if an atom's ``forces_std`` is above it.
-        doubtful: The file to which doubtful structures are added, for ``label``. ``None`` writes none.
-        stop_above: The run ends early at a check that finds a ``forces_std`` above so many eV/Å.
-    """
-    if not isinstance(check_every, int | np.integer) or check_every < 0:
-        raise ValueError(f"check_every must be a whole number of at least 0, got {check_every!r}")
-    if stop_above is not None and not (stop_above > 0 and check_every):
-        raise ValueError(f"stop_above must be a positive number, and needs checks: got {stop_above!r}")
-    model, rule = usable_model(model), Threshold(threshold)
-    numbers = _numbers_of_types(model, elements)
-    _check_session(lmp, len(numbers))
-    attached = Attached(lmp, model, numbers, int(check_every), rule, doubtful, stop_above)
-    _set_up(lmp, attached.cutoff)
-    lmp.set_fix_external_callback(FIX, attached.callback)
-    return attached
 
 
 class Attached:
@@ -66,6 +29,7 @@ class Attached:
     def __init__(
         self,
         lmp: Any,
+        comm: Any,
         model: Model,
         numbers: np.ndarray,
         check_every: int,
@@ -75,13 +39,13 @@ class Attached:
     ) -> None:
         self._core = core_of(model)
         assert isinstance(self._core.regressor, SparseRegressor)
-        self._lmp, self._regressor, self._comm = lmp, self._core.regressor, library.communicator(lmp)
+        self._lmp, self._regressor, self._comm = lmp, self._core.regressor, comm
         self._numbers, self._check_every, self._stop_above = np.r_[0, numbers], check_every, stop_above
         self._path = None if doubtful is None else Path(doubtful).expanduser().absolute()
         self._halo: Halo | None = None
         self._checked_step: int | None = None
-        self._failures: list[BaseException] = []
-        library.raise_after_commands(lmp, self._failures)
+        self._single = False
+        self._absent: int | None = None
         if self._path and check_every and not os.access(self._path.parent, os.W_OK):
             raise ValueError(f"doubtful structures cannot be written to {self._path.parent}")
         self.cutoff = max(term.cutoff for term in self._regressor.surface.parts)
@@ -94,9 +58,23 @@ class Attached:
         """Whether a check has ended the run."""
         self.ends_process = False
         """Whether an error in a step ends the process at once, as it always does on several ranks."""
+        self.n_types, self.calls = len(numbers), 0
+        self.failure: BaseException | None = None
+        """The error that has ended a run, for the session to raise."""
+        self.compares_pairs = True
+        """Whether the next step looks for pairs that LAMMPS has been told to leave out."""
+
+    def expect(self, *, new_fixes: bool, new_structure: bool, single: bool) -> None:
+        """A command is about to need forces. Those of a ``single`` structure are checked at any step."""
+        self._single = single
+        if new_fixes:
+            self._absent = None
+        if new_structure:
+            self._checked_step = None
 
     def callback(self, _: object, step: int, n_own: int, ids: object, at: object, forces: np.ndarray) -> None:
         """What LAMMPS calls. It would take no notice of an exception, and go on with the old forces."""
+        self.calls += 1
         try:
             if self._comm is None:
                 self._step(step, n_own, forces)
@@ -119,43 +97,76 @@ class Attached:
         forces[:] = np.nan
         self._lmp.fix_external_set_energy_global(FIX, np.nan)
         self._lmp.force_timeout()
-        if not self._failures:
-            self._failures.append(error if isinstance(error, KeyboardInterrupt) else RuntimeError(message))
+        if not self.failure:
+            self.failure = error if isinstance(error, KeyboardInterrupt) else RuntimeError(message)
 
-    def _step(self, step: int, n_own: int, forces: np.ndarray) -> None:
-        lmp = self._lmp
-        _check_pair_style(lmp)
-        ids, types, positions = (self._per_atom(name, n_own) for name in ("id", "type", "x"))
+    def _step(self, step: int, n_local: int, forces: np.ndarray) -> None:
+        lmp, n_own = self._lmp, n_local
+        check_pair_style(lmp, "zero")
+        ids, types, positions = (library.per_atom(lmp, name) for name in ("id", "type", "x"))
+        if (present := self._present()) is not None:
+            ids, types, positions = ids[present], types[present], positions[present]
+            n_own = int(present[:n_local].sum())
         halo = self._halo
         changed = halo is None or halo.n_own != n_own or not np.array_equal(halo.ids, ids)
         if halo is None or halo.total(np.array(int(changed))):
+            if not ids.all():
+                raise ValueError("the model needs the atoms' IDs, so take out `atom_modify id no`")
             halo = self._halo = Halo(self._comm, ids, n_own)
         scene = Domain(self._regressor.surface.descriptor, halo, positions, self._numbers[types])
-        check = bool(self._check_every) and step % self._check_every == 0 and step != self._checked_step
+        due = bool(self._check_every) and (self._single or step % self._check_every == 0)
+        if step != self._checked_step:
+            self._checked_step = None  # The same number may come again, after `reset_timestep`.
+        check = due and self._checked_step is None
         results = self._regressor.on_scene(scene, check)
         if not np.isfinite(results["forces"]).all():
             raise ValueError("the model's forces are not finite")
 
-        # Every pair is seen from both of its atoms, unless a ghost is missing.
         graph = scene.graph_within(self.cutoff)
+        if self.compares_pairs:
+            self._compare_pairs(halo, len(graph.index))
+        # Every pair is seen from both of its atoms, unless a ghost is missing.
         unmatched = np.diff(graph.start) @ halo.row_ids.astype(np.int64) - halo.row_ids[graph.index].sum()
-        sums = halo.total(np.r_[results["energy"], -results["stress"][_LAMMPS_ORDER], unmatched])
+        sums = halo.total(np.array([results["energy"], *-results["stress"][_LAMMPS_ORDER], unmatched]))
         if sums[7] and not _on_the_cutoff(halo, graph.vectors, self.cutoff):
             raise ValueError(
                 f"LAMMPS's ghost atoms do not reach the model's {self.cutoff:g} Å. Use `neigh_modify every 1 "
                 "delay 0 check yes`, and change neither pair_style nor comm_modify after attaching"
             )
-        if n_own:
-            forces[:] = results["forces"]
+        by_atom = [results[key] for key in ("forces", "energies", "stresses")]
+        if present is not None:
+            by_atom = [_with_zeros(values, present[:n_local]) for values in by_atom]
+        if n_local:
+            forces[:] = by_atom[0]
         lmp.fix_external_set_energy_global(FIX, sums[0])
         lmp.fix_external_set_virial_global(FIX, sums[1:7].tolist())
-        library.set_per_atom(lmp, FIX, results["energies"], -results["stresses"][:, _LAMMPS_ORDER])
+        library.set_per_atom(lmp, FIX, by_atom[1], -by_atom[2][:, _LAMMPS_ORDER])
         if check:
             own = cell_of(lmp)
             own += Atoms(scene.atoms.numbers[:n_own], positions[:n_own] - own.get_celldisp().ravel())
             own.set_array("id", ids[:n_own])
             own.set_array("forces_std", self._core.calibration(results["forces_std"], own.numbers))
             self._check(step, own)
+
+    def _present(self) -> np.ndarray | None:
+        """Which atoms and ghosts count, or ``None`` for all.
+
+        A Monte Carlo fix tries a deletion by moving the atoms into a group of its own, made as a run begins.
+        """
+        if self._absent is None:
+            self._absent = library.group_bits(self._lmp, "exclusion_group:")
+        return library.per_atom(self._lmp, "mask") & self._absent == 0 if self._absent else None
+
+    def _compare_pairs(self, halo: Halo, n_seen: int) -> None:
+        """The model sees each pair twice, and LAMMPS lists it at least once, unless the atoms are bonded."""
+        if not self._lmp.extract_global("nbonds"):
+            n_listed = library.listed_pairs(self._lmp, self.cutoff + 1e-6)
+            if halo.total(np.array(n_seen - 2 * n_listed)) > 0:
+                raise ValueError(
+                    "LAMMPS leaves out pairs of atoms, which the model cannot do. Take out `neigh_modify "
+                    "exclude` or `include`, and leave the pair style as it was when the model was attached"
+                )
+        self.compares_pairs = False
 
     def _check(self, step: int, own: Atoms) -> None:
         stds, self._checked_step = own.arrays["forces_std"], step
@@ -178,71 +189,11 @@ class Attached:
             self.stopped = True
             self._lmp.force_timeout()
 
-    def _per_atom(self, name: str, n_own: int) -> np.ndarray:
-        count = n_own + self._lmp.extract_setting("nghost")
-        if not count:
-            return np.zeros((0, 3)) if name == "x" else np.zeros(0, np.int64)
-        array = self._lmp.numpy.extract_atom(name, nelem=count)[:count]
-        return array if name == "x" else array.astype(np.int64)
 
-
-def usable_model(model: Model | str | os.PathLike[str]) -> Model:
-    """The model, loaded, or a ``ValueError`` if LAMMPS cannot run on it."""
-    if not isinstance(model, Model):
-        model = Model.load(Path(model) / MODEL if Path(model).is_dir() else model)
-    core_of(model).require_labels()
-    if model.baseline is not None:
-        raise ValueError(
-            f"the model is a difference from the baseline {model.baseline}, which cannot run in LAMMPS: "
-            "fit its labels again with no baseline"
-        )
-    if model.forces != "conservative":
-        raise ValueError("the model has direct forces, and LAMMPS needs the conservative ones of the default")
-    return model
-
-
-def _numbers_of_types(model: Model, elements: Sequence[str] | str) -> np.ndarray:
-    symbols = elements.replace(",", " ").split() if isinstance(elements, str) else list(elements)
-    core = core_of(model)
-    assert isinstance(core.regressor, SparseRegressor)
-    known = core.regressor.surface.descriptor.elements
-    for symbol in symbols:
-        if atomic_numbers.get(symbol) not in known:
-            raise ValueError(
-                f"the model does not know the element {symbol!r}: it has {', '.join(model.elements)}"
-            )
-    if problem := core.stress_problem:
-        warnings.warn(f"the pressure may be far off: {problem}", stacklevel=3)
-    return np.array([atomic_numbers[symbol] for symbol in symbols], int)
-
-
-def _check_session(lmp: Any, n_types: int) -> None:
-    if (units := lmp.extract_global("units")) != "metal":
-        raise ValueError(f"the model works in eV and Å, so LAMMPS needs `units metal`, not `units {units}`")
-    if not lmp.extract_setting("box_exist"):
-        raise ValueError("LAMMPS has no box yet: attach the model after read_data or create_box")
-    if lmp.extract_setting("dimension") != 3:
-        raise ValueError("the model needs `dimension 3`")
-    if (count := lmp.extract_setting("ntypes")) != n_types:
-        raise ValueError(f"LAMMPS has {count} atom type(s), and {n_types} element(s) are given")
-    _check_pair_style(lmp)
-    if early := sorted(style for style in library.fix_styles(lmp) if style.split("/")[0] in _CHANGING_FORCES):
-        raise ValueError(f"fix {early[0]} would act before the model's forces exist: attach the model first")
-
-
-def _check_pair_style(lmp: Any) -> None:
-    if (style := lmp.extract_global("pair_style")) not in ("none", "zero"):
-        raise ValueError(f"the model is the whole potential, so take `pair_style {style}` out of the input")
-
-
-def _set_up(lmp: Any, cutoff: float) -> None:
-    """A pair style that does nothing has LAMMPS keep ghosts out to its cutoff, and the skin beyond."""
-    if lmp.has_id("fix", FIX):
-        lmp.command(f"unfix {FIX}")
-    lmp.command(f"pair_style zero {cutoff!r} nocoeff")
-    lmp.command("pair_coeff * *")
-    lmp.command(f"fix {FIX} all external pf/callback 1 1")
-    lmp.command(f"fix_modify {FIX} energy yes virial yes")
+def _with_zeros(values: np.ndarray, present: np.ndarray) -> np.ndarray:
+    whole = np.zeros((len(present), *values.shape[1:]))
+    whole[present] = values
+    return whole
 
 
 def _on_the_cutoff(halo: Halo, vectors: np.ndarray, cutoff: float) -> bool:

@@ -1,58 +1,202 @@
-"""An ordinary input script of LAMMPS, with the model attached before the first command that needs it."""
+"""Reading LAMMPS's input language, so that each command is seen just before LAMMPS carries it out.
+
+LAMMPS has no hook for that. So the commands that lead to other commands are followed here: `include`, `jump`,
+`if`, `partition` and `run ... every`. LAMMPS still keeps the variables, and decides each condition.
+"""
 
 import re
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from ase_decaf.lammps.potential import Attached
+from ase_decaf.lammps.library import send
 
-_REFUSED = {
-    "clear": "it would take the model away",
-    "pair_style": "the model is the whole potential",
-    "pair_coeff": "the model is the whole potential",
-}
-# It cannot come sooner, since LAMMPS does not replicate a structure that has the model's fix.
-_AFTER_THE_MODEL = ("fix", "run", "minimize", "rerun", "label", "jump", "if", "python", "dynamical_matrix")
+_QUOTED = r'''"""[\s\S]*?"""|"[^"]*"|'[^']*\''''
+_WORD, _BEFORE_COMMENT = re.compile(rf"{_QUOTED}|\S+"), re.compile(rf"(?:{_QUOTED}|[^#])*")
+_BRANCH = "decaf_branch"
+_REPORTS = {"NULL", "print", "quit", "shell", "variable", "write_data", "write_dump", "write_restart"}
 
 
-def run_script(lmp: Any, path: Path, attach: Callable[[], Attached]) -> Attached:
-    """Up to there it is read line by line. LAMMPS reads the rest as a file, so that loops work in it."""
-    lines = _commands(path)
-    try:
-        while lines and not (lines[0].split()[0] in _AFTER_THE_MODEL and lmp.extract_setting("box_exist")):
-            line = lines.pop(0)
-            name, *words = line.split()
-            if name == "include" and len(words) == 1:
-                lines[:0] = _commands(Path(lmp.expand(words[0]).strip("\"'")))
-            elif name in ("jump", "label") or (name == "if" and re.search(r"\b(jump|run|minimize)\b", line)):
-                raise ValueError(f"{path} must make its box before `{line}`")
-            else:
-                lmp.command(line)
-        handle = attach()
-        handle.ends_process = True  # LAMMPS would go on with the rest of the file.
-        with tempfile.TemporaryDirectory(prefix="ase-decaf-") as folder:
-            Path(folder, "in").write_text("\n".join([*lines, ""]), encoding="utf-8")
-            lmp.file(str(Path(folder, "in")))
-    except Exception as error:
-        if type(error).__name__ in ("Exception", "MPIAbortException"):  # as LAMMPS raises its errors
-            raise RuntimeError(f"LAMMPS: {str(error).removeprefix('ERROR: ')}") from None
-        raise
-    return handle
+class Command(NamedTuple):
+    """``text`` is for LAMMPS. ``words`` are its name and arguments, without their quotes."""
+
+    text: str
+    words: list[str]
+
+    @classmethod
+    def of(cls, text: str) -> "Command":
+        return cls(text, [_unquoted(word) for word in _WORD.findall(_without_comment(text))])
 
 
-def _commands(path: Path) -> list[str]:
-    """Each on one line, without comments, and checked. A `pair_style zero` is left to the model's own."""
-    text = re.sub(r"&[ \t]*\n", "", path.read_text(encoding="utf-8-sig", errors="replace"))
-    commands: list[str] = []
-    for command in re.findall(r'(?:"""[\s\S]*?"""|[^\n])+', text):
-        words = command.split("#")[0].split()
-        if not words or words[:2] == ["pair_style", "zero"] or words == ["pair_coeff", "*", "*"]:
-            continue
-        if words[0] == "clear" and not commands:
-            continue
-        if words[0] in _REFUSED:
-            raise ValueError(f"take `{' '.join(words)}` out of {path}: {_REFUSED[words[0]]}")
-        commands.append(command.strip())
-    return commands
+class Run(NamedTuple):
+    """A `run` command. ``options`` has its `start`, `stop`, `pre` and `post`."""
+
+    steps: int
+    options: dict[str, str]
+    every: int
+    between: list[str]
+
+    @classmethod
+    def of(cls, command: Command, now: int) -> "Run | None":
+        """``None`` for another command, or for a malformed one, which LAMMPS will explain."""
+        if command.words[:1] != ["run"]:
+            return None
+        words = command.words[1:]
+        end = words.index("every") if "every" in words else len(words)
+        pairs = [word for word in words[1:end] if word != "upto"]
+        try:
+            steps = int(float(words[0])) - now * ("upto" in words[:end])
+            every = int(float(words[end + 1])) if words[end:] else 0
+            return cls(steps, dict(zip(pairs[::2], pairs[1::2], strict=True)), every, words[end + 2 :])
+        except (ArithmeticError, IndexError, ValueError):
+            return None
+
+    def wants(self, option: str) -> bool:
+        """Whether `pre` or `post` is on."""
+        return self.options.get(option) not in ("no", "off", "false", "0")
+
+    def alone(self, **options: str) -> Command:
+        """Without `every`, and with these options changed."""
+        pairs = (f"{key} {value}" for key, value in (self.options | options).items())
+        return Command.of(" ".join([f"run {self.steps}", *pairs]))
+
+
+class Reader:
+    """Hands ``execute`` the commands of a session in their order, with their variables filled in."""
+
+    def __init__(self, lmp: Any, comm: Any, execute: Callable[[Command], None]) -> None:
+        self._lmp, self._comm, self._execute = lmp, comm, execute
+        self._jump: list[str] = []  # the file, and perhaps the label, at which reading is to go on
+        self._loop_has_ended = False
+
+    def file(self, path: str | Path) -> None:
+        self._follow(self._read(path))
+
+    def string(self, text: str) -> None:
+        """As in LAMMPS, a `quit` here ends the string and not the process."""
+        self._follow(_lines(text), last="quit")
+
+    def line(self, text: str) -> None:
+        self._follow([text])
+
+    def _follow(self, lines: list[str], last: str | None = None) -> None:
+        place, self._jump = 0, []
+        while place < len(lines) and lines[place].split(maxsplit=1)[:1] != [last]:
+            self._one(lines[place])
+            place += 1
+            if self._jump:
+                (name, *label), self._jump = self._jump, []
+                lines = lines if name == "SELF" else self._read(name)
+                place = _place_of(label[0], lines) if label else 0
+
+    def _one(self, text: str) -> None:
+        if len(self._jump) > 1:  # LAMMPS skips all commands while it looks for a label.
+            return
+        command = Command.of(self._expanded(text))
+        match command.words:
+            case []:
+                send(self._lmp, command.text)  # A comment goes to the log.
+            case ["include", name]:
+                self.file(self._expanded(name))
+            case ["jump", *target] if len(target) in (1, 2):
+                self._jump, self._loop_has_ended = [] if self._loop_has_ended else target, False
+            case ["next", *names]:
+                self._execute(command)
+                self._loop_has_ended |= not all(self._lmp.has_id("variable", name) for name in names)
+            case ["if", _, "then", _, *_]:
+                self._choose(_branches(command.text), quote='"')
+            case ["partition", _, _, _, *_]:
+                *head, rest = command.text.split(maxsplit=3)
+                self._choose([(" ".join(head), [rest])], quote="")
+            case ["run", *words] if "every" in words:
+                self._run_in_parts(command)
+            case _:
+                self._execute(command)
+
+    def _choose(self, branches: list[tuple[str, list[str]]], quote: str) -> None:
+        """LAMMPS gets the command with each branch replaced by one that only notes its own number."""
+        notes = (
+            f"{head} {quote}variable {_BRANCH} string {i}{quote}" for i, (head, _) in enumerate(branches)
+        )
+        send(self._lmp, " ".join(notes))
+        if self._lmp.has_id("variable", _BRANCH):
+            chosen = int(self._lmp.extract_variable(_BRANCH))
+            send(self._lmp, f"variable {_BRANCH} delete")
+            for text in branches[chosen][1]:
+                self._one(text)
+
+    def _run_in_parts(self, command: Command) -> None:
+        """Commands that only report are left inside the run, where they may use such values as `elapsed`."""
+        lmp = self._lmp
+        run = Run.of(command, lmp.extract_global("ntimestep"))
+        if run is None or run.steps < 0 or run.every < 1 or all(map(_only_reports, run.between)):
+            return self._execute(command)
+        for done in range(0, max(run.steps, 1), run.every):
+            left = run.steps - done
+            options = {"pre": "yes"} if done == 0 else {}
+            options |= {"post": "yes"} if left <= run.every else {}
+            self._execute(run._replace(steps=min(left, run.every)).alone(**options))
+            lmp.clearstep_compute()
+            for text in run.between:
+                self._one(text)
+            lmp.addstep_compute(lmp.extract_global("ntimestep") + run.every)
+            if lmp.eval("is_timeout()"):
+                break
+
+    def _expanded(self, text: str) -> str:
+        if "$" in text and "$" in (bare := _without_comment(text)):
+            return self._lmp.expand(bare) or ""
+        return text
+
+    def _read(self, path: str | Path) -> list[str]:
+        """The first rank reads for all, since it may have only just written the file."""
+        text: str | OSError = ""
+        if self._comm is None or self._comm.rank == 0:
+            try:
+                text = Path(path).read_text(encoding="utf-8-sig", errors="replace")
+            except OSError as error:
+                text = error
+        text = text if self._comm is None else self._comm.bcast(text)
+        if isinstance(text, OSError):
+            raise text
+        return _lines(text)
+
+
+def _lines(text: str) -> list[str]:
+    """One for each command, however many it takes in the text."""
+    return re.findall(r'(?:"""[\s\S]*?"""|[^\n])+', re.sub(r"&[ \t\r]*\n", "", text))
+
+
+def _without_comment(text: str) -> str:
+    return found.group() if "#" in text and (found := _BEFORE_COMMENT.match(text)) else text
+
+
+def _unquoted(word: str) -> str:
+    if word[0] not in "\"'" or word[-1] != word[0]:
+        return word
+    return word[3:-3] if word.startswith('"""') else word[1:-1]
+
+
+def _place_of(label: str, lines: list[str]) -> int:
+    for place, line in enumerate(lines):
+        if Command.of(line).words == ["label", label]:
+            return place
+    raise RuntimeError(f"the script jumps to `label {label}`, which it does not have")
+
+
+def _branches(text: str) -> list[tuple[str, list[str]]]:
+    """Of an `if`: what opens each branch, with its condition, and its commands."""
+    words, branches = _WORD.findall(_without_comment(text)), []
+    while words:
+        start = {"elif": 2, "else": 1}.get(words[0], 3)
+        end = next((i for i in range(start, len(words)) if words[i] in ("elif", "else")), len(words))
+        branches.append((" ".join(words[:start]), [_unquoted(word) for word in words[start:end]]))
+        words = words[end:]
+    return branches
+
+
+def _only_reports(text: str) -> bool:
+    words = Command.of(text).words
+    if words[:1] == ["if"]:
+        return all(_only_reports(each) for _, body in _branches(text) for each in body)
+    return not words or words[0] in _REPORTS
