@@ -9,6 +9,7 @@ import compare
 import dft_cost
 import dipoles
 import endurance
+import events
 import field
 import kill
 import large_vibrations
@@ -16,6 +17,7 @@ import liquid
 import long_log
 import minisum
 import neb
+import on_request
 import on_the_fly
 import phonons
 import ranks
@@ -41,6 +43,9 @@ BENCHMARKS = {
     "on-the-fly": Benchmark(on_the_fly.measure, on_the_fly.CASES, on_the_fly.EXTRAS),
     "dft": Benchmark(dft_cost.measure, dft_cost.CASES),
     "field": Benchmark(field.measure, field.CASES, field.EXTRAS),
+    "blind": Benchmark(field.measure_blind, field.JOBS),
+    "events": Benchmark(events.measure, events.CASES),
+    "on-request": Benchmark(on_request.measure, on_request.CASES),
     "alloys": Benchmark(alloys.measure, alloys.CASES),
     "endurance": Benchmark(endurance.measure, ["water"]),
     "accuracy": Benchmark(compare.measure_ours, sets.SETS, sets.EXTRAS),

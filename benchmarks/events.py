@@ -133,7 +133,7 @@ CASES = {  # title, start, reference, timestep of the quiet start in fs, event
 SEEDS = 3
 
 
-def trial(case, seed, watch=None):
+def trial(case, seed):
     """The calls of the event, and the worst error and the threshold at each step that the model answered."""
     _, start, spec, timestep, event = CASES[case]
     atoms, reference, rows = start(), make_reference(spec), []
@@ -144,8 +144,6 @@ def trial(case, seed, watch=None):
         if not calc.results["from_reference"]:
             error = np.linalg.norm(calc.results["forces"] - reference.get_forces(atoms.copy()), axis=1)
             rows.append((error.max(), calc.threshold))
-        if watch:
-            watch(atoms, rows)
     return calc.reference_calls - before, rows
 
 

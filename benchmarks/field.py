@@ -7,9 +7,9 @@ each file in structures/ gives the job's reference, its timestep in fs and its t
 import time
 
 import numpy as np
+import results
 from ase.io import read
-from learning_run import check, langevin, learn
-from results import HERE
+from learning_run import check, evenly, langevin, learn
 from sets import data_folder
 
 from ase_decaf import DECAF
@@ -22,15 +22,21 @@ JOBS = {  # title, steps
     "water": ("liquid water", 10_000),
     "srtio3": ("SrTiO₃", 5_000),
     "alloy": ("an alloy of six metals", 5_000),
+    "particle": ("an alloy particle", 5_000),
+    "paracetamol": ("paracetamol", 10_000),
+    "ibuprofen": ("ibuprofen", 10_000),
     "dipeptide": ("alanine dipeptide", 40_000),
     "penicillin": ("penicillin G", 20_000),
     "water_cluster": ("a cluster of eight waters", 20_000),
 }
-MOLECULES = list(JOBS)[-3:]
+MOLECULES = list(JOBS)[-5:]
+TUNED = ("pt_surface", "si_melt", "alloy", "particle", "paracetamol", "water_cluster")
+"""The jobs on which the constants of the rule were chosen."""
 # A job's name, and then another seed for its dynamics, or a rough reference in place of its own.
 EXTRAS = ("pt_surface-2", "pt_surface-3", "pt_surface-chgnet", "si_melt-2", "si_melt-3")
 CASES = sorted([*JOBS, *EXTRAS], key=lambda case: list(JOBS).index(case.split("-")[0]))
-CHECKED_STEPS, ROUGH_STEPS = 30, 2_000
+CHECKED_STEPS = {"emt": 200, "xtb": 200, "sevennet": 30, "chgnet": 30}
+ROUGH_STEPS = 2_000
 FROZEN_EVERY, FROZEN_STEPS = 200, 5
 
 
@@ -60,14 +66,48 @@ def frozen_step(atoms, temperature, timestep):
     return (time.perf_counter() - began) / FROZEN_STEPS
 
 
+def start_of(job, options):
+    """The structure, the name of its reference, its temperature and its timestep."""
+    # The cluster is cut from a public data set, and so is not shipped.
+    folder = data_folder(options, "platinum") if job == "water_cluster" else results.HERE / "structures"
+    atoms = read(folder / f"{job}.xyz")
+    return atoms, *(atoms.info.pop(key) for key in ("reference", "temperature", "timestep"))
+
+
+def blind_run(atoms, reference, temperature, timestep, steps, calls, checked=100):
+    """The yardstick for the rule: so many calls at fixed steps, which go as the cube of their number."""
+    teacher = DECAF(reference=reference)
+    atoms.calc = DECAF(teacher.model, uncertainty=False)
+    due = {round(k + (0.9 * steps - calls) * (k / (calls - 1)) ** 3) for k in range(calls)}
+    dynamics, answered = langevin(atoms, temperature, timestep, 1), []
+    for step in range(steps):
+        if step not in due:
+            answered.append((atoms.copy(), atoms.get_forces(apply_constraint=False)))
+        else:
+            atoms.calc.results["forces"] = teacher.ask(atoms)["forces"]
+            atoms.calc.atoms = atoms.copy()
+        dynamics.step()
+    errors = np.array([forces - reference.get_forces(x) for x, forces in evenly(answered, checked)])
+    return {
+        "calls": teacher.reference_calls,
+        "forces": 1e3 * np.abs(errors).mean(),
+        "largest": np.linalg.norm(errors, axis=2).max(),
+    }
+
+
+def measure_blind(job, options):
+    """With as many calls as the job took when it was last measured."""
+    if not (options.quick or (entry := results.read().get(f"field/{job}"))):
+        raise ValueError(f"measure field/{job} first")
+    steps, calls = (20, 3) if options.quick else (entry["values"][key] for key in ("steps", "calls"))
+    atoms, name, temperature, timestep = start_of(job, options)
+    return blind_run(atoms, reference_named(name), temperature, timestep, steps, calls, CHECKED_STEPS[name])
+
+
 def measure(case, options):
     job, _, variant = case.partition("-")
     (title, steps), seed = JOBS[job], 1
-    # The cluster is cut from a public data set, and so is not shipped.
-    atoms = read(
-        (data_folder(options, "platinum") if job == "water_cluster" else HERE / "structures") / f"{job}.xyz"
-    )
-    name, temperature, timestep = (atoms.info.pop(key) for key in ("reference", "temperature", "timestep"))
+    atoms, name, temperature, timestep = start_of(job, options)
     if variant == "chgnet":
         name, title, steps = variant, f"{title}, with CHGNet", ROUGH_STEPS
     elif variant:
@@ -82,6 +122,6 @@ def measure(case, options):
 
     values, predictions = learn(dynamics, 3 if options.quick else steps, options.cpu_limit, beside)
     values["frozen_ms"] = 1e3 * np.mean(frozen) if frozen else None
-    values |= check(atoms, reference, predictions, CHECKED_STEPS)
+    values |= check(atoms, reference, predictions, CHECKED_STEPS[name])
     values |= {"title": title, "temperature": temperature, "planned": steps}
     return values | {"cpu_limit": options.cpu_limit if options.cpu_limit < float("inf") else None}

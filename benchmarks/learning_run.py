@@ -53,12 +53,18 @@ def learn(dynamics, steps, cpu_limit=np.inf, beside=None):
         "steps": dynamics.nsteps,
         "calls": calc.reference_calls,
         "threshold": calc.threshold,
+        "stated": calc.errors and [1e3 * calc.errors.force, 1e3 * calc.errors.force_uncertainty],
         "seconds": labelling + sum(predicting),
         "call_s": calc.reference_seconds / calc.reference_calls,
         "label_s": (labelling - calc.reference_seconds) / calc.reference_calls,
         "step_ms": 1e3 * np.mean(predicting) if predicting else None,
     }
     return costs, predictions
+
+
+def evenly(items, count):
+    """The middle one of each of so many equal parts."""
+    return [items[part[len(part) // 2]] for part in np.array_split(range(len(items)), count) if len(part)]
 
 
 def check(atoms, reference, predictions, count, doubtful=0):
@@ -73,15 +79,15 @@ def check(atoms, reference, predictions, count, doubtful=0):
         forces = prediction.forces - probe.get_forces(apply_constraint=False)
         return forces, prediction.energy - probe.get_potential_energy()
 
-    sample = [part[len(part) // 2] for part in np.array_split(range(len(predictions)), count) if len(part)]
-    errors, energies = map(np.array, zip(*(error(predictions[i]) for i in sample), strict=True))
-    lengths, expected = np.linalg.norm(errors, axis=2), np.array([predictions[i].forces_std for i in sample])
+    sample = evenly(predictions, count)
+    errors, energies = map(np.array, zip(*map(error, sample), strict=True))
+    lengths, expected = np.linalg.norm(errors, axis=2), np.array([one.forces_std for one in sample])
     suspects = sorted(predictions, key=lambda prediction: -prediction.forces_std.max())[:doubtful]
     return {
         "checked": len(sample),
         "forces": 1e3 * np.abs(errors).mean(),
         "energy": 1e3 * np.abs(energies).mean() / len(atoms),
-        "energies_covered": (np.abs(energies) < [2 * predictions[i].energy_std for i in sample]).mean(),
+        "energies_covered": (np.abs(energies) < [2 * one.energy_std for one in sample]).mean(),
         "covered": (lengths < 2 * expected).mean(),
         "std_over_error": np.sqrt((expected**2).mean() / (lengths**2).mean()),
         "largest": max([lengths.max(), *(np.linalg.norm(error(one)[0], axis=1).max() for one in suspects)]),

@@ -3,7 +3,9 @@
 Each function takes a ``layout.Reader``, and fills the marker of its name.
 """
 
-from field import JOBS, MOLECULES
+from statistics import geometric_mean
+
+from field import JOBS, MOLECULES, TUNED
 from layout import NOT_MEASURED, number, percent, table, yes
 from sets import SETS
 
@@ -18,11 +20,18 @@ PUBLISHED = {
         ("MACE, published", "2.1", ""),
     ],
 }
-_ERRORS = ["Force error, meV/Å", "Atoms within twice `forces_std`", "Largest error on an atom, eV/Å"]
+_ERRORS = ["Force error, meV/Å", "As the run states it"]
+_ERRORS += ["Atoms within twice `forces_std`", "Largest error on an atom, eV/Å"]
 
 
 def _errors(run):
-    return [run.get("forces"), percent(run.get("covered")), number(run.get("largest"), 2)]
+    return [run.get("forces"), _stated(run), percent(run.get("covered")), number(run.get("largest"), 2)]
+
+
+def _stated(run):
+    return (
+        "{} ± {}".format(number(run["stated"][0]), number(run["stated"][1], 1)) if run.get("stated") else ""
+    )
 
 
 def _system(run):
@@ -46,10 +55,16 @@ def conservation(results):
 
 
 def dft(results):
-    header = ["Molecule", "Steps", "Reference calls", "Force error, meV/Å", "Steps checked"]
+    header = ["Molecule", "Steps", "Reference calls", *_ERRORS[:2], "Steps checked"]
     header += ["One reference call, s", "Learning one label, s", "Whole run, s", "One step of DFT alone, s"]
-    keys = ["title", "steps", "calls", "forces", "checked", "call_s", "label_s", "seconds", "alone_s"]
-    rows = [[*map(run.get, keys), number(run["speed_up"], 2)] for run in results.all("dft").values()]
+    first, last = (
+        ["title", "steps", "calls", "forces"],
+        ["checked", "call_s", "label_s", "seconds", "alone_s"],
+    )
+    rows = [
+        [*map(run.get, first), _stated(run), *map(run.get, last), number(run["speed_up"], 2)]
+        for run in results.all("dft").values()
+    ]
     return table([*header, "Times faster than DFT alone"], rows)
 
 
@@ -82,6 +97,50 @@ def field_costs(results):
     keys = ["step_ms", "frozen_ms", "label_s", "call_s", "seconds"]
     rows = [[_system(run), *(number(run.get(key), 2) for key in keys)] for run in runs]
     return table([*header, "Whole run, s"], rows)
+
+
+def blind(results):
+    """A job waits until both its runs have made the same calls."""
+    pairs = {job: (results.get("field", job), results.get("blind", job)) for job in JOBS}
+    pairs = {job: pair for job, pair in pairs.items() if all(pair) and pair[0]["calls"] == pair[1]["calls"]}
+    header = ["System", "Reference calls", "Force error, meV/Å", "Blind", "Ratio"]
+    header += ["Largest error on an atom, eV/Å", "Blind", "Ratio"]
+    rows = []
+    for title, is_tuned in (
+        ("Geometric mean of the jobs that chose the constants", True),
+        ("Of the others", False),
+    ):
+        half = [pair for job, pair in pairs.items() if (job in TUNED) == is_tuned]
+        ratios = [[ours[key] / other[key] for key in ("forces", "largest")] for ours, other in half]
+        for (ours, other), (forces, largest) in zip(half, ratios, strict=True):
+            rows.append([_system(ours), ours["calls"], ours["forces"], other["forces"], f"{forces:.2f}"])
+            rows[-1] += [number(ours["largest"], 2), number(other["largest"], 2), f"{largest:.2f}"]
+        if half:
+            forces, largest = (f"**{geometric_mean(each):.2f}**" for each in zip(*ratios, strict=True))
+            rows.append([f"**{title}**", "", "", "", forces, "", "", largest])
+    return table(header, rows)
+
+
+def events(results):
+    header = ["Event", "Steps", "Reference calls", "Largest error on an atom, eV/Å", "Largest in thresholds"]
+    rows = [
+        [run["title"], run["steps"], run["calls"], number(run["largest"], 2), number(run["thresholds"], 2)]
+        for run in results.all("events").values()
+    ]
+    return table(header, rows)
+
+
+def on_request(results):
+    def request(run):
+        return f"{run['accuracy']:g} meV/Å" if run["accuracy"] else f"{run['max_calls']} calls"
+
+    header = ["System", "Asked for", "Steps", "Reference calls", *_ERRORS[:2], "In the second half"]
+    rows = [
+        [_system(run), request(run) + ", out of reach" * run["gave_up"], _steps(run)]
+        + [run.get(key) for key in ("calls", "forces", "stated", "second_half", "blind")]
+        for run in results.all("on-request").values()
+    ]
+    return table([*header, "Blind"], rows)
 
 
 def silver_gold(results):

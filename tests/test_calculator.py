@@ -14,7 +14,6 @@ from ase.md import VelocityVerlet
 from conftest import MAKERS, fitted, rattled
 
 from ase_decaf import DECAF, Model
-from ase_decaf.calculator import policy_of
 from ase_decaf.workflows import make_reference
 
 
@@ -66,12 +65,6 @@ def test_the_threshold_decides_and_a_label_is_never_computed_twice():
         calc.threshold, atoms.positions = threshold, start * (1 + shift)
         atoms.get_forces()
         assert (calc.reference_calls, calc.results["from_reference"]) == (calls, threshold < 1)
-
-
-def test_a_sure_model_is_audited_now_and_then():
-    policy, keys = policy_of(DECAF(fitted("default", "water"))), np.random.default_rng(0).bytes(4 * 40_000)
-    audits = sum(policy.is_audit(keys[i : i + 4]) for i in range(0, len(keys), 4))
-    assert 5 < audits < 60
 
 
 def test_atoms_cell_and_elements_changed_in_place():

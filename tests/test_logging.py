@@ -8,20 +8,22 @@ from ase.calculators.emt import EMT
 from click.testing import CliRunner
 from conftest import rattled
 
-from ase_decaf import DECAF, tuning
+from ase_decaf import DECAF
 from ase_decaf.cli import main
+from ase_decaf.learning.schedule import Schedule
 
 
-def test_calls_audits_rebuilds_and_calibration_are_logged(caplog, monkeypatch, capsys):
+def test_calls_checks_rebuilds_and_calibration_are_logged(caplog, monkeypatch, capsys):
     calc = DECAF(reference=EMT(), threshold=0)
+    monkeypatch.setattr(Schedule, "is_due", lambda *_: True)
     with caplog.at_level(logging.INFO, "ase_decaf"):
         for seed in range(3):
-            monkeypatch.setattr(tuning, "LATER_AUDITS", float(seed == 2))
+            calc.threshold = 1e6 * (seed == 2)
             calc.get_forces(rattled(molecule("N2"), 0.03, seed))
     for expected in (
         "Reference call 1: the model has no forces",
         "Reference call 2: forces_std is",
-        "Reference call 3: an audit",
+        "Reference call 3: a routine check",
         "Rebuilding the model: the labels have grown from 1 to 2",
         "Calibration from 2 checks",
     ):

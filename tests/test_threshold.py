@@ -17,8 +17,7 @@ from conftest import copper_frames, fitted, labelled, rattled
 from ase_decaf import DECAF, Model, tuning
 from ase_decaf.cli import main
 from ase_decaf.model.calibration import Calibration, Check
-from ase_decaf.model.stride import next_allowance
-from ase_decaf.structures.labels import Label, structure_key
+from ase_decaf.structures.labels import structure_key
 from ase_decaf.workflows import make_reference, md, relax
 
 
@@ -67,19 +66,6 @@ def test_auto_stays_put_while_labels_help(tmp_path):
     result = CliRunner().invoke(main, words)
     assert "Threshold        0.1 eV/Å\n" in result.output and "Warning" not in result.output
     assert "neither a number nor auto" in CliRunner().invoke(main, [*words, "--threshold", "aut"]).output
-
-
-def test_only_alike_labels_of_a_large_hot_system_raise_the_allowance():
-    hot = rattled(bulk("Cu", cubic=True) * 2, 0.1, 0)
-    alike, apart, cold = (
-        [Label.from_atoms(atoms) for atoms in labelled(start, 10, "emt", amplitude)]
-        for start, amplitude in ((hot, 0.01), (bulk("Cu", cubic=True) * 2, 0.1), (bulk("Cu") * 4, 0.002))
-    )
-    assert next_allowance(0.0, alike, 0.2) > 0.1
-    assert next_allowance(0.49, alike, 0.6) == tuning.THRESHOLD_CAP
-    for labels in apart, cold, alike[:5]:
-        assert next_allowance(0.0, labels, 0.2) == 0.0
-    assert next_allowance(0.4, apart, 0.45) == 0.4 > next_allowance(0.4, apart, 0.1)
 
 
 def test_one_adsorbate_among_many_metal_atoms_is_covered():
