@@ -31,12 +31,16 @@ def _vector(kind: _Lanes) -> Any:
 register_model(_Lanes)(lambda manager, kind: models.PrimitiveModel(manager, kind, _vector(kind)))
 
 
-def _address(kind: _Lanes, context: Any, builder: Any, signature: Any, args: Any) -> Any:
-    array_kind, index_kinds = signature.args[:2]
-    given = zip(cgutils.unpack_tuple(builder, args[1]), index_kinds, strict=True)
+def _indexed(context: Any, builder: Any, signature: Any, args: Any) -> tuple[Any, list[Any]]:
+    """The array and the indices that are the first two arguments."""
+    given = zip(cgutils.unpack_tuple(builder, args[1]), signature.args[1], strict=True)
     indices = [context.cast(builder, index, index_kind, types.intp) for index, index_kind in given]
-    array = context.make_array(array_kind)(context, builder, args[0])
-    pointer = cgutils.get_item_pointer(context, builder, array_kind, array, indices)
+    return context.make_array(signature.args[0])(context, builder, args[0]), indices
+
+
+def _address(kind: _Lanes, context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    array, indices = _indexed(context, builder, signature, args)
+    pointer = cgutils.get_item_pointer(context, builder, signature.args[0], array, indices)
     return builder.bitcast(pointer, _vector(kind).as_pointer())
 
 
@@ -73,6 +77,25 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _address(value, context, builder, signature, args), align=8)
+
+    return types.void(array, index, value), generate
+
+
+@intrinsic
+def add_down(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Add the lanes along an array's first axis, from a tuple of indices on. Those past its end are dropped."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        target, (first, *others) = _indexed(context, builder, signature, args)
+        left, width = builder.sub(builder.extract_value(target.shape, 0), first), first.type(value.width)
+        lanes = cgutils.alloca_once_value(builder, args[2])
+        lanes = builder.bitcast(lanes, ir.DoubleType().as_pointer())
+        count = builder.select(builder.icmp_signed("<", left, width), left, width)
+        with cgutils.for_range(builder, count) as loop:
+            indices = [builder.add(first, loop.index), *others]
+            entry = cgutils.get_item_pointer(context, builder, array, target, indices)
+            lane = builder.load(builder.gep(lanes, [loop.index]))
+            builder.store(builder.fadd(builder.load(entry), lane), entry)
 
     return types.void(array, index, value), generate
 

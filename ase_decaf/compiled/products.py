@@ -16,7 +16,7 @@ from numba.extending import register_jitable
 from ase_decaf.compiled.caching import CACHE, compiled, intrinsic
 
 _WIDE = bool(binding.get_host_cpu_features().get("avx512f"))
-_LANES, _VECTORS, _ROWS = (8, 4, 6) if _WIDE else (4, 2, 6)  # A tile fills the vector registers.
+_LANES, _VECTORS = (8, 4) if _WIDE else (4, 2)
 _COLUMNS = _LANES * _VECTORS
 
 PANEL = 32
@@ -43,6 +43,18 @@ def aligned(n_rows: int, width: int) -> np.ndarray:
     buffer = np.empty(n_rows * width + 8)
     skip = -np.int64(buffer.ctypes.data) % 64 // 8
     return buffer[skip : skip + n_rows * width].reshape(n_rows, width)
+
+
+@compiled
+def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
+    """Zeros that start on a cache line."""
+    size = 1
+    for length in shape:
+        size *= length
+    flat = aligned(1, size).reshape(-1)
+    for q in range(size):
+        flat[q] = 0.0
+    return flat.reshape(shape)
 
 
 def _tile(rows: int) -> Any:
@@ -91,7 +103,8 @@ def _tile(rows: int) -> Any:
     return tile
 
 
-_full_tile, _four_tile, _pair_tile, _row_tile = _tile(_ROWS), _tile(4), _tile(2), _tile(1)
+# Six rows would just fit in the vector registers, but LLVM's code for them runs at half the speed.
+_four_tile, _pair_tile, _row_tile = _tile(4), _tile(2), _tile(1)
 
 
 @njit("void(f8[:, :], f8[:, :], f8[:, :], b1)", cache=CACHE, nogil=True)
@@ -100,10 +113,7 @@ def multiply(a: np.ndarray, b: np.ndarray, c: np.ndarray, add: bool) -> None:
     n = len(a)
     for j in range(0, b.shape[1], _COLUMNS):
         i = 0
-        while i + _ROWS <= n:
-            _full_tile(a, b, c, i, j, add)
-            i += _ROWS
-        if i + 4 <= n:
+        while i + 4 <= n:
             _four_tile(a, b, c, i, j, add)
             i += 4
         if i + 2 <= n:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.compiled.lanes import LANES, load, store, total, zeros
-from ase_decaf.compiled.products import aligned
+from ase_decaf.compiled.products import aligned, aligned_zeros, multiply
 from ase_decaf.fingerprint.smooth.frames import Frames
 from ase_decaf.fingerprint.smooth.harmonics import generators, wigner
 from ase_decaf.fingerprint.smooth.moments import Expansion, frames_of
@@ -31,6 +31,9 @@ class Layout(NamedTuple):
     orders: np.ndarray  # (n_harmonics,) |m|
     blocks: np.ndarray  # (n, 2) row and column of each entry of a flattened Wigner matrix
     turns: np.ndarray  # (3, n_harmonics, n_harmonics) the generators of rotation
+    places: np.ndarray  # (3, n_channels, n_harmonics) the feature in each cell of the table, or −1
+    opposites: np.ndarray  # (n_features,) the feature whose m has the other sign
+    spins: np.ndarray  # (n_features,) ±m: a turn about the first axis adds so much of that opposite
 
 
 def lay_out(expansion: Expansion) -> Layout:
@@ -43,6 +46,10 @@ def lay_out(expansion: Expansion) -> Layout:
     firsts = np.arange(0, 3 * expansion.n_channels, resolved.shape[1])[:, None]
     cells = [((firsts + part[:, 1]) * (len(degrees) + padding) + part[:, 0]).ravel() for part in parities]
     harmonic, shell = np.vstack(parities).T
+    turns = np.ascontiguousarray(np.pad(generators(n_degrees - 1), ((0, 0), (0, padding), (0, padding))))
+    places = np.full((3 * expansion.n_channels, len(degrees) + padding), -1)
+    rows, own = np.divmod(np.concatenate(cells), places.shape[1])
+    places[rows, own], opposite = np.arange(len(rows)), own - 2 * orders[own]
     return Layout(
         np.concatenate(cells).astype(np.uint64),
         len(cells[0]),
@@ -50,7 +57,10 @@ def lay_out(expansion: Expansion) -> Layout:
         len(parities[0]),
         np.pad(np.abs(orders), (0, padding)).astype(np.uint64),
         np.ascontiguousarray(np.argwhere(degrees[:, None] == degrees), dtype=np.uint64),
-        np.ascontiguousarray(np.pad(generators(n_degrees - 1), ((0, 0), (0, padding), (0, padding)))),
+        turns,
+        places.reshape(3, expansion.n_channels, -1),
+        places[rows, opposite].astype(np.uint64),
+        turns[0, own, opposite],
     )
 
 
@@ -152,77 +162,83 @@ def tangents(layout: Layout, views: Views, f: int) -> np.ndarray:
 
 
 @compiled
+def responses(layout: Layout, moments: np.ndarray) -> np.ndarray:
+    """(n_atoms, n_channels, 4, n_harmonics): how the moments change as space turns about x, y and z, and last
+    the moments themselves.
+    """
+    n_atoms, n_channels, size = moments.shape
+    matrix, out = aligned_zeros((size, 4, size)), aligned(n_atoms * n_channels, 4 * size)
+    for h in range(size):
+        matrix[h, 3, h] = 1.0
+        for axis in range(3):
+            for other in range(size):
+                matrix[h, axis, other] = layout.turns[axis, other, h]
+    multiply(moments.reshape(len(out), size), matrix.reshape(size, 4 * size), out, False)
+    return out.reshape(n_atoms, n_channels, 4, size)
+
+
+@compiled
 def pull_back(
     layout: Layout,
     views: Views,
     chosen: np.ndarray,
     cotangents: np.ndarray,
     slots: np.ndarray,
+    turned: np.ndarray,
     by_moments: np.ndarray,
     by_geometry: np.ndarray,
 ) -> None:
-    """Carry an energy's derivatives by the features of the ``chosen`` frames back to what they came from.
+    """Carry the derivatives by the features of the ``chosen`` frames back to what those came from.
 
-    ``cotangents`` is (n_chosen, n_features). Adds to ``by_moments``, (n_slots, n_channels, n_harmonics), in
-    which a frame's atoms have the rows ``slots[f]``. Fills the frames' rows of ``by_geometry``,
-    (n_frames, 6), in the order of ``tangents``.
+    ``cotangents`` has a row for each frame and, within it, each set. They count with the frame's weight. A
+    frame's atoms have the rows ``slots[f]`` of ``turned``, which holds their ``responses``, and of
+    ``by_moments``, (n_sets, n_slots, n_channels, n_harmonics), to which this adds. Fills the frames' rows of
+    ``by_geometry``, (n_sets, n_frames, 6), in the order of ``tangents``.
     """
-    tables, fades, strengths, rotations = views.tables, views.fades, views.strengths, views.rotations
-    cells, blocks, turns = layout.cells, layout.blocks, layout.turns
-    n_channels, size = by_moments.shape[1], by_moments.shape[2]
-    n_harmonics = np.int64(blocks[-1, 0]) + 1
-    given, scaled, rotation = (
-        np.zeros(3 * n_channels * size),
-        aligned(3 * n_channels, size),
-        aligned(size, size),
-    )
-    four, by_atom = scaled.reshape(len(scaled), size // 4, 4), scaled.reshape(3, n_channels, size)
-    rotation[:] = 0.0
-    for row, f in enumerate(chosen):
-        for q in range(len(cells)):
-            given[cells[q]] = cotangents[row, q]
+    frames, features, blocks, places = views.frames, views.features, layout.blocks, layout.places
+    n_sets, _, n_channels, size = by_moments.shape
+    back, spun, bent = aligned_zeros((size, size)), np.empty(len(layout.spins)), np.empty(len(layout.spins))
+    n_resolved = (places[0] >= 0).sum(axis=1)
+    for step, f in enumerate(chosen):
+        weight, (fade, fade_slope) = frames.weights[f], frames.fades[f]
         for t in range(len(blocks)):
-            rotation[blocks[t, 0], blocks[t, 1]] = rotations[t, f]
-        by_angle = zeros()
-        for b in range(3):
-            by_strength = zeros()
-            for left in range(0, size, LANES):
-                fade, products = load(fades, (f, 0, left)), zeros()
-                for c in range(b * n_channels, (b + 1) * n_channels):
-                    here = load(given, (c * size + left,))
-                    products += here * load(tables, (f, c, left))
-                    store(scaled, (c, left), strengths[f, b, 0] * fade * here)
-                by_angle += strengths[f, b, 0] * load(fades, (f, 1, left)) * products
-                by_strength += fade * products
-            by_geometry[f, 3 + b] = total(by_strength)
-        by_geometry[f, 3] = total(by_angle)
+            back[blocks[t, 0], blocks[t, 1]] = (
+                weight * views.fades[f, 0, blocks[t, 0]] * views.rotations[t, f]
+            )
+        # The turn about the first axis is later divided by sin θ, so it is summed in the frame, where its
+        # roundoff fades with it.
+        for q in range(len(spun)):
+            spun[q] = layout.spins[q] * features[f, layout.opposites[q]]
+        for q in range(len(bent)):
+            bent[q] = abs(layout.spins[q]) * features[f, q]
         # A missing atom has no strength, so it may add its zeros to the centre.
         i = slots[f, 0]
         j, k = slots[f, 1] if slots[f, 1] >= 0 else i, slots[f, 2] if slots[f, 2] >= 0 else i
-        first, second, third = zeros(), zeros(), zeros()
-        for left in range(0, size, LANES):
-            for quad in range(np.uint64((n_harmonics + 3) // 4)):
-                sums = (zeros(), zeros(), zeros(), zeros())
-                for c in range(3 * n_channels):
-                    here = load(tables, (f, c, left))
-                    sums = (
-                        sums[0] + four[c, quad, 0] * here,
-                        sums[1] + four[c, quad, 1] * here,
-                        sums[2] + four[c, quad, 2] * here,
-                        sums[3] + four[c, quad, 3] * here,
-                    )
-                for step, outer in enumerate(sums):
-                    first += outer * load(turns, (0, 4 * np.int64(quad) + step, left))
-                    second += outer * load(turns, (1, 4 * np.int64(quad) + step, left))
-                    third += outer * load(turns, (2, 4 * np.int64(quad) + step, left))
-            for c in range(n_channels):
-                at_i, at_j, at_k = zeros(), zeros(), zeros()
-                for h in range(n_harmonics):
-                    turn = load(rotation, (h, left))
-                    at_i += by_atom[0, c, h] * turn
-                    at_j += by_atom[1, c, h] * turn
-                    at_k += by_atom[2, c, h] * turn
-                store(by_moments, (i, c, left), load(by_moments, (i, c, left)) + at_i)
-                store(by_moments, (j, c, left), load(by_moments, (j, c, left)) + at_j)
-                store(by_moments, (k, c, left), load(by_moments, (k, c, left)) + at_k)
-        by_geometry[f, 0], by_geometry[f, 1], by_geometry[f, 2] = total(first), total(second), total(third)
+        for s in range(n_sets):
+            row, by_spin, by_fade = np.uint64(step * n_sets + s), 0.0, 0.0
+            for q in range(len(spun)):
+                by_spin += cotangents[row, q] * spun[q]
+                by_fade += cotangents[row, q] * bent[q]
+            x, y, z, by_j, by_k = zeros(), zeros(), zeros(), zeros(), zeros()
+            for left in range(0, size, LANES):
+                for c in range(n_channels):
+                    at_i, at_j, at_k = zeros(), zeros(), zeros()
+                    for h in range(n_resolved[c]):
+                        turn = load(back, (h, left))
+                        at_i += cotangents[row, np.uint64(places[0, c, h])] * turn
+                        at_j += cotangents[row, np.uint64(places[1, c, h])] * turn
+                        at_k += cotangents[row, np.uint64(places[2, c, h])] * turn
+                    by_j += at_j * load(turned, (j, c, 3, left))
+                    by_k += at_k * load(turned, (k, c, 3, left))
+                    at_j, at_k = views.strengths[f, 1, 0] * at_j, views.strengths[f, 2, 0] * at_k
+                    for slot, more in ((i, at_i), (j, at_j), (k, at_k)):
+                        store(by_moments, (s, slot, c, left), load(by_moments, (s, slot, c, left)) + more)
+                        x += more * load(turned, (slot, c, 0, left))
+                        y += more * load(turned, (slot, c, 1, left))
+                        z += more * load(turned, (slot, c, 2, left))
+            by_geometry[s, f, 0] = weight * by_spin
+            for a in range(1, 3):
+                torque = frames.axes[f, a, 0] * x + frames.axes[f, a, 1] * y + frames.axes[f, a, 2] * z
+                by_geometry[s, f, a] = total(torque)
+            by_geometry[s, f, 3] = weight * by_fade * fade_slope / fade if fade else 0.0
+            by_geometry[s, f, 4], by_geometry[s, f, 5] = total(by_j), total(by_k)

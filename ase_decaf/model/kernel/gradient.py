@@ -3,8 +3,9 @@
 import numpy as np
 
 from ase_decaf.compiled.caching import compiled
-from ase_decaf.compiled.products import aligned, multiply
-from ase_decaf.fingerprint.smooth.features import Layout, Views, pull_back, view
+from ase_decaf.compiled.lanes import HALF, add_down, load_half, zeros_half
+from ase_decaf.compiled.products import aligned, aligned_zeros, multiply
+from ase_decaf.fingerprint.smooth.features import Layout, Views, pull_back, responses, view
 from ase_decaf.fingerprint.smooth.harmonics import GROUP
 from ase_decaf.fingerprint.smooth.moments import Expansion, pair_factors
 from ase_decaf.model.derivatives import number_atoms
@@ -36,10 +37,14 @@ def frames_pass(
     views = view(expansion, layout, graph, moments, first, last, packed.basis.sizes > 0)
     n, n_sets, n_even = len(views.atoms), len(weights), layout.n_even
     used, slots = number_atoms(views.atoms)
-    by_moments = np.zeros((n_sets, len(used), moments.shape[1], moments.shape[2]))
+    by_moments, turned = (
+        aligned_zeros((n_sets, len(used), *moments.shape[1:])),
+        responses(layout, moments[used]),
+    )
     values, by_geometry, mine = np.empty((n_sets, n)), np.empty((n_sets, n, 6)), np.empty(n, np.int64)
     d_even, w_even, w_odd = packed.even_back.shape[1], packed.even_back.shape[2], packed.odd_back.shape[2]
-    cotangents = aligned(BATCH, w_even + w_odd)
+    step = max(BATCH // n_sets, 1)
+    cotangents = aligned(step * n_sets, w_even + w_odd)
     for e in range(len(packed.panels)):
         count = 0
         for f in range(n):
@@ -54,14 +59,23 @@ def frames_pass(
                 weight = views.frames.weights[f]
                 novelty[views.atoms[f, 0]] += weight * distances[row]
                 for s in range(n_sets):
-                    values[s, f] = sums[s, row]
-                    energies[s, views.atoms[f, 0]] += weight * sums[s, row]
-                    for q in range(u.shape[1]):
-                        gradient[s, row, q] *= weight
-            for s in range(n_sets):  # The odd part overwrites the padding of the even part.
-                multiply(gradient[s, :, :d_even], packed.even_back[e], cotangents[:, :w_even], False)
-                multiply(gradient[s, :, d_even:], packed.odd_back[e], cotangents[:, n_even:], False)
-                pull_back(layout, views, chosen, cotangents, slots, by_moments[s], by_geometry[s])
+                    values[s, f] = sums[row, s]
+                    energies[s, views.atoms[f, 0]] += weight * sums[row, s]
+            for row in range(0, len(chosen), step):
+                by_u = gradient[row : row + step].reshape(-1, u.shape[1])
+                multiply(by_u[:, :d_even], packed.even_back[e], cotangents[:, :w_even], False)
+                # The odd part overwrites the padding of the even part.
+                multiply(by_u[:, d_even:], packed.odd_back[e], cotangents[:, n_even:], False)
+                pull_back(
+                    layout,
+                    views,
+                    chosen[row : row + step],
+                    cotangents,
+                    slots,
+                    turned,
+                    by_moments,
+                    by_geometry,
+                )
     for s in range(n_sets):
         _move_frames(graph, views, first, values[s], by_geometry[s], by_vectors[s])
     return used, by_moments
@@ -113,23 +127,30 @@ def density_pass(
 def _density_group(
     expansion: Expansion, graph: Graph, first: int, last: int, by_moments: np.ndarray, by_vectors: np.ndarray
 ) -> None:
-    low = graph.start[first]
+    """The sets lie side by side in the lanes."""
+    low, (n_sets, _, n_channels, size) = graph.start[first], by_moments.shape
     directions, angular, radial = pair_factors(expansion, graph, low, graph.start[last])
-    for s in range(len(by_moments)):
+    lanes = aligned_zeros((n_channels, size, HALF))
+    for s in range(0, n_sets, HALF):
         for i in range(first, last):
-            for p in range(graph.start[i] - low, graph.start[i + 1] - low):
-                channel = np.uint64(expansion.first_channel[graph.species[graph.index[low + p]]])
-                outward, x, y, z = 0.0, 0.0, 0.0, 0.0
+            for lane, own in enumerate(by_moments[s : s + HALF]):
+                for c in range(n_channels):
+                    for h in range(size):
+                        lanes[c, h, lane] = own[i, c, h]
+            for p in range(np.uint64(graph.start[i] - low), np.uint64(graph.start[i + 1] - low)):
+                pair = np.uint64(low) + p
+                channel = np.uint64(expansion.first_channel[graph.species[graph.index[pair]]])
+                outward, x, y, z = zeros_half(), zeros_half(), zeros_half(), zeros_half()
                 for ell in range(radial.shape[2]):
                     for h in range(np.uint64(ell * ell), np.uint64((ell + 1) ** 2)):
-                        along, across = 0.0, 0.0
+                        along, across = zeros_half(), zeros_half()
                         for shell in range(np.uint64(radial.shape[3])):
-                            along += by_moments[s, i, channel + shell, h] * radial[p, 1, ell, shell]
-                            across += by_moments[s, i, channel + shell, h] * radial[p, 2, ell, shell]
+                            moment = load_half(lanes, (channel + shell, h, 0))
+                            along += moment * radial[p, 1, ell, shell]
+                            across += moment * radial[p, 2, ell, shell]
                         outward += along * angular[0, h, p]
                         x += across * angular[1, h, p]
                         y += across * angular[2, h, p]
                         z += across * angular[3, h, p]
-                by_vectors[s, low + p, 0] += x + outward * directions[0, p]
-                by_vectors[s, low + p, 1] += y + outward * directions[1, p]
-                by_vectors[s, low + p, 2] += z + outward * directions[2, p]
+                for a, turn in enumerate((x, y, z)):
+                    add_down(by_vectors, (s, pair, a), turn + outward * directions[a, p])

@@ -88,13 +88,13 @@ def kernel_sums(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """ε = Σ weight · k₊ for each of several sets of weights, (n_sets, n_elements, n_points).
 
-    Returns ε (n_sets, n), its gradient by u (n_sets, n, d), and, given more than one set, each frame's
+    Returns ε (n, n_sets), its gradient by u (n, n_sets, d), and, given more than one set, each frame's
     novelty (n,): half the squared distance to the nearest point, with what the projection leaves out.
     """
     (n, d), n_sets, d_even = u.shape, len(weights), packed.basis.even.shape[2]
     plus, minus, nearest = aligned(n, PANEL), aligned(n, PANEL), np.zeros(n * PANEL)
     by_plus, by_minus = aligned(n, PANEL), aligned(n, PANEL)
-    partial, gradient = aligned(n_sets * n, LANES), aligned(n_sets * n, d).reshape(n_sets, n, d)
+    partial, gradient = aligned(n_sets * n, LANES), aligned(n_sets * n, d).reshape(n, n_sets, d)
     for panel in range(padded(packed.basis.sizes[e]) // PANEL):
         _panel(packed, e, panel, u, halves, plus, minus)
         points = packed.basis.points[e, panel * PANEL : (panel + 1) * PANEL]
@@ -108,18 +108,18 @@ def kernel_sums(
                     store(by_plus, (f, m), term)
                     store(by_minus, (f, m), weight * load(minus, (f, m)))
                 store(partial, (s * n + f, 0), value)
-            multiply(by_plus, points[:, :d_even], gradient[s, :, :d_even], panel > 0)
-            multiply(by_minus, points[:, d_even:], gradient[s, :, d_even:], panel > 0)
+            multiply(by_plus, points[:, :d_even], gradient[:, s, :d_even], panel > 0)
+            multiply(by_minus, points[:, d_even:], gradient[:, s, d_even:], panel > 0)
         if n_sets > 1:
             common, signed = plus.reshape(-1), minus.reshape(-1)
             for q in range(len(nearest)):
                 nearest[q] = max(nearest[q], common[q] + abs(signed[q]))
-    values, novelty = np.empty((n_sets, n)), np.zeros(n)
+    values, novelty = np.empty((n, n_sets)), np.zeros(n)
     for f in range(n):
         for s in range(n_sets):
-            values[s, f] = total(load(partial, (s * n + f, 0)))
+            values[f, s] = total(load(partial, (s * n + f, 0)))
             for q in range(0, d, LANES):
-                store(gradient, (s, f, q), load(gradient, (s, f, q)) - values[s, f] * load(u, (f, q)))
+                store(gradient, (f, s, q), load(gradient, (f, s, q)) - values[f, s] * load(u, (f, q)))
         if n_sets > 1:
             best = 1e-100
             for m in range(PANEL):

@@ -10,6 +10,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_decaf.compiled.caching import compiled
+from ase_decaf.compiled.lanes import HALF, add_down, load_half, zeros_half
 from ase_decaf.model.derivatives import spread
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.scene import Scene
@@ -71,15 +72,13 @@ class Pair(Term):
         table[:] = rows
 
     def set_weights(self, weights: np.ndarray) -> None:
-        by_kind = weights.reshape(len(weights), -1, N_FUNCTIONS)
-        self.weights = np.ascontiguousarray(by_kind[:, _kinds(self.n_elements)])
+        lanes = np.pad(weights.T, ((0, 0), (0, -len(weights) % HALF)))
+        by_kind = lanes.reshape(-1, N_FUNCTIONS, lanes.shape[1])
+        self.weights = np.ascontiguousarray(by_kind[_kinds(self.n_elements)])
 
     def add_to(self, tally: Tally, scene: Scene) -> None:
         graph, cutoff, walls = scene.graph, scene.expansion.cutoff, self.arrays["walls"]
-        weights, energies = self.weights[: len(tally.energies)], tally.energies
-        scene.for_runs(
-            lambda run: _add_pairs(graph, *run, cutoff, walls, weights, energies, tally.by_vectors)
-        )
+        scene.for_runs(lambda run: _add_pairs(graph, *run, cutoff, walls, self.weights, *tally[:2]))
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
@@ -134,26 +133,31 @@ def _add_pairs(
     energies: np.ndarray,
     by_vectors: np.ndarray,
 ) -> None:
-    """Add the term for atoms ``first:last``. ``weights`` is (n_sets, n_elements, n_elements, N_FUNCTIONS).
+    """Add the term for atoms ``first:last``, with the sets side by side in the lanes.
 
+    ``weights`` is (n_elements, n_elements, N_FUNCTIONS, n_sets padded).
     The wall goes into every set: it is a guess, so it counts in full among the deviations as well.
     """
     low = graph.start[first]
     r, functions = _functions(graph.vectors[low : graph.start[last]], cutoff)
-    for i in range(first, last):
-        for p in range(graph.start[i] - low, graph.start[i + 1] - low):
-            a, b = graph.species[i], graph.species[graph.index[low + p]]
-            for s in range(len(weights)):
-                value, slope = 0.0, 0.0
-                if r[p] < walls[a, b]:
-                    depth = walls[a, b] / r[p] - 1
-                    value, slope = _WALL * depth**3, -3 * _WALL * depth**2 * walls[a, b] / r[p] ** 3
+    for s in range(0, len(energies), HALF):
+        for i in range(first, last):
+            energy = zeros_half()
+            for p in range(np.uint64(graph.start[i]), np.uint64(graph.start[i + 1])):
+                a, b, q = graph.species[i], graph.species[graph.index[p]], p - np.uint64(low)
+                value, slope = zeros_half(), zeros_half()
+                if r[q] < walls[a, b]:
+                    depth = walls[a, b] / r[q] - 1
+                    value += _WALL * depth**3
+                    slope -= 3 * _WALL * depth**2 * walls[a, b] / r[q] ** 3
                 for k in range(N_FUNCTIONS):
-                    value += weights[s, a, b, k] * functions[0, k, p]
-                    slope += weights[s, a, b, k] * functions[1, k, p]
-                energies[s, i] += value
+                    weight = load_half(weights, (a, b, k, s))
+                    value += weight * functions[0, k, q]
+                    slope += weight * functions[1, k, q]
+                energy += value
                 for axis in range(3):
-                    by_vectors[s, low + p, axis] += slope * graph.vectors[low + p, axis]
+                    add_down(by_vectors, (s, p, axis), slope * graph.vectors[p, axis])
+            add_down(energies, (s, i), energy)
 
 
 @compiled
