@@ -18,7 +18,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_decaf.compiled.caching import compiled
-from ase_decaf.compiled.lanes import HALF, LANES, load, load_half, store, total, zeros, zeros_half
+from ase_decaf.compiled.lanes import HALF, LANES, load, store, total, zeros
+from ase_decaf.compiled.products import aligned
+from ase_decaf.fingerprint.pair_gradients import add_pair_gradients
 from ase_decaf.fingerprint.smooth.harmonics import GROUP, harmonics
 from ase_decaf.structures.neighbours import Graph
 
@@ -53,9 +55,10 @@ class Bonds(NamedTuple):
 
 @compiled
 def channels(expansion: BondExpansion, graph: Graph, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
-    """For the n pairs of these atoms: directions (3, n), and (n, 3, LANES): R, its slope, and R over r."""
+    """For the n pairs of these atoms: directions (3, n + HALF), and (n, 3, LANES): R, slope, and R over r."""
     low, n, cutoff = graph.start[first], graph.start[last] - graph.start[first], expansion.cutoff
-    directions, r, bond, out = np.empty((3, n)), np.empty(n), np.empty(n), np.empty((n, 3, LANES))
+    directions, r, bond = np.zeros((3, n + HALF)), np.empty(n), np.empty(n)
+    out = aligned(3 * n, LANES).reshape(n, 3, LANES)
     for i in range(first, last):
         for p in range(graph.start[i], graph.start[i + 1]):
             x, y, z = graph.vectors[p, 0], graph.vectors[p, 1], graph.vectors[p, 2]
@@ -204,27 +207,11 @@ def moments_pass(
     by_vectors: np.ndarray,
 ) -> None:
     """Add the gradient through the moments of atoms ``first:last`` to ``by_vectors``, for every set."""
+    stacked = by_moments.reshape(len(by_moments), -1, LANES)
     for group in range(first, last, GROUP):
         low, end = graph.start[group], min(group + GROUP, last)
         directions, radial = channels(expansion, graph, group, end)
-        angular = harmonics(directions, expansion.norms)
+        angular, pairs = harmonics(directions, expansion.norms), np.arange(low, graph.start[end])
         for i in range(group, end):
-            for s in range(len(by_moments)):
-                for p in range(np.uint64(graph.start[i] - low), np.uint64(graph.start[i + 1] - low)):
-                    sums = (zeros_half(), zeros_half(), zeros_half())
-                    for c in range(0, LANES, HALF):  # Four whole sums would not fit in the registers.
-                        along, x, y, z = zeros_half(), zeros_half(), zeros_half(), zeros_half()
-                        for h in range(N_HARMONICS):
-                            moment = load_half(by_moments, (s, i, h, c))
-                            along += angular[0, h, p] * moment
-                            x += angular[1, h, p] * moment
-                            y += angular[2, h, p] * moment
-                            z += angular[3, h, p] * moment
-                        along, over = along * load_half(radial, (p, 1, c)), load_half(radial, (p, 2, c))
-                        sums = (
-                            sums[0] + x * over + directions[0, p] * along,
-                            sums[1] + y * over + directions[1, p] * along,
-                            sums[2] + z * over + directions[2, p] * along,
-                        )
-                    for a, part in enumerate(sums):
-                        by_vectors[s, np.uint64(low) + p, a] += total(part)
+            corner, span = (i * N_HARMONICS, 0), (graph.start[i] - low, graph.start[i + 1] - low)
+            add_pair_gradients(stacked, corner, span, pairs, directions, angular, radial, by_vectors)

@@ -7,7 +7,8 @@ import numpy as np
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.compiled.exponential import exp
 from ase_decaf.compiled.lanes import HALF, load_half, store, total, zeros_half
-from ase_decaf.compiled.products import aligned, multiply, padded
+from ase_decaf.compiled.products import aligned, aligned_zeros, multiply, padded
+from ase_decaf.fingerprint.pair_gradients import add_pair_gradients
 from ase_decaf.fingerprint.smooth.harmonics import GROUP, harmonics, normalisation
 from ase_decaf.model.derivatives import spread
 from ase_decaf.structures.neighbours import Graph
@@ -26,25 +27,34 @@ class Radial(NamedTuple):
 
 @compiled
 def _legs(
-    graph: Graph, first: int, last: int, ranges: np.ndarray
+    graph: Graph, atoms: np.ndarray, functions: Radial
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """For the n neighbours in range of atoms ``first:last``: where each atom's start, their pairs, their
-    directions (3, n), 1 / r, and (n, 2, HALF): v and dv/dr, padded with zeros.
+    """For the n neighbours in range of these atoms: where each group of each atom starts, their pairs, their
+    directions (3, n + HALF), 1 / r, and (n, 3, HALF): v, dv/dr and v / r. The padding is zeros.
     """
-    most, vectors, n = graph.start[last] - graph.start[first], graph.vectors, 0
-    starts, pairs, table = np.zeros(last - first + 1, np.int64), np.empty(most, np.int64), np.empty((4, most))
-    for i in range(first, last):
-        for p in range(graph.start[i], graph.start[i + 1]):
-            e, other = graph.species[i], graph.species[graph.index[p]]
-            pairs[n], table[0, n] = p, vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2
-            for c in range(3):
-                table[1 + c, n] = ranges[e, other, c]
-            n += table[0, n] < table[1, n] ** 2
-        starts[i - first + 1] = n
+    (ranges, groups, n_channels), vectors, most, n = functions, graph.vectors, 1, 0
+    for i in atoms:
+        most += graph.start[i + 1] - graph.start[i]
+    starts, pairs = np.empty((len(atoms), n_channels // N_RADIAL + 1), np.int64), np.empty(most, np.int64)
+    table = np.empty((4, most))
+    for slot, i in enumerate(atoms):
+        e, starts[slot, 0] = graph.species[i], n
+        for group in range(n_channels // N_RADIAL):
+            end = n
+            for p in range(np.uint64(graph.start[i]), np.uint64(graph.start[i + 1])):
+                pairs[end] = p
+                end += groups[graph.species[graph.index[p]]] == group
+            for j in range(n, end):
+                p = pairs[j]
+                pairs[n], table[0, n] = p, vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2
+                for c in range(3):
+                    table[1 + c, n] = ranges[e, graph.species[graph.index[p]], c]
+                n += table[0, n] < table[1, n] ** 2
+            starts[slot, group + 1] = n
     r = np.sqrt(table[0, :n])
     inverse, curvature, by_spacing = 1 / r, 1 / table[1, :n] ** 2, 1 / table[3, :n]
     x = (np.log(r) - table[2, :n]) * by_spacing
-    units, radial, both = np.empty((3, n)), np.zeros((n, 2, HALF)), np.empty((2, n))
+    units, radial, both = np.zeros((3, n + HALF)), aligned_zeros((n, 3, HALF)), np.empty((2, n))
     for a in range(3):
         for j in range(n):
             units[a, j] = vectors[pairs[j], a] * inverse[j]
@@ -55,7 +65,11 @@ def _legs(
             both[0, j] = bell * inside
             both[1, j] = bell * ((b - x[j]) * inside * by_spacing[j] * inverse[j] - 6 * r[j] * curvature[j])
         for j in range(n):
-            radial[j, 0, b], radial[j, 1, b] = both[0, j], both[1, j]
+            radial[j, 0, b], radial[j, 1, b], radial[j, 2, b] = (
+                both[0, j],
+                both[1, j],
+                both[0, j] * inverse[j],
+            )
     return starts, pairs[:n], units, inverse, radial
 
 
@@ -71,48 +85,65 @@ def add_energies(
 ) -> None:
     """Add the term for atoms ``first:last``. ``weights`` is (n_sets, n_elements, ...).
 
-    The double sum over neighbours is a quadratic form in their moments, so the cost is linear in them.
+    Atoms of one element go together, since they share their weights.
     """
-    n_channels, width, groups = weights.shape[3], weights.shape[4], functions.groups
-    moments, by_moments = aligned(_N_HARMONICS, width), aligned(_N_HARMONICS, width)
-    for group in range(first, last, GROUP):
-        starts, pairs, units, inverse, radial = _legs(
-            graph, group, min(group + GROUP, last), functions.ranges
-        )
-        angular = harmonics(units, _NORMS)
-        for i in range(group, min(group + GROUP, last)):
-            low, high = np.uint64(starts[i - group]), np.uint64(starts[i - group + 1])
-            moments[:] = 0.0
-            for j in range(low, high):
-                channel, value = (
-                    groups[graph.species[graph.index[pairs[j]]]] * N_RADIAL,
-                    load_half(radial, (j, 0, 0)),
-                )
-                for h in range(_N_HARMONICS):
-                    store(moments, (h, channel), load_half(moments, (h, channel)) + angular[0, h, j] * value)
-            for s in range(len(weights)):
-                mine, twice = weights[s, graph.species[i]], zeros_half()
-                for ell in range(N_ANGULAR):
-                    degree = slice(ell * ell, (ell + 1) ** 2)
-                    multiply(moments[degree, :n_channels], mine[ell], by_moments[degree], False)
-                for j in range(low, high):
-                    channel = groups[graph.species[graph.index[pairs[j]]]] * N_RADIAL
-                    along, x, y, z = zeros_half(), zeros_half(), zeros_half(), zeros_half()
+    for e in range(weights.shape[1]):
+        mine = first + np.flatnonzero(graph.species[first:last] == e)
+        for low in range(0, len(mine), GROUP):
+            _add_alike(graph, mine[low : low + GROUP], functions, weights, energies, by_vectors)
+
+
+@compiled
+def _add_alike(
+    graph: Graph,
+    atoms: np.ndarray,
+    functions: Radial,
+    weights: np.ndarray,
+    energies: np.ndarray,
+    by_vectors: np.ndarray,
+) -> None:
+    """The double sum over neighbours is a quadratic form in their moments, so the cost is linear in them."""
+    (n_sets, _, _, n_channels, width), n, e = weights.shape, len(atoms), graph.species[atoms[0]]
+    starts, pairs, units, _, radial = _legs(graph, atoms, functions)
+    angular, moments = harmonics(units, _NORMS), aligned_zeros((_N_HARMONICS * n, width))
+    for slot in range(n):
+        for group in range(n_channels // N_RADIAL):  # Each overwrites the padding of the one before.
+            for h in range(_N_HARMONICS):
+                moment = zeros_half()
+                for j in range(np.uint64(starts[slot, group]), np.uint64(starts[slot, group + 1])):
+                    moment += angular[0, h, j] * load_half(radial, (j, 0, 0))
+                store(moments, (h * n + slot, group * N_RADIAL), moment)
+    by_moments = aligned(n_sets * len(moments), width).reshape(n_sets, len(moments), width)
+    for s in range(n_sets):
+        for ell in range(N_ANGULAR):
+            degree = slice(n * ell * ell, n * (ell + 1) ** 2)
+            multiply(moments[degree, :n_channels], weights[s, e, ell], by_moments[s, degree], False)
+    by_atom = by_moments.reshape(n_sets, _N_HARMONICS, n * width)
+    for slot, i in enumerate(atoms):
+        for group in range(n_channels // N_RADIAL):
+            corner, span = (
+                (0, slot * width + group * N_RADIAL),
+                (starts[slot, group], starts[slot, group + 1]),
+            )
+            add_pair_gradients(by_atom, corner, span, pairs, units, angular, radial, by_vectors)
+        for s in range(n_sets):
+            twice = zeros_half()
+            for c in range(0, n_channels, HALF):
+                part = zeros_half()
+                for row in range(slot, len(moments), n):
+                    part += load_half(moments, (row, c)) * load_half(by_moments, (s, row, c))
+                twice += part
+            for group in range(n_channels // N_RADIAL):  # Take out each neighbour's product with itself.
+                channel = group * N_RADIAL
+                for j in range(np.uint64(starts[slot, group]), np.uint64(starts[slot, group + 1])):
+                    along = zeros_half()
                     for b in range(N_RADIAL):
-                        along -= radial[j, 0, b] * load_half(mine, (N_ANGULAR, channel + b, channel))
-                    for h in range(_N_HARMONICS):
-                        moment = load_half(by_moments, (h, channel))
-                        along += angular[0, h, j] * moment
-                        x += angular[1, h, j] * moment
-                        y += angular[2, h, j] * moment
-                        z += angular[3, h, j] * moment
-                    value, outward = load_half(radial, (j, 0, 0)), along * load_half(radial, (j, 1, 0))
-                    twice += along * value
-                    for a, across in enumerate((x, y, z)):
-                        by_vectors[s, pairs[j], a] += total(
-                            inverse[j] * across * value + units[a, j] * outward
-                        )
-                energies[s, i] += 0.5 * total(twice)
+                        along += radial[j, 0, b] * load_half(weights, (s, e, N_ANGULAR, channel + b, channel))
+                    twice -= along * load_half(radial, (j, 0, 0))
+                    outward = total(along * load_half(radial, (j, 1, 0)))
+                    for a in range(3):
+                        by_vectors[s, np.uint64(pairs[j]), a] -= outward * units[a, j]
+            energies[s, i] += 0.5 * total(twice)
 
 
 @compiled
@@ -120,7 +151,7 @@ def _factors(
     graph: Graph, i: int, functions: Radial
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Atom i's ``_legs``, and (n, 4, N_ANGULAR · n_channels padded): Σ_k v(r_k) T_l and its gradient."""
-    _, pairs, units, inverse, radial = _legs(graph, i, i + 1, functions.ranges)
+    _, pairs, units, inverse, radial = _legs(graph, np.full(1, i), functions)
     n, width = len(pairs), padded(functions.n_channels)
     channels = np.zeros((n, width))
     for j, p in enumerate(pairs):

@@ -4,7 +4,7 @@ import numpy as np
 
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.compiled.lanes import LANES
-from ase_decaf.compiled.products import PANEL, aligned, multiply
+from ase_decaf.compiled.products import PANEL, aligned, aligned_zeros, multiply
 from ase_decaf.fingerprint.bonds import BondExpansion, Bonds, pull_back
 from ase_decaf.model.derivatives import number_atoms
 from ase_decaf.model.kernel.polynomial import WIDTH, Polynomial, components, evaluate
@@ -33,7 +33,7 @@ def bonds_pass(
     n_sets = len(weights)
     used, slots = number_atoms(bonds.ends)
     energies, novelty = np.zeros((n_sets, len(used))), np.zeros(len(used))
-    by_moments = np.zeros((n_sets, len(used), moments.shape[1], LANES))
+    by_moments = aligned_zeros((n_sets, len(used), moments.shape[1], LANES))
     w_even, n_even = polynomial.even_back.shape[1], len(polynomial.even)
     cotangents = aligned(_BATCH, w_even + polynomial.odd_back.shape[1])
     for low in range(0, len(bonds.pairs), _BATCH):

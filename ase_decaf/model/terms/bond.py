@@ -17,7 +17,7 @@ from scipy.linalg import block_diag
 
 from ase_decaf import tuning
 from ase_decaf.compiled.lanes import LANES
-from ase_decaf.compiled.products import PANEL
+from ase_decaf.compiled.products import PANEL, aligned
 from ase_decaf.fingerprint import bonds
 from ase_decaf.fingerprint.bonds import N_AXIAL, N_DEGREES, N_HARMONICS, N_RADIAL, BondExpansion, Bonds
 from ase_decaf.fingerprint.smooth.harmonics import normalisation
@@ -222,7 +222,7 @@ def _moments(expansion: BondExpansion, scene: Scene) -> np.ndarray:
     # Numba's callers use the copy of a function that was loaded first, and the copies differ in the last bit.
     # So every process loads this one first, or a resumed run would not repeat an unbroken one.
     bonds.channels(expansion, scene.graph, 0, 0)
-    moments = np.empty((len(scene.atoms), N_HARMONICS, LANES))
+    moments = aligned(len(scene.atoms) * N_HARMONICS, LANES).reshape(-1, N_HARMONICS, LANES)
     scene.for_runs(lambda run: bonds.fill_moments(expansion, scene.graph, *run, moments))
     scene.share(moments)
     return moments
