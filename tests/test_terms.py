@@ -109,6 +109,27 @@ def test_the_design_rows_give_what_the_step_gives(surface, atoms):
     np.testing.assert_allclose(surface.rows(scene, ["energy"])["energy"], rows["energy"], atol=1e-12)
 
 
+@pytest.mark.parametrize("n_sets", [7, 11], ids=["as in a model", "more than the lanes hold"])
+def test_each_draw_gives_what_it_gives_as_the_mean(surface, n_sets):
+    """On more atoms than one run holds, and with one that has no neighbour."""
+    atoms = crystal(0) * (1, 3, 3) + rattled(molecule("CH3SiH3"), 0.05, 0)
+    atoms.positions[-8:] += 20
+    atoms += Atoms("C", [[-20, 0, 0]])
+    atoms.pbc = False
+    surface = Surface(surface.descriptor, [part.resized(1.0, 32) for part in surface.parts])
+    weights, singly = np.random.default_rng(1).standard_normal((n_sets, surface.n_columns)), []
+    for own in weights:
+        surface.set_weights(own[None])
+        singly.append(predict(surface, atoms))
+    surface.set_weights(weights)
+    together, energies = predict(surface, atoms, True), np.array([each["energy"] for each in singly])
+    for name in "energies", "forces":
+        np.testing.assert_array_equal(together[name], predict(surface, atoms)[name])
+        np.testing.assert_allclose(together[name], singly[0][name], rtol=0, atol=1e-9)
+    np.testing.assert_allclose(together["deviations"], [x["forces"] for x in singly[1:]], rtol=0, atol=1e-9)
+    assert together["energy_std"] == pytest.approx(np.sqrt(np.mean(energies[1:] ** 2)), rel=1e-9)
+
+
 def test_an_atom_leaves_the_cutoff_smoothly(surface):
     cutoff = surface.descriptor.expansion.cutoff
     inside, outside = (

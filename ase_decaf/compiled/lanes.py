@@ -83,7 +83,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 @intrinsic
 def add_down(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Add the lanes along an array's first axis, from a tuple of indices on. Those past its end are dropped."""
+    """Add the lanes along an array's first axis, from a tuple of indices on, as far as that axis goes."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         target, (first, *others) = _indexed(context, builder, signature, args)

@@ -16,7 +16,8 @@ from numba.extending import register_jitable
 from ase_decaf.compiled.caching import CACHE, compiled, intrinsic
 
 _WIDE = bool(binding.get_host_cpu_features().get("avx512f"))
-_LANES, _VECTORS = (8, 4) if _WIDE else (4, 2)
+# A tile stays in the vector registers. Six wide rows would fit too, but LLVM's code for them is half as fast.
+_LANES, _VECTORS, _ROWS = (8, 4, 4) if _WIDE else (4, 2, 6)
 _COLUMNS = _LANES * _VECTORS
 
 PANEL = 32
@@ -103,8 +104,7 @@ def _tile(rows: int) -> Any:
     return tile
 
 
-# Six rows would just fit in the vector registers, but LLVM's code for them runs at half the speed.
-_four_tile, _pair_tile, _row_tile = _tile(4), _tile(2), _tile(1)
+_full_tile, _four_tile, _pair_tile, _row_tile = _tile(_ROWS), _tile(4), _tile(2), _tile(1)
 
 
 @njit("void(f8[:, :], f8[:, :], f8[:, :], b1)", cache=CACHE, nogil=True)
@@ -113,7 +113,10 @@ def multiply(a: np.ndarray, b: np.ndarray, c: np.ndarray, add: bool) -> None:
     n = len(a)
     for j in range(0, b.shape[1], _COLUMNS):
         i = 0
-        while i + 4 <= n:
+        while i + _ROWS <= n:
+            _full_tile(a, b, c, i, j, add)
+            i += _ROWS
+        if i + 4 <= n:
             _four_tile(a, b, c, i, j, add)
             i += 4
         if i + 2 <= n:

@@ -55,7 +55,9 @@ class Bonds(NamedTuple):
 
 @compiled
 def channels(expansion: BondExpansion, graph: Graph, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
-    """For the n pairs of these atoms: directions (3, n + HALF), and (n, 3, LANES): R, slope, and R over r."""
+    """For the n pairs of these atoms: directions (3, n + HALF), padded with zeros, and (n, 3, LANES): R, its
+    slope, and R over r.
+    """
     low, n, cutoff = graph.start[first], graph.start[last] - graph.start[first], expansion.cutoff
     directions, r, bond = np.zeros((3, n + HALF)), np.empty(n), np.empty(n)
     out = aligned(3 * n, LANES).reshape(n, 3, LANES)

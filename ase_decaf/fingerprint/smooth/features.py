@@ -205,8 +205,8 @@ def pull_back(
             back[blocks[t, 0], blocks[t, 1]] = (
                 weight * views.fades[f, 0, blocks[t, 0]] * views.rotations[t, f]
             )
-        # The turn about the first axis is later divided by sin θ, so it is summed in the frame, where its
-        # roundoff fades with it.
+        # ``spun`` and ``bent`` are how the features change with a turn about the first axis, and with log g.
+        # That torque is later divided by sin θ, so it is summed in the frame, where its roundoff fades too.
         for q in range(len(spun)):
             spun[q] = layout.spins[q] * features[f, layout.opposites[q]]
         for q in range(len(bent)):
@@ -219,7 +219,8 @@ def pull_back(
             for q in range(len(spun)):
                 by_spin += cotangents[row, q] * spun[q]
                 by_fade += cotangents[row, q] * bent[q]
-            x, y, z, by_j, by_k = zeros(), zeros(), zeros(), zeros(), zeros()
+            x, y, z = zeros(), zeros(), zeros()  # the torque about the axes of space
+            by_j, by_k = zeros(), zeros()
             for left in range(0, size, LANES):
                 for c in range(n_channels):
                     at_i, at_j, at_k = zeros(), zeros(), zeros()

@@ -40,7 +40,7 @@ def _legs(
     for slot, i in enumerate(atoms):
         e, starts[slot, 0] = graph.species[i], n
         for group in range(n_channels // N_RADIAL):
-            end = n
+            end = n  # First the group's neighbours, then those of them that are in range.
             for p in range(np.uint64(graph.start[i]), np.uint64(graph.start[i + 1])):
                 pairs[end] = p
                 end += groups[graph.species[graph.index[p]]] == group
@@ -65,11 +65,8 @@ def _legs(
             both[0, j] = bell * inside
             both[1, j] = bell * ((b - x[j]) * inside * by_spacing[j] * inverse[j] - 6 * r[j] * curvature[j])
         for j in range(n):
-            radial[j, 0, b], radial[j, 1, b], radial[j, 2, b] = (
-                both[0, j],
-                both[1, j],
-                both[0, j] * inverse[j],
-            )
+            radial[j, 0, b], radial[j, 1, b] = both[0, j], both[1, j]
+            radial[j, 2, b] = both[0, j] * inverse[j]
     return starts, pairs[:n], units, inverse, radial
 
 
@@ -121,18 +118,14 @@ def _add_alike(
     by_atom = by_moments.reshape(n_sets, _N_HARMONICS, n * width)
     for slot, i in enumerate(atoms):
         for group in range(n_channels // N_RADIAL):
-            corner, span = (
-                (0, slot * width + group * N_RADIAL),
-                (starts[slot, group], starts[slot, group + 1]),
-            )
+            corner = (0, slot * width + group * N_RADIAL)
+            span = (starts[slot, group], starts[slot, group + 1])
             add_pair_gradients(by_atom, corner, span, pairs, units, angular, radial, by_vectors)
         for s in range(n_sets):
             twice = zeros_half()
             for c in range(0, n_channels, HALF):
-                part = zeros_half()
                 for row in range(slot, len(moments), n):
-                    part += load_half(moments, (row, c)) * load_half(by_moments, (s, row, c))
-                twice += part
+                    twice += load_half(moments, (row, c)) * load_half(by_moments, (s, row, c))
             for group in range(n_channels // N_RADIAL):  # Take out each neighbour's product with itself.
                 channel = group * N_RADIAL
                 for j in range(np.uint64(starts[slot, group]), np.uint64(starts[slot, group + 1])):

@@ -37,13 +37,11 @@ def frames_pass(
     views = view(expansion, layout, graph, moments, first, last, packed.basis.sizes > 0)
     n, n_sets, n_even = len(views.atoms), len(weights), layout.n_even
     used, slots = number_atoms(views.atoms)
-    by_moments, turned = (
-        aligned_zeros((n_sets, len(used), *moments.shape[1:])),
-        responses(layout, moments[used]),
-    )
+    by_moments = aligned_zeros((n_sets, len(used), *moments.shape[1:]))
+    turned = responses(layout, moments[used])
     values, by_geometry, mine = np.empty((n_sets, n)), np.empty((n_sets, n, 6)), np.empty(n, np.int64)
     d_even, w_even, w_odd = packed.even_back.shape[1], packed.even_back.shape[2], packed.odd_back.shape[2]
-    step = max(BATCH // n_sets, 1)
+    step = max(BATCH // n_sets, 1)  # frames that go back together, with a row for each set
     cotangents = aligned(step * n_sets, w_even + w_odd)
     for e in range(len(packed.panels)):
         count = 0
@@ -62,20 +60,11 @@ def frames_pass(
                     values[s, f] = sums[row, s]
                     energies[s, views.atoms[f, 0]] += weight * sums[row, s]
             for row in range(0, len(chosen), step):
-                by_u = gradient[row : row + step].reshape(-1, u.shape[1])
+                some, by_u = chosen[row : row + step], gradient[row : row + step].reshape(-1, u.shape[1])
                 multiply(by_u[:, :d_even], packed.even_back[e], cotangents[:, :w_even], False)
                 # The odd part overwrites the padding of the even part.
                 multiply(by_u[:, d_even:], packed.odd_back[e], cotangents[:, n_even:], False)
-                pull_back(
-                    layout,
-                    views,
-                    chosen[row : row + step],
-                    cotangents,
-                    slots,
-                    turned,
-                    by_moments,
-                    by_geometry,
-                )
+                pull_back(layout, views, some, cotangents, slots, turned, by_moments, by_geometry)
     for s in range(n_sets):
         _move_frames(graph, views, first, values[s], by_geometry[s], by_vectors[s])
     return used, by_moments

@@ -93,10 +93,7 @@ def evaluate(polynomial: Polynomial, v: np.ndarray, weights: np.ndarray) -> tupl
     Both have rows to spare, since ``LANES`` of them are worked out side by side.
     """
     n, products, starts = -(-len(v) // LANES) * LANES, polynomial.products, polynomial.starts
-    values, gradient = (
-        aligned(len(weights), n),
-        aligned(len(weights) * n, WIDTH).reshape(len(weights), n, WIDTH),
-    )
+    values, gradient = np.empty((len(weights), n)), np.empty((len(weights), n, WIDTH))
     factors, by_factors = aligned(WIDTH + 1, LANES), aligned(WIDTH + 1, LANES)
     factors[:] = 1.0
     for low in range(0, n, LANES):

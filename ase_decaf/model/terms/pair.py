@@ -135,8 +135,8 @@ def _add_pairs(
 ) -> None:
     """Add the term for atoms ``first:last``, with the sets side by side in the lanes.
 
-    ``weights`` is (n_elements, n_elements, N_FUNCTIONS, n_sets padded).
-    The wall goes into every set: it is a guess, so it counts in full among the deviations as well.
+    ``weights`` is (n_elements, n_elements, N_FUNCTIONS, n_sets padded). The wall goes into every set: it is
+    a guess, so it counts in full among the deviations as well.
     """
     low = graph.start[first]
     r, functions = _functions(graph.vectors[low : graph.start[last]], cutoff)
