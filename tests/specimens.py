@@ -244,3 +244,87 @@ def molfile(*marks, code=0, symbol="O"):
     counts = "  2  1  0  0  0  0  0  0  0  0999 V2000\n"
     ending = "".join(f"M  {mark}\n" for mark in (*marks, "END"))
     return f"\n  written\n\n{counts}{atoms}  1  2  1  0\n{ending}"
+
+
+def castep_geometry(atoms, cell=True, positions=True):
+    lattice = rows(atoms.cell.array, atoms.cell.reciprocal().array)
+    places = rows(atoms.get_scaled_positions(wrap=False)).splitlines()
+    table = "".join(f"  x  {s:2} {i + 1:4d} {places[i]}   x\n" for i, s in enumerate(atoms.symbols))
+    heading = f"  x  Element  Atom  Fractional coordinates of atoms  x\n  x{'-' * 50}x\n"
+    text = f"   Real Lattice(A)    Reciprocal Lattice(1/A)\n{lattice}\n" * cell
+    return text + f"{heading}{table}  {'x' * 52}\n\n" * positions
+
+
+def castep_energy(atoms, shift=0.0):
+    free = atoms.get_potential_energy() + shift
+    return (
+        f"Final energy, E  = {free + 2 * ENTROPY:.8f}  eV\nFinal free energy (E-TS) = {free:.8f}  eV\n\n"
+        f"NB est. 0K energy (E-0.5TS) = {free + ENTROPY:.8f}  eV\n\n"
+    )
+
+
+def castep_tables(atoms, sign=1):
+    def box(title, unit, names, values):
+        lines = "".join(
+            f" * {name} {line} *\n" for name, line in zip(names, rows(values).splitlines(), strict=True)
+        )
+        heading = f" ****** {title} ******\n *   *\n *  Cartesian components ({unit})  *\n *  x  y  z  *\n"
+        return f"{heading}{lines} *   *\n\n"
+
+    names = [f"{symbol} {i + 1}" for i, symbol in enumerate(atoms.symbols)]
+    stress = sign * atoms.get_stress(voigt=False) / units.GPa
+    return box("Forces", "eV/A", names, atoms.get_forces()) + box("Stress Tensor", "GPa", "xyz", stress)
+
+
+def castep_step(atoms):
+    return castep_geometry(atoms) + castep_energy(atoms) + castep_tables(atoms)
+
+
+def castep(*parts, task="molecular dynamics"):
+    header = f" | Welcome to CASTEP |\n type of calculation   : {task}\n Total number of ions in cell =  2\n"
+    return header + "".join(parts) + "Finalisation time   =  0.01 s\n"
+
+
+def onetep_step(atoms, computed=True):
+    def table(values, edge):
+        lines = rows(values).splitlines()
+        return "".join(f"{edge}  {s}1 {i + 1:4d} {lines[i]} {edge}\n" for i, s in enumerate(atoms.symbols))
+
+    text = f"x  Element  Atom  Absolute co-ordinates of atoms  x\n{table(atoms.positions / units.Bohr, 'x')}"
+    text += "x" * 60 + "\n\n"
+    energy = f"| Total  : {atoms.get_potential_energy() / units.Hartree:.12f} |\n"
+    forces = f"***** Forces *****\n*  *\n{table(atoms.get_forces() * units.Bohr / units.Hartree, '*')}*  *\n"
+    return text + f"| *** NGWF optimisation converged *** |\n{energy}{forces}" * computed
+
+
+def onetep(atoms, *parts, task="GEOMETRYOPTIMIZATION", positions="  Hash = 0123\n"):
+    kinds = "".join(f"{symbol}1 {symbol} 1 1 8.0\n" for symbol in atoms.symbols)
+    blocks = dict(lattice_cart=rows(atoms.cell.array / units.Bohr), positions_abs=positions, species=kinds)
+    echo = "".join(f"%block  {name}\n{body}%endblock  {name}\n" for name, body in blocks.items())
+    header = f" | Linear-Scaling Ab Initio Total Energy Program |\ntask : {task}\n{echo}Totals:  2  8\n"
+    return header + "".join(parts) + "Job completed: today\n"
+
+
+def gamess(atoms, *parts, charge=0, run="GRADIENT"):
+    lines = rows(atoms.positions / units.Bohr).splitlines(keepends=True)
+    table = "".join(f" MY ATOM {z:7.1f} {line}" for z, line in zip(atoms.numbers, lines, strict=True))
+    return (
+        f" * GAMESS VERSION = 2018 *\n ATOM  ATOMIC  COORDINATES (BOHR)\n  CHARGE  X  Y  Z\n{table}\n"
+        f" CHARGE OF MOLECULE  = {charge}\n SCFTYP=RHF  RUNTYP={run}\n"
+        f" FINAL RHF ENERGY IS {atoms.get_potential_energy() / units.Hartree:.10f} AFTER 9 ITERATIONS\n"
+        f"{''.join(parts)} EXECUTION OF GAMESS TERMINATED NORMALLY\n"
+    )
+
+
+def gamess_dipole(atoms, charge=0):
+    centre = atoms.get_center_of_mass()
+    dipole = (atoms.get_dipole_moment() - charge * centre) / units.Debye
+    point = rows([[*centre / units.Bohr, charge]]).rstrip()
+    heading = f" POINT 1  X  Y  Z (BOHR)  CHARGE\n{point} (A.U.)\n  DX  DY  DZ  /D/  (DEBYE)\n"
+    return heading + rows([[*dipole, 1]])
+
+
+def gamess_gradient(atoms):
+    lines = rows(-atoms.get_forces() * units.Bohr / units.Hartree).splitlines(keepends=True)
+    table = "".join(f" {i + 1:4d} MY ATOM {line}" for i, line in enumerate(lines))
+    return f"  GRADIENT OF THE ENERGY\n{RULE}\n UNITS ARE HARTREE/BOHR  E'X  E'Y  E'Z\n{table}\n"

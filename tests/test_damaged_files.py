@@ -30,6 +30,9 @@ TEXTS = {
     "run.dump": made.dump(SET[:2]),
     "gaussian.log": made.gaussian(*(gaussian_step(atoms) for atoms in WATERS[::2])),
     "orca.out": made.orca(*map(made.orca_step, WATERS)),
+    "md.castep": made.castep(*map(made.castep_step, SET[:2])),
+    "onetep.out": made.onetep(SET[0], *map(made.onetep_step, SET[:2])),
+    "gamess.log": made.gamess(WATERS[0], made.gamess_dipole(WATERS[0]), made.gamess_gradient(WATERS[0])),
     **{name: (COMPUTED / name).read_text() for name in ("cp2k-md.out", "espresso-relax.out", "nwchem.out")},
 }
 seeded = settings(max_examples=40, derandomize=True, deadline=None, database=None)

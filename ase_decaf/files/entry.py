@@ -1,5 +1,7 @@
 """What every reader yields: one entry for each structure of a file, whether it can be used or not."""
 
+from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +27,20 @@ class Entry:
     def __post_init__(self) -> None:
         if self.atoms is None and self.failure is None:
             self.failure = NO_POSITIONS
+
+
+def unread(run: str) -> str:
+    """The failure of every step of a kind of run, such as ``"a band structure"``."""
+    return f"it is {run}, from which no label is taken: compute its structures as single points"
+
+
+def refused(run: str, entries: Iterable[Entry]) -> Entry:
+    """One entry for the whole of such a run. Its last structure may still be of use."""
+    atoms = None
+    with suppress(ValueError):
+        for entry in entries:
+            atoms = entry.atoms or atoms
+    return Entry(atoms, unread(run))
 
 
 def computed(atoms: Atoms, failure: str | None = None, **values: Any) -> Entry:

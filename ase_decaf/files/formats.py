@@ -12,12 +12,17 @@ from ase_decaf.files.datasets.mtp import read_mtp
 from ase_decaf.files.entry import Entry
 from ase_decaf.files.geometries import biomolecules, crystals, inputs, plain
 from ase_decaf.files.geometries.sdf import read_sdf
-from ase_decaf.files.outputs import others, vasp
+from ase_decaf.files.outputs import others
+from ase_decaf.files.outputs.castep import read_castep
 from ase_decaf.files.outputs.cp2k import read_cp2k
+from ase_decaf.files.outputs.gamess import read_gamess
 from ase_decaf.files.outputs.gaussian import read_gaussian
 from ase_decaf.files.outputs.jobs import Code, read_job
 from ase_decaf.files.outputs.nwchem import read_nwchem
+from ase_decaf.files.outputs.onetep import read_onetep
 from ase_decaf.files.outputs.orca import read_orca
+from ase_decaf.files.outputs.vasp import read_outcar
+from ase_decaf.files.outputs.vasprun import read_vasprun
 from ase_decaf.files.parsing import split_jobs
 from ase_decaf.files.through_ase import UNKNOWN
 
@@ -40,19 +45,19 @@ def _nwchem(job: str, path: Path) -> Iterator[Entry]:
 
 # The names are ASE's, wherever it has the format.
 OUTPUTS = {
-    "vasp-xml": _Output(r"<modeling>", lambda job, path: vasp.read_vasprun(job)),
-    "vasp-out": _Output(r"vasp\.\d(?:(?<=^ vasp\.\d)|.*(?:\(build|complex|gamma-only))", vasp.read_outcar),
-    "gaussian-out": _Output(r"Entering Gaussian System", lambda job, path: read_gaussian(job)),
+    "vasp-xml": _Output(r"<modeling>", lambda job, path: read_vasprun(job)),
+    "vasp-out": _Output(r"vasp\.\d(?:(?<=^ vasp\.\d)|.*(?:\(build|complex|gamma-only))", read_outcar),
+    "gaussian-out": _Output(r"Entering (?:Gaussian System|Link 1 =)", lambda job, path: read_gaussian(job)),
     "orca-output": _Output(r"\* O   R   C   A \*", lambda job, path: read_orca(job)),
     "cp2k-out": _Output(r"\*\*  PROGRAM STARTED AT", read_cp2k),
     "nwchem-out": _Output(r"Northwest Computational Chemistry Package", _nwchem),
-    "espresso-out": _through_ase(r"Program PWSCF", others.ESPRESSO),
+    "espresso-out": _through_ase(r"Program (?:PWSCF|PHONON|NEB)", others.ESPRESSO),
     "aims-output": _through_ase(r"Invoking FHI-aims", others.AIMS),
     "gpaw-out": _through_ase(r"  ___ ___ ___ _ _ _", others.GPAW),
-    "castep-castep": _through_ase(r"(?:Welcome|Materials Studio).*CASTEP", others.CASTEP),
-    "gamess-us-out": _through_ase(r"GAMESS VERSION =", others.GAMESS),
+    "castep-castep": _Output(r"(?:Welcome|Materials Studio).*CASTEP", lambda job, path: read_castep(job)),
+    "gamess-us-out": _Output(r"GAMESS VERSION =", lambda job, path: read_gamess(job)),
     "abinit-out": _through_ase(r"\.Version \S+ of ABINIT", others.ABINIT),
-    "onetep-out": _through_ase(r"Linear-Scaling Ab Initio Total Energy Program", others.ONETEP),
+    "onetep-out": _Output(r"Linear-Scaling Ab Initio Total Energy", lambda job, path: read_onetep(job)),
 }
 _MARKS = {
     "vasp-ml-ab": r"The number of configurations\s+-----",
@@ -61,7 +66,7 @@ _MARKS = {
     "lammps-data": lammps.DATA_HEADER + r"[\s\S]*(?:xlo\s+xhi|avec)",
     "cp2k-out": r"^ CP2K\| |^ ENERGY\| Total FORCE_EVAL",
     "vasp-out": r"^ POTCAR: [\s\S]*ions per type",
-    "gaussian-out": r"^ This is part of the Gaussian",
+    "gaussian-out": r"^ This is (?:part of )?the Gaussian",
     "aims-output": r"Begin self-consistency loop",
     "espresso-out": r"bravais-lattice index",
     "sdf": r"\A(?:.*\n){3}.*V[23]000 *$",
@@ -134,5 +139,5 @@ def _ends_in_a_value(text: str) -> bool:
     """A last line without its line break may have been cut, unless it only says that the job is done."""
     final = text[text.rfind("\n") + 1 :]
     return not re.search(
-        r"(?i)terminat|</modeling>|General timing|JOB DONE|nice day|ENDED AT|Total times", final
+        r"(?i)terminat|</modeling>|General timing|JOB DONE|nice day|ENDED AT|Total times|Job completed", final
     )

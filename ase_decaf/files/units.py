@@ -29,6 +29,7 @@ _TABLES = {
         "Pa": units.Pascal,
         "kbar": 1e3 * units.bar,
         "bar": units.bar,
+        "atm": 101325 * units.Pascal,
         "Hartree/Bohr^3": units.Hartree / units.Bohr**3,
         "Ry/Bohr^3": units.Rydberg / units.Bohr**3,
     },
@@ -226,5 +227,6 @@ def _snake(key: object) -> str:
 
 @cache
 def _words(name: str) -> tuple[str, ...]:
-    words = re.findall(r"[^\W\d_³]+|3", name.lower().replace("³", "3"))
+    name = re.sub(r"^a\.?u\.?(?= */)", "hartree", name.lower())  # as in au/bohr^3
+    words = re.findall(r"[^\W\d_³]+|3", name.replace("³", "3"))
     return tuple(_SYNONYMS.get(word, word) for word in words if word != "per")

@@ -13,7 +13,7 @@ from scipy.linalg import orthogonal_procrustes
 
 from ase_decaf.files import text as texts
 from ase_decaf.files.datasets.xyz import parse_xyz
-from ase_decaf.files.entry import CUT_SHORT, UNCONVERGED, Entry, computed, state_keys
+from ase_decaf.files.entry import CUT_SHORT, UNCONVERGED, Entry, computed, state_keys, unread
 from ase_decaf.files.geometries.inputs import read_cp2k_restart
 from ase_decaf.files.parsing import each_step, last, last_number, matrix, numbers, split_before, table
 from ase_decaf.files.units import parse_unit
@@ -27,6 +27,13 @@ _LENGTHS = r"^ (?:MD\| Cell lengths |CELL LNTHS)\[bohr\] *=?(.*)"
 
 def read_cp2k(text: str, path: Path) -> Iterator[Entry]:
     """Every energy that one run computed."""
+    run = last(r"GLOBAL\| Run type +(\S+)", text)
+    idle = "PROGRAM ENDED AT" in text and not re.search(
+        _ENERGY, text
+    )  # Its replicas have outputs of their own.
+    if run and (run[1] == "BAND" or idle and not run[1].startswith("ENERGY")):
+        yield Entry(None, unread(f"a run of the type {run[1]}"))
+        return
     job = _Job(text, path)
     yield from each_step(job.steps, job.parse, job.finished)
     rest = job.steps[-1] if job.steps else text

@@ -18,6 +18,7 @@ from ase_decaf.files.parsing import each_step, last, last_number, matrix, number
 _INPUT, _STANDARD = r"(?:Input|Z-Matrix) orientation:", r"Standard orientation:"
 _ATOM = r"(\d+) +(-?\d+) +(?:(-?\d+) +)?(\S+\.\S+ +\S+ +\S+)"
 _FIRST_ATOM = r"----- *\n +1 +-?\d+ +\d+(?: +-?\d+\.\d+){3} *\n"
+_TITLE = r"(?i)orientation:?|: *\n *-+ *\n *Center +Atomic(?! +Forces)"
 _FORCE = r"(?:\d+ +)?(-?\d+) +([-\d*].*[.*].*)"
 _FORCES = r"Center +Atomic +Forces \(Hartrees/Bohr\)"
 _ECHO = (
@@ -28,8 +29,11 @@ _SCF = r"(?:SCF Done: +E\(\S+\) *=|^ *Energy=|Recovered energy=) *(\S+)"
 _BEYOND_SCF = (
     r"(?:EUMP[23] *=|E2\(\S+\) *= *\S+ +E\(\S+\) *=|ROHF-MBPT\(2\) Energy:\s+E\(2\)= *\S+ +E\(MP2\)="
     r"|UMP4\(\w+\)=|^ *DEMP5 *= *\S+ +MP5 *=|amplitudes converged\. E\((?:Corr|CI)\)=|^ *(?:CCSD|QCISD)\(T\)="
+    r"|DE\(Corr\)= *\S+ +E\(CORR\)=(?=.*Delta)|DE\(CI\)= *\S+ +E\(CI\)="
     r"|Counterpoise corrected energy *=|ONIOM: extrapolated energy *=) *(\S+)"
 )
+# The methods that take several SCFs to reach one energy.
+_IN_STAGES = "Counterpoise|ONIOM|[Ss]tability|criterion not met|QCSCF|Quadratic Conv|fragment|PCM|Brueckner"
 _EXCITED = r"Total Energy, E\((?:TD|CIS)\S*\) *= *(\S+)"
 
 
@@ -70,7 +74,7 @@ def _orientation(title: re.Match[str] | None) -> _Orientation | None:
 
 class _Link:
     def __init__(self, text: str, state: dict[str, int], finished: bool) -> None:
-        if len(re.findall(_FIRST_ATOM, text)) > text.lower().count("orientation"):
+        if len(re.findall(_FIRST_ATOM, text)) > len(re.findall(_TITLE, text)):
             raise ValueError("a table of positions has lost the title that says which axes it is in")
         self.header, *pieces = split_before(f"{_INPUT}|{_STANDARD}", text)
         geometries: list[str] = []
@@ -104,8 +108,10 @@ class _Link:
         self.size = self.size or len(shown.numbers)
         if any(len(each.numbers) != self.size for each in (given, standard) if each is not None):
             raise ValueError("its tables of positions have different numbers of atoms")
+        is_last = step is self.steps[-1]
         if given is None and step is self.steps[0]:
             given = self._echoed(shown)
+        step = self._without_unplaced(step)
         title = re.search(_FORCES, step)
         before = step[: title.start()] if title else step
         if title:  # Numerical frequencies go on with displaced structures, which are not printed.
@@ -133,7 +139,7 @@ class _Link:
         cycles = before.split("SCF Done")
         if "Convergence failure" in step or "Convergence criterion not met" in cycles[-2:][0]:
             failure = UNCONVERGED
-        elif step is self.steps[-1] and not self.finished and title is None:
+        elif is_last and not self.finished and title is None:
             failure = CUT_SHORT  # The energy so far may be only the first stage of the method.
         elif shown.has_ghosts:
             failure = "it was computed with ghost atoms"
@@ -141,6 +147,15 @@ class _Link:
         entry = computed(atoms, failure, energy=energy, forces=forces, dipole=dipole)
         entry.remarks += remarks
         return entry
+
+    def _without_unplaced(self, step: str) -> str:
+        """Another SCF energy before the forces is that of a structure, or a field, that is not shown."""
+        before = re.split(_FORCES, step, maxsplit=1)[0]
+        found = list(re.finditer(r"SCF Done: +E\(\S+\) *= *(\S+\.\d{6})", before))
+        if len({energy[1] for energy in found}) < 2 or re.search(_IN_STAGES, before):
+            return step
+        self.unplaced += step.count("SCF Done", found[1].start())
+        return step[: found[1].start()]
 
     def _echoed(self, standard: _Orientation) -> _Orientation | None:
         """The log of a large molecule has no input orientation, but it repeats the input's coordinates."""
@@ -185,10 +200,21 @@ def _dipole(step: str, before: str, has_forces: bool, remarks: list[str]) -> tup
     match = last(r"Dipole moment \(.*Debye\): *\n +X=(.*)Y=(.*)Z=(.*)Tot=", text)
     if match is None or match.start() < scf.start():
         return None
-    beyond = f"{_BEYOND_SCF}|{_EXCITED}" if has_forces else _BEYOND_SCF
-    if last(beyond, before) and re.search("using the SCF [Dd]ensity", text):
-        remarks.append(
-            "the dipole is not taken, as it is the SCF's and the energy is not: use Density=Current"
-        )
+    if problem := foreign_density(text[: match.start()], before, has_forces):
+        remarks.append(f"the dipole is not taken, as {problem}")
         return None
     return numbers(" ".join(match.groups()), 3) * units.Debye, match.start()
+
+
+def foreign_density(analysis: str, energies: str, has_forces: bool) -> str | None:
+    """Why the last population ``analysis`` is not of the state and the level of the label's energy, if so.
+
+    That energy is an excited state's only if the forces are. Otherwise the job is a spectrum.
+    """
+    density = last(r"Population analysis using the (.*) [Dd]ensity", analysis)
+    excited = last(_EXCITED, energies) is not None
+    if density and density[1] == "SCF" and (last(_BEYOND_SCF, energies) or excited and has_forces):
+        return "it is the SCF's and the energy is not: use Density=Current"
+    if density and density[1] != "SCF" and excited and not has_forces:
+        return "it is an excited state's and the energy is not"
+    return None

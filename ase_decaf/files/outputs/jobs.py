@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.files.entry import CUT_SHORT, NO_RESULT, UNCONVERGED, Entry, computed
+from ase_decaf.files.entry import CUT_SHORT, NO_RESULT, UNCONVERGED, Entry, computed, refused
 from ase_decaf.files.parsing import split_before
 from ase_decaf.files.through_ase import read_text
 from ase_decaf.structures.results import PROPERTIES
@@ -23,6 +23,12 @@ class Code:
     """What a job prints when it finishes."""
     failed: Callable[[str, str], object]
     """Whether an SCF failed, from the text of its step and of its job."""
+    energy: str
+    """The pattern of an SCF's energy. The energies are counted, since ASE passes over some in silence."""
+    unread: dict[str, str] = field(default_factory=dict)
+    """The kinds of run that give no label, each under the pattern that shows it."""
+    tidy: Callable[[str], str] = lambda job: job
+    """The text as ASE should see it, without what no label needs and ASE may stumble over."""
     step: str | None = None
     """The line that starts each step."""
     starts_with_step: bool = False
@@ -35,11 +41,21 @@ class Code:
     mend: Callable[[Atoms, str], None] = lambda atoms, step: None
     """Correct what ASE read, from the text of the step."""
     options: dict[str, Any] = field(default_factory=dict)
-    ending: str = ""
-    """What ASE needs to see before it will read a job that was stopped."""
 
 
 def read_job(code: Code, job: str) -> Iterator[Entry]:
+    job, count = code.tidy(job), 0
+    if run := next((name for mark, name in code.unread.items() if re.search(mark, job, re.MULTILINE)), None):
+        yield refused(run, _read_steps(code, job))
+        return
+    for entry in _read_steps(code, job):
+        count += 1
+        yield entry
+    energies = set(re.findall(code.energy, job, re.MULTILINE)) - {""}
+    yield from (Entry(None) for _ in range(count, len(energies)))
+
+
+def _read_steps(code: Code, job: str) -> Iterator[Entry]:
     finished = re.search(code.end, job) is not None
     header, *steps = split_before(code.step, job) if code.step else ["", job]
     if code.starts_with_step:
@@ -78,7 +94,7 @@ def _read_whole_steps(code: Code, header: str, steps: list[str], finished: bool)
 
     def read(count: int) -> tuple[list[Atoms], int]:
         parts = steps[:count] if code.one_by_one or not count else ["".join(steps[:count])]
-        texts = (header + part + ("" if finished else code.ending) for part in parts)
+        texts = (header + part for part in parts)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", FutureWarning)  # ASE's plans for its readers are not the user's.
             return [atoms for text in texts for atoms in read_text(text, code.kind, **code.options)], count

@@ -12,11 +12,12 @@ from ase_decaf.files.entry import CUT_SHORT, UNCONVERGED, Entry, computed, state
 from ase_decaf.files.parsing import each_step, last, last_number, matrix, split_before, table
 
 _GEOMETRY = r"Output coordinates in (\S+) \(scale by +(\S+) to convert to a\.u\.\)"
+_EXCITED = r"Excited state energy = +(\S+)"
 _ENERGIES = (  # The highest level of theory first.
     r"Total CCSD\(T\) energy: +(\S+)",
     r"total energy / hartree += +(\S+)",
     r"Total CCSD energy: +(\S+)",
-    r"Excited state energy = +(\S+)",
+    _EXCITED,
     r"Total MP2 energy:? +(\S+)",
     r"Total (?:DFT|SCF) energy = +(\S+)",
 )
@@ -56,12 +57,14 @@ def read_nwchem(text: str) -> Iterator[Entry]:
             failure = failure or CUT_SHORT
         if atoms is None or len(re.findall(_ENERGIES[-1], step)) > 1:
             return Entry(None, failure)
-        energy = next((found for key in _ENERGIES if (found := last_number(key, step)) is not None), None)
+        # Without the forces of an excited state it is a spectrum, and the label is the ground state's.
+        levels = [key for key in _ENERGIES if key != _EXCITED or "TDDFT ENERGY GRADIENTS" in step]
+        energy = next((found for key in levels if (found := last_number(key, step)) is not None), None)
         if displaced:  # The gradient is the first structure's, and the energy the last displacement's.
             return computed(Atoms(atoms.numbers, atoms.positions, info=dict(state)), failure, forces=forces)
         dipole = None
         moments = r"^ +1 +1 0 0 +(\S+).*\n +1 +0 1 0 +(\S+).*\n +1 +0 0 1 +(\S+)"
-        if (line := last(moments, step)) and not any(re.search(key, step) for key in _ENERGIES[:-1]):
+        if (line := last(moments, step)) and not any(re.search(key, step) for key in levels[:-1]):
             dipole = matrix([" ".join(line.groups())])[0] * units.Bohr
         atoms = Atoms(atoms.numbers, atoms.positions, info=dict(state))
         energy = None if energy is None else energy * units.Hartree

@@ -16,8 +16,13 @@ def _says(pattern: str) -> Callable[[str, str], object]:
     return lambda step, job: re.search(pattern, step, re.IGNORECASE)
 
 
-def _state(charge: str, multiplicity: str | None = None) -> Callable[[str], dict[str, Any]]:
-    return lambda job: state_keys(last_number(charge, job), last_number(multiplicity or "(?!)", job))
+def _state(charge: str) -> Callable[[str], dict[str, Any]]:
+    return lambda job: state_keys(last_number(charge, job))
+
+
+def _without(*titles: str) -> Callable[[str], str]:
+    """ASE finds a table by its title, so it passes over one whose title is blanked."""
+    return lambda job: re.sub("|".join(titles), "...", job)
 
 
 _ESPRESSO_ENERGY = r"^!+ +total energy += +(\S+) Ry"
@@ -48,8 +53,17 @@ def _espresso_state(job: str) -> dict[str, Any]:
     return state_keys(charge, spin or None)
 
 
-def _espresso_mend(atoms: Atoms, step: str) -> None:
-    """A hybrid functional has an energy for each round of exact exchange, and ASE takes the first."""
+def _espresso_tidy(job: str) -> str:
+    """A hybrid functional has an energy for each round of exact exchange, and only the last is kept."""
+    if re.search(r"\n!!|EXX[-:]", job):
+        later = r"(?:(?!.*(?:ATOMIC_POSITIONS|Forces acting)).*\n)*?!+ +total energy"
+        job = re.sub(rf"(?m)^!+ +total energy.*\n(?={later})", "", job)
+        job = job.replace("\n!!   total", "\n!    total")
+    bands = "number of k points", "End of self-consistent", "End of band structure", "the Fermi energy is"
+    return _without(*bands, "highest occupied", "Magnetic moment per site", "Debye")(job)
+
+
+def _espresso_check(atoms: Atoms, step: str) -> None:
     first, *later = step.split("Forces acting on atoms")[1:] or [""]
     listed = [int(row) for row in re.findall(r"atom +(\d+) type +\d+ +force =", first)[: len(atoms)]]
     stress = re.search(r"total +stress.*\n((?:.*\d\.\d.*\n)*)", step)
@@ -57,12 +71,6 @@ def _espresso_mend(atoms: Atoms, step: str) -> None:
         later = []
     if later or listed and listed != list(range(1, len(atoms) + 1)) or stress and stress[1].count("\n") != 3:
         raise ValueError("its forces or its stress have rows too many or too few")
-    energies = re.findall(_ESPRESSO_ENERGY, step, re.MULTILINE)
-    if len(energies) > 1 and "\n!!" in step:
-        results = atoms.calc.results
-        results["energy"] = results["free_energy"] = (
-            results["energy"] * float(energies[-1]) / float(energies[0])
-        )
 
 
 def _aims_state(job: str) -> dict[str, Any]:
@@ -73,31 +81,20 @@ def _aims_state(job: str) -> dict[str, Any]:
 
 
 def _gpaw_mend(atoms: Atoms, step: str) -> None:
-    free, cold = (last_number(rf"^ *{name}: +(\S+)", step) for name in ("Free energy", "Extrapolated"))
-    if free is not None and cold is not None:  # ASE's energy may hold a dispersion correction too.
+    # ASE's energy is the step's first, and may hold a dispersion correction too.
+    if both := re.search(r"Free [Ee]nergy: +(\S+)\s+(?:Extrapolated|Zero Kelvin): +(\S+)", step):
+        free, cold = numbers(" ".join(both.groups()), 2)
         atoms.calc.results["free_energy"] = atoms.calc.results["energy"] + free - cold
 
 
-def _castep_mend(atoms: Atoms, step: str) -> None:
-    """The forces include the dispersion correction, which ASE leaves out of the energies."""
-    results = atoms.calc.results
-    energy = last_number(r"Dispersion corrected final energy.*= *(\S+)", step)
-    if energy is not None:
-        results["energy"] = last_number(r"dispersion corrected est\. 0K energy.*= *(\S+)", step, energy)
-        results["free_energy"] = last_number(
-            r"Dispersion corrected final free energy.*= *(\S+)", step, energy
-        )
-
-
-def _gamess_mend(atoms: Atoms, step: str) -> None:
-    if re.search(r"NSERCH= *[1-9]", step):
-        raise ValueError("it is an optimisation, and ASE would pair its last energy with its first geometry")
+def _abinit_tidy(job: str) -> str:
+    """ABINIT leaves out an rprim that is the unit matrix, and ASE needs one."""
+    unit = "" if re.search(r"^ +rprim ", job, re.MULTILINE) else " rprim 1 0 0\n 0 1 0\n 0 0 1\n"
+    return re.sub(r"(?m)^ +acell .*\n", lambda line: line[0] + unit, job)
 
 
 def _abinit_mend(atoms: Atoms, step: str) -> None:
     """ASE takes rprim for the cell, though it is only in units of acell."""
-    if (last_number(r"^ +ndtset +(\d+)", step) or 0) > 1:
-        raise ValueError("it has several data sets, and ASE would read only a part of them")
     if scale := last(r"^ +acell +(\S+ +\S+ +\S+) +Bohr", step):
         vectors = last(r"^ +rprim +(.*)\n(.*)\n(.*)", step)
         unit = matrix(vectors.groups()) if vectors else np.eye(3)
@@ -108,16 +105,32 @@ ESPRESSO = Code(
     "espresso-out",
     end="JOB DONE",
     failed=_espresso_failed,
+    energy=_ESPRESSO_ENERGY,
+    unread={
+        "Program PHONON": "a phonon run of ph.x",
+        "Program NEB": "a transition-state search of neb.x",
+        "Band Structure Calculation": "a band structure or another run that is not self-consistent",
+    },
+    tidy=_espresso_tidy,
     step="ATOMIC_POSITIONS",
     starts_with_step=True,
     state=_espresso_state,
-    mend=_espresso_mend,
+    mend=_espresso_check,
     options={"results_required": False},
 )
 AIMS = Code(
     "aims-output",
     end="Have a nice day",
     failed=_says("SELF-CONSISTENCY CYCLE DID NOT CONVERGE|SCF cycle not converged"),
+    # The energy that is printed when the mixer restarts is not a step's.
+    energy=r"(?s)restarting mixer.*?energy uncorrected|Total energy uncorrected +: +(\S+)",
+    tidy=_without(
+        "Occupation type:",
+        "K-points in task",
+        "Per atom stress",
+        "DFPT.{1,5}dielectric",
+        "Cartesian Polarization",
+    ),
     step="Begin self-consistency loop",
     positions_last=True,
     state=_aims_state,
@@ -127,32 +140,26 @@ GPAW = Code(
     "gpaw-out",
     end=r"\nTiming:|\nDate: .*\n*$",
     failed=_says("Did not converge"),
+    energy=r"^ *(?:Extrapolated|Zero Kelvin): +(\S+)",
+    unread={r"^ *fixdensity: +True": "a band structure or another run at a fixed density"},
+    tidy=_without("Band +Eigenvalues", "Fermi [Ll]evel", "Local [Mm]agnetic [Mm]oments"),
     step="^Positions:$",
     one_by_one=True,
     state=lambda job: state_keys(last_number(r"(?i)^ *Total charge: +(\S+)", job) or None),
     mend=_gpaw_mend,
 )
-CASTEP = Code(
-    "castep-castep",
-    end="Finalisation time",
-    failed=_says("has not reached the groundstate"),
-    step="BFGS: starting iteration|BFGS: improving iteration|Starting MD iteration",
-    starts_with_step=True,
-    state=lambda job: state_keys(last_number(r"net charge of system +: +(\S+)", job) or None),
-    mend=_castep_mend,
-    ending="Finalisation time   = 0 s\n",
-)
-GAMESS = Code(
-    "gamess-us-out",
-    end="TERMINATED NORMALLY",
-    failed=_says("SCF IS UNCONVERGED|SCF DID NOT CONVERGE"),
-    state=_state(r"CHARGE OF MOLECULE += +(\S+)", r"SPIN MULTIPLICITY += +(\S+)"),
-    mend=_gamess_mend,
-)
 ABINIT = Code(
     "abinit-out",
     end=r"END DATASET\(S\)",
     failed=_says("not enough SCF cycles to converge"),
+    energy=r"Total energy \(etotal\) \[Ha\]= *(\S+)",
+    unread={
+        r"^ +ndtset +(?![01]$)\d": "a run of several data sets",
+        r"^ +iscf +-[123]$": "a band structure or another run that is not self-consistent",
+        r"^ +optdriver +[1-9]": "a response or GW run",
+        r"^ +imgmov +[1-9]": "a transition-state search or another run of images",
+    },
+    tidy=_abinit_tidy,
     state=_state(r"^ +(?:cellcharge|charge) +(\S+)$"),
     mend=_abinit_mend,
 )
@@ -160,11 +167,10 @@ NWCHEM_PLANE_WAVES = Code(
     "nwchem-out",
     end="Total times",
     failed=_says("failed to converge|arrived at the Maximum iteration"),
+    energy=r"Total (?:PSPW|BAND|PAW) energy *: *(\S+)",
+    unread={
+        r"^ *Step +1\s*$|Car-Parrinello": "a plane-wave run that moves its atoms",
+        "NWPW Band Structure": "a band structure",
+    },
     state=_state(r"^ *total charge *[:=] *(\S+)"),
-)
-ONETEP = Code(
-    "onetep-out",
-    end="Job completed",
-    failed=_says("maximum number of NGWF CG iterations"),
-    state=_state(r"(?i)^ *charge *[:= ] *([-+]?[\d.]+) *$"),
 )
