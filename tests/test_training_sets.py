@@ -230,3 +230,13 @@ def test_gap_sigmas_and_masks(file):
     found, said = read_with_warnings(file(cube("energy=1") * 2 + cube("energy=1 force_sigma=0.5")))
     assert weights(found[0]) == {} and weights(found[2])["forces"] == pytest.approx([0.01])
     assert "customary 0.05" in said
+
+
+def test_gpumd_weight_multiplies_the_errors_before_they_are_squared(file, tmp_path):
+    text = cube("energy=1 weight=0") + cube("energy=1 Weight=3 energy_weight=0.5") + cube("energy=1")
+    found, said = read_with_warnings(file(text))
+    assert [weights(atoms) for atoms in found] == [{"energy": 4.5, "forces": [9]}, {}]
+    assert "frame 0: all its values have weight 0" in said
+    assert "Weight" not in found[0].info and "weight" not in read_structure(f"{file(text)}@0").info
+    with pytest.raises(ValueError, match="frame 0: weight must be a number"):
+        read_labelled(file(cube("energy=1 weight=-1")))

@@ -27,7 +27,8 @@ def command(
 ) -> None:
     """Print the errors of MODEL on the labelled structures in FILES, by property and by element.
 
-    MODEL is a model file or a store. FILES are read as by fit.
+    MODEL is a model file or a store. FILES are read as by fit. A model's predictions, such as most snapshots
+    of md.traj, are no labels, and are left out.
 
     \b
     Example:

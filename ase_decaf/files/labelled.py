@@ -17,7 +17,9 @@ from ase_decaf.files.entry import UNCONVERGED
 from ase_decaf.files.sources import read_source
 from ase_decaf.files.structures import forget_labels, settle
 from ase_decaf.files.weights import Weigher
+from ase_decaf.learning.store import LABELS
 from ase_decaf.structures.labels import Label
+from ase_decaf.structures.predictions import PREDICTED, is_prediction
 from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.results import PROPERTIES, Property
 from ase_decaf.structures.weights import set_weights
@@ -46,8 +48,9 @@ def read_labelled(
     the file holds where that is not eV, Å, eV/Å³ and e·Å. ``elements``, such as ``["Cu", "Au"]``, lists the
     element of each type in a file that only numbers them.
 
-    Constraints are dropped, so forces are raw. Calculations that failed are left out, with a warning that
-    says how many and why. What is ambiguous or damaged is a ``ValueError`` that names the file and the frame.
+    Constraints are dropped, so forces are raw. Calculations that failed, and a model's predictions, are left
+    out, with a warning that says how many and why. What is ambiguous or damaged is a ``ValueError`` that
+    names the file and the frame.
     """
     named = {"energy": energy_key, "forces": forces_key, "stress": stress_key, "dipole": dipole_key}
     stated = dict(
@@ -73,6 +76,9 @@ class LabelReader:
 
     def read(self) -> list[Atoms]:
         usable = self.account.usable(as_labels=True)
+        if self.source.kind == "store" or self.source.path.name == LABELS:
+            for atoms in usable.values():  # The notes on its structures are older than their labels.
+                forget_labels(atoms)
         found = {index: keys.entries(atoms) for index, atoms in usable.items()}
         for name, key in self.named.items():
             lacking = [index for index, entries in found.items() if key not in (None, "none", *entries)]
@@ -105,6 +111,11 @@ class LabelReader:
             name: [key for key in present[name] if self.weigher.weight(original, name, key).any()]
             for name in wanted
         }
+        # Under any other key, the values are somebody else's, and were added to the snapshot later.
+        sole = {alike[0].removeprefix("calc.") for alike in candidates.values() if len(alike) == 1}
+        if sole & {*PROPERTIES, "free_energy"} and is_prediction(original):
+            self.account.left_out[PREDICTED].append(index)
+            return None
         sizes = self._sizes(original, found, candidates)
         atoms = original.copy()
         atoms.constraints = []

@@ -1,6 +1,7 @@
-"""The weights that MACE's and GAP's training files state, in the terms of ``structures/weights.py``."""
+"""The weights in the training files of MACE, GAP and GPUMD, in the terms of ``structures/weights.py``."""
 
 from collections.abc import Iterable
+from numbers import Real
 
 import numpy as np
 from ase import Atoms
@@ -36,7 +37,7 @@ class Weigher:
         if (own := next((each for each in spellings if each in atoms.info), None)) is not None:
             atoms = atoms.copy()
             atoms.info[f"config_{name}_weight"] = atoms.info[own]
-        weight = stated_weight(atoms, name)
+        weight = stated_weight(atoms, name) * _gpumd_weight(atoms)
         if name == "forces" and "force_mask" in atoms.arrays:  # True leaves an atom out.
             weight = weight * ~atoms.arrays["force_mask"].astype(bool).reshape(len(atoms))
         if name in self.medians:
@@ -52,6 +53,21 @@ class Weigher:
         return (
             f"it has no {_SIGMAS[name][-1]} though others do, so the customary {_CUSTOMARY[name]} is assumed"
         )
+
+
+def gpumd_keys(atoms: Atoms) -> list[str]:
+    """GPUMD reads its keys in any letter case."""
+    return [key for key in atoms.info if str(key).lower() == "weight"]
+
+
+def _gpumd_weight(atoms: Atoms) -> float:
+    """GPUMD's ``weight`` multiplies the errors of a structure before they are squared."""
+    for key in gpumd_keys(atoms):
+        value = atoms.info[key]
+        if not (isinstance(value, Real) and 0 <= float(value) < np.inf):
+            raise ValueError(f"{key} must be a number that is not negative, not {value!r}")
+        return float(value) ** 2
+    return 1.0
 
 
 def _stated_key(atoms: Atoms, name: Property) -> str | None:

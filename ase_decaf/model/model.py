@@ -17,6 +17,7 @@ from ase_decaf.references.specs import BUILT_IN, built_in
 from ase_decaf.structures.label_set import LabelSet, check_stated_spins
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.neighbours import check_separation
+from ase_decaf.structures.predictions import refuse_prediction
 from ase_decaf.structures.provenance import Energy, Origin
 from ase_decaf.structures.results import PROPERTIES, Results, for_users
 from ase_decaf.support.progress import Progress, silent
@@ -106,6 +107,7 @@ class Model:
         Each structure may carry any of energy, forces, stress and dipole, on its calculator or in ``info``
         and ``arrays``. ``progress`` is called with the name of a stage and the fraction that is done.
         Labels that are known to come from different references are refused, unless ``same_reference``.
+        So are a model's predictions, such as most snapshots of ``md.traj``.
         """
         frames = [frames] if isinstance(frames, Atoms) else list(frames)
         labels, progress = checked_labels(frames, same_reference), progress or silent
@@ -221,6 +223,7 @@ def checked_labels(frames: Sequence[Atoms], same_reference: bool) -> LabelSet:
 
 
 def _checked_label(atoms: Atoms, energy: Energy | None = None) -> Label:
+    refuse_prediction(atoms)
     label = Label.from_atoms(atoms, energy)
     check_separation(label.atoms)
     return label

@@ -10,6 +10,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_decaf.structures.checks import check_structure
+from ase_decaf.structures.predictions import forget_prediction
 from ase_decaf.structures.provenance import Energy, Origin
 from ase_decaf.structures.results import Property, Values, as_results
 from ase_decaf.structures.state import known_spin, total_charge
@@ -87,6 +88,7 @@ class Label:
     def to_atoms(self) -> Atoms:
         """The structure with the values, and the ``baseline`` put back, on a ``SinglePointCalculator``."""
         atoms = self.atoms.copy()
+        forget_prediction(atoms)
         if self.weights:
             set_weights(atoms, self.weights)
         results = as_results(self.values | {name: self.values[name] + x for name, x in self.baseline.items()})

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,13 @@ from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.model import Model
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.labels import Label
+from ase_decaf.structures.predictions import refuse_prediction
+from ase_decaf.structures.results import Results
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.fitting import plots
 
 UNITS = {"energy": "eV", "energy_per_atom": "eV/atom", "forces": "eV/Å", "stress": "eV/Å³", "dipole": "e·Å"}
+_ROUNDING = 2e-6  # Å, eV and eV/Å: what the eight decimals of a text file can change.
 
 
 @dataclass(frozen=True)
@@ -71,16 +74,19 @@ def evaluate(
     """Compare a model with labelled ``frames``, which it does not learn.
 
     A model of a difference needs its ``baseline``, unless that is a built-in one. Frames on which the
-    baseline fails are left out, with a warning.
+    baseline fails are left out, with a warning. A model's predictions are refused as labels, and a warning
+    tells of frames that this model was fitted to.
     """
     calc = DECAF(model, baseline=baseline)
     frames, learner = list(frames), policy_of(calc).learner
     rows: dict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
     numbers: list[np.ndarray] = []
     doubts: list[Any] = []
-    failed = 0
+    failed = copied = trained = 0
+    was_learned = _among([label.atoms for label in learner.core.labels.distinct])
     for index, atoms in enumerate(frames):
         try:
+            refuse_prediction(atoms)
             label = Label.from_atoms(atoms, learner.core.labels.energy)
             predicted = learner.core.predict(label.atoms, True, True)
             learner.baseline.add_to(predicted, atoms, learner.core.labels)
@@ -89,6 +95,11 @@ def evaluate(
         except BaselineFailed as error:
             warnings.warn(f"frame {index} is left out, because {error}", stacklevel=2)
             failed += 1
+            continue
+        if was_learned(atoms):
+            trained += 1
+        elif _is_copy(label, predicted):
+            copied += 1
             continue
         for name, value in label.values.items():
             if name not in predicted or (name == "stress" and learner.core.stress_problem):
@@ -104,6 +115,19 @@ def evaluate(
                 doubts.append(predicted["forces_std"][kept] if "forces_std" in predicted else None)
         if progress:
             progress(f"frame {index + 1} of {len(frames)}", (index + 1) / len(frames))
+    own = f"{copied} of the {len(frames)} frames hold this model's own predictions, and no labels"
+    if copied and not rows:
+        raise ValueError(f"{own}: compute them with the reference first")
+    if copied:
+        warnings.warn(
+            f"{own}. They are left out; others of the same run may be predictions too", stacklevel=2
+        )
+    if trained:
+        warnings.warn(
+            f"{trained} of the {len(frames)} frames are training labels of this model, "
+            "so the errors look smaller than they are on new structures",
+            stacklevel=2,
+        )
     if not rows:
         raise ValueError(f"no frame has a label that the model gives ({', '.join(calc.model.properties)})")
     pairs = {
@@ -112,7 +136,9 @@ def evaluate(
         if name in rows
     }
     forces_std = np.hstack(doubts) if doubts and all(doubt is not None for doubt in doubts) else None
-    return Evaluation(len(frames) - failed, pairs, np.hstack(numbers or [np.zeros(0, int)]), forces_std)
+    return Evaluation(
+        len(frames) - failed - copied, pairs, np.hstack(numbers or [np.zeros(0, int)]), forces_std
+    )
 
 
 def hold_out(frames: Sequence[Atoms], fraction: float) -> tuple[list[Atoms], list[Atoms]]:
@@ -126,6 +152,35 @@ def hold_out(frames: Sequence[Atoms], fraction: float) -> tuple[list[Atoms], lis
             held.add(int(index))
         elements.update(frames[index].numbers)
     return [atoms for i, atoms in enumerate(frames) if i not in held], [frames[i] for i in sorted(held)]
+
+
+def _among(structures: list[Atoms]) -> Callable[[Atoms], bool]:
+    """A test of whether a structure is one of these, to the digits that a text file keeps."""
+
+    def geometry(atoms: Atoms) -> np.ndarray:
+        return np.vstack([atoms.positions, atoms.cell.array[atoms.pbc]]).ravel()
+
+    alike = defaultdict(list)
+    for atoms in structures:
+        alike[atoms.numbers.tobytes(), atoms.pbc.tobytes()].append(geometry(atoms))
+    tables = {key: np.array(rows) for key, rows in alike.items()}
+
+    def holds(atoms: Atoms) -> bool:
+        table = tables.get((atoms.numbers.tobytes(), atoms.pbc.tobytes()))
+        return table is not None and bool((np.abs(table - geometry(atoms)).max(axis=1) < _ROUNDING).any())
+
+    return holds
+
+
+def _is_copy(label: Label, predicted: Results) -> bool:
+    """An extended XYZ file does not say who computed it, but no reference agrees with a model so well."""
+    forces = label.values.get("forces")
+    if forces is None or "forces" not in predicted or np.abs(forces).max() < 100 * _ROUNDING:
+        return False  # Forces that vanish by symmetry are the same for all.
+    gaps = [np.abs(forces - predicted["forces"]).max()]
+    if "energy" in label.values and "energy" in predicted:
+        gaps.append(abs(float(label.values["energy"]) - predicted["energy"]))
+    return bool(max(gaps) < _ROUNDING)
 
 
 def _statistics(error: np.ndarray) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from ase_decaf.references.running import run_reference
 from ase_decaf.references.specs import built_in
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.labels import Label
+from ase_decaf.structures.predictions import refuse_prediction
 from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.results import Property
 from ase_decaf.support.progress import Progress
@@ -113,6 +114,8 @@ def _pool_labels(pool: list[Atoms], labelled: bool) -> list[Label]:
             if not isinstance(atoms, Atoms):
                 raise ValueError(f"expected Atoms, got {type(atoms).__name__}")
             check_structure(atoms)
+            if labelled:
+                refuse_prediction(atoms)
             labels.append(Label.from_atoms(atoms) if labelled else Label(atoms, {}))
         except ValueError as error:
             raise ValueError(f"structure {i} of the pool: {error}") from None
