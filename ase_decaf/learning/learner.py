@@ -9,14 +9,14 @@ from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
 
-import ase.io
 import numpy as np
 from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.learning import resuming
+from ase_decaf.learning.losses import RESTORED
 from ase_decaf.learning.records import reference_results
-from ase_decaf.learning.store import MODEL, Store, read_labels
+from ase_decaf.learning.store import MODEL, Store, failed_structure, read_labels
 from ase_decaf.model.baseline import Baseline
 from ase_decaf.model.core import Core
 from ase_decaf.model.model import Model, core_of
@@ -29,6 +29,7 @@ from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Energy, Identity, Origin
 from ase_decaf.structures.results import Results, as_results
 from ase_decaf.structures.state import has_opposed_moments, stated_charge, stated_spin, total_charge
+from ase_decaf.structures.writing import write_structure
 from ase_decaf.support.progress import silent
 
 _OTHER_THEORY = 0.3  # eV an atom. A model's errors are far less, and two levels of theory differ by more.
@@ -77,7 +78,7 @@ class Learner:
         self.core.labels.check_reference(self._identity)
         if store is None:
             return
-        self.store = Store(store)
+        self.store = Store(store, self.baseline)
         try:
             self.store.claim(self._identity, same_reference)
             if self._catch_up(self.store.model_path, read_labels(self.store.path), model is not None):
@@ -219,7 +220,9 @@ class Learner:
 
     def _note(self, labelled: Atoms) -> None:
         self._answers[structure_key(labelled)] = reference_results(labelled)
-        self._opposed.setdefault(labelled.get_chemical_formula(), set()).add(has_opposed_moments(labelled))
+        if RESTORED not in labelled.info:
+            formula = labelled.get_chemical_formula()
+            self._opposed.setdefault(formula, set()).add(has_opposed_moments(labelled))
 
     def _origin(self, atoms: Atoms, energy: Energy | None = None) -> Origin:
         return Origin(self._identity, label_spin(self.reference, atoms), energy)
@@ -249,7 +252,7 @@ class Learner:
             if self.store is not None:
                 return self.store.save_failed(atoms)
             path = Path(mkdtemp(prefix="ase-decaf-")) / "failed.xyz"
-            ase.io.write(path, Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc))
+            write_structure(path, failed_structure(atoms))
         except OSError as error:
             return f"no file ({error})"
         return path

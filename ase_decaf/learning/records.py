@@ -1,20 +1,26 @@
 """Labels as extended XYZ records that keep every bit. ASE reads them; its own writer keeps 8 decimals."""
 
 import io
+import re
 from collections.abc import Iterable
+from typing import Any
 
-import ase.io
 import numpy as np
 from ase import Atoms
+from ase.calculators.calculator import all_properties
+from ase.io.extxyz import key_val_dict_to_str, key_val_str_to_dict, read_xyz
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_decaf.structures.labels import Label
-from ase_decaf.structures.provenance import Energy
-from ase_decaf.structures.results import Results, as_results
+from ase_decaf.structures.provenance import ORIGIN, Energy
+from ase_decaf.structures.results import PROPERTIES, Results, as_results
 from ase_decaf.structures.weights import set_weights
+from ase_decaf.structures.writing import as_texts
 
 _COLUMNS = ("initial_charges", "initial_magmoms")
 _UNLEARNED = "unlearned_free_energy"
+_NO_LABELS = set(all_properties) - {*PROPERTIES, "free_energy"}
+_LAYOUT = re.compile(rb"\sProperties=")  # Each record has it once.
 
 
 def reference_results(labelled: Atoms) -> Results:
@@ -25,7 +31,7 @@ def reference_results(labelled: Atoms) -> Results:
 
 
 def encode(atoms: Atoms, learned: Energy = "free_energy") -> bytes:
-    """One record: structure, labels, initial charges and moments, and the plain entries of ``info``.
+    """One record: structure, labels, initial charges and moments, and the numbers and texts of ``info``.
 
     A free energy that is not the energy ``learned`` goes under a name that no reader takes for a label.
     """
@@ -47,7 +53,8 @@ def encode(atoms: Atoms, learned: Energy = "free_energy") -> bytes:
         header.append(f'stress="{_numbers(voigt_6_to_full_3x3_stress(values["stress"]).flat)}"')
     if "dipole" in values:
         header.append(f'dipole="{_numbers(values["dipole"])}"')
-    header += [f"{key}={text}" for key, value in atoms.info.items() if (text := _entry(key, value))]
+    info = {key: x for key, x in atoms.info.items() if np.isscalar(x) and key not in (ORIGIN, _UNLEARNED)}
+    header += [key_val_dict_to_str({key: text}) for key, text in as_texts(info).items()]
     header.append('pbc="{}"'.format(" ".join("T" if periodic else "F" for periodic in atoms.pbc)))
 
     rows = [
@@ -71,51 +78,39 @@ def decode(data: bytes, source: object) -> tuple[list[Atoms], int]:
         record = b"\n".join(lines[line:stop]) + b"\n"
         if count:
             # A file system that lost power can leave zeros where the last write should be.
-            torn = (stop > len(lines) or b"\0" in record) and data.count(b"Properties=", size) <= 1
-            if torn:
+            if (stop > len(lines) or b"\0" in record) and len(_LAYOUT.findall(data, size)) <= 1:
                 break
             try:
-                labelled = ase.io.read(io.StringIO(record.decode()), format="extxyz", parallel=False)
-                assert isinstance(labelled, Atoms)
-                set_weights(
-                    labelled, {}
-                )  # They came with the structure, and were for other values than these.
-                Label.from_atoms(labelled)
+                labels.append(_read(record.decode()))
             except Exception as error:
                 raise ValueError(
                     f"{source} is damaged in label {len(labels)}, from line {line + 1} ({error}): "
                     "mend or delete that record, and the others are kept"
                 ) from None
-            labels.append(labelled)
         line, size = stop, size + len(record)
     return labels, size
+
+
+def as_stored(labelled: Atoms, learned: Energy) -> Atoms:
+    """The label as it reads back."""
+    return _read(encode(labelled, learned).decode())
 
 
 def _numbers(values: Iterable[float]) -> str:
     return " ".join(repr(float(value)) for value in values)
 
 
-def _entry(key: object, value: object) -> str | None:
-    """The text of a number, flag or simple word in ``info``; ``None`` for what would not read back."""
-    reserved = (
-        "lattice",
-        "properties",
-        "pbc",
-        "energy",
-        "free_energy",
-        "forces",
-        "stress",
-        "dipole",
-        "virial",
-    )
-    if not (isinstance(key, str) and key.isascii() and key.isidentifier()) or key.lower() in reserved:
-        return None
-    if isinstance(value, bool | np.bool_):
-        return "T" if value else "F"
-    if isinstance(value, int | np.integer):
-        return str(value)
-    if isinstance(value, float | np.floating):
-        return repr(float(value))
-    if isinstance(value, str) and value.isascii() and value.replace("-", "_").isidentifier():
-        return value
-    return None
+def _read(record: str) -> Atoms:
+    """Earlier releases wrote entries of ``info``, such as ``polarization``, that ASE takes for results."""
+    aside = {}
+
+    def parse(line: str) -> dict[str, Any]:
+        entries = key_val_str_to_dict(line)
+        aside.update({key: entries.pop(key) for key in _NO_LABELS & entries.keys()})
+        return entries
+
+    labelled = next(read_xyz(io.StringIO(record), properties_parser=parse))
+    labelled.info |= aside
+    set_weights(labelled, {})  # They came with the structure, and were for other values than these.
+    Label.from_atoms(labelled)
+    return labelled

@@ -5,9 +5,8 @@ import os
 from contextlib import suppress
 from itertools import count
 from pathlib import Path
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
-import ase.io
 from ase import Atoms
 
 from ase_decaf.learning import records
@@ -22,18 +21,24 @@ from ase_decaf.learning.header import (
     with_state,
 )
 from ase_decaf.learning.locks import StoreBusy, take_lock
+from ase_decaf.learning.losses import INDEX, LABELS, MODEL, Inventory, add_to_index
 from ase_decaf.structures.provenance import Energy, Identity
-from ase_decaf.support.disk import remove_drafts, sync_folder, write_atomically
+from ase_decaf.structures.writing import write_structure
+from ase_decaf.support.disk import append_at, remove_drafts, write_atomically
+
+if TYPE_CHECKING:
+    from ase_decaf.model.baseline import Baseline
 
 __all__ = ["HEADER", "LABELS", "MODEL", "Store", "StoreBusy", "read_header", "read_labels"]
 
-LABELS, MODEL = "labels.extxyz", "model.decaf"
-
 
 class Store:
-    """A store opened for writing, and made if need be. docs/formats.md describes its files."""
+    """A store opened for writing, and made if need be. docs/formats.md describes its files.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    The job's ``baseline`` serves to restore lost labels, if the model holds only their difference from it.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], baseline: "Baseline | None" = None) -> None:
         self.path = Path(path).expanduser().absolute()
         self.model_path = self.path / MODEL
         if self.path.exists() and not self.path.is_dir():
@@ -45,10 +50,10 @@ class Store:
             "close its calculator, or use another store",
         )
         try:
-            remove_drafts(self.path / HEADER)
-            remove_drafts(self.model_path)
+            for name in HEADER, INDEX, MODEL:
+                remove_drafts(self.path / name)
             self._header = read_header(self.path)
-            labels, self._size = self._repair()
+            labels = self._repair(baseline)
             if not self._size:  # With no label there is nothing to be consistent with.
                 self._header = {"format": FORMAT}
             self.energy: Energy = energy_of(self._header, labels)
@@ -60,32 +65,19 @@ class Store:
 
     def labels(self) -> list[Atoms]:
         """Every label in the order of arrival, with positions and values exact to the last bit."""
-        return _decode(self.path)
+        return _decode(self.path)[0]
 
     def with_origin(self, labelled: Atoms) -> Atoms:
         """One of its labels as ``read_labels`` gives it: saying where it came from."""
-        copy = records.decode(records.encode(labelled, self.energy), self.path)[0][0]
+        copy = records.as_stored(labelled, self.energy)
         copy.info, copy.arrays = labelled.info | copy.info, labelled.arrays | copy.arrays
         return with_origin(self._header, self.energy, copy)
 
     def append(self, labelled: Atoms) -> None:
         """Add a label, and return once it is on the disk. A write that fails is taken back."""
         self.check(labelled)
-        record = records.encode(labelled, self.energy)
-        try:
-            with open(self.path / LABELS, "ab") as file:
-                file.truncate(self._size)  # In case an earlier failure could not be taken back.
-                file.write(record)
-                file.flush()
-                os.fsync(file.fileno())
-        except OSError as error:
-            with suppress(OSError):
-                os.truncate(self.path / LABELS, self._size)
-            message = f"could not add a label ({error.strerror or error}); the earlier labels are safe"
-            raise OSError(error.errno, message, str(self.path / LABELS)) from None
-        if not self._size:
-            sync_folder(self.path)
-        self._size += len(record)
+        self._write(records.encode(labelled, self.energy))
+        add_to_index(self.path, labelled)
 
     def claim(self, identity: Identity, same: bool = False) -> None:
         """Record the reference (see ``identify``), or raise a ``ValueError`` if the labels have another.
@@ -109,12 +101,7 @@ class Store:
         folder = self.path / "failed"
         folder.mkdir(exist_ok=True)
         path = next(path for n in count(1) if not (path := folder / f"structure-{n}.xyz").exists())
-        structure = atoms.copy()
-        structure.constraints = []
-        structure.info = {
-            key: atoms.info[key] for key in ("charge", "spin", "multiplicity") if key in atoms.info
-        }
-        ase.io.write(path, structure, format="extxyz")
+        write_structure(path, failed_structure(atoms))
         return path
 
     def close(self) -> None:
@@ -136,31 +123,57 @@ class Store:
         write_atomically(self.path / HEADER, json.dumps(header, indent=2) + "\n")
         self._header = header
 
-    def _repair(self) -> tuple[list[Atoms], int]:
-        """Move a half-written last record out of the labels, and return them and their size in bytes."""
-        path = self.path / LABELS
-        data = path.read_bytes() if path.exists() else b""
-        labels, size = records.decode(data, path)
-        size = size if labels else 0
-        if size < len(data):
+    def _write(self, record: bytes) -> None:
+        try:
+            self._size = append_at(self.path / LABELS, self._size, record)
+        except OSError as error:
+            message = f"could not add a label ({error.strerror or error}); the earlier labels are safe"
+            raise OSError(error.errno, message, str(self.path / LABELS)) from None
+
+    def _repair(self, baseline: "Baseline | None") -> list[Atoms]:
+        """Move a half-written last record out of the labels, put back those that were lost, and return all."""
+        inventory = Inventory(self.path, baseline)
+        labels, self._size, tail = _decode(self.path)
+        restored = inventory.restored(labels, bool(tail.strip()))
+        if tail:
             with suppress(OSError), open(self.path / "labels.torn", "ab") as file:
-                file.write(data[size:] + b"\n")
-            os.truncate(path, size)
-        return labels, size
+                file.write(tail + b"\n")
+            os.truncate(self.path / LABELS, self._size)
+        if restored:
+            energy = energy_of(self._header, labels + restored)
+            self._write(b"".join(records.encode(atoms, energy) for atoms in restored))
+        inventory.record(labels + restored)
+        return labels + restored
 
 
 def read_labels(path: str | os.PathLike[str]) -> list[Atoms]:
-    """The labels of a store, each saying where it came from.
+    """The labels of a store, each saying where it came from. Lost ones are taken from its model.
 
     It takes no lock and writes nothing, so a job may be running on the store.
     """
-    if not any((Path(path) / name).exists() for name in (LABELS, HEADER)):
+    folder = Path(path)
+    if not any((folder / name).exists() for name in (LABELS, HEADER)):
         raise ValueError(f"{path} is not a store: it has no {HEADER} and no {LABELS}")
-    header, labels = read_header(path), _decode(Path(path))
-    energy = energy_of(header, labels)
+    header, inventory = read_header(path), Inventory(folder, None)
+    labels, _, tail = _decode(folder)
+    restored = inventory.restored(labels, bool(tail.strip()))
+    energy = energy_of(header, labels + restored)
+    labels += [records.as_stored(atoms, energy) for atoms in restored]
     return [with_origin(header, energy, atoms) for atoms in labels]
 
 
-def _decode(folder: Path) -> list[Atoms]:
+def failed_structure(atoms: Atoms) -> Atoms:
+    """What is kept of a structure on which the reference failed: all that is needed to try it again."""
+    structure = atoms.copy()
+    structure.constraints = []
+    structure.info = {key: atoms.info[key] for key in ("charge", "spin", "multiplicity") if key in atoms.info}
+    return structure
+
+
+def _decode(folder: Path) -> tuple[list[Atoms], int, bytes]:
+    """The whole records, their size in bytes, and what follows them."""
     file = folder / LABELS
-    return records.decode(file.read_bytes(), file)[0] if file.exists() else []
+    data = file.read_bytes() if file.exists() else b""
+    labels, size = records.decode(data, file)
+    size = size if labels else 0
+    return labels, size, data[size:]

@@ -1,4 +1,4 @@
-"""Replacing a file so that a reader finds all of the old content or all of the new, whatever happens."""
+"""Writing files so that a reader finds all of the old content or all of the new, whatever happens."""
 
 import os
 from collections.abc import Iterator
@@ -25,6 +25,23 @@ def write_atomically(path: Path, text: str) -> None:
     """Replace a small text file."""
     with replacing(path) as draft:
         draft.write_text(text, encoding="utf-8")
+
+
+def append_at(path: Path, size: int, data: bytes) -> int:
+    """Put ``data`` on the disk after the file's first ``size`` bytes, or nothing. Returns the new size."""
+    try:
+        with open(path, "ab") as file:
+            file.truncate(size)  # Also in case an earlier failure could not be taken back.
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError:
+        with suppress(OSError):
+            os.truncate(path, size)
+        raise
+    if not size:
+        sync_folder(path.parent)
+    return size + len(data)
 
 
 def remove_drafts(path: Path) -> None:

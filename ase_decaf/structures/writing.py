@@ -1,0 +1,103 @@
+"""Writing structures so that they read back, whatever their ``info`` and ``arrays`` hold.
+
+ASE's writers take some entries that its readers then refuse, or mistake for results. Each entry is
+therefore tried, and one that would not come back as it went is left out.
+"""
+
+import io
+import json
+import re
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.calculators.calculator import all_properties
+from ase.calculators.singlepoint import SinglePointCalculator
+from ase.io import jsonio
+from ase.io.extxyz import key_val_dict_to_str, key_val_str_to_dict, read_xyz, write_xyz
+from ase.io.trajectory import TrajectoryWriter
+from ase.spacegroup import Spacegroup
+
+from ase_decaf.support.disk import replacing, write_atomically
+
+_RESERVED = {"lattice", "properties", "pbc", "virial", *all_properties}
+_NAME = re.compile(r"[\w.+/()-]+", re.ASCII)
+_WORDS = re.compile(r"[\w.+/ -]+", re.ASCII)
+
+
+def write_structure(path: Path, atoms: Atoms) -> None:
+    """Replace an extended XYZ file with one structure, and the results stored on its calculator."""
+    kept = atoms.copy()
+    kept.info, kept.arrays = {}, {"numbers": atoms.numbers, "positions": atoms.positions}
+    if atoms.calc is not None:
+        kept.calc = SinglePointCalculator(kept, **atoms.calc.results)
+    for name, array in atoms.arrays.items():
+        if name not in kept.arrays:
+            kept.arrays[name] = array
+            if not _column_reads_back(kept, name):
+                del kept.arrays[name]
+    kept.info = as_texts(atoms.info)
+    write_atomically(path, _xyz(kept))
+
+
+def write_trajectory(path: Path, snapshots: Iterable[Atoms]) -> None:
+    """Replace a trajectory in ASE's own format, all at once."""
+    with replacing(path) as draft, TrajectoryWriter(draft) as writer:
+        for snapshot in snapshots:
+            kept = snapshot.copy()
+            kept.constraints = [held for held in kept.constraints if hasattr(held, "todict")]
+            kept.info = {}
+            for key, value in snapshot.info.items():
+                with suppress(Exception):
+                    jsonio.decode(jsonio.encode({key: value}))
+                    kept.info[key] = value
+            writer.write(kept, **(snapshot.calc.results if snapshot.calc else {}))
+
+
+def as_texts(info: Mapping[Any, Any]) -> dict[str, str]:
+    """The entries as ASCII text, which ASE's writer of XYZ files quotes and its reader makes values again."""
+    named = (key for key in info if isinstance(key, str) and _NAME.fullmatch(key))
+    return {key: text for key in named if key.lower() not in _RESERVED and (text := _text(key, info[key]))}
+
+
+def _text(key: str, value: Any) -> str | None:
+    """Plain words and numbers where they will do, and JSON for the rest."""
+    with suppress(Exception):
+        coded = json.dumps(value, default=_simple)
+        value = json.loads(coded)
+        items = value if isinstance(value, list) else [value]
+        plain = " ".join("FT"[item] if isinstance(item, bool) else str(item) for item in items)
+        # With no equals sign left, nothing in a text can be taken for an entry of its own.
+        escaped = "_JSON " + coded.replace("=", r"\u003d").replace("\\", "\\\\")
+        for text in [plain, escaped] if _WORDS.fullmatch(plain) else [escaped]:
+            with suppress(ValueError):
+                read = key_val_str_to_dict(key_val_dict_to_str({key: text}))[key]
+                again = json.dumps(read, default=_simple)
+                if again == coded or json.loads(again) == value:
+                    return text
+    return None
+
+
+def _simple(value: Any) -> Any:
+    return value.symbol if isinstance(value, Spacegroup) else value.tolist()
+
+
+def _column_reads_back(atoms: Atoms, name: str) -> bool:
+    with suppress(Exception):
+        given, text = atoms.arrays[name], _xyz(atoms)
+        read = next(read_xyz(io.StringIO(text))).arrays[name].reshape(given.shape)
+        if not (_NAME.fullmatch(name) and text.isascii()):
+            return False
+        if given.dtype.kind in "OU":
+            return np.array_equal(read.astype(str), np.char.strip(given.astype(str)))
+        return np.allclose(read, given, atol=1e-7, equal_nan=True)
+    return False
+
+
+def _xyz(atoms: Atoms) -> str:
+    text = io.StringIO()
+    write_xyz(text, atoms)
+    return text.getvalue()
