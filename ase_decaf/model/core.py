@@ -1,7 +1,7 @@
 """The inside of a ``Model``: its labels, the regressor fitted to them, and the calibration of its doubt."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -65,6 +65,12 @@ class Core:
         self.labels.append(label)
         self.last_check = miss
         self._calibrate(calibration)
+
+    def check_room(self, structures: Sequence[Atoms]) -> None:
+        """Raise ``TooLarge`` if labels of these structures would take the model past the memory limit."""
+        blanks = [Label(x, {"energy": np.zeros(()), "forces": np.zeros((len(x), 3))}) for x in structures]
+        if blanks and isinstance(self.regressor, SparseRegressor):
+            self.regressor.check_room(self.labels.distinct, blanks)
 
     def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
         """With ``uncertainty``, the default model's results include the ``deviations``."""

@@ -111,6 +111,17 @@ class SparseRegressor:
         _log.info("Rebuilding the model: %s", reason)
         self.fit(labels, silent, growing=True)
 
+    def check_room(self, learned: Sequence[Label], more: Sequence[Label]) -> None:
+        """Raise ``TooLarge`` if a rebuild with ``more`` labels would pass the memory limit."""
+        labels = [*learned, *more]
+        if len(labels) < tuning.REBUILD_GROWTH * self._n_built:
+            no_larger = max(len(x.atoms) for x in more) <= max(len(x.atoms) for x in learned)
+            if no_larger and len(_elements(labels)) == len(_elements(learned)):
+                return
+        for name in _KINDS:
+            if mine := self._labels_for(name, labels):
+                self._survey(name, mine, labels, growing=True)
+
     def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
         """Whatever the heads give. With ``uncertainty``, their doubts and the ``deviations`` behind them."""
         results: Results = {}

@@ -11,6 +11,10 @@ from ase_decaf.model.part import Survey
 _SQUARES, _TABLES = 6, 4  # What a fit holds at once: matrices of columns², and copies of a label's rows.
 
 
+class TooLarge(ValueError):
+    """A fit would pass the memory limit."""
+
+
 def n_points(kind: type[Head], survey: Survey) -> int:
     """Inducing points for each element, from the number of labelled values.
 
@@ -33,7 +37,7 @@ def n_points(kind: type[Head], survey: Survey) -> int:
 
 
 def check_memory(kind: type[Head], survey: Survey) -> None:
-    """Raise a ``ValueError`` if a head of the survey's size cannot be fitted.
+    """Raise ``TooLarge`` if a head of the survey's size cannot be fitted.
 
     The number of labels does not count: only the largest one, and the elements.
     """
@@ -42,7 +46,7 @@ def check_memory(kind: type[Head], survey: Survey) -> None:
     columns, more = np.sum(footprints, axis=0)
     needed = 8 * (_SQUARES * columns**2 + _TABLES * 3 * n_atoms * columns + more)
     if needed > tuning.MEMORY_LIMIT:
-        raise ValueError(
+        raise TooLarge(
             f"a fit to {n_elements} element(s) and a label of {n_atoms:,} atoms "
             f"needs {needed / 1e9:,.1f} GB of memory, above the limit of {tuning.MEMORY_LIMIT / 1e9:g} GB: "
             "use smaller structures or fewer elements"
