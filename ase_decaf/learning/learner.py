@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_decaf import tuning
 from ase_decaf.learning import resuming
 from ase_decaf.learning.losses import RESTORED
 from ase_decaf.learning.records import reference_results
@@ -30,7 +29,6 @@ from ase_decaf.structures.provenance import Energy, Identity, Origin
 from ase_decaf.structures.results import Results, as_results
 from ase_decaf.structures.state import has_opposed_moments, stated_charge, stated_spin, total_charge
 from ase_decaf.structures.writing import write_structure
-from ase_decaf.support.progress import silent
 
 _OTHER_THEORY = 0.3  # eV an atom. A model's errors are far less, and two levels of theory differ by more.
 
@@ -159,6 +157,7 @@ class Learner:
     def ask(self, atoms: Atoms) -> Results:
         """Run the reference, put the label on disk, learn it, and return it."""
         check_separation(atoms)  # Refuse a bad structure before it costs a calculation.
+        self.core.check_room([atoms])
         self.check(atoms)
         began = time.perf_counter()
         try:
@@ -173,10 +172,10 @@ class Learner:
         if self.store is not None:
             self.store.append(labelled)
             labelled = self.store.with_origin(labelled)
+        self._note(labelled)  # First, so that an interrupt while it is learned costs no second call.
         label = resuming.as_label(self.model, labelled)
         label.atoms.info["charge"] = total_charge(self._charged(labelled))
         self._learn(replace(label, origin=self._origin(atoms, label.origin.energy)), labelled)
-        self._note(labelled)
         return reference_results(labelled)
 
     def close(self) -> None:
@@ -211,11 +210,7 @@ class Learner:
         for atoms in stored:
             self._note(atoms)
         missing = resuming.lacking(self.model, stored, self.baseline)
-        if len(missing) > tuning.LEARN_ONE_BY_ONE:
-            self.core.fit(self.core.labels.extended(missing), silent)
-        else:
-            for label in missing:
-                self.core.learn(label)
+        resuming.teach(self.model, missing)
         return bool(self.core.labels.all) and (resumed is None or bool(missing))
 
     def _note(self, labelled: Atoms) -> None:

@@ -1,18 +1,23 @@
 """Bringing a model level with the labels of a store."""
 
+import warnings
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from ase import Atoms
 
+from ase_decaf import tuning
 from ase_decaf.fingerprint.fingerprint import to_options
 from ase_decaf.model.baseline import Baseline
 from ase_decaf.model.formats.archive import DamagedModel
+from ase_decaf.model.inference.sizes import TooLarge
 from ase_decaf.model.model import Model, core_of
 from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.state import total_charge
+from ase_decaf.support.progress import silent
 
 
 def saved_model(path: Path, stored: list[Atoms]) -> Model | None:
@@ -62,18 +67,59 @@ def suits(saved: Model, given: Baseline) -> bool:
 
 
 def lacking(model: Model, stored: list[Atoms], baseline: Baseline) -> list[Label]:
-    """Those of a store's labels that the model has not learned, as it should learn them."""
+    """Those of a store's labels that the model has not learned and can, as it should learn them."""
     labels = core_of(model).labels
-    pairs = [(as_label(model, atoms), atoms) for atoms in stored if not labels.of(structure_key(atoms))]
+    new = [atoms for atoms in stored if not labels.of(structure_key(atoms))]
+    refused = unlearnable(model, new)
+    _warn_of_left_out(list(refused.values()))
+    pairs = [(as_label(model, atoms), atoms) for place, atoms in enumerate(new) if place not in refused]
     return [in_style(model, label) for label in baseline.all_lowered(pairs, labels)]
+
+
+def unlearnable(model: Model, structures: list[Atoms]) -> dict[int, str]:
+    """If the model took these in turn: the places of those that it would refuse, and why."""
+    kept: list[Atoms] = []
+    refused, spans = {}, [(0, len(structures))]
+    while spans:
+        start, stop = spans.pop()
+        try:
+            core_of(model).check_room(kept + structures[start:stop])
+            for atoms in structures[start:stop]:
+                check_separation(atoms)
+            kept += structures[start:stop]
+        except ValueError as error:
+            if (middle := (start + stop) // 2) > start:
+                spans += [(middle, stop), (start, middle)]
+            else:
+                refused[start] = str(error)
+    return refused
+
+
+def teach(model: Model, labels: list[Label]) -> None:
+    """Learn what is ``lacking``. A fit makes a larger model than labels one by one, and may have no room."""
+    core, problems = core_of(model), []
+    if len(labels) > tuning.LEARN_ONE_BY_ONE:
+        with suppress(TooLarge):
+            return core.fit(core.labels.extended(labels), silent)
+    for label in labels:
+        try:
+            core.learn(label)
+        except TooLarge as error:
+            problems.append(str(error))
+    _warn_of_left_out(problems)
 
 
 def as_label(model: Model, labelled: Atoms) -> Label:
     """A label with the energy that the model keeps to."""
-    check_separation(labelled)
     return Label.from_atoms(labelled, core_of(model).labels.energy)
 
 
 def in_style(model: Model, lowered: Label) -> Label:
     """Only a model that adds its own baseline keeps that one's values. Any other holds bare differences."""
     return lowered if core_of(model).own_baseline.spec else replace(lowered, baseline={})
+
+
+def _warn_of_left_out(problems: list[str]) -> None:
+    if problems:
+        message = f"{len(problems)} label(s) stay in the store but cannot be learned, because {problems[0]}"
+        warnings.warn(message, stacklevel=4)

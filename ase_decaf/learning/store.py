@@ -40,7 +40,7 @@ class Store:
 
     def __init__(self, path: str | os.PathLike[str], baseline: "Baseline | None" = None) -> None:
         self.path = Path(path).expanduser().absolute()
-        self.model_path = self.path / MODEL
+        self.model_path, self._size = self.path / MODEL, 0
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"the store {path} is a file, and must be a folder")
         self.path.mkdir(parents=True, exist_ok=True)
@@ -131,7 +131,7 @@ class Store:
             raise OSError(error.errno, message, str(self.path / LABELS)) from None
 
     def _repair(self, baseline: "Baseline | None") -> list[Atoms]:
-        """Move a half-written last record out of the labels, put back those that were lost, and return all."""
+        """Move a half-written last record out of the labels, put back any that were lost, and return all."""
         inventory = Inventory(self.path, baseline)
         labels, self._size, tail = _decode(self.path)
         restored = inventory.restored(labels, bool(tail.strip()))

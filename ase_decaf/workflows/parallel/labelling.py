@@ -10,7 +10,9 @@ from typing import Any
 
 from ase import Atoms
 
+from ase_decaf.learning.resuming import unlearnable
 from ase_decaf.learning.store import Store, read_labels
+from ase_decaf.model.model import Model
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.labels import structure_key
@@ -74,7 +76,8 @@ def checked_structures(structures: Atoms | Iterable[Atoms]) -> list[Atoms]:
 def claim(
     store: Store, recipe: Recipe, structures: list[Atoms], executor: Executor | None, same: bool
 ) -> None:
-    """Refuse, before any work, a reference that cannot be made or the store won't take."""
+    """Refuse, before any work, a reference that cannot be made, and what the store or a model won't take."""
+    _require_learnable(by_structure(store), structures)
     [(_, found)] = outcomes(executor, Recipe.identify, [recipe])
     if isinstance(found, BaseException):
         raise found
@@ -121,6 +124,15 @@ def label_into(
         reference_calls=len(order),
         failed={index: reasons[key] for index, key in enumerate(keys) if key in reasons},
     )
+
+
+def _require_learnable(labels: dict[bytes, Atoms], structures: list[Atoms]) -> None:
+    new = {index: atoms for index, atoms in enumerate(structures) if structure_key(atoms) not in labels}
+    if new:
+        refused = unlearnable(Model(), [*labels.values(), *new.values()])
+        for place, index in enumerate(new, len(labels)):
+            if place in refused:
+                raise ValueError(f"structure {index}: {refused[place]}")
 
 
 def _arrivals(
