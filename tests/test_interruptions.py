@@ -65,12 +65,14 @@ def test_damaged_model_is_rebuilt_from_the_labels(tmp_path, unbroken):
     assert np.array_equal(positions(tmp_path), positions(unbroken))
 
 
-def test_label_cut_short_is_the_only_one_computed_again(tmp_path):
+def test_label_cut_short_that_no_model_holds_is_the_only_one_computed_again(tmp_path):
     run(tmp_path, 2, threshold=0)
     whole = (tmp_path / "labels.extxyz").read_bytes()
     (tmp_path / "labels.extxyz").write_bytes(whole[:-40])
-    (tmp_path / "md.traj").unlink()
-    assert run(tmp_path, 2, threshold=0).reference_calls == 1
+    for name in "md.traj", "model.decaf":
+        (tmp_path / name).unlink()
+    with pytest.warns(UserWarning, match="lost 1 label"):
+        assert run(tmp_path, 2, threshold=0).reference_calls == 1
     assert (tmp_path / "labels.extxyz").read_bytes() == whole
 
 

@@ -64,6 +64,7 @@ def test_label_is_synced_before_append_returns(filled, monkeypatch):
     assert synced == [(filled / "labels.extxyz").stat().st_size]
 
 
+@pytest.mark.filterwarnings("ignore:.*has lost 1 label")
 def test_last_record_cut_at_any_byte_loses_nothing_earlier(filled):
     path, labels = filled / "labels.extxyz", read_labels(filled)
     whole = path.read_bytes()

@@ -23,7 +23,13 @@ from ase.spacegroup import Spacegroup
 
 from ase_decaf.support.disk import replacing, write_atomically
 
-_RESERVED = {"lattice", "properties", "pbc", "virial", *all_properties}
+_RESERVED = {"lattice", "properties", "pbc", "config_weight", *all_properties}
+# What data sets call labels, their weights and their units. Those were for other values than are written now.
+_WHOSE = "ref|dft|qm|true|target|total|tot|potential|free|config"
+_STALE = re.compile(
+    rf"(({_WHOSE})[_-]?)*(energy|forces?|frc|stress(es)?|virials?|dipoles?|dipole_?moment)"
+    rf"([_-]({_WHOSE}|weight|mask|\w*sigma))?|(?!unit_cell$)(.*units?|(.*[_.-])?units?[_.-].*)"
+)
 _NAME = re.compile(r"[\w.+/()-]+", re.ASCII)
 _WORDS = re.compile(r"[\w.+/ -]+", re.ASCII)
 
@@ -35,7 +41,7 @@ def write_structure(path: Path, atoms: Atoms) -> None:
     if atoms.calc is not None:
         kept.calc = SinglePointCalculator(kept, **atoms.calc.results)
     for name, array in atoms.arrays.items():
-        if name not in kept.arrays:
+        if name not in kept.arrays and _is_free(name):
             kept.arrays[name] = array
             if not _column_reads_back(kept, name):
                 del kept.arrays[name]
@@ -59,8 +65,14 @@ def write_trajectory(path: Path, snapshots: Iterable[Atoms]) -> None:
 
 def as_texts(info: Mapping[Any, Any]) -> dict[str, str]:
     """The entries as ASCII text, which ASE's writer of XYZ files quotes and its reader makes values again."""
-    named = (key for key in info if isinstance(key, str) and _NAME.fullmatch(key))
-    return {key: text for key in named if key.lower() not in _RESERVED and (text := _text(key, info[key]))}
+    return {key: text for key, value in info.items() if _is_free(key) and (text := _text(key, value))}
+
+
+def _is_free(name: object) -> bool:
+    """Whether a file can hold the name, and no reader gives it a meaning."""
+    if not (isinstance(name, str) and _NAME.fullmatch(name)):
+        return False
+    return name.lower() not in _RESERVED and not _STALE.fullmatch(name.lower())
 
 
 def _text(key: str, value: Any) -> str | None:
@@ -89,7 +101,7 @@ def _column_reads_back(atoms: Atoms, name: str) -> bool:
     with suppress(Exception):
         given, text = atoms.arrays[name], _xyz(atoms)
         read = next(read_xyz(io.StringIO(text))).arrays[name].reshape(given.shape)
-        if not (_NAME.fullmatch(name) and text.isascii()):
+        if not text.isascii():
             return False
         if given.dtype.kind in "OU":
             return np.array_equal(read.astype(str), np.char.strip(given.astype(str)))
