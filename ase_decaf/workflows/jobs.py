@@ -1,13 +1,109 @@
-"""What the jobs need before they start: a calculator, a folder and sound numbers."""
+"""What the jobs need: a calculator, a folder, sound numbers, and one way to the model and the reference."""
 
+import json
 import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from numbers import Real
 from pathlib import Path
+from typing import Any, TypeVar
 
 import numpy as np
 from ase import Atoms
 
 from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.references.identity import identify
+from ase_decaf.structures.labels import structure_key
+from ase_decaf.structures.results import Results
+from ase_decaf.workflows.checkpoint import Checkpoint
+
+T = TypeVar("T")
+
+
+class Job:
+    """All that ``relax``, ``vib``, ``neb`` and ``phonons`` see of their calculator.
+
+    They choose their labels themselves, so no threshold has a say. Whatever they take from the model that
+    leads to a reference call must pass through ``decide``. A job that was killed then repeats no call.
+    """
+
+    def __init__(self, calc: DECAF, output: str | os.PathLike[str] | None) -> None:
+        self.calc, self.can_ask, self.folder = calc, can_ask(calc), output_folder(calc, output)
+        self._learner, self._calls_before = policy_of(calc).learner, calc.reference_calls
+        self.has_baseline = self._learner.baseline.name is not None
+        self.stress_advice = self._learner.stress_advice
+        self._checkpoint: Checkpoint | None = None
+
+    @property
+    def calls(self) -> int:
+        """The reference calls since the job began."""
+        return self.calc.reference_calls - self._calls_before
+
+    @property
+    def n_learned(self) -> int:
+        """The model's labels. It has none while the baseline has failed on them all."""
+        return len(self._learner.core.labels.all)
+
+    def ask(self, atoms: Atoms) -> Results:
+        """The reference's results, which the model learns. A structure that is a label costs no call."""
+        results = self.calc.ask(atoms)
+        if self._checkpoint:
+            self._checkpoint.note_label(structure_key(atoms), results["energy"])
+        return results
+
+    def is_label(self, atoms: Atoms) -> bool:
+        """Whether the reference has answered for this structure already."""
+        return self._learner.recall(structure_key(atoms)) is not None
+
+    def is_fair_test(self, atoms: Atoms) -> bool:
+        """Whether a label of this structure would be new to the model."""
+        return not (self.is_label(atoms) or self._learner.core.labels.of(structure_key(atoms)))
+
+    def predict(self, atoms: Atoms, uncertainty: bool = False) -> Results:
+        """The model's results, with the baseline's added."""
+        return self._learner.predict(atoms, uncertainty, False)
+
+    def predict_difference(self, atoms: Atoms) -> Results:
+        """The model's own share of those, with its uncertainty and dipole."""
+        return self._learner.predict_difference(atoms, True, True)
+
+    def baseline_of(self, atoms: Atoms) -> Results:
+        """The baseline's share, which is empty if there is none."""
+        return self._learner.baseline_of(atoms)
+
+    def energy_of(self, results: Any) -> float:
+        """Of the two energies in some results, the one that the model learns."""
+        return self._learner.on_surface(results)
+
+    def spin_of(self, atoms: Atoms) -> float:
+        """The unpaired electrons that the reference uses."""
+        return self._learner.core.labels.state_of(atoms)[1]
+
+    @contextmanager
+    def checkpointed(self, name: str, task: list[Any], start: Atoms) -> Iterator[dict[str, Any]]:
+        """Keep the decisions in the folder's file ``name``. It yields any state of an earlier release there.
+
+        Those in the file are followed if they were for the same ``task``, and led to a label of ``start``.
+        """
+        if self.folder:
+            # Earlier releases named the reference too. Now its energies in the file tell it.
+            names = [json.dumps(task), json.dumps([*task, identify(self.calc.reference)])]
+            self._checkpoint = Checkpoint(
+                self.folder / name, names, structure_key(start), self._learner.recall
+            )
+        try:
+            yield self._checkpoint.earlier if self._checkpoint else {}
+        finally:
+            self._checkpoint = None
+
+    @property
+    def is_catching_up(self) -> bool:
+        """Whether an earlier run got further than this. No limit or goal should stop the job before there."""
+        return bool(self._checkpoint and self._checkpoint.labels_ahead)
+
+    def decide(self, name: str, work: Callable[[], T]) -> T:
+        """What ``work`` gives or gave at this point: numbers, arrays or lists of them. It may not ``ask``."""
+        return self._checkpoint.entry(name, work) if self._checkpoint else work()
 
 
 def decaf_of(atoms: Atoms) -> DECAF:

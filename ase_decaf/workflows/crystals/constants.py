@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.calculator import DECAF, policy_of
-from ase_decaf.structures.labels import structure_key
 from ase_decaf.workflows.crystals.remainder import Remainder
+from ase_decaf.workflows.jobs import Job
 
 
 @dataclass
@@ -23,9 +22,9 @@ class Estimate:
 class Constants:
     """The labels are a fixed series of random displacements, in which each atom moves by ``delta`` Å."""
 
-    def __init__(self, calc: DECAF, phonon: Any, supercell: Atoms, delta: float) -> None:
-        self.calc, self.phonon, self.centre, self.delta = calc, phonon, supercell, delta
-        self._learner, self._remainder = policy_of(calc).learner, Remainder(phonon, supercell)
+    def __init__(self, job: Job, phonon: Any, supercell: Atoms, delta: float) -> None:
+        self.job, self.phonon, self.centre, self.delta = job, phonon, supercell, delta
+        self._remainder = Remainder(phonon, supercell)
         self._labels: list[np.ndarray] = []  # each one's forces, less those at the centre
 
     @property
@@ -35,22 +34,20 @@ class Constants:
 
     def is_known(self) -> bool:
         """Whether an earlier job has labelled the next structure, which is then no test."""
-        key = structure_key(self._moved(self._shifts(self.count)))
-        return bool(self._learner.recall(key) or self._learner.core.labels.of(key))
+        return not self.job.is_fair_test(self._moved(self._shifts(self.count)))
 
-    def label(self) -> None:
-        """Label the next structure."""
-        at_rest = self.calc.ask(self.centre)["forces"]
-        self._labels.append(self.calc.ask(self._moved(self._shifts(self.count)))["forces"] - at_rest)
+    def label(self) -> np.ndarray:
+        """Label the next structure, and return its forces less those at the centre."""
+        at_rest = self.job.ask(self.centre)["forces"]
+        self._labels.append(self.job.ask(self._moved(self._shifts(self.count)))["forces"] - at_rest)
+        return self._labels[-1]
 
-    def test(self, estimate: Estimate) -> float:
-        """``label``, and return the error of the ``estimate`` there over the error that it expected."""
+    def expect(self, estimate: Estimate) -> tuple[np.ndarray, float]:
+        """What the ``estimate`` expects of ``label``, and the mean square by which it expects to miss."""
         shifts = self._shifts(self.count)
         expected = self._predict(shifts) - self._predict(0 * shifts)
         expected += np.array([self._remainder.forces(x, shifts[None])[0] for x in estimate.remainders])
-        self.label()
-        allowed = np.square(expected[1:]).mean() + estimate.noise**2
-        return float(np.sqrt(np.square(self._labels[-1] - expected[0]).mean() / max(allowed, 1e-24)))
+        return expected[0], np.square(expected[1:]).mean() + estimate.noise**2
 
     def estimate(self) -> Estimate:
         """From the model as it is now, and the labels so far."""
@@ -93,7 +90,7 @@ class Constants:
 
     def _predict(self, shifts: np.ndarray) -> np.ndarray:
         """The model's forces, and then the draws of their error: (1 + n_draws, n_atoms, 3)."""
-        results = self._learner.predict(self._moved(shifts), True, False)
+        results = self.job.predict(self._moved(shifts), uncertainty=True)
         return np.concatenate([results["forces"][None], results["deviations"]])
 
     def _shifts(self, index: int) -> np.ndarray:

@@ -1,44 +1,47 @@
 """Labelling a supercell until its phonons are known, and the results that then follow."""
 
-import json
-from pathlib import Path
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from ase import units
 
 from ase_decaf import tuning
-from ase_decaf.references.identity import identify
-from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.crystals import lattice
-from ase_decaf.workflows.crystals import output as files
 from ase_decaf.workflows.crystals.constants import Constants, Estimate
 
 _MESH = 60.0  # Å that the mesh of q-points spans in real space
 
 
 def learn(
-    constants: Constants, tolerance: float, folder: Path | None, report: Progress
+    constants: Constants, tolerance: float, earlier: dict[str, Any], report: Progress
 ) -> tuple[bool, float]:
-    """Whether the error bars came within ``tolerance`` THz, and the last test's factor on them."""
-    calc, phonon = constants.calc, constants.phonon
-    job = json.dumps(
-        [structure_key(constants.centre).hex(), constants.delta, tolerance, identify(calc.reference)]
-    )
-    while constants.is_known() or not constants.count:
+    """Whether the error bars came within ``tolerance`` THz, and the last test's factor on them.
+
+    ``earlier`` may say how many labels an earlier release found enough.
+    """
+    job, phonon = constants.job, constants.phonon
+    while not constants.count or job.decide("known", constants.is_known):
         constants.label()
-    if folder and (distrust := files.read_verdict(folder, job, constants.count)):
-        return True, distrust
+    with suppress(ValueError, LookupError, TypeError):
+        if earlier["labels"] <= constants.count:
+            return True, float(earlier["distrust"])
     usual = len(phonon.dataset["first_atoms"])
     points, most = lattice.band_path(phonon, tuning.VERDICT_POINTS).kpts, max(usual, tuning.PHONON_LABELS)
-    while True:
+
+    def expect() -> tuple[np.ndarray, float, float]:
         estimate = constants.estimate()
-        distrust = max(constants.test(estimate), 1.0)
-        worst = distrust * np.quantile(bands(phonon, estimate, points)[1], tuning.WITHIN_TOLERANCE)
+        bar = np.quantile(bands(phonon, estimate, points)[1], tuning.WITHIN_TOLERANCE)
+        return *constants.expect(estimate), float(bar)
+
+    while True:
+        forces, allowed, bar = job.decide("expected", expect)
+        distrust = max(
+            float(np.sqrt(np.square(constants.label() - forces).mean() / max(allowed, 1e-24))), 1.0
+        )
+        worst = distrust * bar
         report(f"label {constants.count}, error bars up to {worst:.3f} THz", min(tolerance / worst, 1.0))
-        if worst <= tolerance and folder:
-            files.write_verdict(folder, job, constants.count, distrust)
         if worst <= tolerance or constants.count >= most:
             return bool(worst <= tolerance), distrust
         # A verdict takes as many predictions as the usual method takes calls, so it is put off at first.

@@ -1,37 +1,21 @@
-"""The files of a calculation of phonons: tables, plots, phonopy's own file, and where labelling ended."""
+"""The files of a calculation of phonons: tables, plots and phonopy's own file."""
 
-import json
 from pathlib import Path
 
-import ase.io
 import numpy as np
 from ase import Atoms, units
 from ase.dft.kpoints import BandPath
 
-from ase_decaf.support.disk import write_atomically
+from ase_decaf.structures.writing import write_structure
 from ase_decaf.workflows.crystals.result import PhononResult
 
 BANDS, DOS, THERMAL, PHONOPY = "phonon_bands", "phonon_dos", "phonon_thermal", "phonopy_params.yaml"
-STRUCTURE, VERDICT = "phonon_cell.xyz", "phonons.restart"
-
-
-def read_verdict(folder: Path, job: str, labels: int) -> float | None:
-    """If so many labels were enough for this same job, the distrust that its last test found."""
-    try:
-        record = json.loads((folder / VERDICT).read_bytes())
-        return float(record["distrust"]) if record["job"] == job and record["labels"] <= labels else None
-    except (OSError, ValueError, LookupError, TypeError):
-        return None
-
-
-def write_verdict(folder: Path, job: str, labels: int, distrust: float) -> None:
-    """Let the same job end at the same label."""
-    write_atomically(folder / VERDICT, json.dumps({"job": job, "labels": labels, "distrust": distrust}))
+STRUCTURE, RESTART = "phonon_cell.xyz", "phonons.restart"
 
 
 def write(folder: Path, unit: Atoms, path: BandPath, result: PhononResult) -> None:
     """Replace the results in the folder."""
-    ase.io.write(folder / STRUCTURE, unit, format="extxyz")
+    write_structure(folder / STRUCTURE, unit)
     result.phonopy.save(
         folder / PHONOPY, settings={"force_constants": True, "force_sets": False, "displacements": False}
     )

@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Sequence
 from importlib.util import find_spec
-from pathlib import Path
 
 import numpy as np
 from ase import Atoms
@@ -12,11 +11,12 @@ from ase.geometry import find_mic
 
 from ase_decaf.calculator import DECAF
 from ase_decaf.structures.checks import check_structure
+from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.state import total_charge
 from ase_decaf.support.progress import Progress, silent
 from ase_decaf.workflows.crystals import output as files
 from ase_decaf.workflows.crystals.result import PhononResult
-from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive
+from ase_decaf.workflows.jobs import Job, decaf_of, require_positive
 from ase_decaf.workflows.relaxation.run import relax_or_raise
 
 _PATH_POINTS = 150
@@ -56,11 +56,11 @@ def phonons(
     repeats, unit = lattice.repeats_for(atoms, supercell), lattice.refined(atoms)
     if total_charge(atoms) and repeats.max() > 1:
         raise ValueError("a charged cell cannot be repeated: give the whole supercell, with supercell=1")
-    folder, report, calls = output_folder(calc, output), progress or silent, calc.reference_calls
+    job, report = Job(calc, output), progress or silent
     phonon = lattice.make_phonopy(unit, repeats)
     centre = lattice.supercell_of(phonon, unit)
     if relax:
-        moved = _relaxed(calc, centre, fmax, cell, steps, folder, lambda text, done: report(text, 0.3 * done))
+        moved = _relaxed(job, centre, fmax, cell, steps, lambda text, done: report(text, 0.3 * done))
         unit = lattice.symmetrised(unit, moved, repeats, centre)
         phonon = lattice.make_phonopy(unit, repeats)
         centre = lattice.supercell_of(phonon, unit)
@@ -76,31 +76,32 @@ def phonons(
             )
         atoms.cell, atoms.positions = unit.cell.array, unit.positions
 
-    constants, converged, distrust = Constants(calc, phonon, centre, float(delta)), False, 1.0
-    if can_ask(calc):
-        converged, distrust = learning.learn(
-            constants, tolerance, folder, lambda x, y: report(x, 0.3 + 0.7 * y)
-        )
+    constants, converged, distrust = Constants(job, phonon, centre, float(delta)), False, 1.0
+    if job.can_ask:
+        task = [structure_key(centre).hex(), float(delta), tolerance]
+        with job.checkpointed(files.RESTART, task, centre) as earlier:
+            converged, distrust = learning.learn(
+                constants, tolerance, earlier, lambda text, done: report(text, 0.3 + 0.7 * done)
+            )
     else:
         calc.get_forces(centre)  # It warns if the model is unsure here.
     path = lattice.band_path(phonon, _PATH_POINTS)
     frequencies, errors = learning.bands(phonon, constants.estimate(), path.kpts)
-    made = calc.reference_calls - calls
     # phonopy's data set holds the last draw of an error. Dropping it drops the force constants too.
     best, phonon.dataset = phonon.force_constants, None
     phonon.force_constants = best
     result = PhononResult(
-        converged, path.kpts, frequencies, distrust * errors, *learning.sums(phonon), phonon, made
+        converged, path.kpts, frequencies, distrust * errors, *learning.sums(phonon), phonon, job.calls
     )
-    if folder:
-        files.write(folder, unit, path, result)
+    if job.folder:
+        files.write(job.folder, unit, path, result)
     if (frequencies + 2 * result.errors).min() < -_UNSTABLE:
         warnings.warn(
             f"there are imaginary frequencies, up to {-frequencies.min():.2f}i THz, which the thermal "
             "properties leave out: the crystal is unstable, or the supercell is too small",
             stacklevel=2,
         )
-    report(f"{made} reference calls", 1.0)
+    report(f"{job.calls} reference calls", 1.0)
     return result
 
 
@@ -118,10 +119,8 @@ def _check(atoms: Atoms, calc: DECAF) -> None:
         raise ValueError("phonons need a model with conservative forces")
 
 
-def _relaxed(
-    calc: DECAF, start: Atoms, fmax: float, cell: bool, steps: int, folder: Path | None, report: Progress
-) -> Atoms:
+def _relaxed(job: Job, start: Atoms, fmax: float, cell: bool, steps: int, report: Progress) -> Atoms:
     moved = start.copy()
-    moved.calc = calc
-    relax_or_raise(moved, fmax=fmax, cell=cell, steps=steps, output=folder, progress=report)
+    moved.calc = job.calc
+    relax_or_raise(moved, fmax=fmax, cell=cell, steps=steps, output=job.folder, progress=report)
     return moved

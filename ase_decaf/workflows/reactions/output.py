@@ -1,59 +1,21 @@
-"""The files of a reaction path: the checkpoint, the band, the saddle, a table and a plot."""
+"""The files of a reaction path: the band, the saddle, a table and a plot."""
 
-import json
-from dataclasses import asdict
 from pathlib import Path
 
-import ase.io
 import numpy as np
-from ase import Atoms
-from ase.io.trajectory import TrajectoryWriter
 from scipy.interpolate import CubicHermiteSpline
 
-from ase_decaf.references.identity import identify
-from ase_decaf.structures.labels import structure_key
-from ase_decaf.support.disk import replacing, write_atomically
+from ase_decaf.structures.writing import write_structure, write_trajectory
 from ase_decaf.workflows.reactions.band import tangent
 from ase_decaf.workflows.reactions.result import NEBResult
-from ase_decaf.workflows.reactions.search import Search
-from ase_decaf.workflows.reactions.surface import Surface
 
 BAND, SADDLE, TABLE, PLOT, RESTART = "neb.traj", "saddle.xyz", "neb.csv", "neb.png", "neb.restart"
 
 
-def job_of(surface: Surface, ends: list[Atoms], n_images: int) -> str:
-    """What must be the same for one search to continue another."""
-    keys = [structure_key(end).hex() for end in ends]
-    return json.dumps(
-        [keys, n_images, np.flatnonzero(~surface.free).tolist(), identify(surface.calc.reference)]
-    )
-
-
-def read_search(folder: Path, job: str, surface: Surface) -> Search | None:
-    """Where this job stopped, if it has run before. A damaged file costs only calls, as labels are kept."""
-    try:
-        record = json.loads((folder / RESTART).read_bytes())
-        if record.pop("job") == job:
-            search = Search(**record | {"band": np.array(record["band"], float)})
-            return search if search.top is None or surface.is_label(search.band[search.top]) else None
-    except (OSError, ValueError, LookupError, TypeError, AttributeError):
-        pass
-    return None
-
-
-def write_search(folder: Path, job: str, search: Search) -> None:
-    """Replace the checkpoint."""
-    write_atomically(
-        folder / RESTART, json.dumps(asdict(search) | {"band": search.band.tolist(), "job": job})
-    )
-
-
 def write(folder: Path, result: NEBResult) -> None:
     """Replace the results in the folder."""
-    with replacing(folder / BAND) as draft, TrajectoryWriter(draft) as writer:
-        for image in result.images:
-            writer.write(image)
-    ase.io.write(folder / SADDLE, result.saddle, format="extxyz")
+    write_trajectory(folder / BAND, result.images)
+    write_structure(folder / SADDLE, result.saddle)
     band = np.array([image.positions for image in result.images])
     path = np.r_[0.0, np.cumsum(np.linalg.norm(np.diff(band, axis=0), axis=(1, 2)))]
     rows = np.column_stack([np.arange(len(band)), path, result.energies, result.energies_std])

@@ -2,19 +2,19 @@
 
 import os
 import warnings
-from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_decaf import tuning
+from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.progress import Progress, silent
-from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive, require_whole
+from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, require_whole
 from ase_decaf.workflows.reactions import ends as end_points
 from ase_decaf.workflows.reactions import output as files
 from ase_decaf.workflows.reactions.result import NEBResult
-from ase_decaf.workflows.reactions.search import Search, advance, on_model, survey
+from ase_decaf.workflows.reactions.search import Search, advance, begin, on_model, survey
 from ase_decaf.workflows.reactions.surface import Point, Surface
 from ase_decaf.workflows.relaxation.run import relax
 
@@ -44,32 +44,30 @@ def neb(
     require_whole(1, images=images)
     require_whole(0, steps=steps)
     ends = [reactant.copy(), end_points.matched(reactant, product)]
-    folder, report, calls = output_folder(calc, output), progress or silent, calc.reference_calls
-    surface = Surface(calc, reactant)
-    _relax(surface, ends[0], "reactant", fmax, folder, lambda text, done: report(text, 0.1 * done))
-    _relax(surface, ends[1], "product", fmax, folder, lambda text, done: report(text, 0.1 + 0.1 * done))
+    job, report = Job(calc, output), progress or silent
+    surface = Surface(job, reactant)
+    _relax(job, ends[0], "reactant", fmax, lambda text, done: report(text, 0.1 * done))
+    _relax(job, ends[1], "product", fmax, lambda text, done: report(text, 0.1 + 0.1 * done))
     end_points.require_apart(ends[0], ends[1], "relax to the same structure")
 
-    if can_ask(calc):
-        search = _with_reference(surface, ends, int(images), float(fmax), steps, folder, report)
+    if job.can_ask:
+        search = _with_reference(surface, ends, int(images), float(fmax), steps, report)
     else:
-        search = Search(end_points.first_band(ends[0], ends[1], int(images)))
+        search = begin(surface, ends, int(images), {})
         on_model(search, surface, float(fmax))
-    result = _conclude(surface, ends, search, calls)
-    if folder:
-        files.write(folder, result)
+    result = _conclude(surface, ends, search)
+    if job.folder:
+        files.write(job.folder, result)
     report(f"{result.reference_calls} reference calls", 1.0)
     return result
 
 
-def _relax(
-    surface: Surface, end: Atoms, name: str, fmax: float, folder: Path | None, report: Progress
-) -> None:
-    end.calc = surface.calc
+def _relax(job: Job, end: Atoms, name: str, fmax: float, report: Progress) -> None:
+    end.calc = job.calc
     relaxed = relax(
         end,
         fmax=min(fmax, tuning.END_FORCE),
-        output=folder and folder / name,
+        output=job.folder and job.folder / name,
         progress=lambda text, done: report(f"{name}: {text}", done),
     )
     if not relaxed.converged:
@@ -77,31 +75,26 @@ def _relax(
 
 
 def _with_reference(
-    surface: Surface,
-    ends: list[Atoms],
-    n_images: int,
-    fmax: float,
-    steps: int,
-    folder: Path | None,
-    report: Progress,
+    surface: Surface, ends: list[Atoms], n_images: int, fmax: float, steps: int, report: Progress
 ) -> Search:
-    job = files.job_of(surface, ends, n_images)
-    search = files.read_search(folder, job, surface) if folder else None
-    search = search or Search(end_points.first_band(ends[0], ends[1], n_images))
-    while True:
-        force = np.inf if search.top is None else surface.ask(search.band[search.top]).fmax
-        search.done = search.done and force < fmax
-        if folder:
-            files.write_search(folder, job, search)
-        stage = "along the band" if search.top is None else f"force at the saddle {force:.3f} eV/Å"
-        report(f"step {search.steps}, {stage}", 0.2 + 0.7 * search.steps / (search.steps + 15))
-        if search.done or search.steps >= steps:
-            return search
-        advance(search, surface, fmax)
+    job, fixed = surface.job, np.flatnonzero(~surface.free).tolist()
+    task = [[structure_key(end).hex() for end in ends], n_images, fixed]
+    with job.checkpointed(files.RESTART, task, ends[0]) as earlier:
+        for end in ends:  # All that follows rests on these labels.
+            job.ask(end)
+        search = begin(surface, ends, n_images, earlier)
+        while True:
+            force = np.inf if search.top is None else surface.ask(search.band[search.top]).fmax
+            search.done = search.done and force < fmax and not job.is_catching_up
+            stage = "along the band" if search.top is None else f"force at the saddle {force:.3f} eV/Å"
+            report(f"step {search.steps}, {stage}", 0.2 + 0.7 * search.steps / (search.steps + 15))
+            if search.done or (search.steps >= steps and not job.is_catching_up):
+                return search
+            advance(search, surface, fmax)
 
 
-def _conclude(surface: Surface, ends: list[Atoms], search: Search, calls_before: int) -> NEBResult:
-    checked, last = can_ask(surface.calc), len(search.band) - 1
+def _conclude(surface: Surface, ends: list[Atoms], search: Search) -> NEBResult:
+    checked, last = surface.job.can_ask, len(search.band) - 1
     points = survey(surface, search.band)
     top = search.top or 1 + int(np.nanargmax([point.energy for point in points[1:-1]]))
     labelled = [checked and surface.is_label(positions) for positions in search.band]
@@ -132,7 +125,7 @@ def _conclude(surface: Surface, ends: list[Atoms], search: Search, calls_before:
         images=images,
         energies=energies,
         energies_std=np.array([point.energy_std for point in points]),
-        reference_calls=surface.calc.reference_calls - calls_before,
+        reference_calls=surface.job.calls,
     )
 
 

@@ -1,12 +1,14 @@
 """The saddle point on the model, by following an eigenvector of its Hessian, and the frequency there."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from ase_decaf import tuning
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.workflows.reactions.surface import Point, Surface
+from ase_decaf.workflows.relaxation.descent import Anchored
 from ase_decaf.workflows.vibrations.hessian import Differences
 from ase_decaf.workflows.vibrations.modes import Motions
 
@@ -19,12 +21,13 @@ def climbed(surface: Surface, start: Point, direction: np.ndarray, fmax: float, 
 
     The model is tilted to have the forces of ``start``, which may be the reference's.
     """
-    motions, positions = Motions.of(surface.structure(start.positions)).internal, start.positions
+    anchor = surface.structure(start.positions)
+    motions, positions = Motions.of(anchor).internal, start.positions
     try:
-        tilt = start.forces - surface.predict(positions).forces
+        tilted = Anchored(surface.job, anchor, {"energy": start.energy, "forces": start.forces})
 
         def slope(at: np.ndarray) -> np.ndarray:
-            return -motions @ (surface.predict(at).forces + tilt).ravel()
+            return -motions @ tilted.get_forces(surface.structure(at)).ravel()
 
         gradient, along = -motions @ start.forces.ravel(), motions @ direction
         for step in range(tuning.MOST_CLIMBING_STEPS):
@@ -53,19 +56,26 @@ def frequencies(surface: Surface, positions: np.ndarray, ask: bool) -> list[floa
     motions, leading = Motions.of(atoms), list[np.ndarray]()
     found: list[float] | None = None
     while True:
-        differences = Differences(surface.calc, atoms, tuning.SADDLE_DELTA, motions.led_by(leading))
+        differences = Differences(surface.job, atoms, tuning.SADDLE_DELTA, motions.led_by(leading))
         if leading:
             differences.take_up_labels()
             while differences.measured < len(leading):
                 differences.measure(1)
-        if (estimate := differences.estimate()) is None:
+        if (lowest := surface.job.decide("modes", partial(_lowest, differences))) is None:
             return found
-        before, found = found, differences.analysis.frequencies(estimate.constants)[:2].tolist()
-        assert found is not None
+        before, (found, mode) = found, lowest
         settled = before is not None and abs(found[0] - before[0]) < tuning.SADDLE_SETTLED * abs(found[0])
         if not ask or settled or len(leading) == min(tuning.MOST_SADDLE_TESTS, differences.count):
             return found
-        leading.append(differences.analysis.modes(estimate.constants)[0])
+        leading.append(mode)
+
+
+def _lowest(differences: Differences) -> tuple[list[float], np.ndarray] | None:
+    """The lowest two frequencies, and the mode of the first."""
+    if (estimate := differences.estimate()) is None:
+        return None
+    analysis, constants = differences.analysis, estimate.constants
+    return analysis.frequencies(constants)[:2].tolist(), analysis.modes(constants)[0].copy()
 
 
 def _hessian(

@@ -1,19 +1,23 @@
 """The search for the saddle, one label at a time: first along the whole band, and then at its top."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.workflows.reactions import band as bands
+from ase_decaf.workflows.reactions.ends import first_band
 from ase_decaf.workflows.reactions.saddle import climbed, frequencies
 from ase_decaf.workflows.reactions.surface import Point, Surface
 
 
 @dataclass
 class Search:
-    """All that a job needs to go on, besides its labels."""
+    """How far it has got."""
 
     band: np.ndarray  # (n_images + 2, n_atoms, 3) Å, with the ends
     top: int | None = None  # the image that is being led to the saddle, which is then a label
@@ -23,14 +27,30 @@ class Search:
     frequencies: list[float] | None = None  # cm⁻¹: the lowest two at the saddle, once it is done
 
 
+def begin(surface: Surface, ends: list[Atoms], n_images: int, earlier: dict[str, Any]) -> Search:
+    """A new search, or the one whose state an earlier release has left."""
+    with suppress(ValueError, LookupError, TypeError):
+        search = Search(**earlier)
+        search.band = np.array(search.band, float)
+        if search.top is None or surface.is_label(search.band[search.top]):
+            return search
+    return Search(surface.job.decide("start", lambda: first_band(ends[0], ends[1], n_images)))
+
+
 def advance(search: Search, surface: Surface, fmax: float) -> None:
     """Label one more structure, or find that the search is ``done``."""
+    decide = surface.job.decide
     if search.top is None:
-        _explore(search, surface)
-    elif (top := surface.ask(search.band[search.top])).fmax >= fmax:
-        _climb(search, surface, top, fmax)
+        search.band, index, is_top = decide("explore", lambda: _explore(surface, search.band))
+        if is_top:
+            search.top, search.reach = index, tuning.FIRST_RADIUS
+        surface.ask(search.band[index])
     else:
-        _confirm(search, surface, search.top, top)
+        top = surface.ask(search.band[search.top])
+        if decide("near", lambda: top.fmax < fmax):  # A job may be resumed with another fmax.
+            _confirm(search, surface, search.top, top)
+        else:
+            _climb(search, surface, search.top, top, fmax)
     search.steps += not search.done
 
 
@@ -59,19 +79,19 @@ def survey(surface: Surface, band: np.ndarray) -> list[Point]:
     return points
 
 
-def _explore(search: Search, surface: Surface) -> None:
-    """Relax the band while the model is sure enough of it. Then label its least sure image, or its top."""
+def _explore(surface: Surface, band: np.ndarray) -> tuple[np.ndarray, int, bool]:
+    """The band, relaxed while the model is sure enough, the image to label, and whether that is its top."""
     for _ in range(tuning.MODEL_STEPS):
-        points, index, need = _neediest(surface, search.band)
+        points, index, need = _neediest(surface, band)
         if need > tuning.BAND_SLACK:
             break
-        search.band, at_rest = bands.relaxed(surface, search.band, tuning.BAND_FORCE, tuning.BAND_REACH)
+        band, at_rest = bands.relaxed(surface, band, tuning.BAND_FORCE, tuning.BAND_REACH)
         if at_rest:
-            points, index, need = _neediest(surface, search.band)
+            points, index, need = _neediest(surface, band)
             if need <= 1:
-                search.top, search.reach = (index := _highest(points)), tuning.FIRST_RADIUS
+                return band, _highest(points), True
             break
-    surface.ask(search.band[index])
+    return band, index, False
 
 
 def _neediest(surface: Surface, band: np.ndarray) -> tuple[list[Point], int, float]:
@@ -87,31 +107,36 @@ def _neediest(surface: Surface, band: np.ndarray) -> tuple[list[Point], int, flo
     return points, int(needs[1:-1].argmax()) + 1, float(needs.max())
 
 
-def _climb(search: Search, surface: Surface, top: Point, fmax: float) -> None:
-    assert search.top is not None
-    band, index = search.band, search.top
-    found = surface.ask(climbed(surface, top, bands.tangent(band, index), fmax / 5, search.reach))
+def _climb(search: Search, surface: Surface, index: int, top: Point, fmax: float) -> None:
+    band, decide, direction = search.band, surface.job.decide, bands.tangent(search.band, index)
+    found = surface.ask(decide("climb", lambda: climbed(surface, top, direction, fmax / 5, search.reach)))
     moved = np.linalg.norm(found.positions - top.positions, axis=1).max()
     if found.fmax > 2 * top.fmax + tuning.BAND_FORCE:
         search.reach = max(moved / 2, 0.02)
     elif moved > search.reach:
         search.reach = min(1.5 * search.reach, tuning.BAND_REACH)
     band[index] = found.positions
-    search.band = bands.relaxed(surface, band, tuning.BAND_FORCE, tuning.FIRST_RADIUS, index)[0]
+    search.band = decide(
+        "band", lambda: bands.relaxed(surface, band, tuning.BAND_FORCE, tuning.FIRST_RADIUS, index)[0]
+    )
 
 
 def _confirm(search: Search, surface: Surface, top: int, saddle: Point) -> None:
     """The saddle is the barrier only if no other image may be higher. One that may be is labelled."""
-    search.band = bands.relaxed(surface, search.band, tuning.BAND_FORCE, tuning.BAND_REACH, top)[0]
-    points = survey(surface, search.band)
-    ceilings = np.nan_to_num([point.energy + point.energy_std for point in points], nan=np.inf)
-    ceilings[[0, top, -1]] = -np.inf
-    ceilings[[surface.is_label(positions) for positions in search.band]] = -np.inf
-    index = int(ceilings.argmax())
-    if ceilings[index] < saddle.energy + tuning.HIGHER_IMAGE:
+    search.band, index, ceiling = surface.job.decide("rival", lambda: _rival(surface, search.band, top))
+    if ceiling < saddle.energy + tuning.HIGHER_IMAGE:
         search.done, search.frequencies = True, frequencies(surface, saddle.positions, ask=True)
     elif surface.ask(search.band[index]).energy > saddle.energy + tuning.HIGHER_IMAGE:
         search.top = None
+
+
+def _rival(surface: Surface, band: np.ndarray, top: int) -> tuple[np.ndarray, int, float]:
+    """The band relaxed about its top, the unlabelled image that may be highest, and how high in eV."""
+    band = bands.relaxed(surface, band, tuning.BAND_FORCE, tuning.BAND_REACH, top)[0]
+    ceilings = np.nan_to_num([x.energy + x.energy_std for x in survey(surface, band)], nan=np.inf)
+    ceilings[[0, top, -1]] = -np.inf
+    ceilings[[surface.is_label(positions) for positions in band]] = -np.inf
+    return band, int(ceilings.argmax()), float(ceilings.max())
 
 
 def _highest(points: list[Point]) -> int:

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.calculator import DECAF, policy_of
-from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.results import Results
+from ase_decaf.workflows.jobs import Job
 from ase_decaf.workflows.vibrations.modes import fixed_coordinates
 
 
@@ -29,8 +28,8 @@ class Point(NamedTuple):
 class Surface:
     """Structures are given by their positions, and are in all else like ``atoms``."""
 
-    def __init__(self, calc: DECAF, atoms: Atoms) -> None:
-        self.calc, self.learner, self._atoms = calc, policy_of(calc).learner, atoms.copy()
+    def __init__(self, job: Job, atoms: Atoms) -> None:
+        self.job, self._atoms = job, atoms.copy()
         self.free = ~fixed_coordinates(atoms)
 
     def structure(self, positions: np.ndarray) -> Atoms:
@@ -41,19 +40,19 @@ class Surface:
 
     def predict(self, positions: np.ndarray, uncertainty: bool = False) -> Point:
         """The model's answer."""
-        return self._point(positions, self.learner.predict(self.structure(positions), uncertainty, False))
+        return self._point(positions, self.job.predict(self.structure(positions), uncertainty))
 
     def ask(self, positions: np.ndarray) -> Point:
         """The reference's answer, which the model learns."""
-        return self._point(positions, self.calc.ask(self.structure(positions)))
+        return self._point(positions, self.job.ask(self.structure(positions)))
 
     def is_label(self, positions: np.ndarray) -> bool:
         """Whether the reference has answered already."""
-        return self.learner.recall(structure_key(self.structure(positions))) is not None
+        return self.job.is_label(self.structure(positions))
 
     def _point(self, positions: np.ndarray, results: Results) -> Point:
         if "energy" not in results:
             raise ValueError("a reaction path needs energies, which this reference or model does not give")
         doubts = results.get("forces_std", np.zeros(len(positions)))[self.free.any(axis=1)]
-        energy, forces = self.learner.on_surface(results), results["forces"] * self.free
+        energy, forces = self.job.energy_of(results), results["forces"] * self.free
         return Point(positions.copy(), energy, forces, float(doubts.max()), results.get("energy_std", 0.0))

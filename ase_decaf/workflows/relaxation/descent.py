@@ -1,6 +1,6 @@
 """One step of a relaxation: downhill on the frozen model, from the best label, within a trust region."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,9 +14,9 @@ from ase.optimize import BFGS, LBFGS
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_decaf import tuning
-from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.results import PROPERTIES, Property
+from ase_decaf.workflows.jobs import Job
 
 
 @dataclass(frozen=True)
@@ -61,20 +61,19 @@ def strain_mask(atoms: Atoms) -> list[bool]:
 
 
 class Anchored(Calculator):
-    """The model, tilted so that its energy, forces and stress at one label are exactly the reference's."""
+    """The model, tilted to give exactly the ``known`` energy, forces and perhaps stress at an ``anchor``."""
 
     implemented_properties = ["energy", "free_energy", "forces", "stress"]
 
-    def __init__(self, calc: DECAF, anchor: Atoms, names: Sequence[Property]) -> None:
+    def __init__(self, job: Job, anchor: Atoms, known: Mapping[Property, Any]) -> None:
         super().__init__()
-        self._learner, self._anchor, self._names = policy_of(calc).learner, anchor, names
-        predicted = self._learner.predict(anchor, False, False)
-        self._tilt = {name: anchor.calc.results[name] - predicted[name] for name in names}
+        self._job, self._anchor, predicted = job, anchor, job.predict(anchor)
+        self._tilt = {name: value - predicted[name] for name, value in known.items()}
 
     def calculate(self, atoms: Any = None, properties: Any = None, system_changes: Any = all_changes) -> None:
         super().calculate(atoms)
-        predicted = self._learner.predict(atoms, False, False)
-        self.results = {name: predicted[name] + self._tilt[name] for name in self._names}
+        predicted = self._job.predict(atoms)
+        self.results = {name: predicted[name] + tilt for name, tilt in self._tilt.items()}
         shifts, strain = separation(self._anchor, atoms)
         self.results["energy"] -= np.vdot(self._tilt["forces"], shifts)
         if "stress" in self._tilt:
@@ -97,12 +96,13 @@ def distance(start: Atoms, end: Atoms) -> float:
     return float(max(np.linalg.norm(shifts, axis=1).max(), 3 * np.linalg.norm(strain, 2)))
 
 
-def descend(calc: DECAF, best: Atoms, goal: Goal, radius: float) -> tuple[Atoms, float]:
+def descend(job: Job, best: Atoms, goal: Goal, radius: float) -> tuple[Atoms, float]:
     """The structure to label next, at most about ``radius`` Å from ``best``, and its expected energy."""
     atoms, reached = best.copy(), None
     with suppress(BaselineFailed):
-        if policy_of(calc).learner.core.labels.all:  # It has none while the baseline has failed on them all.
-            atoms.calc = Anchored(calc, best, PROPERTIES[: 2 + goal.cell])
+        if job.n_learned:
+            known = {name: best.calc.results[name] for name in PROPERTIES[: 2 + goal.cell]}
+            atoms.calc = Anchored(job, best, known)
             for _ in goal.optimiser(atoms, radius / 4).irun(goal.fmax / 10, tuning.MOST_DESCENT_STEPS):
                 reached = atoms.copy(), goal.measure(atoms)[0]
                 if distance(best, atoms) > 0.9 * radius:

@@ -1,21 +1,23 @@
-"""The files of a relaxation. The trajectory is its checkpoint."""
+"""The files of a relaxation."""
 
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import ase.io
 import numpy as np
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io.jsonio import encode
-from ase.io.trajectory import TrajectoryWriter
 
-from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf import tuning
 from ase_decaf.structures.labels import structure_key
-from ase_decaf.support.disk import replacing
+from ase_decaf.structures.writing import write_structure, write_trajectory
+from ase_decaf.workflows.jobs import Job
 from ase_decaf.workflows.relaxation.descent import Goal
 
-TRAJECTORY, STRUCTURE, PLOT = "relax.traj", "relaxed.xyz", "relax.png"
-_NOTES = ("objective", "fmax", "accepted", "radius", "task")  # in the ``info`` of the snapshots
+TRAJECTORY, STRUCTURE, PLOT, RESTART = "relax.traj", "relaxed.xyz", "relax.png", "relax.restart"
+_NOTES = ("objective", "fmax", "accepted")  # in the ``info`` of the snapshots
 
 
 def task(atoms: Atoms, goal: Goal) -> str:
@@ -24,47 +26,27 @@ def task(atoms: Atoms, goal: Goal) -> str:
     return encode([goal.cell, goal.pressure, described])
 
 
-def earlier_snapshots(folder: Path, atoms: Atoms, goal: Goal, calc: DECAF) -> list[Atoms]:
-    """The steps already made from this start, if the calculator has their labels; otherwise none."""
-    try:
-        snapshots = list(ase.io.iread(folder / TRAJECTORY, format="traj", do_not_split_by_at_sign=True))
-    except Exception:  # Missing or damaged: the labels are in the store, so starting again costs little.
-        return []
-    if not snapshots or snapshots[0].info.get("task") != task(atoms, goal):
-        return []
-    if structure_key(atoms) not in map(structure_key, snapshots):
-        return []
-    for snapshot in snapshots:
-        label = policy_of(calc).learner.recall(structure_key(snapshot))
-        if label is None or not np.array_equal(label["forces"], snapshot.calc.results["forces"]):
-            return []
-        snapshot.constraints = atoms.copy().constraints
-        snapshot.arrays |= {key: value.copy() for key, value in atoms.arrays.items() if key != "positions"}
-        label["energy"] = policy_of(calc).learner.on_surface(label)
-        label.pop("free_energy", None)
-        snapshot.calc = SinglePointCalculator(snapshot, **label)
-    return snapshots
+def first_steps(job: Job, atoms: Atoms, goal: Goal) -> tuple[float, list[Any]]:
+    """The trust radius, and the cell, positions and acceptance of each step that is given.
 
-
-def write_trajectory(folder: Path, snapshots: list[Atoms]) -> None:
-    """Replace the trajectory, all at once."""
-    with replacing(folder / TRAJECTORY) as draft, TrajectoryWriter(draft) as writer:
-        for snapshot in snapshots:
-            storable = snapshot.copy()
-            storable.constraints = [held for held in snapshot.constraints if hasattr(held, "todict")]
-            writer.write(storable, **snapshot.calc.results)
+    That is only the start, unless an earlier release has left its state in the trajectory.
+    """
+    with suppress(Exception):  # Missing or damaged: the labels are in the store, so a new start costs little.
+        assert job.folder
+        made = list(ase.io.iread(job.folder / TRAJECTORY, format="traj", do_not_split_by_at_sign=True))
+        same = made[0].info["task"] == task(atoms, goal) and structure_key(atoms) in map(structure_key, made)
+        if same and all(map(job.is_label, made)):
+            return made[-1].info["radius"], [(x.cell.array, x.positions, x.info["accepted"]) for x in made]
+    return tuning.FIRST_RADIUS, [(atoms.cell.array, atoms.positions, True)]
 
 
 def conclude(folder: Path, snapshots: list[Atoms], best: Atoms, goal: Goal) -> None:
     """Write the trajectory, the final structure and the plot."""
-    write_trajectory(folder, snapshots)
+    write_trajectory(folder / TRAJECTORY, snapshots)
     final = best.copy()
-    dropped = (*_NOTES, *best.calc.results, "adsorbate_info")  # The last does not fit in an xyz file.
-    final.info = {key: value for key, value in best.info.items() if key not in dropped}
-    for name in best.calc.results:
-        final.arrays.pop(name, None)
+    final.info = {key: value for key, value in best.info.items() if key not in _NOTES}
     final.calc = SinglePointCalculator(final, **best.calc.results)
-    ase.io.write(folder / STRUCTURE, final, format="extxyz")
+    write_structure(folder / STRUCTURE, final)
     _draw(snapshots, best, goal, folder / PLOT)
 
 

@@ -4,8 +4,8 @@ import os
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,16 +13,9 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_decaf import tuning
-from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.structures.writing import write_trajectory
 from ase_decaf.support.progress import Progress
-from ase_decaf.workflows.jobs import (
-    can_ask,
-    decaf_of,
-    output_folder,
-    require_positive,
-    require_stress,
-    require_whole,
-)
+from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, require_stress, require_whole
 from ase_decaf.workflows.relaxation import output as files
 from ase_decaf.workflows.relaxation.descent import Goal, descend, distance, strain_mask
 
@@ -73,8 +66,7 @@ def relax(
         )
     if cell:
         strain_mask(atoms)
-    goal = Goal(float(fmax), bool(cell), float(pressure))
-    calls, learning, folder = calc.reference_calls, can_ask(calc), output_folder(calc, output)
+    job, goal = Job(calc, output), Goal(float(fmax), bool(cell), float(pressure))
     atoms.set_positions(atoms.get_positions())  # Constraints on distances take their values from the start.
 
     def report(snapshots: list[Atoms]) -> None:
@@ -85,16 +77,17 @@ def relax(
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "logm result")  # ASE's cell filter sets it off by errors of 1e-13.
-        if learning:
-            snapshots = _with_reference(calc, atoms, goal, steps, folder, report)
+        if job.can_ask:
+            with job.checkpointed(files.RESTART, [files.task(atoms, goal)], atoms):
+                snapshots = _with_reference(job, atoms, goal, steps, report)
         else:
-            snapshots = _on_model(calc, atoms, goal, tuning.MODEL_STEPS * steps, report)
+            snapshots = _on_model(job, atoms, goal, tuning.MODEL_STEPS * steps, report)
     best = _best(snapshots)
     atoms.cell, atoms.positions = best.cell.array, best.positions
-    if folder:
-        files.conclude(folder, snapshots, best, goal)
+    if job.folder:
+        files.conclude(job.folder, snapshots, best, goal)
     energy, force = best.info["objective"], best.info["fmax"]
-    return RelaxResult(force < goal.fmax, learning, energy, force, calc.reference_calls - calls, snapshots)
+    return RelaxResult(force < goal.fmax, job.can_ask, energy, force, job.calls, snapshots)
 
 
 def relax_or_raise(atoms: Atoms, *, fmax: float, **options: Any) -> None:
@@ -108,37 +101,28 @@ def relax_or_raise(atoms: Atoms, *, fmax: float, **options: Any) -> None:
 
 
 def _with_reference(
-    calc: DECAF,
-    atoms: Atoms,
-    goal: Goal,
-    steps: int,
-    folder: Path | None,
-    report: Callable[[list[Atoms]], None],
+    job: Job, atoms: Atoms, goal: Goal, steps: int, report: Callable[[list[Atoms]], None]
 ) -> list[Atoms]:
-    snapshots = files.earlier_snapshots(folder, atoms, goal, calc) if folder else []
-    if not snapshots:
-        snapshots = [_snapshot(calc, atoms, calc.ask(atoms), goal)]
-        snapshots[0].info |= {
-            "accepted": True,
-            "radius": tuning.FIRST_RADIUS,
-            "task": files.task(atoms, goal),
-        }
+    snapshots = []
+    radius, first = job.decide("start", lambda: files.first_steps(job, atoms, goal))
+    for cell, positions, accepted in first:
+        placed = _placed(atoms, cell, positions)
+        snapshots.append(_snapshot(job, placed, job.ask(placed), goal))
+        snapshots[-1].info["accepted"] = accepted
     while True:
-        if folder:
-            files.write_trajectory(folder, snapshots)
-        report(snapshots)
-        best, radius = _best(snapshots), snapshots[-1].info["radius"]
-        if best.info["fmax"] < goal.fmax or len(snapshots) > steps:
-            return snapshots
-        # One label tells nothing of the curvature, so the first step assumes that of a stiff bond.
-        learner = policy_of(calc).learner
-        blind = len(learner.core.labels.all) == 1 and learner.baseline.name is None
-        reach = min(radius, max(best.info["fmax"] / tuning.STIFFNESS, 0.01)) if blind else radius
-        trial, expected = descend(calc, best, goal, reach)
+        best = _best(snapshots)
+        if not job.is_catching_up:
+            if job.folder:
+                write_trajectory(job.folder / files.TRAJECTORY, snapshots)
+            report(snapshots)
+            if best.info["fmax"] < goal.fmax or len(snapshots) > steps:
+                return snapshots
+        cell, positions, expected = job.decide("step", partial(_step, job, best, goal, radius))
+        trial = _placed(atoms, cell, positions)
         length = distance(best, trial)
         if length < 1e-7:  # The reference's noise is above fmax.
             return snapshots
-        snapshot = _snapshot(calc, trial, calc.ask(trial), goal)
+        snapshot = _snapshot(job, trial, job.ask(trial), goal)
         gain, promised = (best.info["objective"] - value for value in (snapshot.info["objective"], expected))
         # Near the end, noise or smearing in the energies can hide a gain that the forces show.
         calmer = snapshot.info["fmax"] < best.info["fmax"] and length <= tuning.FIRST_RADIUS
@@ -149,21 +133,35 @@ def _with_reference(
             radius = max(length, radius / 2) / 2
         elif gain > 0.5 * promised:
             radius = min(max(radius, 2 * length), tuning.LARGEST_RADIUS)
-        snapshot.info |= {"accepted": accepted, "radius": radius}
+        snapshot.info["accepted"] = accepted
         snapshots.append(snapshot)
 
 
+def _step(job: Job, best: Atoms, goal: Goal, radius: float) -> tuple[np.ndarray, np.ndarray, float]:
+    """The cell and the positions to label next, and the energy that is expected there."""
+    if job.n_learned == 1 and not job.has_baseline:  # It knows no curvature, so assume that of a stiff bond.
+        radius = min(radius, max(best.info["fmax"] / tuning.STIFFNESS, 0.01))
+    trial, expected = descend(job, best, goal, radius)
+    return trial.cell.array, trial.positions, expected
+
+
+def _placed(atoms: Atoms, cell: np.ndarray, positions: np.ndarray) -> Atoms:
+    placed = atoms.copy()
+    placed.cell, placed.positions = cell, positions
+    return placed
+
+
 def _on_model(
-    calc: DECAF, atoms: Atoms, goal: Goal, steps: int, report: Callable[[list[Atoms]], None]
+    job: Job, atoms: Atoms, goal: Goal, steps: int, report: Callable[[list[Atoms]], None]
 ) -> list[Atoms]:
     moving, snapshots = atoms.copy(), []
-    moving.calc = calc
+    moving.calc = job.calc
     if goal.cell:
-        require_stress(calc, "relaxing the cell")
+        require_stress(job.calc, "relaxing the cell")
         moving.get_stress()
     # The optimiser measures the cell's forces from the first cell, so it is not left to judge them.
     for _ in goal.optimiser(moving, tuning.FIRST_RADIUS).irun(0.0, steps):
-        snapshots.append(_snapshot(calc, moving, calc.results, goal))
+        snapshots.append(_snapshot(job, moving, job.calc.results, goal))
         snapshots[-1].info["accepted"] = True
         report(snapshots)
         if snapshots[-1].info["fmax"] < goal.fmax:
@@ -171,18 +169,17 @@ def _on_model(
     return snapshots
 
 
-def _snapshot(calc: DECAF, atoms: Atoms, results: Mapping[str, Any], goal: Goal) -> Atoms:
+def _snapshot(job: Job, atoms: Atoms, results: Mapping[str, Any], goal: Goal) -> Atoms:
     """A copy with these results, and in ``info`` the ``objective`` and the ``fmax`` that they give."""
-    learner = policy_of(calc).learner
     for name in ["energy", "forces"] + ["stress"] * goal.cell:
         if name not in results:
-            why = f": {learner.stress_advice}" if name == "stress" and learner.stress_advice else ""
+            why = f": {job.stress_advice}" if name == "stress" and job.stress_advice else ""
             raise ValueError(
                 f"this relaxation needs the {name}, which the reference or model does not give{why}"
             )
     snapshot = atoms.copy()
     kept = {name: results[name] for name in ("forces", "stress", "dipole") if name in results}
-    snapshot.calc = SinglePointCalculator(snapshot, energy=learner.on_surface(results), **kept)
+    snapshot.calc = SinglePointCalculator(snapshot, energy=job.energy_of(results), **kept)
     snapshot.info["objective"], snapshot.info["fmax"] = goal.measure(snapshot)
     return snapshot
 

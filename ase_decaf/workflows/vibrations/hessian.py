@@ -7,16 +7,16 @@ the difference is the reference's own. So the worst case is the reference's Hess
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 
 from ase_decaf import tuning
-from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.references.running import BaselineFailed
-from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.results import Results
+from ase_decaf.workflows.jobs import Job
 from ase_decaf.workflows.vibrations.modes import Analysis, Motions
 
 End = tuple[int, int]
@@ -57,14 +57,13 @@ class Differences:
     ``dipole_miss`` is its recent error in the change of the dipole, as a share of the usual change.
     """
 
-    def __init__(self, calc: DECAF, atoms: Atoms, delta: float, motions: Motions | None = None) -> None:
-        self.calc, self.centre, self.delta = calc, atoms.copy(), delta
+    def __init__(self, job: Job, atoms: Atoms, delta: float, motions: Motions | None = None) -> None:
+        self.job, self.centre, self.delta = job, atoms.copy(), delta
         self.centre.constraints = []
         self.motions = Motions.of(atoms) if motions is None else motions
         self.analysis = Analysis(self.motions, atoms.get_masses())
         self.measured = self.paired = 0
         self.distrust, self.dipole_miss = {1: 1.0, -1: 1.0}, np.nan
-        self._learner = policy_of(calc).learner
         self._rows = np.vstack([self.motions.internal, self.motions.rigid])
         self._steps = delta / np.linalg.norm(self._rows.reshape(len(self._rows), -1, 3), axis=2).max(axis=1)
         self._dipole_misses: list[float] = []
@@ -84,27 +83,26 @@ class Differences:
 
     def take_up_labels(self) -> None:
         """Label the centre, and use the ends that an earlier job has labelled."""
-        self._labels[CENTRE] = _answer(self.calc.ask(self.centre))
+        self._labels[CENTRE] = _answer(self.job.ask(self.centre))
         for side in 1, -1:
-            while (end := self.next_end(side)) and self._learner.recall(structure_key(self._structure(end))):
+            while (end := self.next_end(side)) and self.job.decide("known", partial(self._is_label, end)):
                 self.measure(side)
 
     def measure(self, side: int) -> bool:
-        """Label the next end on this side. Returns whether that was a fair test of the model."""
+        """Label the next end on this side. Returns whether that was a fair test of the model.
+
+        A first end tests the slope along its motion, and a second the curvature of the forces.
+        """
         end = self.next_end(side)
         assert end is not None
-        atoms = self._structure(end)
-        ends = [end, CENTRE] if side == 1 else [end, CENTRE, (end[0], 1)]
-        known = self._learner.recall(structure_key(atoms)) or self._learner.core.labels.of(
-            structure_key(atoms)
-        )
-        expected = None if known else self._predict_all(ends)
-        self._labels[end], self._predicted = _answer(self.calc.ask(atoms)), {}
+        stencil = {end: 1, CENTRE: -1} if side == 1 else {end: 1, CENTRE: -2, (end[0], 1): 1}
+        rest = self.motions.internal[end[0] if side == 1 else 0 :]
+        expected = self.job.decide("expected", lambda: self._expect(end, stencil, rest))
+        self._labels[end], self._predicted = _answer(self.job.ask(self._structure(end))), {}
         self.measured, self.paired = self.measured + (side == 1), self.paired + (side == -1)
-        if expected is None or "deviations" not in expected[0]:
-            return False
-        self._test(side, expected, [self._labels[each] for each in ends])
-        return True
+        if expected:
+            self._test(side, expected, _combined(stencil, [self._labels[each] for each in stencil]), rest)
+        return bool(expected)
 
     def estimate(self) -> Estimate | None:
         """What was measured, completed by the model. ``None`` if that takes a baseline which fails."""
@@ -134,20 +132,25 @@ class Differences:
             return np.full((1, len(frequencies)), np.nan)
         return self.analysis.frequencies(constants + errors) - frequencies
 
-    def _test(self, side: int, expected: list[Answer], found: list[Answer]) -> None:
-        """A first end tests the slope along its motion, and a second the curvature of the forces."""
-        factors = (1, -1) if side == 1 else (1, -2, 1)
+    def _is_label(self, end: End) -> bool:
+        return self.job.is_label(self._structure(end))
 
-        def combined(answers: list[Answer], name: str) -> Any:
-            return sum(factor * answer[name] for factor, answer in zip(factors, answers, strict=True))
+    def _expect(self, end: End, stencil: dict[End, int], rest: np.ndarray) -> dict[str, Any]:
+        """What the model makes of a difference, and the ``error`` that it expects. Nothing if no test."""
+        predicted = self._predict_all(list(stencil)) if self.job.is_fair_test(self._structure(end)) else None
+        if predicted is None or "deviations" not in predicted[0]:
+            return {}
+        expected = _combined(stencil, predicted)
+        error = np.linalg.norm(expected.pop("deviations") @ rest.T) / np.sqrt(tuning.DRAWS)
+        return expected | {"error": error}
 
-        rest = self.motions.internal[self.measured - 1 if side == 1 else 0 :]
-        miss = np.linalg.norm(rest @ (combined(found, "forces") - combined(expected, "forces")))
-        allowed = np.linalg.norm(combined(expected, "deviations") @ rest.T) / np.sqrt(tuning.DRAWS)
-        self.distrust[side] = tuning.HESSIAN_MARGIN * float(max(1.0, miss / max(allowed, 1e-12)))
-        if side == 1 and all("dipole" in answer for answer in found + expected):
-            changes = [self._labels[m, 1]["dipole"] - found[1]["dipole"] for m in range(self.measured)]
-            miss = np.linalg.norm(combined(found, "dipole") - combined(expected, "dipole"))
+    def _test(self, side: int, expected: dict[str, Any], found: Answer, rest: np.ndarray) -> None:
+        miss = np.linalg.norm(rest @ (found["forces"] - expected["forces"]))
+        self.distrust[side] = tuning.HESSIAN_MARGIN * float(max(1.0, miss / max(expected["error"], 1e-12)))
+        if side == 1 and "dipole" in found and "dipole" in expected:
+            at_rest = self._labels[CENTRE]["dipole"]
+            changes = [self._labels[m, 1]["dipole"] - at_rest for m in range(self.measured)]
+            miss = np.linalg.norm(found["dipole"] - expected["dipole"])
             self._dipole_misses.append(miss / (np.sqrt(3 * np.mean(np.square(changes))) + 1e-3 * self.delta))
             # One test has just three numbers, and may go well by chance.
             self.dipole_miss = float(
@@ -192,7 +195,7 @@ class Differences:
 
     def _predict_all(self, ends: list[End]) -> list[Answer] | None:
         try:
-            return [self._predict(end) for end in ends] if self._learner.core.labels.all else None
+            return [self._predict(end) for end in ends] if self.job.n_learned else None
         except BaselineFailed:
             return None
 
@@ -200,8 +203,8 @@ class Differences:
         if end not in self._predicted:
             atoms = self._structure(end)
             if end not in self._baseline:
-                self._baseline[end] = self._learner.baseline_of(atoms)
-            answer = _answer(self._learner.predict_difference(atoms, True, True))
+                self._baseline[end] = self.job.baseline_of(atoms)
+            answer = _answer(self.job.predict_difference(atoms))
             if self._baseline[end]:
                 added = _answer(self._baseline[end]) | {"deviations": np.zeros(())}
                 answer = {name: value + added[name] for name, value in answer.items() if name in added}
@@ -213,6 +216,12 @@ class Differences:
         if side:
             atoms.positions += side * self._steps[motion] * self._rows[motion].reshape(-1, 3)
         return atoms
+
+
+def _combined(stencil: dict[End, int], answers: list[Answer]) -> dict[str, Any]:
+    pairs = list(zip(stencil.values(), answers, strict=True))
+    shared = (name for name in answers[0] if all(name in answer for answer in answers))
+    return {name: sum(factor * answer[name] for factor, answer in pairs) for name in shared}
 
 
 def _answer(results: Mapping[str, Any]) -> Answer:

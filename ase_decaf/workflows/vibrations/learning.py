@@ -1,6 +1,7 @@
 """Which displacement the reference takes next, and when the model may take the rest."""
 
-from typing import NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,12 +30,22 @@ def learn(differences: Differences, tolerance: float, report: Progress) -> None:
             report(f"displacement {done} of at most {2 * count}", differences.measured / count)
         if sides := [side for side in (1, -1) if side not in tested and differences.next_end(side)][:1]:
             continue  # The model is believed only once this job has tested it.
-        excess = _excess(differences, tolerance)
+        excess = _Excess(*differences.job.decide("excess", lambda: _excess(differences, tolerance)))
         if excess.both <= 1:
             return
         # A verdict takes two predictions for each mode, so it is put off while it is sure to be the same.
         batch = max(1, count // tuning.MODES_FOR_A_VERDICT, int(done * min(np.log2(excess.both), 3) / 10))
         sides = [1 if excess.unmeasured >= excess.one_sided else -1] * batch
+
+
+def take_up_verdict(differences: Differences, earlier: dict[str, Any]) -> bool:
+    """Whether an earlier release found these labels enough. The job then gets back what its tests found."""
+    with suppress(ValueError, LookupError, TypeError):
+        if earlier["pairs"] <= differences.paired and earlier.get("motions", 0) <= differences.measured:
+            differences.distrust = {1: float(earlier["distrust"]), -1: float(earlier.get("of_curvature", 1))}
+            differences.dipole_miss = float(earlier.get("dipole_miss", np.nan))
+            return True
+    return False
 
 
 def _excess(differences: Differences, tolerance: float) -> _Excess:

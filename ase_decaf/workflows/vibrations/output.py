@@ -1,51 +1,20 @@
-"""The files of a vibrational analysis: tables, a plot, the modes, and where labelling ended."""
+"""The files of a vibrational analysis: tables, a plot and the modes."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ase import Atoms, units
-from ase.io.trajectory import TrajectoryWriter
 from scipy.signal import find_peaks
 
-from ase_decaf.references.identity import identify
-from ase_decaf.structures.labels import structure_key
-from ase_decaf.support.disk import write_atomically
-from ase_decaf.workflows.vibrations.hessian import Differences
+from ase_decaf.structures.writing import write_trajectory
 from ase_decaf.workflows.vibrations.result import VibResult
 
-TABLE, SPECTRUM, MODES, VERDICT = "vib.csv", "vib_spectrum", "modes", "vib.restart"
+TABLE, SPECTRUM, MODES, RESTART = "vib.csv", "vib_spectrum", "modes", "vib.restart"
 KM_PER_MOL = units._Nav * (units.Debye * units._e) ** 2 / units._amu / (12 * units._eps0 * units._c**2) / 1000
 """For 1 (D/Å)²/amu."""
 
 _SNAPSHOTS, _AMPLITUDE = 24, 0.3  # in one period of a mode, and Å for the atom that moves most
-
-
-def take_up_verdict(folder: Path, differences: Differences, tolerance: float) -> bool:
-    """Whether the labels were enough for this same job. It then gets back what its tests found."""
-    try:
-        record = json.loads((folder / VERDICT).read_bytes())
-        enough = record["pairs"] <= differences.paired and record.get("motions", 0) <= differences.measured
-        if record["job"] == _job(differences, tolerance) and enough:
-            differences.distrust = {1: float(record["distrust"]), -1: float(record.get("of_curvature", 1.0))}
-            differences.dipole_miss = float(record.get("dipole_miss", np.nan))
-            return True
-    except (OSError, ValueError, LookupError, TypeError):
-        pass
-    return False
-
-
-def write_verdict(folder: Path, differences: Differences, tolerance: float) -> None:
-    """Let the same job end at the same displacement."""
-    record: dict[str, Any] = {
-        "job": _job(differences, tolerance),
-        "motions": differences.measured,
-        "pairs": differences.paired,
-    }
-    record |= {"distrust": differences.distrust[1], "of_curvature": differences.distrust[-1]}
-    record["dipole_miss"] = differences.dipole_miss
-    write_atomically(folder / VERDICT, json.dumps(record))
 
 
 def write(folder: Path, atoms: Atoms, result: VibResult) -> None:
@@ -68,13 +37,6 @@ def write(folder: Path, atoms: Atoms, result: VibResult) -> None:
     _draw(result, folder / f"{SPECTRUM}.png")
 
 
-def _job(differences: Differences, tolerance: float) -> str:
-    count, reference = len(differences.motions.internal), identify(differences.calc.reference)
-    return json.dumps(
-        [structure_key(differences.centre).hex(), count, differences.delta, tolerance, reference]
-    )
-
-
 def _write_csv(path: Path, rows: np.ndarray, header: str) -> None:
     np.savetxt(path, rows, fmt="%.7g", delimiter=",", header=header, comments="")
 
@@ -85,12 +47,11 @@ def _write_modes(folder: Path, atoms: Atoms, result: VibResult) -> None:
         stale.unlink()
     for number, (mode, frequency) in enumerate(zip(result.modes, result.frequencies, strict=True), 1):
         shifts = _AMPLITUDE * mode / np.linalg.norm(mode, axis=1).max()
-        with TrajectoryWriter(folder / f"mode_{number:03}.traj") as writer:
-            for phase in np.sin(2 * np.pi * np.arange(_SNAPSHOTS) / _SNAPSHOTS):
-                snapshot = atoms.copy()
-                snapshot.constraints, snapshot.positions = [], atoms.positions + phase * shifts
-                snapshot.info["frequency_cm-1"] = float(frequency)
-                writer.write(snapshot)
+        snapshots = [atoms.copy() for _ in range(_SNAPSHOTS)]
+        for index, snapshot in enumerate(snapshots):
+            snapshot.constraints, snapshot.info["frequency_cm-1"] = [], float(frequency)
+            snapshot.positions += np.sin(2 * np.pi * index / _SNAPSHOTS) * shifts
+        write_trajectory(folder / f"mode_{number:03}.traj", snapshots)
 
 
 def _draw(result: VibResult, path: Path) -> None:

@@ -3,20 +3,19 @@
 import os
 import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 from ase import Atoms, units
 
 from ase_decaf import tuning
-from ase_decaf.calculator import policy_of
 from ase_decaf.references.running import BaselineFailed
+from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.progress import Progress, silent
-from ase_decaf.workflows.jobs import can_ask, decaf_of, output_folder, require_positive
+from ase_decaf.workflows.jobs import Job, decaf_of, require_positive
 from ase_decaf.workflows.relaxation.run import relax_or_raise
 from ase_decaf.workflows.vibrations import output as files
 from ase_decaf.workflows.vibrations.hessian import Differences, Estimate
-from ase_decaf.workflows.vibrations.learning import learn
+from ase_decaf.workflows.vibrations.learning import learn, take_up_verdict
 from ase_decaf.workflows.vibrations.modes import Motions, broadened, zero_point_energy
 from ase_decaf.workflows.vibrations.result import VibResult
 from ase_decaf.workflows.vibrations.thermochemistry import ideal_gas
@@ -52,21 +51,20 @@ def vib(
     require_positive(fmax=fmax, tolerance=tolerance, delta=delta, width=width)
     require_positive(temperature=temperature, pressure=pressure)
     Motions.of(atoms)  # Refuse a structure with no modes before it costs a calculation.
-    folder = output_folder(calc, output)
-    report, calls = progress or silent, calc.reference_calls
+    job, report = Job(calc, output), progress or silent
+    folder = job.folder
 
     if relax:
         relax_or_raise(
             atoms, fmax=fmax, steps=steps, output=folder, progress=lambda text, done: report(text, 0.3 * done)
         )
-    differences = Differences(calc, atoms, float(delta))
-    if can_ask(calc):
-        _learn(differences, float(tolerance), folder, lambda text, done: report(text, 0.3 + 0.7 * done))
+    differences = Differences(job, atoms, float(delta))
+    if job.can_ask:
+        _learn(job, differences, float(tolerance), lambda text, done: report(text, 0.3 + 0.7 * done))
     calc.get_forces(atoms)  # It is a label by now, or else this warns if the model is unsure here.
-    result = _analyse(differences, float(width), calc.reference_calls - calls)
+    result = _analyse(differences, float(width), job.calls)
     if _is_free_molecule(atoms, differences.motions) and "energy" in calc.results:
-        learner = policy_of(calc).learner
-        energy, spin = learner.on_surface(calc.results), learner.core.labels.state_of(atoms)[1]
+        energy, spin = job.energy_of(calc.results), job.spin_of(atoms)
         gas = ideal_gas(atoms, result.frequencies, energy, spin, float(temperature), float(pressure))
         result = replace(result, thermochemistry=gas)
     if folder:
@@ -81,14 +79,13 @@ def vib(
     return result
 
 
-def _learn(differences: Differences, tolerance: float, folder: Path | None, report: Progress) -> None:
+def _learn(job: Job, differences: Differences, tolerance: float, report: Progress) -> None:
     """Label until the model may take over. What an earlier job has labelled costs no call."""
-    differences.take_up_labels()
-    if folder and files.take_up_verdict(folder, differences, tolerance):
-        return
-    learn(differences, tolerance, report)
-    if folder:
-        files.write_verdict(folder, differences, tolerance)
+    task = [structure_key(differences.centre).hex(), differences.count, differences.delta, tolerance]
+    with job.checkpointed(files.RESTART, task, differences.centre) as earlier:
+        differences.take_up_labels()
+        if not take_up_verdict(differences, earlier):
+            learn(differences, tolerance, report)
 
 
 def _is_free_molecule(atoms: Atoms, motions: Motions) -> bool:
