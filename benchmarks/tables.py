@@ -29,9 +29,8 @@ def _errors(run):
 
 
 def _stated(run):
-    return (
-        "{} ± {}".format(number(run["stated"][0]), number(run["stated"][1], 1)) if run.get("stated") else ""
-    )
+    stated = run.get("stated")
+    return f"{number(stated[0])} ± {number(stated[1], 1)}" if stated else ""
 
 
 def _system(run):
@@ -57,10 +56,8 @@ def conservation(results):
 def dft(results):
     header = ["Molecule", "Steps", "Reference calls", *_ERRORS[:2], "Steps checked"]
     header += ["One reference call, s", "Learning one label, s", "Whole run, s", "One step of DFT alone, s"]
-    first, last = (
-        ["title", "steps", "calls", "forces"],
-        ["checked", "call_s", "label_s", "seconds", "alone_s"],
-    )
+    first = ["title", "steps", "calls", "forces"]
+    last = ["checked", "call_s", "label_s", "seconds", "alone_s"]
     rows = [
         [*map(run.get, first), _stated(run), *map(run.get, last), number(run["speed_up"], 2)]
         for run in results.all("dft").values()
@@ -106,10 +103,7 @@ def blind(results):
     header = ["System", "Reference calls", "Force error, meV/Å", "Blind", "Ratio"]
     header += ["Largest error on an atom, eV/Å", "Blind", "Ratio"]
     rows = []
-    for title, is_tuned in (
-        ("Geometric mean of the jobs that chose the constants", True),
-        ("Of the others", False),
-    ):
+    for title, is_tuned in ("the jobs that chose the constants", True), ("the jobs held out", False):
         half = [pair for job, pair in pairs.items() if (job in TUNED) == is_tuned]
         ratios = [[ours[key] / other[key] for key in ("forces", "largest")] for ours, other in half]
         for (ours, other), (forces, largest) in zip(half, ratios, strict=True):
@@ -117,7 +111,7 @@ def blind(results):
             rows[-1] += [number(ours["largest"], 2), number(other["largest"], 2), f"{largest:.2f}"]
         if half:
             forces, largest = (f"**{geometric_mean(each):.2f}**" for each in zip(*ratios, strict=True))
-            rows.append([f"**{title}**", "", "", "", forces, "", "", largest])
+            rows.append([f"**Geometric mean of {title}**", "", "", "", forces, "", "", largest])
     return table(header, rows)
 
 

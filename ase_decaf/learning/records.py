@@ -12,6 +12,7 @@ from ase.io.extxyz import key_val_dict_to_str, key_val_str_to_dict, read_xyz
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_decaf.structures.labels import Label
+from ase_decaf.structures.predictions import forget_prediction
 from ase_decaf.structures.provenance import ORIGIN, Energy
 from ase_decaf.structures.results import PROPERTIES, Results, as_results
 from ase_decaf.structures.weights import set_weights
@@ -112,5 +113,6 @@ def _read(record: str) -> Atoms:
     labelled = next(read_xyz(io.StringIO(record), properties_parser=parse))
     labelled.info |= aside
     set_weights(labelled, {})  # They came with the structure, and were for other values than these.
+    forget_prediction(labelled)
     Label.from_atoms(labelled)
     return labelled

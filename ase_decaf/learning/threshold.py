@@ -76,8 +76,11 @@ class Threshold:
 
 
 def _workable(core: Core) -> float:
-    """The lowest threshold, to two digits, that an ordinary step stays under."""
-    return float(f"{tuning.HEADROOM * core.calibration.usual_worst:.2g}")
+    """The lowest threshold, to two digits, that an ordinary step stays under.
+
+    While checks are few, the usual error is distrusted as much as the doubt is.
+    """
+    return float(f"{tuning.HEADROOM * core.calibration.distrust * core.calibration.usual_worst:.2g}")
 
 
 def _noise(core: Core) -> float:

@@ -89,7 +89,7 @@ class Calibration:
             found = np.array([check.totals for check in checks])
             totals = np.array([_total_factor(found[:, q], by_age, factor) for q in range(2)])
         self.factor, self.floor, self.totals = distrust * factor, distrust * floor, distrust * totals
-        self.surprise = surprise
+        self.distrust, self.surprise = distrust, surprise
 
     @classmethod
     def of_fit(cls, left_out: list[Check]) -> "Calibration":

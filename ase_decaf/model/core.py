@@ -69,7 +69,7 @@ class Core:
     def check_room(self, structures: Sequence[Atoms]) -> None:
         """Raise ``TooLarge`` if labels of these structures would take the model past the memory limit."""
         blanks = [Label(x, {"energy": np.zeros(()), "forces": np.zeros((len(x), 3))}) for x in structures]
-        if blanks and isinstance(self.regressor, SparseRegressor):
+        if blanks:
             self.regressor.check_room(self.labels.distinct, blanks)
 
     def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:

@@ -31,6 +31,9 @@ class Regressor(Protocol):
     def update(self, labels: Sequence[Label]) -> None:
         """Absorb ``labels[-1]``. The others have been learned already, in this order."""
 
+    def check_room(self, learned: Sequence[Label], more: Sequence[Label]) -> None:
+        """Raise ``TooLarge`` if ``more`` labels would pass the memory limit."""
+
     def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
         """ASE results for a structure of known elements: whichever the labels allow.
 

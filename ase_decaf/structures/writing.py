@@ -55,12 +55,18 @@ def write_trajectory(path: Path, snapshots: Iterable[Atoms]) -> None:
         for snapshot in snapshots:
             kept = snapshot.copy()
             kept.constraints = [held for held in kept.constraints if hasattr(held, "todict")]
-            kept.info = {}
-            for key, value in snapshot.info.items():
-                with suppress(Exception):
-                    jsonio.decode(jsonio.encode({key: value}))
-                    kept.info[key] = value
+            kept.info = for_trajectories(snapshot.info)
             writer.write(kept, **(snapshot.calc.results if snapshot.calc else {}))
+
+
+def for_trajectories(info: Mapping[Any, Any]) -> dict[Any, Any]:
+    """The entries that a trajectory in ASE's own format can hold."""
+    kept = {}
+    for key, value in info.items():
+        with suppress(Exception):
+            jsonio.decode(jsonio.encode({key: value}))
+            kept[key] = value
+    return kept
 
 
 def as_texts(info: Mapping[Any, Any]) -> dict[str, str]:

@@ -15,6 +15,7 @@ from ase_decaf import tuning
 from ase_decaf.fingerprint import Fingerprint
 from ase_decaf.fingerprint.rows import Rows
 from ase_decaf.model.calibration import Check
+from ase_decaf.model.inference.sizes import TooLarge
 from ase_decaf.model.paper.cholesky import ExactPosterior
 from ase_decaf.model.paper.tables import (
     DIPOLE,
@@ -91,6 +92,10 @@ class ExactRegressor:
                 pass
         _log.info("Rebuilding the model: its hyperparameters date from %d labels", self._n_searched)
         self.fit(labels, silent)
+
+    def check_room(self, learned: Sequence[Label], more: Sequence[Label]) -> None:
+        """Raise ``TooLarge`` if ``more`` labels would pass the memory limit."""
+        _check_memory(_least_sizes([*learned, *more]))
 
     def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
         """Whichever of energy, forces and dipole the labels allow.
@@ -254,7 +259,7 @@ def _check_memory(sizes: Mapping[str, tuple[int, ...]]) -> None:
     largest = max((float(rows) for rows, _ in sizes.values()), default=0.0)
     needed = 8 * (sum(outputs * float(rows) ** 2 for rows, outputs in sizes.values()) + 3 * largest**2)
     if needed > tuning.MEMORY_LIMIT:
-        raise ValueError(
+        raise TooLarge(
             f"exact Gaussian processes on {largest:,.0f} fingerprints need {needed / 1e9:,.1f} GB of memory, "
             f"above the limit of {tuning.MEMORY_LIMIT / 1e9:g} GB: use fewer frames, or the default Model(), "
             "whose size does not grow with the labels"

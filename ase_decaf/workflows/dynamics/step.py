@@ -12,6 +12,7 @@ from ase.stress import full_3x3_to_voigt_6_stress
 from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.references.identity import identify
 from ase_decaf.structures.state import stated_charge
+from ase_decaf.structures.writing import for_trajectories
 from ase_decaf.workflows.dynamics.integrators import Integrator, pressure_of
 from ase_decaf.workflows.jobs import require_stress
 
@@ -45,7 +46,7 @@ def take_step(
         values["stress"] = full_3x3_to_voigt_6_stress(values["stress"])
 
     snapshot = atoms.copy()
-    snapshot.info |= {"step": step, "time_fs": step * settings.timestep}
+    snapshot.info = for_trajectories(atoms.info) | {"step": step, "time_fs": step * settings.timestep}
     if stated_charge(atoms) is None and last is None:
         charge = identify(getattr(calc, "reference", None) or calc).get("charge")
         snapshot.info |= {"charge": charge} if charge else {}

@@ -181,6 +181,7 @@ def _snapshot(job: Job, atoms: Atoms, results: Mapping[str, Any], goal: Goal) ->
     kept = {name: results[name] for name in ("forces", "stress", "dipole") if name in results}
     snapshot.calc = SinglePointCalculator(snapshot, energy=job.energy_of(results), **kept)
     snapshot.info["objective"], snapshot.info["fmax"] = goal.measure(snapshot)
+    snapshot.info["from_reference"] = bool(results["from_reference"])
     return snapshot
 
 
