@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.references.adapters import ADAPTERS, Adapter, code_class, code_of, is_classical, name_of
+from ase_decaf.references.adapters import ADAPTERS, code_class, code_of, is_classical, name_of
+from ase_decaf.references.adapters.adapter import Adapter, Question
+from ase_decaf.references.adapters.inputs import flattened, input_has
 from ase_decaf.references.memory import attach, request_of
-from ase_decaf.references.settings import flattened, input_has, settings_of, source_of
+from ase_decaf.references.settings import input_of, settings_of, source_of
 from ase_decaf.references.wrappers import codes_of, members
 from ase_decaf.structures.state import (
     demands_spin,
@@ -48,6 +50,13 @@ def fixed_state(calculator: Any) -> dict[str, float]:
             if value is not None and (what == "charge" or value >= offset):  # VASP's -1 fixes nothing.
                 state[what] = value - offset
     return state
+
+
+def question_for(code: Any, atoms: Atoms) -> Question:
+    """The structure, with the charge and the spin that the code's parameters or else the structure demand."""
+    state = fixed_state(code)
+    spin = state.get("spin", stated_spin(atoms) if demands_spin(atoms) else None)
+    return Question(atoms, state.get("charge", stated_charge(atoms)), spin)
 
 
 def label_spin(reference: Any, atoms: Atoms) -> float | None:
@@ -141,9 +150,10 @@ def deliver(calculator: Any, what: str, value: int) -> bool:
 def _adapter(code: Any, what: str) -> Adapter | None:
     """The code's entry in the table, unless something that cannot be followed here sets its state."""
     adapter = ADAPTERS.get(code_of(code))
-    if adapter is None or input_has(settings_of(code), adapter.hidden_state) or _reads_structure(code, what):
+    if adapter is None or _reads_structure(code, what):
         return None
-    return adapter
+    hidden = adapter.hidden_state or (adapter.hidden_charge if what == "charge" else "")
+    return None if hidden and input_has(input_of(code), hidden) else adapter
 
 
 def _reads_structure(code: Any, what: str) -> bool:

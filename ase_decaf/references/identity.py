@@ -1,26 +1,19 @@
 """What tells one reference from another: its class, level of theory, charge and spin."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import lru_cache
 from pathlib import Path
 from typing import Any, cast
 
 from ase.calculators.mixing import LinearCombinationCalculator
 
-from ase_decaf.references.adapters import code_of, is_classical, name_of
+from ase_decaf.references.adapters import adapter_for, code_of, is_classical, name_of
+from ase_decaf.references.adapters.inputs import Settings, content_of
 from ase_decaf.references.electrons import fixed_state, state_keys
 from ase_decaf.references.format_1 import recorded_identity
 from ase_decaf.references.memory import memory_of
-from ase_decaf.references.settings import (
-    checksum,
-    constructor_settings,
-    in_one_form,
-    plain,
-    settings_of,
-    theory_only,
-)
+from ase_decaf.references.settings import constructor_settings, input_of, plain, settings_of, theory_only
 from ase_decaf.references.wrappers import codes_of, is_a, parts_of
 from ase_decaf.structures.provenance import Identity, describe
 
@@ -54,14 +47,14 @@ def from_format_1(recorded: Mapping[str, Any]) -> Identity:
     name, settings = recorded["class"], dict(recorded.get("settings", {}))
     if "parts" in settings:
         settings["parts"] = [from_format_1(part) for part in settings["parts"]]
-    settings = theory_only(name, in_one_form(name, settings))
+    settings = theory_only(name, adapter_for(name).in_one_form(settings))
     return cast(Identity, {**recorded, "settings": settings, "partial": True})
 
 
 def warn_if_blank(reference: Any) -> None:
     """Say so if a change to this reference, or to one inside it, could not be noticed."""
     for code in codes_of(reference):
-        shows = settings_of(code) or _identity(code, ())["settings"]
+        shows = settings_of(code) or _identity(code, settings_of)["settings"]
         if not (shows or code_of(code) or is_classical(code)):
             warnings.warn(
                 f"the reference {name_of(code)} shows no settings, so a change in its level of theory "
@@ -71,22 +64,22 @@ def warn_if_blank(reference: Any) -> None:
 
 
 def _as_it_stands(reference: Any) -> Identity:
-    identity = _identity(reference, ())
+    """Records of every release have the settings, so what the code reads beyond them is kept beside them."""
+    shown, read = _identity(reference, settings_of), _identity(reference, input_of)
     partial = from_format_1(recorded_identity(reference))
-    if partial != {**identity, "partial": True}:
-        identity["as_partial"] = dict(partial)
-    return identity
+    more = {"as_partial": partial} if partial != {**shown, "partial": True} else {}
+    return cast(Identity, {**shown, **more, **({"as_read": read} if read != shown else {})})
 
 
-def _identity(calculator: Any, within: tuple[Any, ...]) -> Identity:
+def _identity(calculator: Any, view: Callable[[Any], Settings], within: tuple[Any, ...] = ()) -> Identity:
     inner = [part for part in parts_of(calculator) if not any(part is outer for outer in within)]
-    parts = [_identity(part, (*within, calculator)) for part in inner]
+    parts = [_identity(part, view, (*within, calculator)) for part in inner]
     if len(parts) == 1 and is_a(calculator, *_TRANSPARENT):
         return parts[0]
     code = code_of(calculator)
     defaults = plain(getattr(calculator, "default_parameters", None))
     defaults = {k: v for k, v in defaults.items() if k != "method"} if isinstance(defaults, dict) else {}
-    given = settings_of(calculator)
+    given = view(calculator)
     if isinstance(calculator, LinearCombinationCalculator):
         given["weights"] = plain(list(calculator.mixer.weights))
     elif not (given or code or is_a(calculator, *_TRANSPARENT)):
@@ -130,12 +123,5 @@ def _libraries(code: str, calculator: Any) -> dict[str, Any]:
 
 
 def _content(path: Path) -> str:
-    try:
-        return f"{path.name} {_checksum(path.absolute(), path.stat().st_mtime_ns)}"
-    except OSError:
-        return f"{path.parent.name}/{path.name}"
-
-
-@lru_cache(maxsize=256)
-def _checksum(path: Path, changed: int) -> str:
-    return checksum(path.read_bytes())
+    content = content_of(path)
+    return f"{path.name} {content}" if content else f"{path.parent.name}/{path.name}"

@@ -2,12 +2,21 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from ase import Atoms
 
 from ase_decaf.structures.provenance import Identity
+
+
+class Stamp(NamedTuple):
+    """What tells whether a file has been written again."""
+
+    path: Path
+    changed: int
+    size: int
 
 
 @dataclass
@@ -16,6 +25,7 @@ class Memory:
 
     refused: set[str] = field(default_factory=set)  # Properties that it lists, but has not given.
     last: Atoms | None = None  # The structure of its last calculation, if that succeeded.
+    restart_files: set[Stamp] = field(default_factory=set)  # Those that its own calculations have written.
     identities: tuple[Identity, Identity] | None = None  # Before its calculations, and after them.
 
 
@@ -30,6 +40,14 @@ class Request:
 
 _memories: "WeakKeyDictionary[Any, Memory]" = WeakKeyDictionary()
 _REQUEST = "_decaf_request"
+
+
+def stamp_of(path: Path) -> Stamp | None:
+    """``None`` if there is no such file."""
+    try:
+        return Stamp(path.resolve(), path.stat().st_mtime_ns, path.stat().st_size)
+    except OSError:
+        return None
 
 
 def memory_of(calculator: Any) -> Memory:

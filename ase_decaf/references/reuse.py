@@ -1,7 +1,8 @@
 """Starting a calculation from the wavefunction of the one before, in the codes that must be told to.
 
-VASP, ORCA and some others find their own files, and ``pyscf:`` keeps its density. Only what this calculator
-has itself just computed is reused, so that files which a killed job left half written are never read.
+VASP, ORCA and some others find their own files, which ``launching.py`` watches over, and ``pyscf:`` keeps its
+density. Only what this calculator has itself just computed is reused, so that files which a killed job left
+half written are never read.
 """
 
 from collections.abc import Iterator
@@ -13,8 +14,9 @@ import numpy as np
 from ase import Atoms
 
 from ase_decaf.references.adapters import code_of
+from ase_decaf.references.adapters.inputs import input_has
 from ase_decaf.references.memory import memory_of, request_of
-from ase_decaf.references.settings import input_has, settings_of
+from ase_decaf.references.settings import settings_of
 
 _OWN_CHOICE = {
     "Espresso": r"starting(wfc|pot)=|restart_mode=|disk_io=(none|nowf|minimal)",
@@ -23,16 +25,25 @@ _OWN_CHOICE = {
 
 
 def can_reuse(calculator: Any, atoms: Atoms) -> bool:
-    """Whether only the positions have changed. With another cell, some codes would keep the old grid."""
-    last, code = memory_of(calculator).last, code_of(calculator)
-    if last is None or not request_of(calculator).reuse or code not in (*_OWN_CHOICE, "CP2K", "GPAW"):
-        return False
+    """Whether its code is to be told to start from its last wavefunction."""
+    code = code_of(calculator)
     return (
-        np.array_equal(last.numbers, atoms.numbers)
+        code in (*_OWN_CHOICE, "CP2K", "GPAW")
+        and same_system(calculator, atoms)
+        and not input_has(settings_of(calculator), _OWN_CHOICE.get(code, ""))
+    )
+
+
+def same_system(calculator: Any, atoms: Atoms) -> bool:
+    """Whether only the positions have changed. With another cell, some codes would keep the old grid."""
+    last = memory_of(calculator).last
+    return (
+        last is not None
+        and request_of(calculator).reuse
+        and np.array_equal(last.numbers, atoms.numbers)
         and np.array_equal(last.cell.array, atoms.cell.array)
         and np.array_equal(last.pbc, atoms.pbc)
         and np.array_equal(last.get_initial_magnetic_moments(), atoms.get_initial_magnetic_moments())
-        and not input_has(settings_of(calculator), _OWN_CHOICE.get(code, ""))
     )
 
 

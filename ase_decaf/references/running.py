@@ -8,9 +8,9 @@ from ase_decaf.references.adapters import name_of
 from ase_decaf.references.calling import calculate, forget, shorten_folder
 from ase_decaf.references.electrons import check_charge, check_spin, pass_on_state
 from ase_decaf.references.identity import same_afterwards
-from ase_decaf.references.memory import memory_of
-from ase_decaf.references.verdicts import Outputs, check_geometry, check_input, missing_flag
-from ase_decaf.references.wrappers import codes_of, is_a
+from ase_decaf.references.launching import watching
+from ase_decaf.references.verdicts import Outputs, check_cell, check_geometry, check_input, missing_flag
+from ase_decaf.references.wrappers import codes_of
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.provenance import ORIGIN
 from ase_decaf.structures.results import PROPERTIES
@@ -78,18 +78,17 @@ def _run(calculator: Any, atoms: Atoms, role: str) -> Atoms:
 
 def _checked_values(calculator: Any, atoms: Atoms) -> dict[str, Any]:
     check_input(calculator)
-    # Without its flag, ORCA's adapter would read the forces that an earlier calculation left behind.
-    codes = codes_of(calculator)
-    doomed = any(is_a(code, "ORCA") or "forces" in memory_of(code).refused for code in codes)
-    if doomed and (advice := missing_flag(calculator, "forces")):
+    if advice := missing_flag(calculator, "forces", for_certain=True):
         raise RuntimeError(advice)
     given = _unconstrained(atoms)
     pass_on_state(calculator, given)
-    for code in codes:
+    for code in codes_of(calculator):
+        check_cell(code, given)
         shorten_folder(code)
     outputs = Outputs(calculator)
     try:
-        values = calculate(calculator, given)
+        with watching(calculator):
+            values = calculate(calculator, given)
     except Exception as error:
         if outputs.unconverged():
             raise RuntimeError(f"the calculation did not converge{outputs.where()}") from error

@@ -3,15 +3,15 @@
 import inspect
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import lru_cache
-from hashlib import blake2b
 from typing import Any
 
 import numpy as np
 
-from ase_decaf.references.adapters import ADAPTERS, Adapter, code_of
+from ase_decaf.references.adapters import adapter_for, code_of
+from ase_decaf.references.adapters.inputs import Settings, checksum
 
 # Settings of how and where any code runs. They differ between jobs, and leave the labels as they are.
 INCIDENTAL = {
@@ -23,45 +23,30 @@ INCIDENTAL = {
     *("mixer", "mixer_damping", "mixer_memory", "mixing_beta", "istart", "lwave", "lcharg"),
 }
 
-ESPRESSO_ARGUMENTS = (
-    *("input_data", "pseudopotentials", "kspacing", "kpts", "koffset", "crystal_coordinates"),
-    *("additional_cards", "rescale_magmom_fac"),
-)
-
 _LONGEST_ARRAY = 200  # A longer one stands as its checksum.
 _DEEPEST = 8  # Objects can hold each other in a circle.
 
 
-def settings_of(calculator: Any) -> dict[str, Any]:
+def settings_of(calculator: Any) -> Settings:
     """All its settings, incidental ones and defaults too, with one form for each way of writing them."""
-    code, parameters = code_of(calculator), getattr(calculator, "parameters", None)
-    if code == "Castep":
-        options = calculator.param._options | calculator.cell._options  # noqa: SLF001  (no public list)
-        parameters = {key: option.value for key, option in options.items() if option.value is not None}
-    elif not isinstance(parameters, Mapping):
-        parameters = parameters.todict() if hasattr(parameters, "todict") else {}  # type: ignore[union-attr]
-    names = ADAPTERS.get(code, Adapter()).attributes
-    more = {name: value for name in names if (value := getattr(calculator, name, None)) is not None}
-    return in_one_form(code, plain(dict(parameters) | more | pyscf_settings(calculator)))
+    adapter = adapter_for(code_of(calculator))
+    parameters = adapter.parameters(calculator)
+    if not isinstance(parameters, Mapping):
+        parameters = parameters.todict() if hasattr(parameters, "todict") else {}
+    more = {key: value for key in adapter.attributes if (value := getattr(calculator, key, None)) is not None}
+    return adapter.in_one_form(plain(dict(parameters) | more | pyscf_settings(calculator)))
 
 
-def in_one_form(code: str, settings: dict[str, Any]) -> dict[str, Any]:
-    """Quantum ESPRESSO's keywords without their sections, and CP2K's input text as nested tables."""
-    if code == "Espresso":
-        keywords = {key: value for key, value in settings.items() if key not in ESPRESSO_ARGUMENTS}
-        keywords = dict(settings.get("input_data") or {}) | keywords
-        flat = {path.rpartition(".")[2]: value for path, value in flattened(keywords)}
-        return {key: settings[key] for key in ESPRESSO_ARGUMENTS if key in settings} | {"input_data": flat}
-    if code == "CP2K" and settings.get("inp"):
-        from ase.calculators.cp2k import parse_input
-
-        return settings | {"inp": _cp2k_section(parse_input(settings["inp"]))}
-    return settings
+def input_of(calculator: Any) -> Settings:
+    """The same as its code will read them, with whatever reaches the code in other ways."""
+    settings = settings_of(calculator)
+    read = adapter_for(code_of(calculator)).as_read(calculator, settings)
+    return settings if read is settings else plain(read)
 
 
 def theory_only(code: str, settings: Any) -> Any:
     """Without what is incidental for this code."""
-    adapter = ADAPTERS.get(code, Adapter())
+    adapter = adapter_for(code)
     if isinstance(settings, str) and adapter.incidental_text:
         return " ".join(re.sub(adapter.incidental_text, "", settings, flags=re.I | re.S).split())
     if not isinstance(settings, dict):
@@ -74,21 +59,6 @@ def theory_only(code: str, settings: Any) -> Any:
         if rest not in ({}, "") or (code == "NWChem" and rest == ""):  # NWChem's switches have no value.
             kept[key] = " ".join(sorted(rest.lower().split())) if key == "orcasimpleinput" else rest
     return kept
-
-
-def flattened(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Each key, as a path in lower case, with its value."""
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            yield from flattened(value, f"{prefix}{key}.".lower())
-        else:
-            yield f"{prefix}{key}".lower(), value
-
-
-def input_has(settings: Mapping[str, Any], pattern: str) -> bool:
-    """Whether one of the table's patterns for the input matches. An empty one never does."""
-    lines = (f"{key}={' '.join(str(value).split())}" for key, value in flattened(settings))
-    return bool(pattern and re.search(pattern, "\n".join(lines).lower(), re.MULTILINE))
 
 
 def constructor_settings(thing: Any, depth: int = 0) -> dict[str, Any]:
@@ -148,23 +118,3 @@ def source_of(kind: Any) -> str:
         return inspect.getsource(kind)
     except (OSError, TypeError):
         return ""
-
-
-def checksum(data: bytes) -> str:
-    """A short text that stands for the data."""
-    return blake2b(data, digest_size=6).hexdigest()
-
-
-def _cp2k_section(section: Any) -> dict[str, Any]:
-    table: dict[str, Any] = {}
-    for line in section.keywords:
-        key, *words = line.lower().split()
-        if not key.startswith("#"):
-            table[key] = " ".join([*table.get(key, "").split(), *words]) or "true"
-    for inner in section.subsections:
-        key = f"{inner.name} {inner.params or ''}".strip().lower()
-        while key in table:
-            key += "'"
-        # An empty section, such as &PBE, may switch something on.
-        table[key] = _cp2k_section(inner) or ({} if key in ("force_eval", "dft", "scf", "qs") else "true")
-    return table

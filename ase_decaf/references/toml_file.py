@@ -14,10 +14,11 @@ from ase.calculators.calculator import BadConfiguration, StandardProfile, get_ca
 from ase.calculators.genericfileio import BaseProfile, GenericFileIOCalculator
 from ase.config import cfg
 
-from ase_decaf.references.adapters import ADAPTERS, Adapter
+from ase_decaf.references.adapters import ADAPTERS, adapter_for
+from ase_decaf.references.adapters.inputs import require_known
 from ase_decaf.references.electrons import deliver, fixed_state
 from ase_decaf.references.memory import attach, request_of
-from ase_decaf.references.toml_keys import check_parameters, require_known
+from ase_decaf.references.toml_keys import check_parameters
 from ase_decaf.references.verdicts import check_input, missing_flag
 from ase_decaf.references.wrappers import close, codes_of
 
@@ -74,7 +75,8 @@ class ReferenceFile:
         kind = _calculator_class(name)
         code = next((x.__name__ for x in getattr(kind, "__mro__", [kind]) if x.__name__ in ADAPTERS), "")
         check_parameters(kind, code, parameters)
-        _put_state(ADAPTERS.get(code, Adapter()), code, parameters, charge, spin)
+        parameters = {**adapter_for(code).strict, **parameters}
+        _put_state(code, parameters, charge, spin)
         for key, value in parameters.items():
             if isinstance(value, dict) and "calculator" in value:  # As the DFT code inside DFTD3.
                 parameters[key] = self._build(value, charge, spin, folder)
@@ -123,8 +125,9 @@ def _calculator_class(name: str) -> Any:
         raise ValueError(f"the calculator {name} cannot be loaded: {error}") from None
 
 
-def _put_state(adapter: Adapter, code: str, parameters: dict[str, Any], charge: int, spin: int) -> None:
+def _put_state(code: str, parameters: dict[str, Any], charge: int, spin: int) -> None:
     """Write the charge and the spin where this code takes them, unless the file has its own."""
+    adapter = adapter_for(code)
     entries: dict[str, Any] = {adapter.charge[0]: charge} if charge and adapter.charge else {}
     if spin and adapter.moments != "fix":  # Those others are given the spin through the moments.
         entries |= {key: spin + 1 for key in adapter.multiplicity[:1]} | dict.fromkeys(

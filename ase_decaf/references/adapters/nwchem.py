@@ -1,0 +1,42 @@
+"""NWChem."""
+
+from typing import Any
+
+from ase_decaf.references.adapters.adapter import SPIN_WORDS, Adapter, Flag
+from ase_decaf.references.adapters.inputs import Settings, require_known
+
+_KEYS = (
+    *("basis", "basispar", "xc", "theory", "task", "charge", "center", "autosym", "autoz", "symmetry"),
+    *("geompar", "kpts", "set", "memory", "perm", "scratch", "restart_kw", "pretasks", "echo", "label"),
+    *("dft", "scf", "mp2", "rimp2", "ccsd", "tce", "tddft", "mcscf", "nwpw", "cosmo", "ecp", "relativistic"),
+    *("property", "bq", "print"),
+)
+# The tasks with plane waves are the only ones that use a cell. ASE takes the first theory that is named.
+_PLANE_WAVES = (
+    r"[\s\S]*^theory=(pspw|band|paw)|(?![\s\S]*^theory=)([\s\S]*^xc=(pspw|band|paw)$"
+    r"|(?![\s\S]*^(tce|ccsd|tddft|scf|dft|(direct_|ri)?mp2)[.=])[\s\S]*^(nwpw|kpts)[.=])"
+)
+
+
+class _NWChem(Adapter):
+    def known_keys(self, kind: Any, parameters: Settings) -> bool:
+        require_known(parameters, _KEYS, "parameter")
+        return True
+
+
+NWCHEM = _NWChem(
+    charge=("charge",),
+    multiplicity=("dft.mult", "nwpw.mult"),
+    unpaired=("scf.nopen",),
+    moments="fix",
+    hidden_state=rf"^scf\.{SPIN_WORDS}",
+    incidental="perm|restart_kw|task|iterations|vectors|direct|noio|print|noprint|damp|ncydp|lshift|diis"
+    "|loop|echo|pretasks",
+    moves="^task=(optimize|saddle|dynamics|qmd)",
+    flags={"forces": Flag(r"\A(?![\s\S]*^task=(?!gradient))", "leave out task, or set it to gradient")},
+    output="{prefix}.nwo",
+    failed="Calculation failed to converge|arrived at the Maximum iteration",
+    recovered="tolerance ok|ENERGY GRADIENTS",
+    no_cell=rf"\A(?!{_PLANE_WAVES})",
+    dipole_origin="zero",
+)

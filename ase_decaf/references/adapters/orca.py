@@ -1,0 +1,84 @@
+"""ORCA."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ase import Atoms, units
+
+from ase_decaf.references.adapters.adapter import Adapter, Flag, Question, Results, centre_of_mass
+from ase_decaf.references.adapters.inputs import Settings, content_of, require_known
+from ase_decaf.support.fortran import last, numbers
+
+_ORIGIN = r"(?:origin for moment calculation is .*=|Position of electric origin *\.\.\.)(.*)"
+_NAMED_FILE = r'(?i)((?:gto\w*name|%pointcharges)\s*=?\s*)"([^"]+)"'
+
+
+class _Orca(Adapter):
+    def as_read(self, calculator: Any, settings: Settings) -> Settings:
+        """The blocks may name files with a basis or with point charges."""
+
+        def with_content(named: re.Match[str]) -> str:
+            content = content_of(Path(calculator.directory, named[2]))
+            return named[1] + content if content else named[0]
+
+        blocks = settings.get("orcablocks")
+        return settings | ({"orcablocks": re.sub(_NAMED_FILE, with_content, blocks)} if blocks else {})
+
+    def known_keys(self, kind: Any, parameters: Settings) -> bool:
+        require_known(parameters, self.usual_keys.split(), "parameter")
+        return True
+
+    @contextmanager
+    def running(self, calculator: Any, question: Question) -> Iterator[None]:
+        """ASE's way of reading the results prints a warning about optimisations with every gradient."""
+        template = calculator.template
+        if type(template).__name__ != "OrcaTemplate" or "read_results" in vars(template):
+            yield
+            return
+        template.read_results = lambda folder: _read_results(Path(folder, template.outputname))
+        try:
+            yield
+        finally:
+            del template.read_results
+
+    def dipole(self, printed: np.ndarray | None, text: str, atoms: Atoms, charge: float) -> np.ndarray | None:
+        """ASE moves it to the origin for version 5, but not for 6, so it is read anew."""
+        if not (line := last(r"Total Dipole Moment *:(.*)", text)):
+            return None
+        origin = centre_of_mass(atoms)  # ORCA's default
+        if stated := last(_ORIGIN, text):
+            origin = numbers(re.sub("[(),]", " ", stated[1]), 3) * units.Bohr
+        return numbers(line[1], 3) * units.Bohr + charge * origin
+
+
+def _read_results(output: Path) -> Results:
+    from ase.io.orca import read_orca_engrad, read_orca_output
+
+    results = dict(read_orca_output(output, index=-1).calc.results)
+    if output.with_suffix(".engrad").is_file():  # It has the gradient of every method, and more digits.
+        results["forces"] = read_orca_engrad(output.with_suffix(".engrad"))
+    return results
+
+
+ORCA = _Orca(
+    charge=("charge",),
+    multiplicity=("mult",),
+    incidental_text=r"%pal\b.*?\bend\b|%maxcore\s+\d+|%moinp\s+\S+|\bmaxiter\s+\d+|%scf(\s+maxiter\s+\d+)?\s+end\b"
+    r"|\b(pal\d+|engrad|(very)?slowconv|k?diis|soscf|moread|(no)?autostart|(mini|small|large)print)\b",
+    usual_keys="charge mult orcasimpleinput orcablocks",
+    moves=r"^orcasimpleinput=.*\b((very)?tight|loose|normal|[cz])?opt(ts|h)?\b|^orcablocks=.*%coords",
+    flags={"forces": Flag(r"\b(engrad|numgrad)\b|runtyp\s+grad", "add EnGrad to orcasimpleinput", True)},
+    no_cell=r"\A",
+    output="{outputname}",
+    more_outputs=("orca.engrad",),
+    failed=r"SCF NOT CONVERGED|not fully converged|wavefunction IS NOT (?:YET|FULLY) CONVERGED",
+    recovered="SCF CONVERGED AFTER",
+    geometry=("{outputname}", "orca-output"),
+    noise="Geometry optimization did not converge",
+    restart=("orca.gbw",),
+    restarts_unasked=True,
+)
