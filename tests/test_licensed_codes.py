@@ -33,6 +33,8 @@ from ase_decaf.workflows import make_reference, read_labelled
 HERE = Path(__file__).resolve().parent
 CODES = ["vasp", "orca", "gaussian"]
 
+pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")  # As it is for a user.
+
 
 @pytest.fixture(autouse=True)
 def in_own_folder(tmp_path, monkeypatch):
@@ -227,7 +229,8 @@ def test_each_way_of_giving_vasp_the_state(given, state):
         ({"custom": {"NSW": 5}}, {}, "nsw makes Vasp move"),
         ({"custom": {"ISYM": "0; NSW = 5 ! relax"}}, {}, "nsw makes Vasp move"),
         ({"incar": "NSW = 5"}, {}, "nsw makes Vasp move"),
-        ({"incar": "ICHARG = 11"}, {}, "not self-consistent"),
+        ({"incar": "ICHARG = 11"}, {}, "held fixed by ICHARG"),
+        ({"algo": "ACFDT"}, {}, "many-body run"),
         ({"custom": {"ML_LMLFF": ".TRUE."}}, {}, "own force field"),
         ({"custom": {"GGA": "PS"}}, {}, "GGA twice"),
         ({"encutt": 500}, {}, "Did you mean 'encut'"),

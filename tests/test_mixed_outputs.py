@@ -89,6 +89,16 @@ def test_vasp_4_prints_its_forces_after_the_energy(file):
     assert "frame 2: the job stopped" in said
 
 
+def test_vasp_stress_with_only_a_valid_trace_is_left_out(file):
+    for text, name in [
+        (outcar(A, ionic_step(A), settings="   ISIF   =      1    stress and relaxation\n"), "OUTCAR"),
+        (vasprun_with('<i type="int" name="ISIF">     1</i>'), "vasprun.xml"),
+    ]:
+        found, said = read_with_warnings(file(text, name))
+        assert found[0].get_forces() == pytest.approx(A.get_forces(), abs=1e-5)
+        assert "stress" not in found[0].calc.results and "only its trace" in said
+
+
 def test_vasp_response_to_a_field_is_no_label(file):
     found, said = read_with_warnings(
         file(outcar(A, ionic_step(A), ionic_step(B), settings=" LCALCEPS = T\n"))

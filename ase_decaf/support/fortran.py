@@ -50,7 +50,7 @@ def table(title: re.Match[str], row: str, what: str, count: int | None = None) -
         if match := pattern.fullmatch(line.strip()):
             rows.append(match)
         elif rows or re.search(r"\d\.\d{4}", line):  # A heading has no such numbers: it is a damaged row.
-            closed = not line.strip(" \t-=")
+            closed = not line.strip(" \t-=x")
             break
         else:
             skipped += 1

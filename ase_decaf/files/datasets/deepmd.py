@@ -10,7 +10,7 @@ from ase.data import atomic_numbers
 from ase_decaf.files import text as texts
 from ase_decaf.files.elements import symbols_of_types
 from ase_decaf.files.entry import Entry, without_zero_stress
-from ase_decaf.files.parsing import numbers
+from ase_decaf.support.fortran import numbers
 
 
 def find_systems(folder: Path) -> list[Path]:

@@ -11,8 +11,9 @@ from ase.data import atomic_numbers
 
 from ase_decaf.files.elements import symbol_of, symbol_of_mass, symbols_of_types
 from ase_decaf.files.entry import Entry
-from ase_decaf.files.parsing import numbers, split_before, split_jobs
+from ase_decaf.files.parsing import split_before, split_jobs
 from ase_decaf.files.through_ase import read_text
+from ase_decaf.support.fortran import numbers
 
 DATA_HEADER = r"^[ \t]*\d+[ \t]+atoms[ \t]*(?:#.*)?$"
 DUMP_UNITS = r"ITEM: UNITS\s+(\w+)"

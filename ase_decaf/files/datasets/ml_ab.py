@@ -8,8 +8,9 @@ from ase import Atoms
 
 from ase_decaf.files.elements import symbol_of
 from ase_decaf.files.entry import Entry, computed, without_zero_stress
-from ase_decaf.files.parsing import matrix, numbers, split_before, split_jobs
+from ase_decaf.files.parsing import split_before, split_jobs
 from ase_decaf.files.units import stress_from_kbar
+from ase_decaf.support.fortran import matrix, numbers
 
 
 def read_ml_ab(text: str) -> Iterator[Entry]:

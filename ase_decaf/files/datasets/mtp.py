@@ -8,7 +8,7 @@ from ase import Atoms
 
 from ase_decaf.files.elements import symbols_of_types
 from ase_decaf.files.entry import UNCONVERGED, Entry, without_zero_stress
-from ase_decaf.files.parsing import matrix
+from ase_decaf.support.fortran import matrix
 
 _VOIGT = ("xx", "yy", "zz", "yz", "xz", "xy")
 

@@ -8,8 +8,8 @@ from ase import Atoms
 
 from ase_decaf.files.elements import symbol_of, symbol_of_name
 from ase_decaf.files.entry import Entry
-from ase_decaf.files.parsing import numbers
 from ase_decaf.files.through_ase import read_text
+from ase_decaf.support.fortran import numbers
 
 
 def read_pdb(text: str) -> Iterator[Entry]:

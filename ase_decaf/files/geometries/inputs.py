@@ -9,8 +9,9 @@ import numpy as np
 from ase import Atoms, units
 
 from ase_decaf.files.entry import Entry, state_keys
-from ase_decaf.files.parsing import last, last_number, split_before, split_jobs
+from ase_decaf.files.parsing import split_before, split_jobs
 from ase_decaf.files.through_ase import read_in_place, read_text
+from ase_decaf.support.fortran import last, last_number
 
 _VALUE = r"([-+]?[\d.]+(?:[eE][-+]?\d+)?)"
 _POSCAR = (  # A title, a scale, three vectors, perhaps the elements, their counts, and Direct or the like.

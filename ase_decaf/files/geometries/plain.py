@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ase_decaf.files.entry import Entry, state_keys
-from ase_decaf.files.parsing import last_number, split_jobs
+from ase_decaf.files.parsing import split_jobs
 from ase_decaf.files.through_ase import read_in_place
+from ase_decaf.support.fortran import last_number
 
 _NEVER = "(?!)"
 

@@ -9,7 +9,7 @@ from ase import Atoms
 
 from ase_decaf.files.elements import symbol_of
 from ase_decaf.files.entry import Entry
-from ase_decaf.files.parsing import matrix
+from ase_decaf.support.fortran import matrix
 
 _CHARGE_CODES = {1: 3, 2: 2, 3: 1, 5: -1, 6: -2, 7: -3}
 _UNPAIRED = {2: 1, 3: 2}  # By the code of a radical: 1 is a singlet, 2 a doublet and 3 a triplet.

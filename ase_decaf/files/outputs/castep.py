@@ -10,8 +10,9 @@ from ase.constraints import FixAtoms, FixCartesian
 from ase_decaf.files.elements import symbol_of
 from ase_decaf.files.entry import UNCONVERGED, Entry, computed, refused, state_keys
 from ase_decaf.files.outputs.steps import Marks, read_steps
-from ase_decaf.files.parsing import last, last_number, matrix, numbers, table
 from ase_decaf.files.units import parse_unit
+from ase_decaf.references.adapters.castep import CASTEP, printed_energies
+from ase_decaf.support.fortran import last_number, matrix, table
 
 _CELL, _POSITIONS = r"Real Lattice *\((\w+)\)", "Fractional coordinates of atoms"
 _MARKS = Marks(f"{_CELL}|{_POSITIONS}", r"^ *(?:Final|Current total) energy[, ]", "Finalisation time")
@@ -19,8 +20,6 @@ _TASKS = "single point|geometry opt|molecular dyn|band struc|optic|magnetic res|
 # The correction for a finite basis first computes the structure at lower cut-offs.
 _TRIAL = "Calculating total energy with cut-off"
 _TRIALS = rf"{_TRIAL}.*\n(?:(?!.*(?:{_TRIAL}|{_MARKS.geometry}|dEtot/dlog)).*\n)*(?= *{_TRIAL})"
-_FREE = ("Dispersion corrected final free energy", "Dispersion corrected final energy", "Final free energy")
-_COLD = (r"dispersion corrected est\. 0K energy", "Dispersion corrected final energy", r"NB est\. 0K energy")
 _HEADING = r" \*+ *\n(?:.*\n)?.*Cartesian components \((\S+)\)"
 
 
@@ -55,21 +54,15 @@ def read_castep(job: str) -> Iterator[Entry]:
     return steps
 
 
-def _energy(names: tuple[str, ...], text: str) -> float | None:
-    """The first of these that is printed. The forces include any correction for dispersion."""
-    for name in (*names, "Final energy"):
-        if line := last(rf"{name}.*= *(\S+) +(\S+)", text):
-            return float(numbers(line[1], 1)[0]) * parse_unit("energy", line[2])
-    return None
-
-
 def _results(atoms: Atoms, text: str) -> Entry:
     forces, stress = _forces(atoms, text), None
     if title := re.search(f"Stress Tensor{_HEADING}", text):
         tensor = matrix([row[1] for row in table(title, r"\* +[xyz] +([-\d*].*?) *\*", "stress", 3)])
         stress = tensor.flat[[0, 4, 8, 5, 2, 1]] * parse_unit("stress", title[1])
-    failure = UNCONVERGED if re.search("has not reached the groundstate|Current total energy", text) else None
-    energies = dict(energy=_energy(_COLD, text), free_energy=_energy(_FREE, text))
+    failure = UNCONVERGED if CASTEP.unconverged(text) else None
+    energies = {
+        key: size * parse_unit("energy", unit) for key, (size, unit) in printed_energies(text).items()
+    }
     entry = computed(atoms, failure, forces=forces, stress=stress, **energies)
     if "forces_weight" in atoms.arrays:
         entry.remarks.append("the true forces on its fixed atoms are not printed, so they get weight 0")

@@ -15,11 +15,12 @@ from ase_decaf.files import text as texts
 from ase_decaf.files.datasets.xyz import parse_xyz
 from ase_decaf.files.entry import CUT_SHORT, UNCONVERGED, Entry, computed, state_keys, unread
 from ase_decaf.files.geometries.inputs import read_cp2k_restart
-from ase_decaf.files.parsing import each_step, last, last_number, matrix, numbers, split_before, table
+from ase_decaf.files.parsing import each_step, split_before
 from ase_decaf.files.units import parse_unit
+from ase_decaf.references.adapters.cp2k import CP2K
+from ase_decaf.support.fortran import last, last_number, matrix, numbers, table
 
 _ENERGY = r"ENERGY\| Total FORCE_EVAL .* energy [\[(](\S+)[\])]:? +(\S+)"
-_SCF_END = r"SCF run converged|outer SCF loop converged|(SCF run NOT converged|loop FAILED|Leaving inner SCF)"
 _FORCES = r"(?:ATOMIC FORCES in|FORCES\| Atomic forces) \[(\S+)\]"
 _STRESS = r"(?:^ STRESS TENSOR|^ NUMERICAL STRESS TENSOR|STRESS\| \w+ stress tensor) \[(\S+)\]"
 _LENGTHS = r"^ (?:MD\| Cell lengths |CELL LNTHS)\[bohr\] *=?(.*)"
@@ -38,12 +39,7 @@ def read_cp2k(text: str, path: Path) -> Iterator[Entry]:
     yield from each_step(job.steps, job.parse, job.finished)
     rest = job.steps[-1] if job.steps else text
     if not job.finished and (not job.steps or "SCF WAVEFUNCTION OPTIMIZATION" in rest):
-        yield Entry(None, UNCONVERGED if _unconverged(rest) else CUT_SHORT)
-
-
-def _unconverged(text: str) -> bool:
-    end = last(_SCF_END, text)
-    return bool(end and end[1])
+        yield Entry(None, UNCONVERGED if CP2K.unconverged(rest) else CUT_SHORT)
 
 
 class _Job:
@@ -83,7 +79,7 @@ class _Job:
         return found
 
     def parse(self, step: str) -> Entry:
-        failure, self.before = UNCONVERGED if _unconverged(self.before) else None, step
+        failure, self.before = UNCONVERGED if CP2K.unconverged(self.before) else None, step
         line = re.search(_ENERGY, step)
         assert line is not None
         energy = float(numbers(line[2], 1)[0])

@@ -7,16 +7,11 @@ from ase import Atoms, units
 
 from ase_decaf.files.entry import UNCONVERGED, Entry, computed, state_keys, unread
 from ase_decaf.files.outputs.steps import Marks, read_steps
-from ase_decaf.files.parsing import last, last_number, matrix, numbers, table
+from ase_decaf.references.adapters.gamess import DIPOLE, ENERGY, GAMESS, SCF, by_state
+from ase_decaf.support.fortran import last, last_number, matrix, numbers, table
 
-_POSITIONS, _SCF = r"ATOM +ATOMIC +COORDINATES \(BOHR\)", r"^ *FINAL .* ENERGY IS"
+_POSITIONS = r"ATOM +ATOMIC +COORDINATES \(BOHR\)"
 _RUNS = ("ENERGY", "GRADIENT", "HESSIAN", "RAMAN", "NMR", "TDHF", "TDHFX")
-# Each of these improves on what was printed before it.
-_ENERGY = (
-    rf"(?:{_SCF}|^ *E\(MP2\) *=|THE FOLLOWING METHOD AND ENERGY.*\n.*="
-    r"|PROPERTIES\.\.\.FOR(?:.*\n){1,20}? *TOTAL ENERGY =) *(\S+)"
-)
-_DIPOLE = r"\(BOHR\) +CHARGE *\n(.*)\(A\.U\.\) *\n +DX +DY +DZ.*\n(.*)"
 
 
 def read_gamess(job: str) -> Iterator[Entry]:
@@ -37,26 +32,23 @@ def read_gamess(job: str) -> Iterator[Entry]:
             raise ValueError("it has ghost atoms or point charges")
         return Atoms(rows[:, 0].astype(int), rows[:, 1:] * units.Bohr, info=state)
 
-    yield from read_steps(job, Marks(_POSITIONS, _SCF, "TERMINATED NORMALLY"), structure, _results)
+    yield from read_steps(job, Marks(_POSITIONS, SCF, "TERMINATED NORMALLY"), structure, _results)
 
 
 def _results(atoms: Atoms, text: str) -> Entry:
-    failure = UNCONVERGED if re.search("SCF IS UNCONVERGED|SCF DID NOT CONVERGE", text) else None
-    start = re.search(_SCF, text, re.MULTILINE)
-    ground, _, excited = text[start.start() if start else 0 :].partition("EXCITED STATE")
-    energy = last(_ENERGY, ground)
+    failure = UNCONVERGED if GAMESS.unconverged(text) else None
+    ground, excited = by_state(text)
+    energy = last(ENERGY, ground)
     if energy is None:
         return computed(atoms, failure)
-    forces, dipole, remarks = None, None, []
+    forces, remarks = None, []
     if title := re.search("GRADIENT OF THE ENERGY", ground):
         rows = table(title, r"\d+ .*?((?: +\S+){3})", "forces", len(atoms))
         forces = -matrix([row[1] for row in rows]) * units.Hartree / units.Bohr
     elif "GRADIENT OF THE ENERGY" in excited:
         remarks.append("the forces are not taken, as they are an excited state's and the energy is not")
-    if moments := re.search(_DIPOLE, ground[energy.end() :]):
-        origin = numbers(moments[1], 4)[:3] * units.Bohr  # By default it is the centre of mass.
-        dipole = numbers(moments[2], 4)[:3] * units.Debye + atoms.info.get("charge", 0) * origin
-    elif re.search(_DIPOLE, ground):
+    dipole = GAMESS.dipole(None, ground, atoms, atoms.info.get("charge", 0))
+    if dipole is None and re.search(DIPOLE, ground):
         remarks.append("the dipole is not taken, as it is the SCF's and the energy is not")
     entry = computed(
         atoms, failure, energy=numbers(energy[1], 1)[0] * units.Hartree, forces=forces, dipole=dipole

@@ -9,18 +9,11 @@ from ase.data import atomic_numbers
 
 from ase_decaf.files.elements import symbol_of
 from ase_decaf.files.entry import CUT_SHORT, UNCONVERGED, Entry, computed, state_keys
-from ase_decaf.files.parsing import each_step, last, last_number, matrix, split_before, table
+from ase_decaf.files.parsing import each_step, split_before
+from ase_decaf.references.adapters.nwchem import NWCHEM, levels
+from ase_decaf.support.fortran import last, last_number, matrix, table
 
 _GEOMETRY = r"Output coordinates in (\S+) \(scale by +(\S+) to convert to a\.u\.\)"
-_EXCITED = r"Excited state energy = +(\S+)"
-_ENERGIES = (  # The highest level of theory first.
-    r"Total CCSD\(T\) energy: +(\S+)",
-    r"total energy / hartree += +(\S+)",
-    r"Total CCSD energy: +(\S+)",
-    _EXCITED,
-    r"Total MP2 energy:? +(\S+)",
-    r"Total (?:DFT|SCF) energy = +(\S+)",
-)
 
 
 def read_nwchem(text: str) -> Iterator[Entry]:
@@ -52,20 +45,19 @@ def read_nwchem(text: str) -> Iterator[Entry]:
                 raise ValueError(f"the table of forces has {len(rows)} rows, not {len(atoms)}")
             atoms = Atoms([_element(row[1]) for row in rows], values[:, :3] * units.Bohr)
         previous = atoms if "NWChem Input Module" in step else None
-        failure = UNCONVERGED if re.search("failed to converge|SCF not converged", step) else None
+        failure = UNCONVERGED if re.search(NWCHEM.failed, step) else None
         if step is steps[-1] and not finished and forces is None:
             failure = failure or CUT_SHORT
-        if atoms is None or len(re.findall(_ENERGIES[-1], step)) > 1:
+        if atoms is None or len(re.findall(levels(step)[-1], step)) > 1:
             return Entry(None, failure)
-        # Without the forces of an excited state it is a spectrum, and the label is the ground state's.
-        levels = [key for key in _ENERGIES if key != _EXCITED or "TDDFT ENERGY GRADIENTS" in step]
-        energy = next((found for key in levels if (found := last_number(key, step)) is not None), None)
+        energy = next((found for key in levels(step) if (found := last_number(key, step)) is not None), None)
         if displaced:  # The gradient is the first structure's, and the energy the last displacement's.
             return computed(Atoms(atoms.numbers, atoms.positions, info=dict(state)), failure, forces=forces)
         dipole = None
         moments = r"^ +1 +1 0 0 +(\S+).*\n +1 +0 1 0 +(\S+).*\n +1 +0 0 1 +(\S+)"
-        if (line := last(moments, step)) and not any(re.search(key, step) for key in levels[:-1]):
-            dipole = matrix([" ".join(line.groups())])[0] * units.Bohr
+        if line := last(moments, step):
+            printed = matrix([" ".join(line.groups())])[0] * units.Bohr
+            dipole = NWCHEM.dipole(printed, step, atoms, state.get("charge", 0))
         atoms = Atoms(atoms.numbers, atoms.positions, info=dict(state))
         energy = None if energy is None else energy * units.Hartree
         return computed(atoms, failure, energy=energy, forces=forces, dipole=dipole)

@@ -9,10 +9,11 @@ from ase import Atoms, units
 from ase_decaf.files.elements import symbol_of
 from ase_decaf.files.entry import UNCONVERGED, Entry, computed, refused, state_keys
 from ase_decaf.files.outputs.steps import Marks, read_steps
-from ase_decaf.files.parsing import last_number, matrix, numbers, table
+from ase_decaf.references.adapters import ADAPTERS
+from ase_decaf.support.fortran import last_number, matrix, numbers, table
 
 _ECHO, _TABLE = r"(?i:^ *%block +positions_?(abs|frac))", "Absolute co-ordinates of atoms"
-_FAILED = "(?i:maximum number of NGWF CG iterations)"
+_FAILED = ADAPTERS["Onetep"].failed
 _MARKS = Marks(f"{_ECHO}|{_TABLE}", f"NGWF optimisation converged|{_FAILED}", "Job completed")
 _HASHED = "the output hides its positions, as ONETEP does unless %BLOCK POSITIONS_ABS is in capitals"
 

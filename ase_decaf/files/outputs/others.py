@@ -9,11 +9,13 @@ from ase import Atoms, units
 
 from ase_decaf.files.entry import state_keys
 from ase_decaf.files.outputs.jobs import Code
-from ase_decaf.files.parsing import last, last_number, matrix, numbers
+from ase_decaf.references.adapters import ADAPTERS, espresso
+from ase_decaf.support.fortran import last, last_number, matrix, numbers
 
 
-def _says(pattern: str) -> Callable[[str, str], object]:
-    return lambda step, job: re.search(pattern, step, re.IGNORECASE)
+def _fails(code: str) -> Callable[[str, str], object]:
+    """The text may hold several SCFs, so a later success mends nothing."""
+    return lambda step, job: re.search(ADAPTERS[code].failed, step, re.IGNORECASE)
 
 
 def _state(charge: str) -> Callable[[str], dict[str, Any]]:
@@ -23,19 +25,6 @@ def _state(charge: str) -> Callable[[str], dict[str, Any]]:
 def _without(*titles: str) -> Callable[[str], str]:
     """ASE finds a table by its title, so it passes over one whose title is blanked."""
     return lambda job: re.sub("|".join(titles), "...", job)
-
-
-_ESPRESSO_ENERGY = r"^!+ +total energy += +(\S+) Ry"
-
-
-def _espresso_failed(step: str, job: str) -> bool:
-    """With scf_must_converge off, pw.x says that it has converged whether it has or not."""
-    if "convergence NOT achieved" in step:
-        return True
-    threshold = re.search(r"convergence threshold += +(\S+)", job)
-    energy = last(_ESPRESSO_ENERGY, step)
-    accuracy = energy and re.search(r"estimated scf accuracy +< +(\S+)", step[energy.end() :][:200])
-    return bool(threshold and accuracy and float(accuracy[1]) > 1.1 * float(threshold[1]) + 1e-8)
 
 
 def _espresso_state(job: str) -> dict[str, Any]:
@@ -104,8 +93,8 @@ def _abinit_mend(atoms: Atoms, step: str) -> None:
 ESPRESSO = Code(
     "espresso-out",
     end="JOB DONE",
-    failed=_espresso_failed,
-    energy=_ESPRESSO_ENERGY,
+    failed=espresso.ESPRESSO.unconverged,
+    energy=espresso.ENERGY,
     unread={
         "Program PHONON": "a phonon run of ph.x",
         "Program NEB": "a transition-state search of neb.x",
@@ -121,7 +110,7 @@ ESPRESSO = Code(
 AIMS = Code(
     "aims-output",
     end="Have a nice day",
-    failed=_says("SELF-CONSISTENCY CYCLE DID NOT CONVERGE|SCF cycle not converged"),
+    failed=_fails("Aims"),
     # The energy that is printed when the mixer restarts is not a step's.
     energy=r"(?s)restarting mixer.*?energy uncorrected|Total energy uncorrected +: +(\S+)",
     tidy=_without(
@@ -139,7 +128,7 @@ AIMS = Code(
 GPAW = Code(
     "gpaw-out",
     end=r"\nTiming:|\nDate: .*\n*$",
-    failed=_says("Did not converge"),
+    failed=_fails("GPAW"),
     energy=r"^ *(?:Extrapolated|Zero Kelvin): +(\S+)",
     unread={r"^ *fixdensity: +True": "a band structure or another run at a fixed density"},
     tidy=_without("Band +Eigenvalues", "Fermi [Ll]evel", "Local [Mm]agnetic [Mm]oments"),
@@ -151,7 +140,7 @@ GPAW = Code(
 ABINIT = Code(
     "abinit-out",
     end=r"END DATASET\(S\)",
-    failed=_says("not enough SCF cycles to converge"),
+    failed=_fails("Abinit"),
     energy=r"Total energy \(etotal\) \[Ha\]= *(\S+)",
     unread={
         r"^ +ndtset +(?![01]$)\d": "a run of several data sets",
@@ -166,7 +155,7 @@ ABINIT = Code(
 NWCHEM_PLANE_WAVES = Code(
     "nwchem-out",
     end="Total times",
-    failed=_says("failed to converge|arrived at the Maximum iteration"),
+    failed=_fails("NWChem"),
     energy=r"Total (?:PSPW|BAND|PAW) energy *: *(\S+)",
     unread={
         r"^ *Step +1\s*$|Car-Parrinello": "a plane-wave run that moves its atoms",

@@ -12,16 +12,18 @@ from ase import Atoms
 
 from ase_decaf.files.elements import symbol_of
 from ase_decaf.files.entry import CUT_SHORT, NO_RESULT, Entry, computed, state_keys, unread
-from ase_decaf.files.parsing import each_step, last, last_number, matrix, numbers, table
+from ase_decaf.files.parsing import each_step
 from ase_decaf.files.through_ase import read_path
 from ase_decaf.files.units import stress_from_kbar
+from ase_decaf.references.adapters.vasp import VASP, other_run
+from ase_decaf.support.fortran import last, last_number, matrix, numbers, table
 
 PREDICTED = "VASP's machine-learned force field gave the values, and not DFT"
 AT_NELM = "the SCF did not converge within NELM steps"
+TRACE_ONLY = "the stress is not taken, as with ISIF=1 only its trace is valid"
 ELEMENT = r" *(?:\S+ +)??([A-Z][a-z]?)(?![A-Za-z])"
 """The element in the name of a potential, such as ``PAW_PBE Zr_sv 04Jan2005``."""
 _ENERGIES = r"FREE ENERGIE OF THE ION-ELECTRON SYSTEM(?:.*\n){1,3}.*TOTEN.*\n(?:\s*.*sigma->0.*\n)?"
-_ITERATION = r"Iteration *[\d*]+ *\( *(\d+)\)"
 _CELL = r"direct lattice vectors.*\n(.*)\n(.*)\n(.*)\n"
 _ROW = r"[-+\d.*N][-+\d.*\sEeNa]*\d[-+\d.*\sEeNa]*"
 
@@ -76,8 +78,6 @@ class _Job:
         self.finished = "General timing" in text
         self.path = path
         self.template: Atoms | None = None
-        self.limit = last_number(r"NELM *= *(\d+)", self.header, np.inf)
-        self.tolerance = last_number(r"EDIFF *= *([\d.]+(?:[Ee][-+]?\d+)?)", self.header)
         self.settings = dict(re.findall(r"^ *([A-Z]+) *= *([\w.]+)", self.header, re.MULTILINE))
         self.cells = {match.groups() for match in re.finditer(_CELL, text[len(self.header) :])}
 
@@ -86,7 +86,10 @@ class _Job:
         failure = run_failure(lambda tag: self.settings.get(tag, ""), first=step is self.steps[0])
         if energies is None or step is self.steps[-1] and not self.finished and "TOTAL-FORCE" not in step:
             return Entry(None, failure or (NO_RESULT if self.finished else CUT_SHORT))
-        failure = failure or (PREDICTED if "ML TOTEN" in energies[0] else self._failure(step))
+        if "ML TOTEN" in energies[0]:
+            failure = failure or PREDICTED
+        elif VASP.unconverged(step, self.header):
+            failure = failure or AT_NELM
         titles = list(re.finditer(r"POSITION +TOTAL-FORCE.*", step))
         if not titles:
             return Entry(None, failure or "the OUTCAR omits its positions, as NWRITE=0 does: use vasprun.xml")
@@ -107,7 +110,9 @@ class _Job:
             raise ValueError("its energies are missing")
         stress, remarks = None, []
         if line := last(r"in kB (.*)", step):
-            if re.search(r"\*|\.\d+\.", line[1]):
+            if not VASP.has_whole_stress({"isif": self.settings.get("ISIF")}):
+                remarks.append(TRACE_ONLY)
+            elif re.search(r"\*|\.\d+\.", line[1]):
                 remarks.append("the stress overflowed its columns, and is not taken")
             else:
                 stress = stress_from_kbar(numbers(line[1], 6))
@@ -121,18 +126,6 @@ class _Job:
     def _forces(title: re.Match[str], count: int) -> np.ndarray:
         columns = 9 if "w/o" in title[0] else 6  # Some builds add the forces without dispersion.
         return matrix([row[0] for row in table(title, _ROW, "forces", count)], columns)[:, :6]
-
-    def _failure(self, step: str) -> str | None:
-        if re.search("EDIFF was not reached|aborting loop because hard stop", step):
-            return AT_NELM
-        if self.limit is None or (last_number(_ITERATION, step) or 0) < self.limit:
-            return None
-        # VASP 5 says that EDIFF is reached even when it gives up, so the last changes decide.
-        changes = last(r"total energy-change \(2\. order\) *:(.*)\((.*)\)", step)
-        if changes and self.tolerance is not None:
-            with suppress(ValueError):
-                return None if settled(numbers(" ".join(changes.groups()), 2), self.tolerance) else AT_NELM
-        return None if "EDIFF is reached" in step and " vasp.6" in self.header else AT_NELM
 
     def _template(self) -> Atoms:
         """The elements, state and constraints that all the job's steps share."""
@@ -169,18 +162,10 @@ class _Job:
         return [symbol_of(name) for name in names]
 
 
-def settled(changes: np.ndarray, tolerance: float) -> bool:
-    return bool(np.abs(changes).max() < (tolerance or 1e-6))  # EDIFF=0 asks for all NELM steps.
-
-
 def run_failure(setting: Callable[[str], str], first: bool) -> str | None:
     """Why a step is no label, if that follows from the kind of run. ``setting`` gives a tag's text, or ""."""
-    if re.fullmatch(r"1\d", setting("ICHARG")):
-        return unread("a band structure or another run at a density held fixed by ICHARG")
-    if re.search("(?i)GW|G0W0|CHI|BSE|TDHF|TIMEEV|ACFDT|RPA|MP2", setting("ALGO")):
-        return unread(f"a many-body run with ALGO={setting('ALGO')}")
-    if setting("IALGO") in ("2", "3", "4"):
-        return unread(f"a run with its orbitals held fixed by IALGO={setting('IALGO')}")
+    if run := other_run(setting):
+        return unread(run)
     if not first and (setting("IBRION") in ("7", "8") or "T" in setting("LCALCEPS").upper()):
         return "its values are the response to a perturbation"
     return None

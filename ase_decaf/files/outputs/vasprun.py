@@ -10,8 +10,9 @@ from ase.constraints import FixAtoms, FixScaled
 
 from ase_decaf.files.elements import symbol_of
 from ase_decaf.files.entry import CUT_SHORT, NO_RESULT, Entry, computed
-from ase_decaf.files.outputs.vasp import AT_NELM, ELEMENT, PREDICTED, run_failure, settled, state_of
-from ase_decaf.files.parsing import matrix, numbers
+from ase_decaf.files.outputs.vasp import AT_NELM, ELEMENT, PREDICTED, TRACE_ONLY, run_failure, state_of
+from ase_decaf.references.adapters.vasp import VASP, settled
+from ase_decaf.support.fortran import matrix, numbers
 
 _KBAR = 0.1 * units.GPa
 
@@ -88,14 +89,17 @@ class _Run:
         # This energy includes pV. Only the cycles have the right entropy, and they lack any dispersion.
         free = numbers(final[0], 1)[0] - (self.number("PSTRESS") or 0) * _KBAR * atoms.cell.volume
         forces, stress = _rows("forces", results, len(atoms)), _rows("stress", results, 3)
-        return computed(
+        partial = bool(stress) and not VASP.has_whole_stress({"isif": self.setting("ISIF")})
+        entry = computed(
             atoms,
             failure,
             energy=free + last_cold[-1] - last_free[-1],
             free_energy=free,
             forces=matrix(forces) if forces else None,
-            stress=-_KBAR * matrix(stress).flat[[0, 4, 8, 5, 2, 1]] if stress else None,
+            stress=-_KBAR * matrix(stress).flat[[0, 4, 8, 5, 2, 1]] if stress and not partial else None,
         )
+        entry.remarks += [TRACE_ONLY] if partial else []
+        return entry
 
     @cached_property
     def template(self) -> Atoms:

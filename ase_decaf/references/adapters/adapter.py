@@ -104,7 +104,7 @@ class Adapter:
         return self.open_keys
 
     def check_input(self, calculator: Any, settings: Settings) -> None:
-        """Raise a ``ValueError`` for a key that the code would pass over in silence."""
+        """Raise a ``ValueError`` for input that the fields cannot describe, such as a misspelt key."""
         if self.usual_keys:
             refuse_slips([*settings, *(settings.get("fdf_arguments") or ())], self.usual_keys)
 

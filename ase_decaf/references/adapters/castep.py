@@ -4,7 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from ase_decaf.references.adapters.adapter import Adapter, Flag, Results
-from ase_decaf.support.fortran import last_number
+from ase_decaf.support.fortran import last, numbers
+
+_FREE = ("Dispersion corrected final free energy", "Dispersion corrected final energy", "Final free energy")
+_COLD = (r"dispersion corrected est\. 0K energy", "Dispersion corrected final energy", r"NB est\. 0K energy")
 
 
 class _Castep(Adapter):
@@ -17,12 +20,18 @@ class _Castep(Adapter):
 
     def energies(self, text: str) -> Results:
         """The forces include the dispersion correction, which ASE leaves out of the energies."""
-        if (energy := last_number(r"Dispersion corrected final energy.*= *(\S+)", text)) is None:
-            return {}
-        return {
-            "energy": last_number(r"dispersion corrected est\. 0K energy.*= *(\S+)", text, energy),
-            "free_energy": last_number(r"Dispersion corrected final free energy.*= *(\S+)", text, energy),
-        }
+        printed = printed_energies(text) if "Dispersion corrected" in text else {}
+        return {key: size for key, (size, unit) in printed.items() if unit == "eV"}
+
+
+def printed_energies(text: str) -> dict[str, tuple[float, str]]:
+    """``energy`` and ``free_energy`` with their units. Of each one's names, the first printed counts."""
+    found = {}
+    for key, names in ("energy", _COLD), ("free_energy", _FREE):
+        lines = (last(rf"{name}.*= *(\S+) +(\S+)", text) for name in (*names, "Final energy"))
+        if line := next(filter(None, lines), None):
+            found[key] = float(numbers(line[1], 1)[0]), line[2]
+    return found
 
 
 CASTEP = _Castep(
@@ -37,7 +46,7 @@ CASTEP = _Castep(
     flags={"stress": Flag("^calculate_stress=t", "set calculate_stress=True")},
     output="{prefix}.castep",
     appends=True,
-    failed="has not reached the groundstate|electronic minimisation did not converge",
+    failed="has not reached the groundstate|Current total energy|electronic minimisation did not converge",
     open_keys=True,
     restart=("{prefix}.check",),
     asks_restart="^(reuse|continuation)=",

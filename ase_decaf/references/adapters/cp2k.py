@@ -40,8 +40,8 @@ CP2K = _Cp2k(
     flags={"stress": Flag("stress_tensor=(true|anal|num)", "set stress_tensor=True")},
     output="{prefix}.out",
     appends=True,
-    failed="SCF run NOT converged|SCF not converged|outer SCF loop FAILED to converge",
-    recovered="SCF run converged in",
+    failed="SCF run NOT converged|SCF not converged|loop FAILED|Leaving inner SCF",
+    recovered="SCF run converged|outer SCF loop converged",
     file_keys=("basis_set_file", "potential_file"),
     stays_running=r"\A",
 )

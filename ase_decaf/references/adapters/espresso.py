@@ -15,7 +15,7 @@ _ARGUMENTS = (
     *("input_data", "pseudopotentials", "kspacing", "kpts", "koffset", "crystal_coordinates"),
     *("additional_cards", "rescale_magmom_fac"),
 )
-_ENERGY = r"^!+ +total energy += +(\S+) Ry"
+ENERGY = r"^!+ +total energy += +(\S+) Ry"
 _RYDBERG = create_units("2006")["Ry"]  # The value with which ASE reads this code.
 
 
@@ -56,13 +56,13 @@ class _Espresso(Adapter):
         if super().unconverged(text):
             return True
         threshold = re.search(r"convergence threshold += +(\S+)", header or text)
-        energy = last(_ENERGY, text)
+        energy = last(ENERGY, text)
         accuracy = energy and re.search(r"estimated scf accuracy +< +(\S+)", text[energy.end() :][:200])
         return bool(threshold and accuracy and float(accuracy[1]) > 1.05 * float(threshold[1]) + 1e-8)
 
     def energies(self, text: str) -> Results:
         """A hybrid functional has an energy for each round of exact exchange, and only the last counts."""
-        energy = last_number(_ENERGY, text) if "\n!!" in text else None
+        energy = last_number(ENERGY, text) if "\n!!" in text else None
         return {} if energy is None else dict.fromkeys(("energy", "free_energy"), energy * _RYDBERG)
 
     def dipole(self, printed: np.ndarray, text: str, atoms: Atoms, charge: float) -> None:
@@ -91,7 +91,6 @@ ESPRESSO = _Espresso(
     },
     output="{outputname}",
     failed="convergence NOT achieved",
-    recovered="convergence has been achieved",
     geometry=("{outputname}", "espresso-out"),
     restart=("pwscf.save",),
     asks_restart="starting(wfc|pot)=file|restart_mode=restart",

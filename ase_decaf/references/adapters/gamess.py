@@ -1,18 +1,38 @@
 """GAMESS (US)."""
 
+import re
+
 import numpy as np
 from ase import Atoms, units
 
 from ase_decaf.references.adapters.adapter import Adapter, Flag
 from ase_decaf.support.fortran import last, numbers
 
+SCF = r"^ *FINAL .* ENERGY IS"
+# Each of these improves on what was printed before it.
+ENERGY = (
+    rf"(?:{SCF}|^ *E\(MP2\) *=|THE FOLLOWING METHOD AND ENERGY.*\n.*="
+    r"|PROPERTIES\.\.\.FOR(?:.*\n){1,20}? *TOTAL ENERGY =) *(\S+)"
+)
+DIPOLE = r"\(BOHR\) +CHARGE *\n(.*)\(A\.U\.\) *\n +DX +DY +DZ.*\n(.*)"
+
 
 class _Gamess(Adapter):
-    def dipole(self, printed: np.ndarray, text: str, atoms: Atoms, charge: float) -> np.ndarray | None:
-        """The output gives the point that it is about, which by default is the centre of mass."""
-        if point := last(r"POINT +\d+ +X +Y +Z \(BOHR\) +CHARGE *\n((?: +\S+){3}).*\n +DX", text):
-            return printed + charge * numbers(point[1], 3) * units.Bohr
-        return super().dipole(printed, text, atoms, charge)
+    def dipole(self, printed: np.ndarray | None, text: str, atoms: Atoms, charge: float) -> np.ndarray | None:
+        """The one that follows the last energy. It is about a point, by default the centre of mass."""
+        ground, excited = by_state(text)
+        energy = last(ENERGY, ground)
+        moments = energy and re.search(DIPOLE, ground[energy.end() :])
+        if not moments or "GRADIENT OF THE ENERGY" in excited:
+            return None
+        return numbers(moments[2], 4)[:3] * units.Debye + charge * numbers(moments[1], 4)[:3] * units.Bohr
+
+
+def by_state(text: str) -> tuple[str, str]:
+    """What follows the SCF: the part for the ground state, and that for an excited one."""
+    start = re.search(SCF, text, re.MULTILINE)
+    ground, _, excited = text[start.start() if start else 0 :].partition("EXCITED STATE")
+    return ground, excited
 
 
 GAMESS = _Gamess(
@@ -27,5 +47,4 @@ GAMESS = _Gamess(
     open_keys=True,
     usual_keys="contrl system basis guess tddft ccinp ciinp userscr",
     no_cell=r"\A",
-    dipole_origin="centre of mass",
 )

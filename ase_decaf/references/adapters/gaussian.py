@@ -22,6 +22,7 @@ _ATOM = r"(\d+) +(-?\d+) +(?:(-?\d+) +)?(\S+\.\S+ +\S+ +\S+)"
 _BEYOND_SCF = (
     r"(?:EUMP[23] *=|E2\(\S+\) *= *\S+ +E\(\S+\) *=|ROHF-MBPT\(2\) Energy:\s+E\(2\)= *\S+ +E\(MP2\)="
     r"|UMP4\(\w+\)=|^ *DEMP5 *= *\S+ +MP5 *=|amplitudes converged\. E\((?:Corr|CI)\)=|^ *(?:CCSD|QCISD)\(T\)="
+    r"|DE\(Corr\)= *\S+ +E\(CORR\)=(?=.*Delta)|DE\(CI\)= *\S+ +E\(CI\)="
     r"|Counterpoise corrected energy *=|ONIOM: extrapolated energy *=) *(\S+)"
 )
 _EXCITED = r"Total Energy, E\((?:TD|CIS)\S*\) *= *(\S+)"
@@ -37,6 +38,13 @@ class Orientation(NamedTuple):
 
 
 class _Gaussian(Adapter):
+    def unconverged(self, text: str) -> bool:
+        """Of several SCFs, as in a test of stability, the last one counts."""
+        cycles = _before_forces(text)[0].split("SCF Done")
+        return super().unconverged(text) and bool(
+            "Convergence failure" in text or re.search(self.failed, "".join(cycles[-2:]))
+        )
+
     def structure(self, calculator: Any, text: str, asked: Atoms) -> Atoms | None:
         """The log of a large molecule has only the standard orientation, but its forces are turned back."""
         found = super().structure(calculator, text, asked)
@@ -103,13 +111,24 @@ def _printed_dipole(step: str, remarks: list[str]) -> tuple[np.ndarray, int] | N
     match = last(r"Dipole moment \(.*Debye\): *\n +X=(.*)Y=(.*)Z=(.*)Tot=", text)
     if match is None or match.start() < scf.start():
         return None
-    beyond = f"{_BEYOND_SCF}|{_EXCITED}" if has_forces else _BEYOND_SCF
-    if last(beyond, before) and re.search("using the SCF [Dd]ensity", text):
-        remarks.append(
-            "the dipole is not taken, as it is the SCF's and the energy is not: use Density=Current"
-        )
+    if problem := _foreign_density(text[: match.start()], before, has_forces):
+        remarks.append(f"the dipole is not taken, as {problem}")
         return None
     return numbers(" ".join(match.groups()), 3) * units.Debye, match.start()
+
+
+def _foreign_density(analysis: str, energies: str, has_forces: bool) -> str | None:
+    """Why the last population ``analysis`` is not of the state and the level of the label's energy, if so.
+
+    That energy is an excited state's only if the forces are. Otherwise the job is a spectrum.
+    """
+    density = last(r"Population analysis using the (.*) [Dd]ensity", analysis)
+    excited = last(_EXCITED, energies) is not None
+    if density and density[1] == "SCF" and (last(_BEYOND_SCF, energies) or excited and has_forces):
+        return "it is the SCF's and the energy is not: use Density=Current"
+    if density and density[1] != "SCF" and excited and not has_forces:
+        return "it is an excited state's and the energy is not"
+    return None
 
 
 GAUSSIAN = _Gaussian(

@@ -1,10 +1,23 @@
 """NWChem."""
 
+import re
 from typing import Any
+
+import numpy as np
+from ase import Atoms
 
 from ase_decaf.references.adapters.adapter import SPIN_WORDS, Adapter, Flag
 from ase_decaf.references.adapters.inputs import Settings, require_known
 
+_EXCITED = r"Excited state energy = +(\S+)"
+_ENERGIES = (  # The highest level of theory first.
+    r"Total CCSD\(T\) energy: +(\S+)",
+    r"total energy / hartree += +(\S+)",
+    r"Total CCSD energy: +(\S+)",
+    _EXCITED,
+    r"Total MP2 energy:? +(\S+)",
+    r"Total (?:DFT|SCF) energy = +(\S+)",
+)
 _KEYS = (
     *("basis", "basispar", "xc", "theory", "task", "charge", "center", "autosym", "autoz", "symmetry"),
     *("geompar", "kpts", "set", "memory", "perm", "scratch", "restart_kw", "pretasks", "echo", "label"),
@@ -23,6 +36,15 @@ class _NWChem(Adapter):
         require_known(parameters, _KEYS, "parameter")
         return True
 
+    def dipole(self, printed: np.ndarray, text: str, atoms: Atoms, charge: float) -> np.ndarray | None:
+        """It is about the origin, and is the SCF's whatever the method."""
+        return None if any(re.search(key, text) for key in levels(text)[:-1]) else printed
+
+
+def levels(text: str) -> list[str]:
+    """The patterns of the energies, with the SCF's last. An excited state counts only with its forces."""
+    return [key for key in _ENERGIES if key != _EXCITED or "TDDFT ENERGY GRADIENTS" in text]
+
 
 NWCHEM = _NWChem(
     charge=("charge",),
@@ -35,8 +57,7 @@ NWCHEM = _NWChem(
     moves="^task=(optimize|saddle|dynamics|qmd)",
     flags={"forces": Flag(r"\A(?![\s\S]*^task=(?!gradient))", "leave out task, or set it to gradient")},
     output="{prefix}.nwo",
-    failed="Calculation failed to converge|arrived at the Maximum iteration",
+    failed="failed to converge|SCF not converged|arrived at the Maximum iteration",
     recovered="tolerance ok|ENERGY GRADIENTS",
     no_cell=rf"\A(?!{_PLANE_WAVES})",
-    dipole_origin="zero",
 )

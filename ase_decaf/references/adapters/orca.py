@@ -11,8 +11,18 @@ from ase import Atoms, units
 
 from ase_decaf.references.adapters.adapter import Adapter, Flag, Question, Results, centre_of_mass
 from ase_decaf.references.adapters.inputs import Settings, content_of, require_known
-from ase_decaf.support.fortran import last, numbers
+from ase_decaf.support.fortran import last, last_number, numbers
 
+ENERGY = r"FINAL SINGLE POINT ENERGY(?: \(.*?\))? +(-?\d\S*)"
+_EXCITATION = r"^ *(?:DE\(CIS\)|E\(SOC CIS\)) *= *(\S+)"
+EXCITED = rf"{_EXCITATION}|^IROOT= *\d+:"
+_TRIPLES = r"^ *(?:E\((?:CCSD|QCISD)\(T\)\)|Triples Correction)"
+_CORRELATED = (
+    rf"{_TRIPLES}|MP2 (?:TOTAL|CORRELATION) ENERGY|^ *E\((?:CORR|TOT|MP\d|CCSD)\)|MATRIX DRIVEN CI"
+    r"|(?:NEV|CAS)PT2 Results|^ *CI-RESULTS|ORCA AUTOCI"
+)
+_DENSITY = r"^ *(?:Method +: *|(?:Input e|E)lectron density(?: file)? +\.\.\. .*\.)(\S+)"
+_SOLVATION = 0.05  # Eh. The final energy may hold this much that is not printed as a correction.
 _ORIGIN = r"(?:origin for moment calculation is .*=|Position of electric origin *\.\.\.)(.*)"
 _NAMED_FILE = r'(?i)((?:gto\w*name|%pointcharges)\s*=?\s*)"([^"]+)"'
 
@@ -45,14 +55,50 @@ class _Orca(Adapter):
         finally:
             del template.read_results
 
-    def dipole(self, printed: np.ndarray | None, text: str, atoms: Atoms, charge: float) -> np.ndarray | None:
+    def dipole(
+        self, printed: np.ndarray | None, text: str, atoms: Atoms, charge: float, has_forces: bool = True
+    ) -> np.ndarray | None:
         """ASE moves it to the origin for version 5, but not for 6, so it is read anew."""
-        if not (line := last(r"Total Dipole Moment *:(.*)", text)):
+        if (dipole := _own_dipole(text, has_forces)) is None:
             return None
         origin = centre_of_mass(atoms)  # ORCA's default
         if stated := last(_ORIGIN, text):
             origin = numbers(re.sub("[(),]", " ", stated[1]), 3) * units.Bohr
-        return numbers(line[1], 3) * units.Bohr + charge * origin
+        return dipole + charge * origin
+
+
+def ground_state(text: str, final: float) -> float:
+    """After a spectrum, ORCA's final energy is that of one of the excited states."""
+    if (excitation := last_number(_EXCITATION, text)) is not None:
+        return final - excitation
+    coupled_cluster = last_number(r"^E\(TOT\) +\.+ +(\S+)", text) if last(EXCITED, text) else None
+    return final if coupled_cluster is None else coupled_cluster
+
+
+def _is_correlated(text: str) -> bool:
+    """Whether the energy goes beyond the SCF. One of a method that is not listed shows by its size."""
+    scf, final = last_number(r"^Total Energy +: +(\S+) Eh", text), last_number(ENERGY, text)
+    if last(_CORRELATED, text) or scf is None or final is None:
+        return last(_CORRELATED, text) is not None
+    corrections = dict(re.findall(r"(?m)^(\S.* correction) +(-?\d+\.\d+) *$", text))
+    return abs(ground_state(text, final) - scf - sum(map(float, corrections.values()))) > _SOLVATION
+
+
+def _own_dipole(text: str, has_forces: bool) -> np.ndarray | None:
+    """The dipole in e·Å of the density that goes with the energy, as it is printed.
+
+    ORCA prints the SCF's dipole whatever the method, and then those of any other densities that it has.
+    """
+    excited, correlated = last(EXCITED, text) is not None, _is_correlated(text)
+    if excited and (has_forces or correlated) or last(_TRIPLES, text):
+        return None
+    parts = re.split(r"Total Dipole Moment *:(.*)", text)
+    for before, line in reversed(list(zip(parts[0::2], parts[1::2], strict=False))):
+        density = last(_DENSITY, "\n".join(before.split("\n")[-20:]))
+        of_scf = density is None or "scf" in density[1].lower()
+        if of_scf != correlated or not (excited or correlated):
+            return numbers(line, 3) * units.Bohr
+    return None
 
 
 def _read_results(output: Path) -> Results:

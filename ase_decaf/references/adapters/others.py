@@ -23,8 +23,9 @@ OTHERS = {
         r"|prt\w+|(ird|get)(wfk|den)|optforces|optstress",
         moves=r"^(ionmov|optcell)=[1-9]",
         flags={"stress": Flag(r"\A(?![\s\S]*^optstress=0)", "leave out optstress=0")},
+        unfit={"^iscf=-[123]": "with a negative iscf the calculation is not self-consistent"},
         output="{outputname}",
-        failed="was not enough SCF cycles to converge",
+        failed="not enough SCF cycles to converge",
         open_keys=True,
         more_outputs=("abinit.abo",),
     ),
@@ -71,7 +72,11 @@ OTHERS = {
         output="INFO.OUT",
     ),
     "GPAW": Adapter(
-        charge=("charge",), moments="guess", incidental="eigensolver|random|symmetry", open_keys=True
+        charge=("charge",),
+        moments="guess",
+        incidental="eigensolver|random|symmetry",
+        failed="Did not converge",
+        open_keys=True,
     ),
     "MOPAC": Adapter(
         charge=("charge",),
@@ -105,7 +110,7 @@ OTHERS = {
         moves="task=(geom|molec|trans)",
         flags={"forces": Flag("write_forces=t", "set write_forces to true in keywords")},
         output="{outputname}",
-        failed=r"maximum number of NGWF CG iterations",
+        failed="(?i:maximum number of NGWF CG iterations)",
         recovered="NGWF optimisation converged",
     ),
     "OpenMX": Adapter(

@@ -1,8 +1,7 @@
 """VASP."""
 
-import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -35,7 +34,6 @@ _ASES_OWN = "charge gamma kpts ldau_luj setups"
 _RARE = "A rare INCAR tag goes in the parameter custom, which in a reference's file is [parameters.custom]."
 # ASE keeps the tags in a table for each type, and writes them in this order, a later one over an earlier.
 _TABLES = ("float", "exp", "string", "int", "list_bool", "list_int", "list_float", "bool", "special", "dict")
-_VERSION = "VASP_PP_VERSION"
 _ASES_KPOINTS = "KPOINTS created by Atomic Simulation Environment"
 
 
@@ -47,9 +45,8 @@ class _Vasp(Adapter):
         """
         tags, given = _incar(calculator), calculator.input_params
         library = given["pp"] or ("pbe" if str(tags.get("gga")).lower() == "pe" else "lda")
-        configured = cfg.parser.get("environment", _VERSION, fallback=os.environ.get(_VERSION, ""))
-        version = given.get("pp_version") or configured
-        more = {"potcar": f"{library}.{version}".rstrip(".")}
+        version = given.get("pp_version") or cfg.get("VASP_PP_VERSION", "")
+        more: Settings = {"potcar": f"{library}.{version}".rstrip(".")}
         more |= {key: given[key] for key in ("setups", "charge", "net_charge") if given.get(key)}
         if _writes_kpoints(calculator):
             more |= {key: _value(given[key]) for key in ("kpts", "gamma", "reciprocal")}
@@ -77,6 +74,8 @@ class _Vasp(Adapter):
         return True
 
     def check_input(self, calculator: Any, settings: Settings) -> None:
+        if run := other_run(lambda tag: str(settings.get(tag.lower(), ""))):
+            raise ValueError(f"its input asks for {run}, which gives no label")
         tags, custom = _plain_tags(calculator), calculator.input_params["custom"]
         refuse_slips(sorted(tags.keys() - _NO_SLIPS.split()), f"{_USUAL} {_ASES_OWN}", _RARE)
         for key, value in _custom_tags(calculator):
@@ -119,11 +118,25 @@ class _Vasp(Adapter):
 
     def has_whole_stress(self, settings: Settings) -> bool:
         """With ISIF = 1 only the trace is valid."""
-        return settings.get("isif") != 1
+        return str(settings.get("isif")) != "1"
 
     def _kpoints_are_ases(self, calculator: Any) -> bool:
         path = self.path(calculator, "KPOINTS")
         return path.is_file() and path.read_text(errors="replace").startswith(_ASES_KPOINTS)
+
+
+def other_run(setting: Callable[[str], str]) -> str | None:
+    """The kind of run, if it is one that gives no label. ``setting`` gives a tag's text, or ""."""
+    algorithm = setting("ALGO")
+    if re.fullmatch(r"1\d", setting("ICHARG")):
+        return "a band structure or another run at a density held fixed by ICHARG"
+    if re.search("(?i)GW|G0W0|CHI|BSE|TDHF|TIMEEV|ACFDT|RPA|MP2", algorithm):
+        return f"a many-body run with ALGO={algorithm}"
+    if setting("IALGO") in ("2", "3", "4"):
+        return f"a run with its orbitals held fixed by IALGO={setting('IALGO')}"
+    if algorithm.lower() in ("none", "nothing", "eigenval", "subrot"):
+        return f"a run with its orbitals held fixed by ALGO={algorithm}"
+    return None
 
 
 def settled(changes: np.ndarray, tolerance: float) -> bool:
@@ -204,7 +217,6 @@ VASP = _Vasp(
     r"|isif|ibrion|nsw|potim|laechg|lvtot|lvhar|lelf",
     moves=r"\A(?![\s\S]*^(ibrion=-1|interactive=t))[\s\S]*^nsw=[1-9]",
     unfit={
-        r"^icharg=1\d": "with ICHARG of 10 or more the density is held fixed, and is not self-consistent",
         "^ml_lmlff=t": "with ML_LMLFF the values may come from VASP's own force field, and not from DFT",
         "^net_charge=": "ASE does not pass net_charge on to VASP: give the parameter charge in its place",
     },
@@ -213,7 +225,7 @@ VASP = _Vasp(
     more_outputs=("vasprun.xml",),
     stays_running="^interactive=t",
     geometry=("vasprun.xml", "vasp-xml"),
-    noise="Magnetic moment data not written|Loaded VASP_PP_",
+    noise="Magnetic moment data not written",
     restart=("WAVECAR", "CHGCAR"),
     restarts_unasked=True,
     asks_restart="^(istart=[1-3]|icharg=1)$",
