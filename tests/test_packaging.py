@@ -1,7 +1,6 @@
 """Installs of the committed project in new environments outside the checkout: ``make test-packaging``."""
 
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -16,7 +15,11 @@ pytestmark = pytest.mark.packaging
 
 ROOT = Path(__file__).resolve().parent.parent
 MD = ["md", "Cu.xyz", "--reference", "emt", "--steps", "30", "--temperature", "300", "--store", "run"]
-MEET_ASE = ("plugin", "store", "reference", "files", "dynamics", "relax")
+# The tests that lean most on other packages.
+MEET_LIBRARIES = (
+    *("plugin", "store", "reference", "reference_file", "licensed_codes", "launches", "files", "dynamics"),
+    *("relax", "vibrations", "phonons", "specification"),
+)
 
 
 def run(*command, status=0, **options):
@@ -115,13 +118,15 @@ def test_a_git_url_installs_and_runs(source, outside, tmp_path):
     assert_md_runs(new_environment(outside / "from-git", f"git+file://{source}"), tmp_path)
 
 
-def test_the_lowest_ase_allowed(wheel, source, outside):
-    """The tests that lean most on ASE, run on the installed wheel."""
+def test_the_lowest_versions_allowed(wheel, source, outside):
+    """Every lower bound at once, on the installed wheel. That of torch is a build of several GB."""
     project = tomllib.loads((source / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    [lowest] = [item.replace(">=", "==") for item in project["dependencies"] if item.startswith("ase>=")]
+    extras = ("xtb", "pyscf", "phonons", "dask")
+    needs = project["dependencies"] + [x for name in extras for x in project["optional-dependencies"][name]]
     pins = outside / "lowest.txt"
-    pins.write_text(re.sub(r"(?m)^ase==.*", lowest, (source / "constraints.txt").read_text()))
-    bin = new_environment(outside / "lowest", f"{wheel}[xtb,pyscf,dask,test]", pins=pins)
-    assert run(bin / "python", "-c", "import ase; print(ase.__version__)").startswith(lowest.split("==")[1])
-    files = [source / "tests" / f"test_{name}.py" for name in MEET_ASE]
+    pins.write_text("".join(item.replace(">=", "==") + "\n" for item in needs if ">=" in item))
+    bin = new_environment(
+        outside / "lowest", f"{wheel}[{','.join(extras)}]", "pytest", "hypothesis", pins=pins
+    )
+    files = [source / "tests" / f"test_{name}.py" for name in MEET_LIBRARIES]
     run(bin / "pytest", "-q", "--tb=short", *files, cwd=outside)

@@ -52,7 +52,8 @@ def _watched(code: Any) -> Iterator[None]:
         yield
     finally:
         del vars(code)["calculate"]
-        vars(code).update({"calculate": own} if own else {})
+        if own:
+            vars(code)["calculate"] = own
 
 
 @contextmanager
@@ -92,7 +93,8 @@ def _mend(results: Any, adapter: Adapter, settings: Settings, text: str, questio
         if (printed := results.pop("dipole", None)) is not None:
             atoms, charge = question.atoms, question.charge or 0
             right = printed if atoms.pbc.any() else adapter.dipole(printed, text, atoms, charge)
-            results.update({} if right is None else {"dipole": right})
+            if right is not None:
+                results["dipole"] = right
     if "stress" in results and (results["stress"] is None or not adapter.has_whole_stress(settings)):
         del results["stress"]
 

@@ -1,5 +1,6 @@
 """VASP."""
 
+import inspect
 import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -58,17 +59,9 @@ class _Vasp(Adapter):
 
     def known_keys(self, kind: Any, parameters: Settings) -> bool:
         tables = [value for name, value in vars(kind()).items() if name.endswith("_params")]
-        known = {
-            "atoms",
-            "restart",
-            "label",
-            "ignore_bad_restart_file",
-            "command",
-            "txt",
-            *_USUAL.split(),
-        }
+        known = {*inspect.signature(kind).parameters, *_USUAL.split(), *_NO_SLIPS.split()} - {"kwargs"}
         try:
-            require_known(parameters, known.union(_NO_SLIPS.split(), *tables), "parameter")
+            require_known(parameters, known.union(*tables), "parameter")
         except ValueError as error:
             raise ValueError(f"{error} {_RARE}") from None
         return True
@@ -91,9 +84,8 @@ class _Vasp(Adapter):
         _check_charge(calculator, question)
         _check_spin(_incar(calculator), question)
         if not _writes_kpoints(calculator) and self._kpoints_are_ases(calculator):
-            self.path(
-                calculator, "KPOINTS"
-            ).unlink()  # Those of an earlier calculator would overrule KSPACING.
+            # An earlier calculator has left it, and it would overrule KSPACING.
+            self.path(calculator, "KPOINTS").unlink()
         yield
 
     def unconverged(self, text: str, header: str | None = None) -> bool:
