@@ -16,12 +16,16 @@ Identity = TypedDict(
         "spin": NotRequired[float],
         "partial": NotRequired[bool],
         "as_partial": NotRequired[dict[str, Any]],
+        "as_read": NotRequired[dict[str, Any]],
     },
 )
 """A reference calculator as JSON values: its class, its level of theory, and the state if it fixes one.
 
 A store of format 1 saw less of some calculators, and its identity is marked ``partial``. To be compared with
 such a one, an identity has in ``as_partial`` what that format would have seen of it, where that differs.
+
+Some codes read more than their calculator's settings show, such as an INCAR. All of it is in ``as_read``,
+which decides between two identities that both have it. Older records do not.
 """
 
 Energy = Literal["energy", "free_energy"]
@@ -71,6 +75,8 @@ def other_theory(known: Mapping[str, Any], now: Mapping[str, Any]) -> str | None
     """``None`` if two references have one level of theory, or else "A, not B". The state is not compared."""
     if known.get("partial") or now.get("partial"):
         known, now = known.get("as_partial", known), now.get("as_partial", now)
+    elif "as_read" in known and "as_read" in now:
+        known, now = known["as_read"], now["as_read"]
     differences = list(_differences(_theory(known), _theory(now), ""))
     if not differences:
         return None

@@ -87,7 +87,8 @@ class Job:
         """
         if self.folder:
             # Earlier releases named the reference too. Now its energies in the file tell it.
-            names = [json.dumps(task), json.dumps([*task, identify(self.calc.reference)])]
+            named = {key: x for key, x in identify(self.calc.reference).items() if key != "as_read"}
+            names = [json.dumps(task), json.dumps([*task, named])]
             self._checkpoint = Checkpoint(
                 self.folder / name, names, structure_key(start), self._learner.recall
             )
