@@ -82,7 +82,7 @@ class DECAF(Calculator):
     @property
     def threshold(self) -> float:
         """The one in force, in eV/Å. It may be set between steps, to a number or to ``"auto"``."""
-        return self._policy.threshold.in_force(self._learner.core)
+        return self._policy.limit
 
     @threshold.setter
     def threshold(self, value: "Setting") -> None:

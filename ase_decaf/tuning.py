@@ -187,6 +187,9 @@ FREAK = 12.0
 """An error counts as at most this many deviations: one surprise may raise the doubt, but within bounds."""
 SURPRISE = 2.0
 """A check is a surprise if its worst error is so many times its largest doubt."""
+ERROR_POWER = 0.75
+"""Of the doubt, with which the error is taken to go from step to step. It is below 1 because the doubt is
+itself rough, and an alarm picks a step where it came out too high."""
 FEW_CHECKS = 4.0
 """The doubt is raised by this over (1 + checks)²: five times with no check, twice with one, 3 % with ten."""
 FEW_ATOMS, FEW_ATOMS_CAP, FEW_ATOMS_POWER = 20, 1.5, 1.5
@@ -202,7 +205,8 @@ RECENT = 20
 HEADROOM = 2.0
 """The threshold over the worst atom's error in a good check, one that only a quarter of them beat."""
 AIM = 0.006
-"""eV/Å. With n labels and an error e, a check waits (n · AIM / e)² steps more than the shortest gap."""
+"""eV/Å. With n labels and an error e, a check waits (n · AIM / e)² steps more than the shortest gap. A lower
+error counts as this one, since the checks must still calibrate the doubt and measure the error."""
 SHORTEST_GAP, LONGEST_GAP = 10, 2000
 """Steps between routine checks. Closer labels teach the same, and the longest is a twentieth of the 1 % of
 calls that a run may take."""

@@ -61,10 +61,10 @@ def test_a_number_stays_and_its_stall_names_one_that_works(tmp_path):
     assert run_noisy(tmp_path / "advised", advice, 150)[0].reference_calls < 30
 
 
-def test_auto_stays_put_while_labels_help(tmp_path):
+def test_auto_ends_at_its_least_where_labels_help(tmp_path):
     words = f"md H2O --reference xtb --steps 300 --seed 0 --threshold auto --store {tmp_path}".split()
     result = CliRunner().invoke(main, words)
-    assert "Threshold        0.1 eV/Å\n" in result.output and "Warning" not in result.output
+    assert "Threshold        0.1 eV/Å" in result.output and "Warning" not in result.output
     assert "neither a number nor auto" in CliRunner().invoke(main, [*words, "--threshold", "aut"]).output
 
 

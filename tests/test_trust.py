@@ -106,8 +106,9 @@ def finished(tmp_path_factory):
 def test_the_stated_error_is_near_the_true_one_and_checks_thin_out(finished):
     result, atoms = finished
     assert result.errors == atoms.calc.errors and result.errors.checks == result.reference_calls - 1
-    assert result.errors.force == pytest.approx(np.mean(true_errors(result)), rel=0.3)
-    assert 0 < result.errors.force_uncertainty < 0.4 * result.errors.force < result.errors.worst
+    errors, truth = result.errors, np.mean(true_errors(result))
+    assert errors.force == pytest.approx(truth, rel=0.3)
+    assert abs(errors.force - truth) < 2 * errors.force_uncertainty < errors.force < errors.worst
     assert 0 < result.errors.energy < 0.01
     calls = result.log["reference_calls"]
     assert calls[:300].sum() > 2 * calls[300:].sum() > 0

@@ -2,8 +2,7 @@
 
 Calls are no fair sample of the steps: most come early, and alarms pick the worst. So each call stands only
 for the *stretch* of steps that the same model answered just before it. Its measured error is scaled to each
-of those steps by the square root of the ratio of their doubts. It is the root because the doubt is itself a
-rough estimate: a step with four times the doubt has about twice the error.
+of those steps by a power of the ratio of their doubts.
 """
 
 from dataclasses import asdict, dataclass, field
@@ -50,7 +49,7 @@ class Stretch(NamedTuple):
     """The steps that the model has answered since a call."""
 
     steps: int = 0
-    weight: float = 0.0  # the sum over them of the root of the mean ``forces_std``
+    weight: float = 0.0  # the sum over them of that power of the mean ``forces_std``
     largest: float = 0.0  # ``forces_std`` of any atom
 
 
@@ -132,7 +131,7 @@ class Ledger:
 
 
 def _weight(forces_std: np.ndarray) -> float:
-    return float(np.sqrt(max(forces_std.mean(), 1e-12)))
+    return float(max(forces_std.mean(), 1e-12) ** tuning.ERROR_POWER)
 
 
 def _tested(calls: list[Call]) -> list[Call]:

@@ -47,6 +47,12 @@ class Policy:
         """Whether there is a reference, and the model is not being held still."""
         return self.learner.reference is not None and not self.frozen
 
+    @property
+    def limit(self) -> float:
+        """The threshold in force, in eV/Å."""
+        budget = self.schedule.budget
+        return self.threshold.in_force(self.learner.core, budget.thrift(self.ledger) if budget else 1.0)
+
     @contextmanager
     def checking(self, wanted: bool) -> Iterator[None]:
         """Within it, a model that cannot ask works out its uncertainty only if that is ``wanted``."""
@@ -119,7 +125,7 @@ class Policy:
         return "stress" in getattr(reference, "implemented_properties", ()) and bool(core.stress_problem)
 
     def _doubt(self, atoms: Atoms, results: Results) -> Doubt | None:
-        return self.threshold.doubt(self.learner.core, atoms, results, self.can_ask)
+        return self.threshold.doubt(self.learner.core, atoms, results, self.limit, self.can_ask)
 
     def _from_model(self, atoms: Atoms, dipole: bool) -> Results:
         results = self.learner.predict(atoms, self._uncertainty, dipole)

@@ -34,6 +34,10 @@ class Budget(NamedTuple):
         """The calls that may have been made by this step. They thin out as they do by default."""
         return (self.for_checks + 1) * float(np.cbrt(step / max(self.steps, 1)))
 
+    def thrift(self, ledger: Ledger) -> float:
+        """How many times more calls should be left by now than are, and at least 1."""
+        return max((self.calls - self.planned(ledger.step) + 1) / max(self.calls - ledger.spent, 0.1), 1.0)
+
 
 class Schedule:
     """By default the checks thin out as labels add up. An ``accuracy`` or a ``budget`` paces them instead."""
@@ -50,10 +54,10 @@ class Schedule:
         if self.accuracy is not None and self.accuracy >= ledger.floor:
             if ledger.present_error > self.accuracy:
                 return True
-            aim = self.accuracy
+            aim = max(self.accuracy, aim)
         elif budget:
             return ledger.spent + 1 <= budget.planned(ledger.step)
-        thinning = (len(core.labels.distinct) * aim / core.calibration.usual_error) ** 2
+        thinning = (len(core.labels.distinct) * aim / max(core.calibration.usual_error, tuning.AIM)) ** 2
         gap = min(tuning.SHORTEST_GAP + thinning, tuning.LONGEST_GAP) * max(threshold / tuning.THRESHOLD, 1)
         if (
             not ledger.calls

@@ -34,13 +34,16 @@ class Threshold:
             )
         self.least = tuning.THRESHOLD if self.is_auto else float(setting)
 
-    def in_force(self, core: Core) -> float:
-        """In eV/Å, for this model."""
-        return min(max(self.least, _workable(core)), tuning.THRESHOLD_CAP) if self.is_auto else self.least
+    def in_force(self, core: Core, thrift: float = 1.0) -> float:
+        """In eV/Å, for this model. A run that is short of calls multiplies ``"auto"`` by ``thrift``."""
+        if not self.is_auto:
+            return self.least
+        return min(float(f"{thrift * max(self.least, _workable(core)):.2g}"), tuning.THRESHOLD_CAP)
 
-    def doubt(self, core: Core, atoms: Atoms, results: Results, can_ask: bool) -> Doubt | None:
-        """What is wrong with these results, if anything. Only doubt that a label can remove counts."""
-        threshold = self.in_force(core)
+    def doubt(
+        self, core: Core, atoms: Atoms, results: Results, threshold: float, can_ask: bool
+    ) -> Doubt | None:
+        """What is wrong at the ``threshold`` in force. Only doubt that a label can remove counts."""
         if "forces_std" in results and (std := results["forces_std"].max()) > threshold:
             return Doubt("forces", f"forces_std is {std:.3g} eV/Å, above the threshold of {threshold:g}")
         if "removable" not in results or not atoms.pbc.any():  # In a molecule, the forces tell all.

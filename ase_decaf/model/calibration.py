@@ -109,7 +109,7 @@ class Calibration:
     def usual_error(self) -> float:
         """eV/Å in a force component, in the recent checks, or in the last if that was worse."""
         errors = [check.atoms[1].mean() / 2 for check in self.checks[-tuning.RECENT :]]  # half the length
-        return float(max(np.median(errors), errors[-1], tuning.NEGLIGIBLE_ERROR)) if errors else np.inf
+        return float(max(np.median(errors), errors[-1])) if errors else np.inf
 
     @cached_property
     def usual_worst(self) -> float:
