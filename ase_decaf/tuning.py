@@ -187,6 +187,8 @@ FREAK = 12.0
 """An error counts as at most this many deviations: one surprise may raise the doubt, but within bounds."""
 SURPRISE = 2.0
 """A check is a surprise if its worst error is so many times its largest doubt."""
+FASTEST_FALL = 0.8
+"""Of the doubt's factor, from one check to the next. In a collision, two good checks prove little."""
 ERROR_POWER = 0.75
 """Of the doubt, with which the error is taken to go from step to step. It is below 1 because the doubt is
 itself rough, and an alarm picks a step where it came out too high."""

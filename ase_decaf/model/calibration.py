@@ -1,6 +1,6 @@
 """From a posterior's deviations to the errors to expect.
 
-    forces_std = surprise · scale[element] · √((factor · deviation)² + floor²)
+    forces_std = scale[element] · √((surprise · factor · deviation)² + floor²)
 
 Each label is predicted before it is learned, which is a free test. Factor and floor are the most likely
 ones given the latest such checks, and are raised while those are few or hold few atoms. The floor is for
@@ -122,7 +122,7 @@ class Calibration:
 
     def __call__(self, deviation: np.ndarray | float, numbers: np.ndarray) -> np.ndarray:
         """The expected force error of atoms of these elements, in eV/Å."""
-        return self.surprise * self.scales[numbers] * np.hypot(self.factor * deviation, self.floor)
+        return self.scales[numbers] * np.hypot(self.surprise * self.factor * deviation, self.floor)
 
     def apply(self, results: Results, numbers: np.ndarray) -> None:
         """Calibrate a regressor's results in place."""
@@ -137,11 +137,12 @@ class Calibration:
             results["stress_std"] = self.totals[1] * results["stress_std"]
 
     def extended(self, check: Check) -> "Calibration":
-        """With one more check. If it is a surprise even then, the doubt rises until it is none."""
+        """With one more check. The doubt rises at once if that is a surprise, and only ever falls slowly."""
         new = Calibration([*self.checks, Check(_sample(check.atoms), check.totals)])
         deviation, error, numbers = check.atoms
         ratio = error.max() / (new(deviation, numbers.astype(int)).max() + tuning.NEGLIGIBLE_ERROR)
-        new.surprise = float(np.clip(ratio / tuning.SURPRISE, np.sqrt(self.surprise), tuning.FREAK))
+        held = tuning.FASTEST_FALL * self.surprise * self.factor / new.factor if self.checks else 1.0
+        new.surprise = float(np.clip(max(ratio / tuning.SURPRISE, held), 1.0, tuning.FREAK))
         return new
 
     def state(self) -> dict[str, np.ndarray]:
