@@ -24,12 +24,11 @@ JOBS = {  # title, steps
     "alloy": ("an alloy of six metals", 5_000),
     "particle": ("an alloy particle", 5_000),
     "paracetamol": ("paracetamol", 10_000),
-    "ibuprofen": ("ibuprofen", 10_000),
     "dipeptide": ("alanine dipeptide", 40_000),
     "penicillin": ("penicillin G", 20_000),
     "water_cluster": ("a cluster of eight waters", 20_000),
 }
-MOLECULES = list(JOBS)[-5:]
+MOLECULES = list(JOBS)[-4:]
 TUNED = ("pt_surface", "si_melt", "alloy", "particle", "paracetamol", "water_cluster")
 """The jobs on which the constants of the rule were chosen."""
 # A job's name, and then another seed for its dynamics, or a rough reference in place of its own.

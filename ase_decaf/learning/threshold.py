@@ -38,7 +38,7 @@ class Threshold:
         """In eV/Å, for this model. A run that is short of calls multiplies ``"auto"`` by ``thrift``."""
         if not self.is_auto:
             return self.least
-        return min(float(f"{thrift * max(self.least, _workable(core)):.2g}"), tuning.THRESHOLD_CAP)
+        return min(float(f"{thrift * max(self.least, core.calibration.workable):.2g}"), tuning.THRESHOLD_CAP)
 
     def doubt(
         self, core: Core, atoms: Atoms, results: Results, threshold: float, can_ask: bool
@@ -64,26 +64,18 @@ class Threshold:
         latest, threshold = ledger.calls[-tuning.RECENT // 2 :], self.in_force(core)
         if len(latest) < tuning.RECENT // 2:
             return None
-        noise = _noise(core)
+        noise, workable = _noise(core), core.calibration.workable
         is_noisy = noise > core.calibration.usual_error
         cause = f"the reference's forces have a noise of about {noise:.2g} eV/Å, which a finer grid may cure"
-        if sum(call.steps for call in latest) < len(latest) and 0 < threshold < _workable(core):
+        if sum(call.steps for call in latest) < len(latest) and 0 < threshold < workable:
             return (
                 f"nearly every step is a reference call at a threshold of {threshold:g} eV/Å, because "
                 f"{cause if is_noisy else 'the model cannot yet follow these structures so closely'}. "
-                f"A threshold of {_workable(core):g} would work"
+                f"A threshold of {workable:g} would work"
             )
         if is_noisy and threshold > self.least:
             return f"the threshold has risen from {self.least:g} to {threshold:g} eV/Å, because {cause}"
         return None
-
-
-def _workable(core: Core) -> float:
-    """The lowest threshold, to two digits, that an ordinary step stays under.
-
-    While checks are few, the usual error is distrusted as much as the doubt is.
-    """
-    return float(f"{tuning.HEADROOM * core.calibration.distrust * core.calibration.usual_worst:.2g}")
 
 
 def _noise(core: Core) -> float:

@@ -112,13 +112,15 @@ class Calibration:
         return float(max(np.median(errors), errors[-1])) if errors else np.inf
 
     @cached_property
-    def usual_worst(self) -> float:
-        """eV/Å on the worst atom in the recent checks, or 0 until there are four.
+    def workable(self) -> float:
+        """eV/Å: the lowest threshold that an ordinary step stays under, or 0 until there are four checks.
 
-        It is their lower quartile, because alarms, which pick the worst steps, may be most of them.
+        It goes by the lower quartile of the recent worst errors, because alarms, which pick the worst steps,
+        may be most of the checks. While checks are few, it is distrusted as much as the doubt is.
         """
         worst = sorted(check.atoms[1].max() for check in self.checks[-tuning.RECENT :])
-        return float(worst[len(worst) // 4 - 1]) if len(worst) >= 4 else 0.0
+        usual = worst[len(worst) // 4 - 1] if len(worst) >= 4 else 0.0
+        return float(f"{tuning.HEADROOM * self.distrust * usual:.2g}")
 
     def __call__(self, deviation: np.ndarray | float, numbers: np.ndarray) -> np.ndarray:
         """The expected force error of atoms of these elements, in eV/Å."""
@@ -137,12 +139,18 @@ class Calibration:
             results["stress_std"] = self.totals[1] * results["stress_std"]
 
     def extended(self, check: Check) -> "Calibration":
-        """With one more check. The doubt rises at once if that is a surprise, and only ever falls slowly."""
+        """With one more check. The doubt rises at once if that is a surprise, and only ever falls slowly.
+
+        It rises until the check is no surprise. If the error was also far above the usual threshold, it
+        rises until that error is the expected one.
+        """
         new = Calibration([*self.checks, Check(_sample(check.atoms), check.totals)])
         deviation, error, numbers = check.atoms
         ratio = error.max() / (new(deviation, numbers.astype(int)).max() + tuning.NEGLIGIBLE_ERROR)
+        if error.max() < tuning.SURPRISE * max(self.workable, tuning.THRESHOLD):
+            ratio /= tuning.SURPRISE
         held = tuning.FASTEST_FALL * self.surprise * self.factor / new.factor if self.checks else 1.0
-        new.surprise = float(np.clip(max(ratio / tuning.SURPRISE, held), 1.0, tuning.FREAK))
+        new.surprise = float(np.clip(max(ratio, held), 1.0, tuning.FREAK))
         return new
 
     def state(self) -> dict[str, np.ndarray]:

@@ -30,7 +30,7 @@ from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.dynamics.integrators import Integrator, Settings
 from ase_decaf.workflows.jobs import require_whole
 from ase_decaf.workflows.parallel.executors import outcomes
-from ase_decaf.workflows.parallel.labelling import by_structure, checked_structures, claim, label_into
+from ase_decaf.workflows.parallel.labelling import checked_structures, claim, label_into
 from ase_decaf.workflows.parallel.tasks import Recipe
 from ase_decaf.workflows.parallel.walkers import Walk, Walker, diverse
 
@@ -106,8 +106,8 @@ def explore(
         for i in range(max(walkers, len(starts)))
     ]
     with Store(store) as opened:
-        claim(opened, recipe, starts, executor, same_reference)
-        campaign = _Campaign(opened, recipe, Baseline(make_baseline()), executor, progress)
+        labels = claim(opened, recipe, starts, executor, same_reference)
+        campaign = _Campaign(opened, labels, recipe, Baseline(make_baseline()), executor, progress)
         if first := _first_batch(starts, list(campaign.labels.values()), seed):
             campaign.label(first)
         campaign.learn()
@@ -122,6 +122,7 @@ class _Campaign:
     def __init__(
         self,
         store: Store,
+        labels: dict[bytes, Atoms],
         recipe: Recipe,
         baseline: Baseline,
         executor: Executor | None,
@@ -132,7 +133,7 @@ class _Campaign:
         self.failed: list[str] = []
         self.force_error: float | None = None
         self._checks: list[tuple[int, float]] = []  # the count of labels, and the force error
-        self.labels = by_structure(store)
+        self.labels = labels
         self.tried, self._offered = (
             set(self.labels),
             0,

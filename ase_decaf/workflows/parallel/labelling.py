@@ -51,8 +51,8 @@ def label(
     structures = checked_structures(structures)
     recipe = Recipe(reference, structures)
     with Store(store) as opened:
-        claim(opened, recipe, structures, executor, same_reference)
-        return label_into(opened, by_structure(opened), recipe, structures, executor, progress)
+        labels = claim(opened, recipe, structures, executor, same_reference)
+        return label_into(opened, labels, recipe, structures, executor, progress)
 
 
 def checked_structures(structures: Atoms | Iterable[Atoms]) -> list[Atoms]:
@@ -75,9 +75,11 @@ def checked_structures(structures: Atoms | Iterable[Atoms]) -> list[Atoms]:
 
 def claim(
     store: Store, recipe: Recipe, structures: list[Atoms], executor: Executor | None, same: bool
-) -> None:
-    """Refuse, before any work, a reference that cannot be made, and what the store or a model won't take."""
-    _require_learnable(by_structure(store), structures)
+) -> dict[bytes, Atoms]:
+    """Refuse, before any work, a reference that cannot be made, and what the store or a model won't take.
+
+    Returns the store's labels in their order, by ``structure_key``.
+    """
     [(_, found)] = outcomes(executor, Recipe.identify, [recipe])
     if isinstance(found, BaseException):
         raise found
@@ -85,13 +87,11 @@ def claim(
     for note in notes:
         warnings.warn(note, stacklevel=3)
     store.claim(identity, same)
+    labels = {structure_key(atoms): atoms for atoms in read_labels(store.path)}
+    _require_learnable(labels, structures)
     for atoms in structures:
         store.check(atoms)
-
-
-def by_structure(store: Store) -> dict[bytes, Atoms]:
-    """The store's labels in their order, by ``structure_key``."""
-    return {structure_key(atoms): atoms for atoms in read_labels(store.path)}
+    return labels
 
 
 def label_into(
