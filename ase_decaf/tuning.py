@@ -205,7 +205,7 @@ THRESHOLD, THRESHOLD_CAP = 0.1, 0.5
 RECENT = 20
 """The latest checks, which tell what is usual. A brief event has too few calls to become so."""
 HEADROOM = 2.0
-"""The threshold over the worst atom's error in a good check, one that only a quarter of them beat."""
+"""The threshold over the worst atom's error in a good check: one that only a quarter of them beat."""
 AIM = 0.006
 """eV/Å. With n labels and an error e, a check waits (n · AIM / e)² steps more than the shortest gap. A lower
 error counts as this one, since the checks must still calibrate the doubt and measure the error."""

@@ -156,3 +156,9 @@ def test_a_stored_label_that_cannot_be_learned_locks_nobody_out(one_by_one, tmp_
         assert fill(tmp_path, pairs()) == 1
     assert label([copper(3)], pairs, tmp_path).reference_calls == 1
     assert (len(read_labels(tmp_path)), len(Model.load(tmp_path / "model.decaf").frames)) == (5, 3)
+
+
+def test_the_papers_model_is_refused_before_the_call_too(monkeypatch):
+    monkeypatch.setattr(EMT, "calculate", never)
+    with pytest.raises(ValueError, match="limit of 8 GB"):
+        DECAF(Model.paper(), EMT()).ask(bulk("Cu", cubic=True) * 16)

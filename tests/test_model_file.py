@@ -172,3 +172,13 @@ def test_format_2_opens_whole(name, spec):
     label = labelled(atoms, 1, spec, first_seed=77)[0]
     model.learn(label)
     np.testing.assert_allclose(model.predict(label)["forces"], label.get_forces(), atol=0.1)
+
+
+def test_format_3_opens_whole():
+    """Four EMT labels of N₂, learned one by one, so that it has checks."""
+    model, atoms = Model.load(FIXTURES / "model-format-3.decaf"), molecule("N2")
+    expected = json.loads((FIXTURES / "model-format-3.json").read_text())
+    atoms.positions = expected.pop("positions")
+    for key, value in expected.items():
+        np.testing.assert_allclose(model.predict(atoms)[key], value, rtol=1e-5, atol=1e-6)
+    assert len(model.frames) == 4

@@ -3,6 +3,7 @@
 import json
 import shutil
 import warnings
+from pathlib import Path
 
 import ase.io
 import numpy as np
@@ -157,6 +158,20 @@ def test_a_kill_during_a_call_changes_neither_the_run_nor_its_count(owner, name,
     calls = [call._replace(routine=False) for call in account.read_ledger(tmp_path).calls]
     expected = [call._replace(routine=False) for call in account.read_ledger(whole.plot.parent).calls]
     np.testing.assert_array_equal(calls, expected[: int(whole.log["reference_calls"][:201].sum())])
+
+
+def test_a_run_of_the_second_release_resumes_and_its_calls_count(tmp_path):
+    """It made 40 steps and 7 calls, and kept no ledger."""
+    store = shutil.copytree(Path(__file__).parent / "fixtures" / "md-format-2", tmp_path / "run")
+    result = run(store, 200, interval=10, max_calls=14)[0]
+    assert result.steps == 200 and 7 < result.reference_calls == len(read_labels(store)) <= 14
+    assert result.errors.checks == result.reference_calls - 7
+
+
+def test_info_that_no_trajectory_can_hold_stops_nothing(tmp_path):
+    atoms = alloy()
+    atoms.info, atoms.calc = {(1, 2): "pair", "name": "AuCu3"}, EMT()
+    assert ase.io.read(md(atoms, steps=1, output=tmp_path).trajectory).info["name"] == "AuCu3"
 
 
 def test_a_tight_accuracy_is_met_and_a_loose_one_saves_calls(finished, tmp_path):

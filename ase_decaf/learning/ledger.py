@@ -68,7 +68,7 @@ class Call(NamedTuple):
 
 @dataclass
 class Ledger:
-    """``step`` is kept up by ``md``, and ``floor`` by the schedule."""
+    """The calls and the open stretch. ``md`` keeps up the ``step``, and the schedule sets the ``floor``."""
 
     calls: list[Call] = field(default_factory=list)
     stretch: Stretch = Stretch()
@@ -139,4 +139,5 @@ def _tested(calls: list[Call]) -> list[Call]:
 
 
 def _milli(value: float) -> str:
-    return f"{1e3 * value:.0f}" if value >= 0.01 else f"{1e3 * value:.2g}"
+    """In thousandths, to at least two digits."""
+    return f"{1e3 * value:.0f}" if value >= 0.00995 else f"{1e3 * value:#.2g}"

@@ -7,7 +7,7 @@ ones given the latest such checks, and are raised while those are few or hold fe
 what the basis cannot fit: a model with more weights than labelled numbers reproduces them all, and so
 sees none of it. The scale is for an element whose errors the others would hide, such as an adsorbate's.
 One check moves those little, so a check that finds the model far too sure also sets the surprise, which
-later checks wear down. The energy and the stress each have one factor.
+later checks wear down. The energy and the stress each have one factor of their own.
 """
 
 from functools import cached_property

@@ -32,7 +32,7 @@ from ase_decaf.workflows.jobs import require_whole
 from ase_decaf.workflows.parallel.executors import outcomes
 from ase_decaf.workflows.parallel.labelling import checked_structures, claim, label_into
 from ase_decaf.workflows.parallel.tasks import Recipe
-from ase_decaf.workflows.parallel.walkers import Walk, Walker, diverse
+from ase_decaf.workflows.parallel.walkers import Doubt, Walk, Walker, diverse
 
 _FAILURES_IN_A_ROW = 6  # A reference that has worked may fail on a small batch by chance.
 
@@ -133,11 +133,8 @@ class _Campaign:
         self.failed: list[str] = []
         self.force_error: float | None = None
         self._checks: list[tuple[int, float]] = []  # the count of labels, and the force error
-        self.labels = labels
-        self.tried, self._offered = (
-            set(self.labels),
-            0,
-        )  # The model has been offered the first so many labels.
+        self.labels, self.tried = labels, set(labels)
+        self._offered = 0  # The model has been offered the first so many labels.
         saved = resuming.saved_model(store.model_path, list(self.labels.values()))
         self.model = (
             saved if saved and (baseline.name is None or resuming.suits(saved, baseline)) else Model()
@@ -155,11 +152,7 @@ class _Campaign:
             new = [doubt for doubt in doubts if structure_key(doubt.atoms) not in self.tried]
             if doubts and not new:  # They are labelled already: the threshold is below the model's noise.
                 return False
-            # An automatic threshold goes by the errors of the latest labels, so a third must be ordinary.
-            chosen = [doubt.atoms for doubt in diverse(new, batch - is_auto * (batch // 3))]
-            if count := min(is_auto * -(-len(chosen) // 2), batch - len(chosen)) if doubts else batch:
-                chosen += spaced(samples, count)
-            self.label(chosen)
+            self.label(_next_batch(new, samples, batch, is_auto) if doubts else spaced(samples, batch))
             if not doubts and accuracy is not None and self._has_reached(accuracy):
                 accuracy = None
             self.learn()
@@ -231,6 +224,13 @@ class _Campaign:
     def _report(self, status: str, fraction: float) -> None:
         if self.progress:
             self.progress(f"round {self.rounds}: {status}", fraction)
+
+
+def _next_batch(doubts: list[Doubt], samples: list[Atoms], size: int, is_auto: bool) -> list[Atoms]:
+    """An automatic threshold goes by the errors of the latest labels, so a third of them must be ordinary."""
+    ordinary = min(size // 3, (len(doubts) + 1) // 2) if is_auto else 0
+    chosen = [doubt.atoms for doubt in diverse(doubts, size - ordinary)]
+    return chosen + spaced(samples, ordinary) if ordinary else chosen
 
 
 def _baseline_maker(baseline: Any, atoms: Atoms) -> Callable[[], Any]:
