@@ -41,8 +41,8 @@ def alloy():
     return atoms
 
 
-def run(store, steps, accuracy=None, threshold="auto", **options):
-    atoms = alloy()
+def run(store, steps, accuracy=None, threshold="auto", cells=1, **options):
+    atoms = alloy() * (cells, cells, 1)
     with DECAF(reference=EMT(), store=store, accuracy=accuracy, threshold=threshold) as atoms.calc:
         return md(atoms, steps=steps, **HOT, **options), atoms
 
@@ -94,7 +94,8 @@ def test_a_surprise_raises_the_doubt_at_once_and_wears_off():
     calibration = calibration.extended(Check.of_forces(deviation, np.r_[0.1, deviation[1:]], numbers))
     assert calibration(deviation, numbers).max() > 0.049 > 4 * before
     assert Calibration.restore(calibration.state()).surprise == calibration.surprise
-    for _ in range(6):
+    assert calibration.extended(ordinary)(deviation, numbers).max() > 3.5 * before
+    for _ in range(10):
         calibration = calibration.extended(ordinary)
     assert calibration(deviation, numbers).max() < 1.1 * before
 
@@ -104,11 +105,17 @@ def finished(tmp_path_factory):
     return run(tmp_path_factory.mktemp("finished"), 600)
 
 
-def test_the_stated_error_is_near_the_true_one_and_checks_thin_out(finished):
-    result, atoms = finished
+@pytest.fixture(scope="module")
+def larger(tmp_path_factory):
+    """Sixteen atoms. A dozen checks of four atoms are too few to measure an error by."""
+    return run(tmp_path_factory.mktemp("larger"), 600, cells=2)
+
+
+def test_the_stated_error_is_near_the_true_one_and_checks_thin_out(larger):
+    result, atoms = larger
     assert result.errors == atoms.calc.errors and result.errors.checks == result.reference_calls - 1
     errors, truth = result.errors, np.mean(true_errors(result))
-    assert errors.force == pytest.approx(truth, rel=0.3)
+    assert errors.force == pytest.approx(truth, rel=0.2)
     assert abs(errors.force - truth) < 2 * errors.force_uncertainty < errors.force < errors.worst
     assert 0 < result.errors.energy < 0.01
     calls = result.log["reference_calls"]
@@ -174,10 +181,10 @@ def test_info_that_no_trajectory_can_hold_stops_nothing(tmp_path):
     assert ase.io.read(md(atoms, steps=1, output=tmp_path).trajectory).info["name"] == "AuCu3"
 
 
-def test_a_tight_accuracy_is_met_and_a_loose_one_saves_calls(finished, tmp_path):
-    usual = finished[0]
+def test_a_tight_accuracy_is_met_and_a_loose_one_saves_calls(larger, tmp_path):
+    usual = larger[0]
     target = 0.6 * np.mean(true_errors(usual))
-    tight, loose = run(tmp_path / "tight", 600, target)[0], run(tmp_path / "loose", 600, 0.1)[0]
+    tight, loose = (run(tmp_path / str(goal), 600, goal, cells=2)[0] for goal in (target, 0.1))
     errors = true_errors(tight)
     assert np.mean(errors[len(errors) // 2 :]) < 1.2 * target
     assert loose.reference_calls < usual.reference_calls < tight.reference_calls
