@@ -119,6 +119,11 @@ class Ledger:
         ratio = sum(call.force * call.steps for call in tested) / sum(call.weight for call in tested)
         return ratio * self.stretch.weight / max(self.stretch.steps, 1)
 
+    @property
+    def usual_wait(self) -> float:
+        """The mean steps of the stretches behind ``present_error``."""
+        return float(np.mean([call.steps for call in _tested(self.calls[-tuning.RECENT :])]))
+
     def state(self) -> dict[str, Any]:
         """As plain values."""
         return asdict(self)

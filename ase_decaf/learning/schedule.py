@@ -48,22 +48,24 @@ class Schedule:
 
     def is_due(self, core: Core, ledger: Ledger, threshold: float, key: bytes) -> bool:
         """Whether to check the structure with this key. A ``threshold`` above the usual asks for fewer."""
-        waited, budget, aim = ledger.stretch.steps, self.budget, tuning.AIM
+        waited, budget = ledger.stretch.steps, self.budget
         if waited < tuning.SHORTEST_GAP or (budget and ledger.spent >= budget.for_checks):
             return False
+        aim, longest = tuning.AIM, float(tuning.LONGEST_GAP)
         if self.accuracy is not None and self.accuracy >= ledger.floor:
-            if ledger.present_error > self.accuracy:
+            if (error := ledger.present_error) > self.accuracy:
                 return True
-            aim = max(self.accuracy, aim)
+            # Errors grow with the wait, so it is lengthened only as far as the checks have beaten the aim.
+            margin = self.accuracy / max(error, tuning.NEGLIGIBLE_ERROR)
+            aim, longest = max(self.accuracy, aim), min(ledger.usual_wait * margin**tuning.TRUST, longest)
         elif budget:
             return ledger.spent + 1 <= budget.planned(ledger.step)
         thinning = (len(core.labels.distinct) * aim / max(core.calibration.usual_error, tuning.AIM)) ** 2
-        gap = min(tuning.SHORTEST_GAP + thinning, tuning.LONGEST_GAP) * max(threshold / tuning.THRESHOLD, 1)
-        if (
-            not ledger.calls
-        ):  # The wait so far is not known, so the key draws lots. Short jobs get their share.
-            return int.from_bytes(key[:4], "little") < 2**32 / gap
-        return waited >= gap
+        gap = min(tuning.SHORTEST_GAP + thinning, longest) * max(threshold / tuning.THRESHOLD, 1)
+        if ledger.calls:
+            return waited >= gap
+        # The wait so far is not known, so the key draws lots. Short jobs then get their share.
+        return int.from_bytes(key[:4], "little") < 2**32 / gap
 
     def review(self, ledger: Ledger) -> str | None:
         """After a call, give up an accuracy that labels no longer bring nearer. Returns why, if so."""
