@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: test demo test-codes codes test-packaging benchmark-env pins
+.PHONY: test demo test-codes codes plumed test-packaging benchmark-env pins
 
 test: .venv/.test
 	$(BIN)/ruff check .
@@ -16,9 +16,9 @@ demo: .venv/.demo
 	$(ONE_THREAD) $(BIN)/ase-decaf md H2O --reference pyscf:B3LYP/def2-SVP --baseline xtb --steps 20000 --temperature 300 \
 	  --segments 16 --seed 0 --store build/demo
 
-# Runs md, relax and label on Quantum ESPRESSO, CP2K, GPAW and NWChem.
-test-codes: codes
-	$(ONE_THREAD) $(BIN)/python -m pytest tests/test_codes.py -m codes --durations 10
+# Runs the jobs on Quantum ESPRESSO, CP2K, GPAW and NWChem, and under PLUMED.
+test-codes: codes plumed
+	$(ONE_THREAD) $(BIN)/python -m pytest -m codes --durations 10
 
 # Installs those four on Debian or Ubuntu. GPAW is compiled, which takes some minutes.
 CODES := quantum-espresso quantum-espresso-data cp2k nwchem g++ libxc-dev libopenblas-dev python3-dev
@@ -32,6 +32,14 @@ codes: .venv/.test
 	@printf 'mpi = False\ncompiler = "g++"\nlibraries = ["xc", "openblas"]\n' > .venv/gpaw_config.py
 	GPAW_CONFIG="$(CURDIR)/.venv/gpaw_config.py" $(BIN)/pip install --quiet --constraint constraints.txt \
 	  gpaw==26.11.0 gpaw-data==1.2.1
+
+# PLUMED's kernel comes from conda-forge, and is found through the link beside Python. Its wrapper is compiled.
+plumed: .venv/.test
+	@[ -x $(BIN)/plumed ] || { conda=$$(command -v micromamba || command -v mamba || command -v conda) && \
+	  "$$conda" create --yes --quiet --prefix "$(CURDIR)/.venv/plumed" --override-channels --channel conda-forge \
+	  'plumed=2.9.*=*nompi*' && ln -sf ../plumed/bin/plumed $(BIN)/plumed; } || { \
+	  echo "PLUMED could not be installed: that needs micromamba, mamba or conda" >&2; exit 1; }
+	$(BIN)/pip install --quiet --constraint constraints.txt plumed==2.10.0 pymbar==4.0.3
 
 # Builds the wheel and installs it in new environments, which takes some minutes.
 test-packaging: .venv/.test

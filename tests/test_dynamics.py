@@ -1,4 +1,4 @@
-"""The physics and the bookkeeping of ``md``, on calculators that do not learn."""
+"""The physics and the bookkeeping of ``md``."""
 
 import resource
 import shutil
@@ -11,12 +11,15 @@ from ase import Atoms, units
 from ase.build import bulk, molecule
 from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
+from ase.calculators.lj import LennardJones
+from ase.calculators.mixing import SumCalculator
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms, FixBondLength
 from ase.optimize import BFGS
 from ase.vibrations import Infrared
 
-from ase_decaf.workflows import make_reference, md
+from ase_decaf import DECAF
+from ase_decaf.workflows import make_reference, md, read_labelled
 from ase_decaf.workflows.dynamics import plots
 from ase_decaf.workflows.dynamics.autocorrelation import infrared_spectrum
 from ase_decaf.workflows.dynamics.integrators import Integrator, Settings
@@ -223,3 +226,15 @@ def test_spectrum_of_an_ion_ignores_its_drift_and_tumbling():
     moving = still @ turns + np.outer(time, [0.02, 0, 0.01])[:, None]
     expected, found = (infrared_spectrum(atoms, x, [-0.2, 0.6, 0.6] @ x, 0.5, 0.5) for x in (still, moving))
     assert found[:, 1] == pytest.approx(expected[:, 1], abs=0.01 * expected[:, 1].max())
+
+
+def test_a_run_under_a_wrapper_counts_its_calls_and_states_its_error(tmp_path):
+    atoms, learner = bulk("Cu", cubic=True), DECAF(reference=EMT(), store=tmp_path)
+    atoms.calc = SumCalculator([learner, LennardJones(sigma=2.3, epsilon=0.01)])
+    with learner:
+        result = md(atoms, steps=60, timestep=5, temperature=600, seed=1, max_calls=20)
+    assert result.reference_calls == learner.reference_calls > 2
+    assert result.errors == learner.errors and result.errors.force > 0
+    assert np.isfinite(result.log["uncertainty_eV_A"][1:]).all()
+    with pytest.raises(ValueError, match="nothing to use"):  # No snapshot has the reference's forces alone.
+        read_labelled(result.trajectory)

@@ -78,7 +78,7 @@ def test_a_saved_model_predicts_without_torch():
 def test_every_library_that_is_imported_is_declared():
     extras = [
         item
-        for name in ("xtb", "pyscf", "dask", "lammps", "phonons")
+        for name in ("xtb", "pyscf", "dask", "lammps", "phonons", "plumed")
         for item in PROJECT["optional-dependencies"][name]
     ]
     declared = {re.match(r"[\w-]+", item)[0] for item in PROJECT["dependencies"] + extras}
@@ -86,7 +86,7 @@ def test_every_library_that_is_imported_is_declared():
     for path, name in imports():
         top = name.split(".")[0]
         if top != "ase_decaf" and top not in sys.stdlib_module_names:
-            assert declared & {provider.replace("_", "-") for provider in providers[top]}, (
+            assert declared & {provider.replace("_", "-") for provider in providers.get(top, [top])}, (
                 f"{path} imports {top}"
             )
 

@@ -12,7 +12,7 @@ from ase_decaf.cli.progress import progress_bar
 if TYPE_CHECKING:
     from ase_decaf.learning.threshold import Setting
     from ase_decaf.workflows.dynamics.condensed import Material
-    from ase_decaf.workflows.dynamics.run import MDResult
+    from ase_decaf.workflows.dynamics.result import MDResult
 
 
 @click.command("md", short_help="Molecular dynamics that learns on the fly.")
@@ -31,6 +31,11 @@ if TYPE_CHECKING:
 @options.threshold()
 @options.accuracy
 @click.option("--max-calls", type=int, metavar="N", help="Spread so many reference calls over the run.")
+@click.option(
+    "--plumed",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="A PLUMED input, whose bias is added to the forces. Its files go to the output folder.",
+)
 @options.model
 @options.baseline
 @options.same_reference
@@ -89,6 +94,7 @@ def command(
     Examples:
       ase-decaf md H2O --reference pyscf:b3lyp/def2-svp --baseline xtb --steps 5000 --store run
       ase-decaf md H2O --model run/model.decaf --ensemble nve --steps 50000 --output nve
+      ase-decaf md start.xyz --reference xtb --plumed plumed.dat --steps 50000 --store metadynamics
     """
     from ase_decaf.learning.store import MODEL
     from ase_decaf.workflows.dynamics.run import md

@@ -134,6 +134,11 @@ class Integrator:
             self.atoms.positions += self._centre - self.atoms.get_center_of_mass()
         self._langevin.step(forces)
 
+    def add_forces(self, forces: np.ndarray) -> None:
+        """Finish the step just made as if its new forces had been larger by these. It ends linear in them."""
+        half_step = self._dt / 2 if self.settings.ensemble == "nve" else self._langevin.c1
+        self.atoms.set_momenta(self.atoms.get_momenta() + half_step * forces)
+
     def _rescale(self, pressure: float, random: np.random.Generator) -> None:
         atoms, rate = self.atoms, _MOBILITY * self._dt
         strain = rate * (pressure - self.settings.pressure * units.bar)

@@ -12,7 +12,16 @@ from ase.io.trajectory import TrajectoryReader, TrajectoryWriter
 
 from ase_decaf.learning.locks import take_lock
 from ase_decaf.support.disk import remove_drafts, replacing, write_atomically
-from ase_decaf.workflows.dynamics.log import COLUMNS, DIGEST, LOG, Digest, line_of, trimmed_size
+from ase_decaf.workflows.dynamics.log import (
+    BIAS,
+    COLUMNS,
+    DIGEST,
+    LOG,
+    Digest,
+    columns_of,
+    line_of,
+    trimmed_size,
+)
 
 TRAJECTORY, SETTINGS, RESTART, ERRORS = "md.traj", "md.json", "md.restart", "md.errors"
 _DIGEST_EVERY = 100_000  # steps, so that a job that is killed leaves the next one little to read
@@ -22,8 +31,8 @@ _EMPTY = 56  # Bytes in the header of a trajectory with no snapshot.
 class Journal:
     """Opens a run's folder for writing. ``last`` is the snapshot to go on from, or ``None`` for a new run."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, biased: bool = False) -> None:
+        self.folder, self._columns = folder, (*COLUMNS, BIAS) if biased else COLUMNS
         folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             stack.callback(take_lock(folder / "md.lock", f"another run is writing to {folder}").release)
@@ -54,7 +63,7 @@ class Journal:
 
     def add(self, snapshot: Atoms, row: dict[str, float], keep: bool) -> None:
         """Log a step, and ``keep`` its snapshot in the trajectory. Resuming drops rows with no snapshot."""
-        line = line_of(row)
+        line = line_of(row, self._columns)
         try:
             while line:
                 line = line[self._log.write(line) :]
@@ -108,7 +117,9 @@ class Journal:
         size, logged = trimmed_size(self.folder / LOG, self.last.info["step"]) if self.last else (0, -1)
         self._log.truncate(size)
         if not size:
-            self._log.write((",".join(COLUMNS) + "\n").encode())
+            self._log.write((",".join(self._columns) + "\n").encode())
+        with open(self.folder / LOG, "rb") as file:
+            self._columns = columns_of(file)
         if self.last is None or logged == (last := self.last.info["step"]):
             return
         warnings.warn(
@@ -118,7 +129,7 @@ class Journal:
         )
         timestep = self.last.info["time_fs"] / max(last, 1)
         self._log.writelines(
-            line_of({"step": n, "time_fs": n * timestep}) for n in range(logged + 1, last + 1)
+            line_of({"step": n, "time_fs": n * timestep}, self._columns) for n in range(logged + 1, last + 1)
         )
 
     def _damaged(self, name: str) -> str:

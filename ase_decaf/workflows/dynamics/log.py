@@ -14,7 +14,7 @@ import numpy as np
 from ase_decaf.support.disk import write_atomically
 
 LOG, DIGEST = "md.csv", "md.digest"
-COLUMNS = (
+COLUMNS: tuple[str, ...] = (
     "step",
     "time_fs",
     "potential_eV",
@@ -29,20 +29,26 @@ COLUMNS = (
     "reference_seconds",
     "seconds",
 )
+BIAS = "bias_eV"  # one more column, in a run with PLUMED
 _CHUNK, _MOST_BINS = 1 << 21, 1024  # bytes read at once, and about the pixels across a plot
 
 
 def read_log(folder: Path) -> dict[str, np.ndarray]:
     """Each column of a run's log, (n_steps + 1,), with NaN where a value does not apply."""
     with open(folder / LOG, "rb") as file:
-        file.readline()
-        table = np.vstack([np.zeros((0, len(COLUMNS))), *(_parsed(chunk) for chunk in _chunks(file))])
-    return dict(zip(COLUMNS, table.T, strict=True))
+        names = columns_of(file)
+        table = np.vstack([np.zeros((0, len(names))), *(_parsed(chunk) for chunk in _chunks(file))])
+    return dict(zip(names, table.T, strict=True))
 
 
-def line_of(row: dict[str, float]) -> bytes:
+def columns_of(file: BinaryIO) -> tuple[str, ...]:
+    """From the first line."""
+    return (*COLUMNS, BIAS) if BIAS.encode() in file.readline() else COLUMNS
+
+
+def line_of(row: dict[str, float], columns: tuple[str, ...] = COLUMNS) -> bytes:
     """A row as it is written."""
-    return (",".join(f"{row[name]:.12g}" if name in row else "" for name in COLUMNS) + "\n").encode()
+    return (",".join(f"{row[name]:.12g}" if name in row else "" for name in columns) + "\n").encode()
 
 
 def trimmed_size(path: Path, last_step: int) -> tuple[int, int]:
@@ -95,7 +101,7 @@ class Digest:
 
     def add(self, chunk: bytes) -> None:
         """Take in the next whole rows."""
-        table = _parsed(chunk)
+        table = _parsed(chunk)[:, : len(COLUMNS)]
         self.size, self.ending = self.size + len(chunk), chunk[-200:].decode("ascii")
         self.calls += table[table[:, COLUMNS.index("reference_calls")] > 0].tolist()
         self.last = table[-1].tolist()

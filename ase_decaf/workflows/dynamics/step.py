@@ -11,26 +11,36 @@ from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.references.identity import identify
+from ase_decaf.references.wrappers import members
 from ase_decaf.structures.state import stated_charge
 from ase_decaf.structures.writing import for_trajectories
 from ase_decaf.workflows.dynamics.integrators import Integrator, pressure_of
+from ase_decaf.workflows.dynamics.log import BIAS
+from ase_decaf.workflows.dynamics.plumed.bias import NOTE, Bias, with_bias
 from ase_decaf.workflows.jobs import require_stress
 
 
+def decaf_in(calc: Any) -> DECAF | None:
+    """The calculator if it is a ``DECAF``, or the one inside a wrapper such as ``SumCalculator``."""
+    if isinstance(calc, DECAF):
+        return calc
+    found = _decafs(calc)
+    return found[0] if len(found) == 1 else None
+
+
 def take_step(
-    integrator: Integrator, step: int, last: Atoms | None, dipole: bool | None
+    integrator: Integrator, step: int, last: Atoms | None, dipole: bool | None, bias: Bias | None = None
 ) -> tuple[Atoms, dict[str, float]]:
-    """Advance, and return the new snapshot, with raw forces, and its row of the log."""
+    """Advance, and return the new snapshot, with raw forces and no bias in them, and its row of the log."""
     atoms, settings, calc = integrator.atoms, integrator.settings, integrator.atoms.calc
-    began = time.perf_counter()
-    calls, spent = getattr(calc, "reference_calls", 0), getattr(calc, "reference_seconds", 0.0)
+    began, decaf, before = time.perf_counter(), decaf_in(calc), _spent(calc)
     if last is not None:
-        integrator.advance(step, last)
+        integrator.advance(step, with_bias(last) if bias else last)
 
     values = {"forces": calc.get_forces(atoms), "energy": calc.get_potential_energy(atoms)}
     if settings.ensemble == "npt":
-        if isinstance(calc, DECAF) and not policy_of(calc).learner.stress_advice:
-            require_stress(calc, "NPT")
+        if decaf and not policy_of(decaf).learner.stress_advice:
+            require_stress(decaf, "NPT")
         values["stress"] = _insist(calc.get_stress, atoms, "NPT needs the stress")
     elif dipole:
         values["dipole"] = _insist(calc.get_dipole_moment, atoms, "an infrared spectrum needs the dipole")
@@ -51,21 +61,39 @@ def take_step(
         charge = identify(getattr(calc, "reference", None) or calc).get("charge")
         snapshot.info |= {"charge": charge} if charge else {}
     snapshot.calc = SinglePointCalculator(snapshot, **values)
+    snapshot.info.pop(NOTE, None)
+    if bias:
+        snapshot.info[NOTE] = bias.apply(atoms, step, values)
+        if last is not None:
+            integrator.add_forces(with_bias(snapshot).get_forces(md=True) - snapshot.get_forces(md=True))
+            snapshot.set_momenta(atoms.get_momenta(), apply_constraint=False)
+    calls, seconds = _spent(calc) - before
     row = {
         "step": step,
         "time_fs": step * settings.timestep,
         "potential_eV": values["energy"],
         "kinetic_eV": snapshot.get_kinetic_energy(),
         "temperature_K": snapshot.get_temperature(),
-        "reference_calls": getattr(calc, "reference_calls", 0) - calls,
-        "reference_seconds": getattr(calc, "reference_seconds", 0.0) - spent,
+        "reference_calls": calls,
+        "reference_seconds": seconds,
+        **({BIAS: snapshot.info[NOTE]["energy"]} if bias else {}),
     }
     if "stress" in values and snapshot.cell.rank == 3:
         row |= {"volume_A3": snapshot.get_volume(), "pressure_bar": pressure_of(snapshot) / units.bar}
-    if isinstance(calc, DECAF):
-        snapshot.info["from_reference"] = bool(results["from_reference"])
-        row |= _doubt(calc, asked=row["reference_calls"] > 0)
+    if decaf:  # What a wrapper has added to the reference's results makes them no label.
+        snapshot.info["from_reference"] = decaf is calc and bool(results["from_reference"])
+        row |= _doubt(decaf, asked=calls > 0)
     return snapshot, row | {"seconds": time.perf_counter() - began}
+
+
+def _decafs(calc: Any) -> list[DECAF]:
+    return [*{id(member): member for member in members(calc) if isinstance(member, DECAF)}.values()]
+
+
+def _spent(calc: Any) -> np.ndarray:
+    """The reference calls so far, and their seconds."""
+    found = [calc] if isinstance(calc, DECAF) else _decafs(calc)
+    return np.sum([(0, 0.0), *((each.reference_calls, each.reference_seconds) for each in found)], axis=0)
 
 
 def _learned(calc: Any) -> tuple[str, ...]:
@@ -86,6 +114,6 @@ def _doubt(calc: DECAF, asked: bool) -> dict[str, float]:
     if asked and calc.last_check is not None:
         expected, found = calc.last_check
         row |= {"uncertainty_eV_A": expected.max(), "checked_error_eV_A": found.max()}
-    elif not calc.results["from_reference"] and "forces_std" in calc.results:
+    elif "forces_std" in calc.results and not calc.results["from_reference"]:
         row["uncertainty_eV_A"] = calc.results["forces_std"].max()
     return row

@@ -1,0 +1,1 @@
+"""A bias from PLUMED, which runs in a process of its own."""

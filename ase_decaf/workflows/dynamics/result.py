@@ -1,0 +1,67 @@
+"""What ``md`` returns, and the plots and tables with which it ends."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from ase_decaf.learning.ledger import Errors, Ledger
+from ase_decaf.workflows.dynamics import condensed, plots, spectra
+from ase_decaf.workflows.dynamics.condensed import Material
+from ase_decaf.workflows.dynamics.journal import TRAJECTORY, Journal
+from ase_decaf.workflows.dynamics.log import read_log
+
+_LOG_IN_MEMORY = 100_000  # steps
+
+
+@dataclass(frozen=True)
+class MDResult:
+    """A run from its first step, over all the jobs that it took."""
+
+    steps: int
+    reference_calls: int
+    seconds: float
+    seconds_saved: float | None
+    """The median reference call for every step, less ``seconds``; ``None`` if no call was timed."""
+    spectrum: np.ndarray | None
+    """Rows of wavenumber (cm⁻¹) and intensity ((D/Å)²/amu per cm⁻¹)."""
+    spectrum_error: np.ndarray | None
+    """The standard error of each intensity, if the spectrum is a mean over ``segments``."""
+    material: Material | None
+    """The radial distributions, diffusion and density of a periodic run."""
+    trajectory: Path
+    plot: Path
+    errors: Errors | None = None
+    """The real error of the steps that the model answered; ``None`` if no reference call has tested it."""
+    out_of_calls: bool = False
+    """Whether the run stopped early, because it needed the reference and ``max_calls`` were spent."""
+
+    @cached_property
+    def log(self) -> dict[str, np.ndarray]:
+        """The columns of ``md.csv``, each (steps + 1,). Those of a long run are read only when asked for."""
+        return {name: column[: self.steps + 1] for name, column in read_log(self.trajectory.parent).items()}
+
+
+def conclude(
+    journal: Journal,
+    ledger: Ledger,
+    spectrum: np.ndarray | None,
+    error: np.ndarray | None,
+    material: Material | None,
+) -> MDResult:
+    """Draw the run, and write its spectrum and its averages if it has them."""
+    folder, digest = journal.folder, journal.digest()
+    steps, calls = int(digest.at_end("step")), int(digest.total("reference_calls"))
+    plots.draw_run(digest, ledger, folder / "md.png")
+    if spectrum is not None:
+        spectra.write(folder, spectrum, error)
+    if material is not None:
+        condensed.write(folder, material)
+    seconds, timed = digest.total("seconds"), digest.at_calls("reference_seconds")
+    saved = float(np.median(timed)) * (steps + 1) - seconds if len(timed) else None
+    files = journal.folder / TRAJECTORY, journal.folder / "md.png"
+    result = MDResult(steps, calls, seconds, saved, spectrum, error, material, *files, ledger.errors)
+    if steps <= _LOG_IN_MEMORY:  # Then it outlasts a temporary folder.
+        _ = result.log
+    return result
