@@ -112,6 +112,13 @@ def load_structures(names: Sequence[str], charge: int | None, spin: int | None) 
     return found
 
 
+def load_starts(names: Sequence[str], charge: int | None, spin: int | None) -> list["Atoms"]:
+    """The same, but of the record of one run only its last structure."""
+    from ase_decaf.files.structures import read_starts
+
+    return _with_state([x for name in names for x in read_starts(name, given_elements())], charge, spin)
+
+
 def _with_state(found: list["Atoms"], charge: int | None, spin: int | None) -> list["Atoms"]:
     """The options go before what the file states. Either is put wherever a calculator may look for it."""
     from ase_decaf.structures.state import demands_spin, stated_spin

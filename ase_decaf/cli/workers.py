@@ -1,4 +1,4 @@
-"""The options of ``label`` and ``explore`` that say where their tasks run."""
+"""The options of ``label``, ``explore`` and ``relax`` that say where their tasks run."""
 
 import os
 from concurrent.futures import Executor

@@ -28,6 +28,7 @@ _COMMON_NAMES = {
     "ethanol": "CH3CH2OH",
     "benzene": "C6H6",
 }
+_COLLECTIONS = ("extxyz", "xyz", "db", "json", "aselmdb", "sdf", "cif", "res", "proteindatabank")
 _STATE_KEYS = {
     "charge": ("charge", "total_charge", "tot_charge", "net_charge", "molecular_charge", "chrg"),
     "spin": ("spin", "unpaired_electrons", "uhf"),
@@ -42,20 +43,39 @@ def read_structure(
 
     Of several structures it takes the last, with a warning; ``file@0`` names one.
     """
-    name = os.fspath(name_or_path)
-    path, _ = split_index(name)
+    return _read_starts(os.fspath(name_or_path), elements, several=False)[0]
+
+
+def read_starts(name: str, elements: str | Sequence[str] | None = None) -> list[Atoms]:
+    """The same, but all the structures of a file that is not the record of one run. ``file@:`` insists."""
+    return _read_starts(name, elements, several=True)
+
+
+def _read_starts(name: str, elements: str | Sequence[str] | None, several: bool) -> list[Atoms]:
+    path, selection = split_index(name)
     if not path.is_file() and (known := _molecule_name(name)):
-        return molecule(known)
+        return [molecule(known)]
     if not path.exists():
         raise ValueError(f"{name}: no such file, and no molecule of that name (such as H2O, NH3 or CH3CH2OH)")
     account = Account(read_source(name, elements))
     found = account.usable(as_labels=False)
     account.report()
-    index = list(found)[-1]
-    if len(found) > 1:
-        warnings.warn(f"{path} has {len(found)} frames: using the last; {path}@0 is the first", stacklevel=2)
-    with account.at(index):
-        return _unlabelled(found[index])
+    if len(found) > 1 and not (
+        several and (selection or not _is_one_run(account.source.kind, [*found.values()]))
+    ):
+        other = f"{path}@: takes them all" if several else f"{path}@0 is the first"
+        warnings.warn(f"{path} has {len(found)} frames: using the last; {other}", stacklevel=3)
+        found = dict([found.popitem()])
+    return _unlabelled_at(account, found)
+
+
+def _is_one_run(kind: str, frames: list[Atoms]) -> bool:
+    """Whether these are the steps of an optimisation or of dynamics, going by what wrote them."""
+    if any(not np.array_equal(atoms.numbers, frames[0].numbers) for atoms in frames):
+        return False
+    if kind == "traj":
+        return all(atoms.calc is not None for atoms in frames)
+    return kind not in _COLLECTIONS or all(atoms.info.keys() & {"step", "objective"} for atoms in frames)
 
 
 def read_structures(path: str | os.PathLike[str], elements: str | Sequence[str] | None = None) -> list[Atoms]:
@@ -67,8 +87,12 @@ def read_structures(path: str | os.PathLike[str], elements: str | Sequence[str] 
 
 
 def take_structures(account: Account) -> list[Atoms]:
+    return _unlabelled_at(account, account.usable(as_labels=False))
+
+
+def _unlabelled_at(account: Account, structures: dict[int, Atoms]) -> list[Atoms]:
     found = []
-    for index, atoms in account.usable(as_labels=False).items():
+    for index, atoms in structures.items():
         with account.at(index):
             found.append(_unlabelled(atoms))
     return found

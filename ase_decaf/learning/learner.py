@@ -156,19 +156,27 @@ class Learner:
 
     def ask(self, atoms: Atoms) -> Results:
         """Run the reference, put the label on disk, learn it, and return it."""
-        check_separation(atoms)  # Refuse a bad structure before it costs a calculation.
-        self.core.check_room([atoms])
-        self.check(atoms)
+        self.check_labelling(atoms)
         began = time.perf_counter()
         try:
             labelled = run_reference(self.reference, atoms)
         except ReferenceFailed as error:
             raise ReferenceFailed(
                 f"{error}. Nothing was learned from reference call {self.calls + 1}; "
-                f"its structure is in {self._keep_failed(atoms)}"
+                f"its structure is in {self.keep_failed(atoms)}"
             ) from error.__cause__
-        self.calls += 1
         self.seconds += time.perf_counter() - began
+        return self.take(atoms, labelled)
+
+    def check_labelling(self, atoms: Atoms) -> None:
+        """Refuse a structure that could not be learned, before it costs a calculation."""
+        check_separation(atoms)
+        self.core.check_room([atoms])
+        self.check(atoms)
+
+    def take(self, atoms: Atoms, labelled: Atoms) -> Results:
+        """The rest of ``ask``, once the reference has made ``labelled`` of ``atoms``, here or on a worker."""
+        self.calls += 1
         if self.store is not None:
             self.store.append(labelled)
             labelled = self.store.with_origin(labelled)
@@ -177,6 +185,17 @@ class Learner:
         label.atoms.info["charge"] = total_charge(self._charged(labelled))
         self._learn(replace(label, origin=self._origin(atoms, label.origin.energy)), labelled)
         return reference_results(labelled)
+
+    def keep_failed(self, atoms: Atoms) -> Path | str:
+        """Where the structure of a failed calculation has been written."""
+        try:
+            if self.store is not None:
+                return self.store.save_failed(atoms)
+            path = Path(mkdtemp(prefix="ase-decaf-")) / "failed.xyz"
+            write_structure(path, failed_structure(atoms))
+        except OSError as error:
+            return f"no file ({error})"
+        return path
 
     def close(self) -> None:
         """Release the store."""
@@ -241,13 +260,3 @@ class Learner:
             atoms = atoms.copy()
             atoms.info["charge"] = self._identity["charge"]
         return atoms
-
-    def _keep_failed(self, atoms: Atoms) -> Path | str:
-        try:
-            if self.store is not None:
-                return self.store.save_failed(atoms)
-            path = Path(mkdtemp(prefix="ase-decaf-")) / "failed.xyz"
-            write_structure(path, failed_structure(atoms))
-        except OSError as error:
-            return f"no file ({error})"
-        return path

@@ -1,4 +1,4 @@
-"""The one checkpoint of ``relax``, ``vib``, ``neb`` and ``phonons``: what was decided, and what was asked.
+"""The one checkpoint of the jobs that choose their own labels: what was decided, and what was asked.
 
 A job that resumes runs again from its start. Its labels come from the store, but the model has learned them
 since, and would now decide otherwise. So each decision is put on the disk before the reference call that it
@@ -21,13 +21,13 @@ _LABEL = "label"
 
 
 class Checkpoint:
-    """It follows the file if that is of a job in ``names``, which had a label of the structure ``start``.
+    """It follows the file if that is of a job in ``names``, which had a label of any ``start``.
 
     It does so as far as each label's key and energy are what ``recall`` still gives.
     """
 
     def __init__(
-        self, path: Path, names: list[str], start: bytes, recall: Callable[[bytes], Results | None]
+        self, path: Path, names: list[str], start: bytes | None, recall: Callable[[bytes], Results | None]
     ) -> None:
         self._path, self._size, self._head = path, 0, json.dumps({"job": names[0]}).encode()
         self._ahead: deque[tuple[str, Any, int]] = deque()  # names, values and sizes in bytes
@@ -41,7 +41,7 @@ class Checkpoint:
                     if name == _LABEL and (recall(bytes.fromhex(value[0])) or {}).get("energy") != value[1]:
                         break
                     self._ahead.append((name, value, 1 + len(line)))
-        if start.hex() not in self.labels_ahead:
+        if start and start.hex() not in self.labels_ahead:
             self._ahead.clear()
 
     @property

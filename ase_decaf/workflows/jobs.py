@@ -12,6 +12,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.references.adapters import name_of
 from ase_decaf.references.identity import identify
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.results import Results
@@ -21,7 +22,7 @@ T = TypeVar("T")
 
 
 class Job:
-    """All that ``relax``, ``vib``, ``neb`` and ``phonons`` see of their calculator.
+    """All that ``relax``, ``vib``, ``neb``, ``phonons`` and ``elastic`` see of their calculator.
 
     They choose their labels themselves, so no threshold has a say. Whatever they take from the model that
     leads to a reference call must pass through ``decide``. A job that was killed then repeats no call.
@@ -43,6 +44,15 @@ class Job:
     def n_learned(self) -> int:
         """The model's labels. It has none while the baseline has failed on them all."""
         return len(self._learner.core.labels.all)
+
+    @property
+    def knows_stress(self) -> bool:
+        """Whether some label has one."""
+        return "stress" in self._learner.core.labels.properties
+
+    def knows_forces(self, atoms: Atoms) -> bool:
+        """Whether the model has labels of all these elements."""
+        return self._learner.core.knows_forces(atoms)
 
     def ask(self, atoms: Atoms) -> Results:
         """The reference's results, which the model learns. A structure that is a label costs no call."""
@@ -79,18 +89,30 @@ class Job:
         """The unpaired electrons that the reference uses."""
         return self._learner.core.labels.state_of(atoms)[1]
 
+    def require_stress(self, job: str) -> None:
+        """Raise a ``ValueError`` if it is plain before any call that there will be no stress."""
+        offered = getattr(self.calc.reference, "implemented_properties", None)
+        if not self.can_ask:
+            require_stress(self.calc, job)
+        elif offered and "stress" not in offered:
+            raise ValueError(f"{job} needs the stress, which {name_of(self.calc.reference)} does not give")
+
     @contextmanager
-    def checkpointed(self, name: str, task: list[Any], start: Atoms) -> Iterator[dict[str, Any]]:
+    def checkpointed(self, name: str, task: list[Any], start: Atoms | None) -> Iterator[dict[str, Any]]:
         """Keep the decisions in the folder's file ``name``. It yields any state of an earlier release there.
 
-        Those in the file are followed if they were for the same ``task``, and led to a label of ``start``.
+        Those in the file are followed if they were for the same ``task``, and led to a label of any
+        ``start``.
         """
-        if self.folder:
+        if self.folder and self.can_ask:
             # Earlier releases named the reference too. Now its energies in the file tell it.
             named = {key: x for key, x in identify(self.calc.reference).items() if key != "as_read"}
             names = [json.dumps(task), json.dumps([*task, named])]
             self._checkpoint = Checkpoint(
-                self.folder / name, names, structure_key(start), self._learner.recall
+                self.folder / name,
+                names,
+                None if start is None else structure_key(start),
+                self._learner.recall,
             )
         try:
             yield self._checkpoint.earlier if self._checkpoint else {}

@@ -1,5 +1,6 @@
 """Where tasks run: in this process, in local processes, or on a Dask cluster."""
 
+import math
 import multiprocessing
 import os
 import signal
@@ -12,12 +13,12 @@ from concurrent.futures import (
     Future,
     ProcessPoolExecutor,
     ThreadPoolExecutor,
-    as_completed,
 )
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
+from queue import SimpleQueue
 from typing import Any
 
 from ase_decaf.references.processes import end_descendants
@@ -25,44 +26,71 @@ from ase_decaf.references.processes import end_descendants
 _CONNECT_SECONDS = 10
 
 
-def outcomes(
-    executor: Executor | None, function: Callable[[Any], Any], items: Sequence[Any]
-) -> Generator[tuple[int, Any], None, None]:
-    """Yield each item's index with ``function(item)``, or with the exception it raised, as tasks end.
+class Tasks:
+    """Tasks under way, each with a tag. With no executor they run here, as they are started."""
 
-    With no executor they run here, in turn. If the executor itself breaks, all that it did finish is
-    yielded before a ``RuntimeError``. Closing the iterator cancels the rest.
-    """
-    if executor is None:
-        for index, item in enumerate(items):
-            try:
-                outcome = function(item)
-            except Exception as error:
-                outcome = error
-            yield index, outcome
-        return
-    futures: dict[Future[Any], int] = {}
-    broken = None
-    try:
+    def __init__(self, executor: Executor | None) -> None:
+        self._executor, self._broken = executor, ""
+        self._running: dict[Future[Any], Any] = {}
+        self._ended: SimpleQueue[Future[Any]] = SimpleQueue()
+
+    @property
+    def room(self) -> float:
+        """How many can run at once, or infinity if the executor does not tell."""
+        return 1 if self._executor is None else getattr(self._executor, "_max_workers", math.inf)
+
+    def start(self, tag: Any, function: Callable[[Any], Any], item: Any) -> None:
+        """Begin ``function(item)``."""
+        future: Future[Any] = Future()
         try:
-            for index, item in enumerate(items):
-                futures[executor.submit(function, item)] = index
-        except BrokenExecutor as error:
-            broken = error
-        for future in as_completed(futures):
+            if self._executor is None:
+                future.set_result(function(item))
+            else:
+                future = self._executor.submit(function, item)
+        except Exception as error:
+            if self._executor is not None and not isinstance(error, BrokenExecutor):
+                raise
+            future.set_exception(error)
+        self._running[future] = tag
+        future.add_done_callback(self._ended.put)
+
+    def finished(self) -> tuple[Any, Any] | None:
+        """Wait for one to end, and return its tag with its result or its exception. It is ``None`` after all.
+
+        If the executor itself breaks, all that it did finish is returned first, and then it is a
+        ``RuntimeError``.
+        """
+        while self._running:
+            tag = self._running.pop(future := self._ended.get())
             try:
                 outcome = future.exception() or future.result()
             except CancelledError:
                 outcome = BrokenExecutor("its tasks were cancelled")
-            if isinstance(outcome, BrokenExecutor):
-                broken = outcome
-            else:
-                yield futures[future], outcome
-    finally:
-        for future in futures:
+            if not isinstance(outcome, BrokenExecutor):
+                return tag, outcome
+            self._broken = str(outcome) or type(outcome).__name__
+        if self._broken:
+            raise RuntimeError(
+                f"the executor stopped working ({self._broken}). The store is safe: run again to resume"
+            )
+        return None
+
+    def close(self) -> None:
+        """Cancel the rest."""
+        for future in self._running:
             future.cancel()
-    if broken:
-        raise RuntimeError(f"the executor stopped working ({broken}). The store is safe: run again to resume")
+
+
+def outcomes(
+    executor: Executor | None, function: Callable[[Any], Any], items: Sequence[Any]
+) -> Generator[tuple[int, Any], None, None]:
+    """Yield each item's index with its outcome, as ``Tasks`` does. Closing this cancels the rest."""
+    with closing(Tasks(executor)) as tasks:
+        for index, item in enumerate(items):
+            tasks.start(index, function, item)
+            if executor is None:
+                yield from iter(tasks.finished, None)
+        yield from iter(tasks.finished, None)
 
 
 class LocalProcesses(ThreadPoolExecutor):

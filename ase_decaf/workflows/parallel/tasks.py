@@ -79,6 +79,17 @@ class Recipe:
         with self._calculator() as calculator:
             return run_reference(calculator, atoms)
 
+    def made_in(self, folder: Path) -> Any:
+        """A new calculator, whose files go to this folder."""
+        named = "directory" in inspect.signature(self._make).parameters
+        calculator = self._make(**({"directory": str(folder)} if named else {}))
+        if not hasattr(calculator, "get_potential_energy"):
+            raise ValueError(f"the reference's function returned {calculator!r}, not an ASE calculator")
+        for index, member in enumerate(members(calculator)):
+            if hasattr(member, "directory") and not Path(member.directory).is_relative_to(folder):
+                member.directory = folder / f"part-{index}" if index > 1 else folder
+        return calculator
+
     @contextmanager
     def _calculator(self) -> Iterator[Any]:
         """A new calculator in a new folder, closed afterwards. The folder stays if a failure wrote to it."""
@@ -88,7 +99,7 @@ class Recipe:
                 alone = self._has_process_to_itself()
                 if alone and (worker := _dask_worker()):
                     stack.enter_context(_ending_codes_if_cancelled(worker))
-                calculator = self._made_in(folder)
+                calculator = self.made_in(folder)
                 if alone:
                     stack.enter_context(chdir(folder))
                 stack.callback(close, calculator)
@@ -101,16 +112,6 @@ class Recipe:
         finally:
             if not keep:
                 shutil.rmtree(folder, ignore_errors=True)
-
-    def _made_in(self, folder: Path) -> Any:
-        named = "directory" in inspect.signature(self._make).parameters
-        calculator = self._make(**({"directory": str(folder)} if named else {}))
-        if not hasattr(calculator, "get_potential_energy"):
-            raise ValueError(f"the reference's function returned {calculator!r}, not an ASE calculator")
-        for index, member in enumerate(members(calculator)):
-            if hasattr(member, "directory") and not Path(member.directory).is_relative_to(folder):
-                member.directory = folder / f"part-{index}" if index > 1 else folder
-        return calculator
 
     def _has_process_to_itself(self) -> bool:
         """Whether the current directory, which all threads share, may be changed for this task."""

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from ase_decaf import tuning
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.results import PROPERTIES, Property
-from ase_decaf.workflows.jobs import Job
+from ase_decaf.workflows.jobs import Job, require_positive
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,16 @@ class Goal:
     fmax: float
     cell: bool
     pressure: float  # bar
+
+    @classmethod
+    def checked(cls, fmax: float, cell: bool, pressure: float) -> "Goal":
+        """From a user's settings."""
+        require_positive(fmax=fmax)
+        if not isinstance(pressure, Real) or not np.isfinite(pressure) or (pressure and not cell):
+            raise ValueError(
+                f"a pressure must be a finite number of bar, with the cell relaxed: got {pressure!r}"
+            )
+        return cls(float(fmax), bool(cell), float(pressure))
 
     def target(self, atoms: Atoms) -> Any:
         """What an ASE optimiser is given."""
@@ -110,6 +121,23 @@ def descend(job: Job, best: Atoms, goal: Goal, radius: float) -> tuple[Atoms, fl
             assert reached is not None
             return reached
     return reached if reached and distance(best, reached[0]) > 0 else _along_forces(best, goal, radius)
+
+
+def ahead(job: Job, start: Atoms, goal: Goal) -> Atoms:
+    """Downhill on the model alone, for as long as the largest force is above its uncertainty."""
+    atoms, reached = start.copy(), start
+    if job.is_label(start) or not job.knows_forces(start) or (goal.cell and not job.knows_stress):
+        return start
+    atoms.calc = job.calc
+    with job.calc.frozen(), suppress(BaselineFailed):
+        for _ in goal.optimiser(atoms, tuning.FIRST_RADIUS / 2).irun(
+            goal.fmax / 10, tuning.MOST_DESCENT_STEPS
+        ):
+            force, reached = goal.measure(atoms)[1], atoms.copy()
+            doubt = job.calc.results["forces_std"].max()
+            if force < doubt or distance(start, atoms) > tuning.LARGEST_RADIUS:
+                break
+    return reached
 
 
 def _along_forces(best: Atoms, goal: Goal, radius: float) -> tuple[Atoms, float]:

@@ -1,0 +1,40 @@
+"""Which bonds a relaxation has made or broken. An adsorbate that changes its site does both."""
+
+from collections import Counter
+
+import numpy as np
+from ase import Atoms
+from ase.data import covalent_radii
+from ase.neighborlist import neighbor_list
+
+_NEAR, _FAR = 1.15, 1.25  # times the usual stretch. A pair must cross both, so that a near miss is no news.
+_LOOSEST = 1.4  # sums of covalent radii. An atom that starts so far above a surface still has a site.
+
+
+def bond_changes(start: Atoms, end: Atoms) -> str:
+    """Such as ``1 O-Pt made, 1 H-O broken``, or nothing. The atoms must not have been wrapped in between."""
+    reach = covalent_radii[start.numbers] * _FAR * _LOOSEST
+    pairs = np.vstack([np.column_stack(neighbor_list("ijS", atoms, reach)) for atoms in (start, end)])
+    pairs = np.unique(pairs, axis=0)
+    before, after = (_stretches(atoms, pairs) for atoms in (start, end))
+    changes = {"made": (before > _FAR) & (after < _NEAR), "broken": (before < _NEAR) & (after > _FAR)}
+    counts = Counter(
+        ("-".join(sorted(start.symbols[two])), what)
+        for what, these in changes.items()
+        for two in pairs[these, :2]
+    )
+    return ", ".join(
+        f"{count // 2} {bond} {what}" for (bond, what), count in counts.items()
+    )  # Each is listed twice.
+
+
+def _stretches(atoms: Atoms, pairs: np.ndarray) -> np.ndarray:
+    """Each distance over the covalent radii, and over the same for the looser atom's nearest neighbour."""
+    i, j, radii = pairs[:, 0], pairs[:, 1], covalent_radii[atoms.numbers]
+    vectors = atoms.positions[j] - atoms.positions[i] + pairs[:, 2:] @ atoms.cell.array
+    stretches, nearest = (
+        np.linalg.norm(vectors, axis=1) / (radii[i] + radii[j]),
+        np.full(len(atoms), _LOOSEST),
+    )
+    np.minimum.at(nearest, i, stretches)
+    return stretches / np.maximum(np.maximum(nearest[i], nearest[j]), 1.0)
