@@ -214,6 +214,9 @@ SHORTEST_GAP, LONGEST_GAP = 10, 2000
 calls that a run may take."""
 RESERVE = 0.1
 """The share of a budget that routine checks leave for alarms."""
+TRUST = 4.0
+"""With an accuracy, a wait is at most the usual one times this power of the accuracy over the error. Errors
+grow as about the tenth root of the wait, so this is well short of what would use up the margin."""
 REACH = 10.0
 """An accuracy is out of reach if so many times the labels would not give it."""
 
@@ -292,6 +295,15 @@ VERDICT_POINTS, WITHIN_TOLERANCE = 25, 0.995
 outliers."""
 PHONON_LABELS = 12
 """The labels end at so many, or at the calls of the usual method if those are more."""
+
+# ---- elastic
+
+SETTLED_FORCE = 1e-4
+"""eV/Å. A strain of 1 % gives forces a hundred times this, and the stress is linear in what is left."""
+LABELS_FOR_A_STRAIN = 3
+"""Each takes the ions several times nearer to rest. More would only follow the reference's noise."""
+VOLUME_RANGE = 0.06
+"""Each way, for the equation of state. It is the usual range, within which the third-order form holds."""
 
 # ---- neb
 

@@ -8,9 +8,11 @@ import baselines
 import compare
 import dft_cost
 import dipoles
+import elastic
 import endurance
 import events
 import field
+import free_energy
 import kill
 import large_vibrations
 import liquid
@@ -23,6 +25,7 @@ import phonons
 import ranks
 import relax
 import scaling
+import screening
 import sets
 import vibrations
 
@@ -57,11 +60,14 @@ BENCHMARKS = {
     "relax": Benchmark(relax.measure_ours, relax.CASES),
     "relax-dft": Benchmark(relax.measure_baseline, relax.DFT_CASES),
     "optimisers": Benchmark(relax.measure_peers, relax.CASES, package=False),
+    "screening": Benchmark(screening.measure, screening.CASES),
     "vib": Benchmark(vibrations.measure, vibrations.CASES),
     "vib-large": Benchmark(large_vibrations.measure, large_vibrations.CASES),
     "neb": Benchmark(neb.measure, neb.CASES, neb.EXTRAS),
     "plain-neb": Benchmark(neb.measure_plain, neb.CASES, neb.EXTRAS, package=False),
     "phonons": Benchmark(phonons.measure, phonons.CASES, phonons.EXTRAS),
+    "elastic": Benchmark(elastic.measure, elastic.CASES),
+    "free-energy": Benchmark(free_energy.measure, free_energy.CASES),
     "lammps": Benchmark(ranks.measure, ranks.CASES),
     "liquid": Benchmark(liquid.measure, liquid.CASES),
     "long-log": Benchmark(long_log.measure, ["resume"]),

@@ -2,7 +2,7 @@
 
 import relax as relax_cases
 from catalogue import BENCHMARKS
-from layout import NOT_MEASURED, number, percent, table
+from layout import NOT_MEASURED, number, percent, table, yes
 from neb import CASES as REACTIONS
 
 
@@ -106,6 +106,51 @@ def phonons(results):
         for run in results.all("phonons").values()
     ]
     return table([*header, "Frequencies within twice their error bar"], rows)
+
+
+def screening(results):
+    header = ["Structures", "Calls of `relax`, in turn", "On two workers", "Calls of BFGS"]
+    rows = [
+        [
+            *map(run.get, ["structures", "calls", "parallel", "usual"]),
+            yes(run["confirmed"]),
+            len(run["changed"]),
+        ]
+        for run in results.all("screening").values()
+    ]
+    return table([*header, "Every minimum confirmed", "Flagged as changed"], rows)
+
+
+def elastic(results):
+    header = ["Crystal and reference", "Atoms", "Calls to relax", "Calls for the rest", "By hand: to relax"]
+    header += ["By hand: for the constants", "Largest error, GPa", "As a share", "Largest error bar, GPa"]
+    rows = [
+        [*map(run.get, ["title", "atoms", "relaxing", "calls", "usual_relaxing", "usual"])]
+        + [number(run["largest"], 2), percent(run["share"], 2), number(run["bar"], 2)]
+        for run in results.all("elastic").values()
+    ]
+    return table(header, rows)
+
+
+def free_energy(results):
+    header = [
+        "Method and forces",
+        "Steps",
+        "Calls of GFN2-xTB",
+        "Barrier, meV",
+        "Energy error of the model, meV",
+    ]
+    rows = [
+        [
+            run["title"],
+            run["steps"],
+            run["calls"],
+            "{:.0f} ± {:.0f}".format(*run["barrier"]),
+            number(run["shift"], 2),
+        ]
+        for run in results.all("free-energy").values()
+    ]
+    return table(header, rows)
 
 
 def lammps(results):

@@ -39,4 +39,11 @@ def phonons(calc, **options):
     return [*result.frequencies[-1], *result.errors[-1]]
 
 
-JOBS = {"relax": relax, "vib": vib, "neb": neb, "phonons": phonons}
+def elastic(calc, **options):
+    atoms = bulk("Ni", "hcp", a=2.5)
+    atoms.calc = calc
+    result = workflows.elastic(atoms, **options)
+    return [*result.constants[0], *result.errors[0], result.equation_of_state.derivative]
+
+
+JOBS = {"relax": relax, "vib": vib, "neb": neb, "phonons": phonons, "elastic": elastic}

@@ -1,4 +1,4 @@
-"""``relax``, ``vib``, ``neb`` and ``phonons`` go on after a kill with the very calls of an unbroken run."""
+"""The jobs that choose their own labels go on after a kill with the very calls of an unbroken run."""
 
 import json
 import os

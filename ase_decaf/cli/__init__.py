@@ -12,7 +12,10 @@ import click
 from ase_decaf import __version__
 from ase_decaf.cli import signals, verbose
 
-COMMANDS = ("md", "relax", "vib", "neb", "phonons", "fit", "test", "label", "explore", "lammps", "info")
+COMMANDS = (
+    *("md", "relax", "vib", "neb", "phonons", "elastic"),
+    *("fit", "test", "label", "explore", "lammps", "info"),
+)
 
 # Bad input, a missing file or extra, a full disk, or a reference that failed or lacks a property.
 _EXPECTED = (ValueError, OSError, ImportError, MemoryError, RuntimeError)

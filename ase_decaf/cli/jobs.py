@@ -1,4 +1,4 @@
-"""What ``relax``, ``vib``, ``neb`` and ``phonons`` share: options, fixed atoms, and their calculator."""
+"""What the jobs that choose their own labels share: options, fixed atoms, and their calculator."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager

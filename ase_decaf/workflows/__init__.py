@@ -10,16 +10,19 @@ if TYPE_CHECKING:
     from ase_decaf.references.specs import make_reference
     from ase_decaf.workflows.crystals.run import phonons
     from ase_decaf.workflows.dynamics.run import md
+    from ase_decaf.workflows.elasticity.run import elastic
     from ase_decaf.workflows.fitting.evaluation import evaluate
     from ase_decaf.workflows.fitting.selection import select
     from ase_decaf.workflows.parallel.exploration import explore
     from ase_decaf.workflows.parallel.labelling import label
+    from ase_decaf.workflows.parallel.screening import relax_many
     from ase_decaf.workflows.reactions.run import neb
     from ase_decaf.workflows.relaxation.run import relax
     from ase_decaf.workflows.vibrations.run import vib
 
 __all__ = [
     "ReferenceFailed",
+    "elastic",
     "evaluate",
     "explore",
     "label",
@@ -29,6 +32,7 @@ __all__ = [
     "phonons",
     "read_labelled",
     "relax",
+    "relax_many",
     "select",
     "vib",
 ]
@@ -37,6 +41,7 @@ __getattr__, __dir__ = lazy_names(
     __name__,
     {
         "ReferenceFailed": "references.running",
+        "elastic": "workflows.elasticity.run",
         "evaluate": "workflows.fitting.evaluation",
         "explore": "workflows.parallel.exploration",
         "label": "workflows.parallel.labelling",
@@ -46,6 +51,7 @@ __getattr__, __dir__ = lazy_names(
         "phonons": "workflows.crystals.run",
         "read_labelled": "files",
         "relax": "workflows.relaxation.run",
+        "relax_many": "workflows.parallel.screening",
         "select": "workflows.fitting.selection",
         "vib": "workflows.vibrations.run",
     },

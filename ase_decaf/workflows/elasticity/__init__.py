@@ -1,0 +1,1 @@
+"""The elastic constants and the equation of state of a crystal: ``elastic``."""
