@@ -11,7 +11,8 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
-from ase_decaf.structures.results import Results, for_users
+from ase_decaf.structures.extent import NO_BULK_DIPOLE, UNBONDED, Extent
+from ase_decaf.structures.results import BORN, Results, for_users
 
 if TYPE_CHECKING:
     from ase_decaf.learning.ledger import Errors
@@ -44,9 +45,19 @@ class DECAF(Calculator):
 
     Besides ASE's, ``results`` holds ``forces_std``, the expected length of each atom's force error in eV/Å,
     ``energy_std`` and ``stress_std``, and ``from_reference``, which tells whether they are the reference's.
+    Born charges are worked out only when they are asked for, with ``get_property("born_effective_charges")``.
     """
 
-    implemented_properties = ["energy", "free_energy", "energies", "forces", "stress", "stresses", "dipole"]
+    implemented_properties = [
+        "energy",
+        "free_energy",
+        "energies",
+        "forces",
+        "stress",
+        "stresses",
+        "dipole",
+        BORN,
+    ]
 
     def __init__(
         self,
@@ -145,8 +156,8 @@ class DECAF(Calculator):
     ) -> None:
         """Fill ``results``. Asking a further property of one structure never costs a reference call."""
         atoms = self.atoms if atoms is None else atoms
-        if "dipole" in properties and atoms.pbc.any():
-            raise NotAvailable("a periodic structure has no dipole: it would depend on the choice of cell")
+        if "dipole" in properties and Extent.of(atoms, UNBONDED).is_bulk:
+            raise NotAvailable(NO_BULK_DIPOLE)
         if "stresses" in properties:
             properties = [*properties, "stress"]
         if "stress" in properties and not (atoms.pbc.any() and atoms.cell.rank == 3):
@@ -222,7 +233,11 @@ class DECAF(Calculator):
         if "stresses" in properties and (shares := self._learner.core.stresses(atoms)) is not None:
             total = self.results.get("stress", predicted["stress"])
             predicted["stresses"] = shares + (total - shares.sum(axis=0)) / len(atoms)
+        if BORN in properties:
+            self.results.update(self._learner.core.born_charges(atoms, True))
         for name in (name for name in properties if name not in self.results):
+            if name == "dipole" and name not in predicted and (why := self._learner.dipole_problem(atoms)):
+                raise NotAvailable(why)
             if name not in predicted:
                 taught = ", ".join(self.model.properties)
                 raise NotAvailable(

@@ -39,6 +39,8 @@ BOND_PRODUCTS = {"point": 1.4, "usual": 1075, "most": 1800}
 usual number is as accurate as 768 inducing points for bonds."""
 ROWS_FOR_MORE_PRODUCTS = 12_000
 """From here on they grow further, as the points do."""
+BORN_COLUMNS, BORN_CUTOFFS = 2400, (5.0, 7.0)
+"""The most columns for Born charges, and the Å between which their cutoff takes in a few shells of atoms."""
 MEMORY_LIMIT = 8e9
 """Bytes that a fit may take, which an ordinary laptop or one core's share of a node can spare."""
 
@@ -118,10 +120,16 @@ SEARCH_ROWS_FOR_A_COLUMN = 2
 """With fewer, every length scale fits the labels perfectly, and the comparison says little."""
 BALANCE_ROUNDS = {"first": 6, "next": 3, "final": 2}
 """Each round costs a factorisation. Later searches start from earlier results, and need fewer."""
-TYPICAL_VALUE = {"forces": 1.0, "dipole": 0.1}
-"""eV/Å and e·Å in a rattled structure. They set the prior where labels cannot, as in a perfect crystal."""
-TYPICAL_NOISE = {"energy": 3e-4, "forces": 1e-3, "stress": 3e-3, "dipole": 3e-5}
-"""Of a well-converged calculation, in eV, eV/Å, eV and e·Å. They count as one observation of the noise."""
+TYPICAL_VALUE = {"forces": 1.0, "dipole": 0.1, "born_effective_charges": 0.5}
+"""eV/Å, e·Å and e in a rattled structure. They set the prior where labels cannot, as in a crystal."""
+TYPICAL_NOISE = {
+    "energy": 3e-4,
+    "forces": 1e-3,
+    "stress": 3e-3,
+    "dipole": 3e-5,
+    "born_effective_charges": 1e-3,
+}
+"""Of a well-converged calculation, in eV, eV/Å, eV, e·Å and e. Each counts as one observation of noise."""
 GENEROUS_START = 10
 """The balance starts this many times above the typical values, where its matrices are well conditioned."""
 ENERGY_LEVER = {"molecules": 0.15, "growing": 0.05, "fitted": 0.012}
@@ -234,12 +242,19 @@ RELAXED = 0.05
 STRESS_PROBES = 5
 """Labels on which a model without stress labels is tested for whether it knows the stress all the same."""
 
+# ---- Born charges from a reference
+
+SECOND_BORN = 8
+"""They come with the first label, with this one, and then each time that the labels have doubled."""
+
 # ---- md
 
 POSITIONS_HELD = 4_000_000
 """Of atoms in all the snapshots that are analysed at the end of a run. They take 100 MB."""
 SPECTRUM_SNAPSHOTS = 200_000
 """The last so many give the spectrum. That is 100 ps at the default timestep, and takes half a minute."""
+BORN_SPACING = 2.0
+"""fs between the snapshots of a material that give its spectrum. That resolves up to 8,000 cm⁻¹."""
 SEGMENT = 2000.0
 """fs in an NVE segment. Its lines are 33 cm⁻¹ wide, a third of the gap between water's two stretches."""
 SEGMENT_SLACK = 2.0
@@ -293,6 +308,9 @@ REMAINDER_NOISE = 0.2
 VERDICT_POINTS, WITHIN_TOLERANCE = 25, 0.995
 """On the band path. This share of their error bars must be within the tolerance, as six draws leave
 outliers."""
+PHONON_MARGIN = 1.5
+"""On the spread of the draws. Six of them alone need 1.2 for twice the spread to cover 95 %, and labelling
+ends when they happen to agree."""
 PHONON_LABELS = 12
 """The labels end at so many, or at the calls of the usual method if those are more."""
 

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import alloys
 import baselines
+import born
+import boxes
 import compare
 import dft_cost
 import dipoles
@@ -55,6 +57,8 @@ BENCHMARKS = {
     "peers": Benchmark(compare.measure_peer, compare.PEER_CASES, compare.PEER_EXTRAS, package=False),
     "baseline": Benchmark(baselines.measure, baselines.CASES),
     "dipoles": Benchmark(dipoles.measure, dipoles.CASES),
+    "born": Benchmark(born.measure, born.CASES),
+    "boxes": Benchmark(boxes.measure, boxes.CASES),
     "speed": Benchmark(compare.measure_speed, compare.TIMED),
     "scaling": Benchmark(scaling.measure, scaling.CASES),
     "relax": Benchmark(relax.measure_ours, relax.CASES),

@@ -108,6 +108,73 @@ def phonons(results):
     return table([*header, "Frequencies within twice their error bar"], rows)
 
 
+def boxes(results):
+    fit, run = results.get("boxes", "fit"), results.get("boxes", "on-the-fly")
+    rows = (
+        [["Force error of a fit to 25 structures of ethanol, meV/Å", fit["free"], fit["boxed"]]]
+        if fit
+        else []
+    )
+    titles = ["Reference calls in 2,000 steps of methanol", "Force error of those steps, meV/Å"]
+    rows += [list(row) for row in zip(titles, run["free"], run["boxed"], strict=True)] if run else []
+    return table(["", "Free", "In a box of 12 Å"], rows)
+
+
+def plane_waves(results):
+    run = results.get("boxes", "plane-waves")
+    header = [
+        "Mode",
+        "Frequency from `vib`, cm⁻¹",
+        "From `Infrared`",
+        "Intensity from `vib`, (D/Å)²/amu",
+        "From `Infrared`",
+    ]
+    columns = [run[source][row] for row in (0, 1) for source in ("ours", "true")] if run else [[]] * 4
+    names = ["Bend", "Symmetric stretch", "Antisymmetric stretch"]
+    return table(header, [list(row) for row in zip(names, *columns, strict=False)])
+
+
+def born(results):
+    run = results.get("born", "hot-water")
+    header = [
+        "Training structures",
+        "Mean error of a component, e",
+        "Components within twice their uncertainty",
+    ]
+    return table(
+        header, [[run["structures"], number(run["error"], 2), percent(run["covered"])]] if run else []
+    )
+
+
+def born_bands(results):
+    run = results.get("born", "methanol")
+    rows = [
+        [f"{low:,} to {high:,}", dipole, born, percent(born / dipole - 1, 2)]
+        for (low, high), dipole, born in zip(
+            *(run.get(key, []) for key in ("bands", "dipole", "born")), strict=True
+        )
+    ]
+    return table(["Band, cm⁻¹", "Area from the dipole, km/mol", "From Born charges", "Difference"], rows)
+
+
+def born_liquid(results):
+    peaks = zip(
+        ["Libration", "Bend", "Stretch"], results.get("born", "liquid").get("peaks", []), strict=False
+    )
+    rows = [[name, round(place, -1), round(height, -2)] for name, (place, height) in peaks]
+    return table(["Band", "Peak, cm⁻¹", "Absorption coefficient × n, cm⁻¹"], rows)
+
+
+def splitting(results):
+    run = results.get("born", "magnesia")
+    names = ["Transverse optical mode, THz", "Longitudinal optical mode, THz", "Intensity, (D/Å)²/amu"]
+    pairs = zip(names, run.get("ours", []), run.get("true", []), strict=False)
+    rows = [
+        [name, number(ours, 4), number(true, 4), percent(ours / true - 1, 2)] for name, ours, true in pairs
+    ]
+    return table(["At Γ", "`phonons`", "ph.x", "Difference"], rows)
+
+
 def screening(results):
     header = ["Structures", "Calls of `relax`, in turn", "On two workers", "Calls of BFGS"]
     rows = [

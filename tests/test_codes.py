@@ -1,6 +1,7 @@
 """Quantum ESPRESSO, CP2K, GPAW and NWChem as references, from the shipped files: ``make test-codes``."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -19,7 +20,7 @@ from ase_decaf import DECAF, Model
 from ase_decaf.learning.store import read_labels
 from ase_decaf.references.running import ReferenceFailed, run_reference
 from ase_decaf.references.wrappers import close
-from ase_decaf.workflows import label, make_reference, relax
+from ase_decaf.workflows import label, make_reference, read_labelled, relax
 
 pytestmark = pytest.mark.codes
 
@@ -273,3 +274,23 @@ def test_a_socket_is_closed_after_each_task():
     DECAF(reference=espresso(), store="run").close()  # The socket is only a way of reaching the same code.
     with pytest.raises(ValueError, match="ecutwfc"):
         DECAF(reference=espresso(ecutwfc=20), store="run")
+
+
+def test_the_born_charges_of_ph_are_read_with_the_field_first():
+    """ph.x finds them in two ways, from the forces in a field and from the polarisation, which must agree."""
+    atoms = bulk("AlAs", "zincblende", a=5.6)
+    atoms.positions[1] += (0.3, 0.1, 0)
+    reference = espresso({"Al": "Al.pz-vbc.UPF", "As": "As.pz-bhs.UPF"}, kpts=(3, 3, 3))
+    reference.parameters["koffset"] = (1, 1, 1)
+    reference.get_potential_energy(atoms)
+    text = "AlAs\n&inputph epsil=.true., zue=.true., tr2_ph=1e-12 /\n0 0 0\n"
+    done = subprocess.run(
+        ["ph.x"], input=text, cwd=reference.directory, capture_output=True, text=True, check=True
+    )
+    Path("ph.out").write_text(done.stdout)
+    [found] = read_labelled("ph.out")
+    by_polarisation = np.array(re.findall(r"P[xyz] +\( *(\S+) +(\S+) +(\S+) \)", done.stdout), float)[:6]
+    charges = found.calc.results["born_effective_charges"]
+    assert charges == pytest.approx(by_polarisation.reshape(2, 3, 3), abs=0.001)
+    assert np.abs(charges - charges.swapaxes(1, 2)).max() > 0.002
+    assert found.positions == pytest.approx(atoms.positions, abs=1e-3)

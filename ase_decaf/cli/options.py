@@ -119,9 +119,10 @@ def hint_at_baseline(atoms: "Atoms", model: "Model") -> None:
     """One line at the end of a job that has paid for DFT on a molecule with no baseline."""
     from ase_decaf.model.model import core_of
     from ase_decaf.references.specs import is_ab_initio
+    from ase_decaf.structures.extent import is_molecule
 
     reference = core_of(model).labels.reference
-    suited = not atoms.pbc.any() and atoms.numbers.max() <= 86  # GFN2-xTB ends at radon.
+    suited = is_molecule(atoms) and atoms.numbers.max() <= 86  # GFN2-xTB ends at radon.
     if suited and model.baseline is None and reference and is_ab_initio(reference):
         click.echo("Hint: with --baseline xtb, a molecule usually needs far fewer reference calls.", err=True)
 

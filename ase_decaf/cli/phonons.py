@@ -17,6 +17,11 @@ def _repeats(text: str) -> int | list[int]:
     return numbers[0] if len(numbers) == 1 else numbers
 
 
+def _numbers(text: str) -> float | list[float]:
+    numbers = [float(word) for word in text.replace(",", " ").split()]
+    return numbers[0] if len(numbers) == 1 else numbers
+
+
 @click.command("phonons", short_help="Phonon bands with error bars, and the heat capacity of a crystal.")
 @reading.structure
 @jobs.shared_options
@@ -25,8 +30,14 @@ def _repeats(text: str) -> int | list[int]:
 @click.option("--relax/--no-relax", default=True, help="Relax the crystal first.")
 @click.option("--cell/--no-cell", default=True, help="Relax the cell too, and not only the atoms.")
 @click.option("--fmax", type=float, default=0.002, help="Largest force that may remain, in eV/Å.")
-@click.option("--tolerance", type=float, default=0.04, help="The error bar, in THz, that is enough.")
+@click.option("--tolerance", type=float, default=0.06, help="The error bar, in THz, that is enough.")
 @click.option("--delta", type=float, default=0.02, help="The displacement of each atom in a label, in Å.")
+@click.option(
+    "--born",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    help="Born charges for the LO-TO splitting: phonopy's BORN file, or an output of VASP or ph.x.",
+)
+@click.option("--dielectric", type=_numbers, metavar="EPS", help="Of the electrons: 1, 3 or 9 numbers.")
 def command(
     structure: str,
     reference: str | None,
@@ -39,7 +50,7 @@ def command(
     output: Path | None,
     **settings: Any,
 ) -> None:
-    """Relax a crystal, learn in a supercell, and find its phonons with phonopy. There is no LO-TO splitting.
+    """Relax a crystal, learn in a supercell, and find its phonons with phonopy.
 
     The reference only ever computes the supercell, so choose its k-points for that. The same command again
     resumes. With no --reference, it uses --model or the store's model as it is.
@@ -50,7 +61,7 @@ def command(
     """
     from ase.units import kJ, mol
 
-    from ase_decaf.workflows.crystals.output import BANDS, DOS, PHONOPY, STRUCTURE, THERMAL
+    from ase_decaf.workflows.crystals.output import BANDS, DOS, INFRARED, PHONOPY, STRUCTURE, THERMAL
     from ase_decaf.workflows.crystals.run import phonons
 
     atoms = reading.load_structure(structure, charge, spin)
@@ -65,7 +76,8 @@ def command(
     per = f"for a primitive cell of {len(found.primitive)} atom(s), at {temperature:g} K"
     tested = "tested by the reference" if reference else "on the model alone, unchecked"
     click.echo(f"Supercell        {len(found.supercell)} atoms, {found.symmetry.get_international_table()}")
-    click.echo(f"Frequencies      up to {result.frequencies.max():.3f} THz, with no LO-TO splitting")
+    splitting = "the" if result.splitting else "no"
+    click.echo(f"Frequencies      up to {result.frequencies.max():.3f} THz, with {splitting} LO-TO splitting")
     click.echo(f"Error bars       up to {result.errors.max():.3f} THz ({tested})")
     click.echo(f"Heat capacity    {1e3 * capacity * mol / kJ:.2f} J/(mol K) {per}")
     click.echo(f"Free energy      {free:.5f} eV of the vibrations, {per}")
@@ -73,6 +85,8 @@ def command(
     click.echo(f"Structure        {folder / STRUCTURE}")
     for title, stem in ("Bands", BANDS), ("Density", DOS), ("Thermal", THERMAL):
         click.echo(f"{title:17}{folder / stem}.png, {folder / stem}.csv")
+    if result.infrared is not None:
+        click.echo(f"Infrared         {folder / INFRARED}")
     click.echo(f"For phonopy      {folder / PHONOPY}")
     if reference and not result.converged:
         raise click.ClickException(

@@ -65,8 +65,8 @@ def label_options(command: Callable[..., Any]) -> Callable[..., Any]:
     }
     for name, text in reversed(units.items()):
         command = click.option(f"--{name}-unit", metavar="UNIT", help=text)(command)
-    for name in ("dipole", "stress", "forces", "energy"):
-        text = f"Where the files keep the {name}; none leaves it out."
+    for name in ("born", "dipole", "stress", "forces", "energy"):
+        text = f"Where the files keep the {name.replace('born', 'Born charges')}; none leaves it out."
         command = click.option(f"--{name}-key", metavar="KEY", help=text)(command)
     return _elements(command)
 

@@ -12,7 +12,9 @@ def print_errors(report: dict[str, Any]) -> None:
         if not (isinstance(entry, dict) and "mae" in entry):
             continue
         elements = {f"  {symbol}": row for symbol, row in entry.get("by_element", {}).items()}
-        for title, row in ({name.replace("_", " "): entry} | elements).items():
+        for title, row in (
+            {name.replace("born_effective", "Born").replace("_", " "): entry} | elements
+        ).items():
             figures = "".join(f"{1000 * row[key]:11.4g}" for key in ("mae", "rmse", "max"))
             click.echo(f"{title:18}{figures}  m{entry['unit']}")
     calibration = report.get("calibration")

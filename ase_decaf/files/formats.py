@@ -21,6 +21,7 @@ from ase_decaf.files.outputs.jobs import Code, read_job
 from ase_decaf.files.outputs.nwchem import read_nwchem
 from ase_decaf.files.outputs.onetep import read_onetep
 from ase_decaf.files.outputs.orca import read_orca
+from ase_decaf.files.outputs.responses import read_ph
 from ase_decaf.files.outputs.vasp import read_outcar
 from ase_decaf.files.outputs.vasprun import read_vasprun
 from ase_decaf.files.parsing import split_jobs
@@ -43,6 +44,10 @@ def _nwchem(job: str, path: Path) -> Iterator[Entry]:
     return read_job(others.NWCHEM_PLANE_WAVES, job) if "NWPW" in job else read_nwchem(job)
 
 
+def _espresso(job: str, path: Path) -> Iterator[Entry]:
+    return read_ph(job) if "Effective charges (d" in job else read_job(others.ESPRESSO, job)
+
+
 # The names are ASE's, wherever it has the format.
 OUTPUTS = {
     "vasp-xml": _Output(r"<modeling>", lambda job, path: read_vasprun(job)),
@@ -51,7 +56,7 @@ OUTPUTS = {
     "orca-output": _Output(r"\* O   R   C   A \*", lambda job, path: read_orca(job)),
     "cp2k-out": _Output(r"\*\*  PROGRAM STARTED AT", read_cp2k),
     "nwchem-out": _Output(r"Northwest Computational Chemistry Package", _nwchem),
-    "espresso-out": _through_ase(r"Program (?:PWSCF|PHONON|NEB)", others.ESPRESSO),
+    "espresso-out": _Output(r"Program (?:PWSCF|PHONON|NEB)", _espresso),
     "aims-output": _through_ase(r"Invoking FHI-aims", others.AIMS),
     "gpaw-out": _through_ase(r"  ___ ___ ___ _ _ _", others.GPAW),
     "castep-castep": _Output(r"(?:Welcome|Materials Studio).*CASTEP", lambda job, path: read_castep(job)),

@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from ase_decaf.structures.results import BORN
+
 _TAG = "(ref|dft|qm|true|target|total|tot|potential)"
 _STEMS = {
     "energy": "energy",
     "forces": "forces?|frc",
     "stress": "stress(es)?|virials?",
     "dipole": "dipoles?|dipole_?moment|mu",
+    BORN: "becs?|born_?(effective_?)?charges?",
 }
 _USUAL = {
     name: re.compile(f"({_TAG}[_-]?)*({stem})([_-]{_TAG})?", re.IGNORECASE) for name, stem in _STEMS.items()
@@ -23,6 +26,7 @@ _ALIKE = {
     "forces": "force|grad|^f$",
     "stress": "stress|virial",
     "dipole": "dipole",
+    BORN: "(?!)",  # They are seldom wanted, so a key that only resembles theirs is no cause to refuse a file.
 }
 
 
@@ -45,10 +49,11 @@ def entries(atoms: Atoms) -> dict[str, Any]:
 
 def usual_keys(name: str, found: dict[str, Any], n_atoms: int) -> list[str]:
     """The usual keys of the label ``name``. If it has none, nothing else may look like that label."""
-    sizes = {"energy": (1,), "forces": (3 * n_atoms,), "stress": (6, 9), "dipole": (3,)}[name]
+    sizes = {"energy": (1,), "forces": (3 * n_atoms,), "stress": (6, 9), "dipole": (3,), BORN: ()}[name]
     usual = [key for key in found if _USUAL[name].fullmatch(key.split(".")[-1])]
     # ``mu`` may be a chemical potential, and ``dipoles`` one for each atom.
     usual = [key for key in usual if name != "dipole" or key == name or np.size(found[key]) == 3]
+    usual = [key for key in usual if name != BORN or np.ndim(found[key])]  # not a mere note on them
     if name == "energy":
         usual = _free_energies(usual, found, n_atoms) or usual
     alike = [
@@ -90,7 +95,8 @@ def _free_energies(energies: list[str], found: dict[str, Any], n_atoms: int) -> 
 
 
 def ambiguous(name: str, problem: str, found: dict[str, Any]) -> ValueError:
-    return ValueError(f"{problem}: name one with --{name}-key, or none for no {name}; {seen(found)}")
+    option = "born" if name == BORN else name
+    return ValueError(f"{problem}: name one with --{option}-key, or none for no {name}; {seen(found)}")
 
 
 def seen(found: dict[str, Any]) -> str:

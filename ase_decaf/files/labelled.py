@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -18,10 +19,12 @@ from ase_decaf.files.sources import read_source
 from ase_decaf.files.structures import forget_labels, settle
 from ase_decaf.files.weights import Weigher
 from ase_decaf.learning.store import LABELS
+from ase_decaf.structures.extent import is_molecule
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.predictions import PREDICTED, is_prediction
 from ase_decaf.structures.provenance import Origin
-from ase_decaf.structures.results import PROPERTIES, Property
+from ase_decaf.structures.results import BORN, PROPERTIES, Property
+from ase_decaf.structures.state import total_charge
 from ase_decaf.structures.weights import set_weights
 
 
@@ -32,6 +35,7 @@ def read_labelled(
     forces_key: str | None = None,
     stress_key: str | None = None,
     dipole_key: str | None = None,
+    born_key: str | None = None,
     energy_unit: str | None = None,
     length_unit: str | None = None,
     forces_unit: str | None = None,
@@ -52,7 +56,13 @@ def read_labelled(
     out, with a warning that says how many and why. What is ambiguous or damaged is a ``ValueError`` that
     names the file and the frame.
     """
-    named = {"energy": energy_key, "forces": forces_key, "stress": stress_key, "dipole": dipole_key}
+    named = {
+        "energy": energy_key,
+        "forces": forces_key,
+        "stress": stress_key,
+        "dipole": dipole_key,
+        BORN: born_key,
+    }
     stated = dict(
         energy=energy_unit, length=length_unit, forces=forces_unit, stress=stress_unit, dipole=dipole_unit
     )
@@ -103,7 +113,10 @@ class LabelReader:
         if any(_is_false(found.get(key, True)) for key in ("scf_converged", "converged_electronic")):
             self.account.left_out[UNCONVERGED].append(index)
             return None
-        applies = {"stress": original.pbc.any() and original.cell.rank == 3, "dipole": not original.pbc.any()}
+        applies = {"stress": original.pbc.any() and original.cell.rank == 3}
+        applies["dipole"] = (
+            self.source.kind == "store" or not original.pbc.any() or _is_boxed(original, found)
+        )
         wanted = [name for name in PROPERTIES if applies.get(name, True) and self.named.get(name) != "none"]
         present = {name: self._candidates(name, original, found) for name in wanted}
         # A value of weight 0 is a placeholder, so nothing about it needs to make sense.
@@ -142,7 +155,8 @@ class LabelReader:
             values[name], weights[name] = arrays[key], self.weigher.weight(original, name, key)
             quantity = "virial" if name == "stress" and _is_virial(key) else name
             self.keys_used[name].add(key)
-            self.units_used[quantity].add(units.label_factor(quantity, sizes))
+            if name != BORN:  # They are in e everywhere.
+                self.units_used[quantity].add(units.label_factor(quantity, sizes))
             if remark := self.weigher.remark(original, name):
                 self.account.remarks[remark].append(index)
         self.units_used["length"].add(sizes.get("length", 1.0))
@@ -153,6 +167,7 @@ class LabelReader:
         forget_labels(atoms)
         set_weights(atoms, {name: weight for name, weight in weights.items() if (weight != 1).any()})
         bare = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell.array, pbc=atoms.pbc, info=values)
+        bare.info["charge"] = total_charge(atoms)
         checked = Label.from_atoms(bare).values
         return Label(atoms, checked, origin=_origin(atoms, found, candidates.get("energy", []))).to_atoms()
 
@@ -186,6 +201,7 @@ class LabelReader:
             key: "virial" if name == "stress" and _is_virial(key) else str(name)
             for name, alike in candidates.items()
             for key in alike
+            if name != BORN
         }
         # A free energy is in the unit of the energy that it stands in for.
         used |= {keys.without_free(key): "energy" for key in used if keys.is_free_energy(key)}
@@ -202,6 +218,13 @@ def _origin(atoms: Atoms, found: dict[str, Any], taken: list[str]) -> Origin:
         return Origin()  # Any note in ``info`` stays as it is.
     noted = Origin.stamped_on(atoms, list(both.values()))
     return replace(noted, energy="energy" if taken[0] == "energy" else "free_energy")
+
+
+def _is_boxed(atoms: Atoms, found: dict[str, Any]) -> bool:
+    """Whether this is a molecule in a periodic box, with a dipole under one of the usual keys."""
+    with suppress(ValueError):
+        return bool(keys.usual_keys("dipole", found, len(atoms))) and is_molecule(atoms)
+    return False
 
 
 def _is_false(value: Any) -> bool:
@@ -231,4 +254,4 @@ def _converted(name: str, key: str, value: Any, atoms: Atoms, sizes: dict[str, f
         return array * (-units.label_factor("virial", sizes) / atoms.get_volume())
     if name == "forces" and "grad" in key.lower():
         array = -array
-    return array * units.label_factor(name, sizes)
+    return array if name == BORN else array * units.label_factor(name, sizes)

@@ -16,6 +16,7 @@ from ase_decaf.files.geometries.crystals import check_ordered
 from ase_decaf.files.sources import read_source, split_index
 from ase_decaf.files.units import length_factor, scale_lengths
 from ase_decaf.files.weights import gpumd_keys
+from ase_decaf.structures.labels import BORN_KEYS
 from ase_decaf.structures.neighbours import find_neighbours
 from ase_decaf.structures.predictions import forget_prediction
 from ase_decaf.structures.results import PROPERTIES
@@ -142,6 +143,6 @@ def _unlabelled(original: Atoms) -> Atoms:
 def forget_labels(atoms: Atoms) -> None:
     """Remove all that could later be taken for a label, or for a note on a new one."""
     forget_prediction(atoms)
-    for name in (*PROPERTIES, "free_energy", *gpumd_keys(atoms)):
+    for name in (*PROPERTIES, *BORN_KEYS, "free_energy", *gpumd_keys(atoms)):
         atoms.info.pop(name, None)
         atoms.arrays.pop(name, None)

@@ -12,7 +12,7 @@ from ase_decaf.files.labelled import LabelReader
 from ase_decaf.files.sources import read_source
 from ase_decaf.files.structures import take_structures
 from ase_decaf.files.units import length_factor, unit_name
-from ase_decaf.structures.results import PROPERTIES
+from ase_decaf.structures.results import BORN, PROPERTIES
 from ase_decaf.structures.state import demands_spin, stated_charge, stated_spin
 from ase_decaf.structures.weights import stated_weight
 
@@ -26,6 +26,7 @@ def describe_file(
     """
     source = read_source(path, elements)
     named: dict[str, str | None] = {name: options.get(f"{name}_key") for name in PROPERTIES}
+    named[BORN] = options.get("born_key")
     stated = {name: options.get(f"{name}_unit") for name in (*PROPERTIES, "length")}
     reader = LabelReader(Account(source), named, stated)
     account, labelled, problem = reader.account, None, None

@@ -19,14 +19,17 @@ from ase_decaf.learning.store import MODEL, Store, failed_structure, read_labels
 from ase_decaf.model.baseline import Baseline
 from ase_decaf.model.core import Core
 from ase_decaf.model.model import Model, core_of
+from ase_decaf.references.calling import offers
+from ase_decaf.references.dipoles import why_no_dipole
 from ase_decaf.references.electrons import label_spin
 from ase_decaf.references.identity import identify, warn_if_blank
 from ase_decaf.references.running import BaselineFailed, ReferenceFailed, check_state, run_reference
 from ase_decaf.references.verdicts import missing_flag
+from ase_decaf.structures.extent import Extent
 from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Energy, Identity, Origin
-from ase_decaf.structures.results import Results, as_results
+from ase_decaf.structures.results import BORN, DIELECTRIC, Results, as_results
 from ase_decaf.structures.state import has_opposed_moments, stated_charge, stated_spin, total_charge
 from ase_decaf.structures.writing import write_structure
 
@@ -104,6 +107,12 @@ class Learner:
         """The baseline's share, which is empty if there is none."""
         return as_results(self.baseline.values(atoms, self.core.labels, self.core.labels.energy))
 
+    def dipole_problem(self, atoms: Atoms) -> str | None:
+        """Why the dipole that the reference lists is not valid for a structure with vacuum in its cell."""
+        if self.reference is None or not offers(self.reference, "dipole") or Extent.of(atoms).is_bulk:
+            return None
+        return why_no_dipole(self.reference, atoms)
+
     def on_surface(self, results: Any) -> float:
         """Of the two energies at a label, the one that the model learns and so gives at the other steps."""
         return float(results.get(self.core.labels.energy or "free_energy", results["energy"]))
@@ -159,7 +168,7 @@ class Learner:
         self.check_labelling(atoms)
         began = time.perf_counter()
         try:
-            labelled = run_reference(self.reference, atoms)
+            labelled = run_reference(self.reference, atoms, self.core.wants_born_charges(atoms))
         except ReferenceFailed as error:
             raise ReferenceFailed(
                 f"{error}. Nothing was learned from reference call {self.calls + 1}; "
@@ -167,6 +176,17 @@ class Learner:
             ) from error.__cause__
         self.seconds += time.perf_counter() - began
         return self.take(atoms, labelled)
+
+    @property
+    def offers_response(self) -> bool:
+        """Whether the reference lists Born charges and a dielectric tensor."""
+        return all(offers(self.reference, name) for name in (BORN, DIELECTRIC))
+
+    def ask_response(self, atoms: Atoms) -> dict[str, np.ndarray]:
+        """Those two, from one more call for a structure that is a label already."""
+        results = run_reference(self.reference, atoms, born=True).calc.results
+        self.calls += 1
+        return {name: np.asarray(results[name]) for name in (BORN, DIELECTRIC) if name in results}
 
     def check_labelling(self, atoms: Atoms) -> None:
         """Refuse a structure that could not be learned, before it costs a calculation."""

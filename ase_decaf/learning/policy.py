@@ -15,9 +15,10 @@ from ase_decaf.learning.schedule import BudgetSpent, Schedule
 from ase_decaf.learning.stencil import Displacement, Trail, running_displacement
 from ase_decaf.learning.threshold import Doubt, Threshold
 from ase_decaf.references.running import BaselineFailed
+from ase_decaf.structures.extent import is_molecule
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.provenance import Origin
-from ase_decaf.structures.results import Results
+from ase_decaf.structures.results import BORN, Results
 from ase_decaf.structures.state import known_spin
 
 _log = logging.getLogger(__name__)
@@ -120,7 +121,7 @@ class Policy:
     def _could_teach_stress(self, atoms: Atoms) -> bool:
         """Whether the labels so far, which came from files, lack a stress that the reference would give."""
         core, reference = self.learner.core, self.learner.reference
-        if core.labels.reference or self.learner.stress_advice or not atoms.pbc.any():
+        if core.labels.reference or self.learner.stress_advice or is_molecule(atoms):
             return False
         return "stress" in getattr(reference, "implemented_properties", ()) and bool(core.stress_problem)
 
@@ -142,6 +143,8 @@ class Policy:
         results["energy_std"] = 0.0
         if "stress" in results:
             results["stress_std"] = np.zeros(6)
+        if BORN in results:
+            results["born_effective_charges_std"] = np.zeros(len(atoms))
         return results
 
     def _answer_alone(self, atoms: Atoms, dipole: bool) -> Results:

@@ -14,13 +14,13 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.predictions import forget_prediction
 from ase_decaf.structures.provenance import ORIGIN, Energy
-from ase_decaf.structures.results import PROPERTIES, Results, as_results
+from ase_decaf.structures.results import BORN, PROPERTIES, Results, as_results
 from ase_decaf.structures.weights import set_weights
 from ase_decaf.structures.writing import as_texts
 
 _COLUMNS = ("initial_charges", "initial_magmoms")
 _UNLEARNED = "unlearned_free_energy"
-_NO_LABELS = set(all_properties) - {*PROPERTIES, "free_energy"}
+_NO_LABELS = set(all_properties) - {*PROPERTIES, "free_energy"} | {BORN}  # in the second line
 _LAYOUT = re.compile(rb"\sProperties=")  # Each record has it once.
 
 
@@ -39,8 +39,7 @@ def encode(atoms: Atoms, learned: Energy = "free_energy") -> bytes:
     values = Label.from_atoms(atoms, "energy").values
     columns = {"pos": atoms.positions}
     columns |= {name: atoms.arrays[name] for name in _COLUMNS if name in atoms.arrays}
-    if "forces" in values:
-        columns["forces"] = values["forces"]
+    columns |= {name: values[name] for name in ("forces", BORN) if name in values}
     table = [array.reshape(len(atoms), -1) for array in columns.values()]
 
     header = [f'Lattice="{_numbers(atoms.cell.array.flat)}"'] if atoms.cell.array.any() else []

@@ -9,6 +9,7 @@ from ase import Atoms, units
 from ase_decaf import tuning
 from ase_decaf.learning.ledger import Ledger
 from ase_decaf.model.core import Core
+from ase_decaf.structures.extent import is_molecule
 from ase_decaf.structures.results import Results
 from ase_decaf.structures.state import is_moving
 
@@ -46,7 +47,7 @@ class Threshold:
         """What is wrong at the ``threshold`` in force. Only doubt that a label can remove counts."""
         if "forces_std" in results and (std := results["forces_std"].max()) > threshold:
             return Doubt("forces", f"forces_std is {std:.3g} eV/Å, above the threshold of {threshold:g}")
-        if "removable" not in results or not atoms.pbc.any():  # In a molecule, the forces tell all.
+        if "removable" not in results or is_molecule(atoms):  # In a molecule, the forces tell all.
             return None
         found, allowed = results["removable"], threshold * np.array(tuning.LEVERS)
         energy, stress = results["energy_std"] / len(atoms), np.max(results.get("stress_std", 0.0))

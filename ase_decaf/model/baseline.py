@@ -19,7 +19,7 @@ from ase_decaf.references.specs import BUILT_IN, built_in, make_reference
 from ase_decaf.structures.label_set import LabelSet
 from ase_decaf.structures.labels import Label, bare_structure
 from ase_decaf.structures.provenance import Energy
-from ase_decaf.structures.results import PROPERTIES, Results, Values
+from ase_decaf.structures.results import BORN, PROPERTIES, Results, Values
 from ase_decaf.support.progress import Progress
 
 # What was recorded of a built-in baseline that came as a calculator, less any charge and spin.
@@ -68,7 +68,7 @@ class Baseline:
 
     def add_to(self, results: Results, atoms: Atoms, labels: LabelSet) -> None:
         """Complete the results of a model of these labels. A property that the baseline lacks is dropped."""
-        if self.name is None:
+        if self.name is None or not results:
             return
         added = self.values(atoms, labels, labels.energy)
         results.pop("energies", None)
@@ -82,15 +82,16 @@ class Baseline:
 
     def lowered(self, label: Label, atoms: Atoms, labels: LabelSet) -> Label:
         """What a model of ``labels`` should learn of one more, which was read from ``atoms``."""
-        if self.name is None:
+        if self.name is None or label.values.keys() == {BORN}:
             return label
         if self.spec:
             atoms = label.atoms
         cheap = self.values(atoms, labels, labels.energy or label.origin.energy, label.origin.spin)
-        cheap = {name: cheap[name] for name in label.values if name in cheap}
+        cheap = {name: cheap[name] for name in label.values if name in cheap and name != BORN}
         if not cheap:
             raise ValueError(f"the baseline {self.name} gives no {' or '.join(label.values)}")
         values = {name: label.values[name] - cheap[name] for name in cheap}
+        values |= {BORN: label.values[BORN]} if BORN in label.values else {}  # They are learned whole.
         weights = {name: weight for name, weight in label.weights.items() if name in values}
         return replace(label, values=values, weights=weights, baseline=cheap if self.spec else {})
 

@@ -1,7 +1,7 @@
 """The inside of a ``Model``: its labels, the regressor fitted to them, and the calibration of its doubt."""
 
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from ase_decaf.model.baseline import Baseline
 from ase_decaf.model.calibration import Calibration, Check, Miss
 from ase_decaf.model.formats.archive import FORMAT, prefixed, under
 from ase_decaf.model.formats.upgrades import State
+from ase_decaf.model.heads.born import BornCharges
 from ase_decaf.model.paper.regressor import ExactRegressor
 from ase_decaf.model.regressor import Regressor
 from ase_decaf.model.samples import spaced
@@ -24,8 +25,8 @@ from ase_decaf.references.specs import built_in
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.label_set import LabelSet
 from ase_decaf.structures.labels import Label
-from ase_decaf.structures.results import Results
-from ase_decaf.structures.state import total_charge
+from ase_decaf.structures.results import BORN, Results
+from ase_decaf.structures.state import stated_charge
 from ase_decaf.support.progress import Progress
 
 _log = logging.getLogger(__name__)
@@ -82,11 +83,34 @@ class Core:
                 f"the model has no label with the element {', '.join(chemical_symbols[z] for z in unknown)} "
                 f"(it knows {', '.join(self.elements)}): give it a reference, or fit it to more frames"
             )
-        if dipole and total_charge(atoms) == 0 and "charge" not in atoms.info:
-            atoms = self.labels.with_known_charge(atoms)
-        results = self.regressor.predict(atoms, uncertainty, dipole)
+        results = self.regressor.predict(self._charged(atoms) if dipole else atoms, uncertainty, dipole)
         self.calibration.apply(results, atoms.numbers)
         return results
+
+    def born_charges(self, atoms: Atoms, uncertainty: bool) -> Results:
+        """Those, if the labels have taught them for these elements."""
+        return self.regressor.born_charges(self._charged(atoms), uncertainty)
+
+    def polariser(self, atoms: Atoms) -> Callable[[Atoms], np.ndarray] | None:
+        """The function of a structure whose derivatives are the Born charges, if those are learned."""
+        head = (
+            self.regressor.heads.get(BornCharges.name)
+            if isinstance(self.regressor, SparseRegressor)
+            else None
+        )
+        if not isinstance(head, BornCharges) or not head.descriptor.knows(atoms):
+            return None
+        return lambda moved: head.polarisation(self._charged(moved))
+
+    def wants_born_charges(self, atoms: Atoms) -> bool:
+        """Whether the next label should have them. They cost several SCFs, and a few labels are enough."""
+        labels = self.labels.distinct
+        places = [place for place, label in enumerate(labels, 1) if BORN in label.values]
+        known = {number for place in places for number in labels[place - 1].atoms.numbers}
+        is_due = not known.issuperset(atoms.numbers) or len(labels) + 1 >= max(
+            2 * places[-1], tuning.SECOND_BORN
+        )
+        return is_due and isinstance(self.regressor, SparseRegressor)
 
     def stresses(self, atoms: Atoms) -> np.ndarray | None:
         """Each atom's share of the stress, (n_atoms, 6) eV/Å³, if this kind of model has such shares."""
@@ -148,6 +172,9 @@ class Core:
         self.baseline = header["baseline"]
         self.calibration = Calibration.restore(under("checks/", arrays))
         self.regressor.restore(header["regressor"], under("regressor/", arrays), self.labels.distinct)
+
+    def _charged(self, atoms: Atoms) -> Atoms:
+        return self.labels.with_known_charge(atoms) if stated_charge(atoms) is None else atoms
 
     def _calibrate(self, calibration: Calibration) -> None:
         if calibration is not self.calibration and calibration.checks:

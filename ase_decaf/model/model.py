@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class Model:
-    """Energies, forces, stresses and dipoles, learned from labelled structures.
+    """Energies, forces, stresses, dipoles and Born charges, learned from labelled structures.
 
     Args:
         forces: ``"conservative"`` forces are the gradient of the energy, and are what dynamics needs.
@@ -96,7 +96,7 @@ class Model:
 
     @property
     def properties(self) -> tuple[str, ...]:
-        """Which of energy, forces, stress and dipole the labels had."""
+        """Which of energy, forces, stress, dipole and born_effective_charges the labels had."""
         return tuple(name for name in PROPERTIES if name in self._core.labels.properties)
 
     def fit(
@@ -104,8 +104,8 @@ class Model:
     ) -> Self:
         """Forget what was learned, and fit to labelled structures. If that fails, the model is unchanged.
 
-        Each structure may carry any of energy, forces, stress and dipole, on its calculator or in ``info``
-        and ``arrays``. ``progress`` is called with the name of a stage and the fraction that is done.
+        Each structure may carry any of energy, forces, stress, dipole and Born charges, on its calculator or
+        in ``info`` and ``arrays``. ``progress`` is told the name of a stage and the fraction that is done.
         Labels that are known to come from different references are refused, unless ``same_reference``.
         So are a model's predictions, such as most snapshots of ``md.traj``.
         """
@@ -124,7 +124,8 @@ class Model:
 
         ``forces_std``, (n_atoms,) eV/Å, is the expected length of each atom's force error, and ``energy_std``
         and ``stress_std`` are the expected errors of those two. Leaving out the ``uncertainty`` makes a call
-        faster. A stress that the labels do not determine is left out.
+        faster. A stress that the labels do not determine is left out. ``born_effective_charges``,
+        (n_atoms, 3, 3) e, come too if they were learned, with ``born_effective_charges_std`` for each atom.
 
         A built-in ``baseline`` is added. One that was given to ``DECAF`` as a calculator is not: the results
         are then only the difference from it, and a warning says so.
@@ -133,6 +134,7 @@ class Model:
         if "stress" in results and self._core.stress_problem:
             del results["stress"]
         self._core.own_baseline.add_to(results, atoms, self._core.labels)
+        results.update(self._core.born_charges(atoms, uncertainty))
         if self.baseline is not None and not self._core.own_baseline.spec:
             warnings.warn(
                 f"these results are only the difference from the baseline {self.baseline}: "

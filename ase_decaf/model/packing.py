@@ -9,6 +9,7 @@ from ase import Atoms
 from ase_decaf import tuning
 from ase_decaf.fingerprint.smooth.moments import bond_lengths, coordinations
 from ase_decaf.model.scene import Descriptor
+from ase_decaf.structures.extent import is_molecule
 from ase_decaf.structures.neighbours import find_neighbours
 
 
@@ -32,7 +33,7 @@ class Packing(NamedTuple):
                 p = graph.start[i] + stretch[graph.start[i] : graph.start[i + 1]].argmin()
                 nearest[graph.species[i], graph.species[graph.index[p]]] += 1
         coordination = sums / np.maximum(counts, 1)
-        hurried = growing and any(atoms.pbc.any() for atoms in structures)
+        hurried = growing and not all(map(is_molecule, structures))
         crowded = coordination > (tuning.CROWDED_ON_THE_FLY if hurried else tuning.CROWDED)
         return cls(coordination, crowded | (nearest @ crowded > tuning.BOUND_TO_CROWDED * counts))
 

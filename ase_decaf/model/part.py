@@ -11,6 +11,7 @@ from ase_decaf import tuning
 from ase_decaf.model.kernel.basis import Inducing
 from ase_decaf.model.packing import Packing
 from ase_decaf.model.scene import Descriptor
+from ase_decaf.structures.extent import is_molecule
 
 Arrays = dict[str, np.ndarray]
 Shapes = dict[str, tuple[int, ...]]
@@ -31,7 +32,7 @@ class Survey(NamedTuple):
     @property
     def condensed(self) -> bool:
         """Whether this is more than a model of covalent molecules."""
-        return bool(self.packing.crowded.any() or any(atoms.pbc.any() for atoms in self.structures))
+        return bool(self.packing.crowded.any() or not all(map(is_molecule, self.structures)))
 
     @property
     def networked(self) -> bool:

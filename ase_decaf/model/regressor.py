@@ -41,6 +41,9 @@ class Regressor(Protocol):
         The dipole may be left out unless ``dipole`` is set.
         """
 
+    def born_charges(self, atoms: Atoms, uncertainty: bool) -> Results:
+        """Those, if it has learned them. They are apart from ``predict``, so that no step pays for them."""
+
     def left_out(self, labels: Sequence[Label]) -> list[Check]:
         """For some of the labels just fitted: the expected and the true errors, had each been left out."""
 

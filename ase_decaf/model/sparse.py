@@ -17,6 +17,7 @@ from ase_decaf.fingerprint.smooth.frames import Scores
 from ase_decaf.model.calibration import Check
 from ase_decaf.model.doubt import add_doubt, force_doubt
 from ase_decaf.model.formats.archive import prefixed, under
+from ase_decaf.model.heads.born import BornCharges
 from ase_decaf.model.heads.dipole import Dipole
 from ase_decaf.model.heads.direct import DirectForces
 from ase_decaf.model.heads.head import Head
@@ -32,18 +33,18 @@ from ase_decaf.model.part import Survey
 from ase_decaf.model.samples import affordable, spaced
 from ase_decaf.model.scene import Descriptor, Scene
 from ase_decaf.structures.labels import Label, count_rows
-from ase_decaf.structures.results import Property, Results
+from ase_decaf.structures.results import BORN, Property, Results
 from ase_decaf.support.progress import Progress, silent
 
 if TYPE_CHECKING:
     from gpytorch.models import GP
 
 _log = logging.getLogger(__name__)
-_KINDS: dict[str, type[Head]] = {"surface": Surface, "direct": DirectForces, "dipole": Dipole}
+_KINDS: dict[str, type[Head]] = {kind.name: kind for kind in (Surface, DirectForces, Dipole, BornCharges)}
 
 
 class SparseRegressor:
-    """The energy surface always; direct forces if asked for; the dipole if a label has one."""
+    """The energy surface always; direct forces if asked for; the dipole and Born charges if labelled."""
 
     def __init__(self, density: Density, direct: bool) -> None:
         self.density, self.direct = density, direct
@@ -127,7 +128,7 @@ class SparseRegressor:
         results: Results = {}
         scene = None
         for name, head in self.heads.items():
-            if name == "dipole" and (not dipole or atoms.pbc.any()):
+            if name == BornCharges.name or (name == Dipole.name and not dipole):
                 continue
             if len(self.heads) > 1 and not head.descriptor.knows(atoms):
                 _refuse_elements(head, atoms)
@@ -137,6 +138,18 @@ class SparseRegressor:
             results.update(head.predict(scene, uncertainty))
         if "deviations" in results:
             add_doubt(results, atoms, self.noises, self._novelty.std(atoms.numbers, results.pop("novelty")))
+        return results
+
+    def born_charges(self, atoms: Atoms, uncertainty: bool) -> Results:
+        """Nothing, unless labels of all these elements have had them."""
+        head = self.heads.get(BornCharges.name)
+        if head is None or not head.descriptor.knows(atoms):
+            return {}
+        results = head.predict(Scene(head.descriptor, atoms), uncertainty)
+        if uncertainty:
+            results["born_effective_charges_std"] = np.sqrt(
+                results["born_effective_charges_std"] ** 2 + self.noises[BORN]
+            )
         return results
 
     def on_scene(self, scene: Scene, uncertainty: bool) -> Results:
@@ -280,6 +293,8 @@ class SparseRegressor:
         if "surface" in self.heads:
             surface, forces = (self._posteriors[name].variances for name in ("surface", self._force_head))
             self.noises = surface.noises | forces.noises
+        if BornCharges.name in self.heads:
+            self.noises = self.noises | self._posteriors[BornCharges.name].variances.noises
 
 
 def _elements(labels: Sequence[Label]) -> np.ndarray:

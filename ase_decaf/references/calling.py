@@ -32,14 +32,23 @@ _GETTERS = {
 }
 
 
-def calculate(calculator: Any, atoms: Atoms) -> dict[str, Any]:
-    """Energy and forces, and those of the free energy, the stress and the dipole that it gives."""
-    wanted = ["energy", "forces", "free_energy"]
-    if not atoms.pbc.any():
-        wanted.append("dipole")
-    elif atoms.cell.rank == 3:
-        wanted.append("stress")
-    return _calculate(calculator, atoms, wanted)
+def calculate(calculator: Any, atoms: Atoms, dipole: bool) -> dict[str, Any]:
+    """Energy and forces, and those of the free energy, the stress and the ``dipole`` that it gives."""
+    stress = bool(atoms.pbc.any() and atoms.cell.rank == 3)
+    return _calculate(
+        calculator, atoms, ["energy", "forces", "free_energy", *["dipole"] * dipole, *["stress"] * stress]
+    )
+
+
+def response(calculator: Any, atoms: Atoms, name: str) -> Any:
+    """After ``calculate``: a response to an electric field, if the calculator has it or lists it."""
+    found, refused = (getattr(calculator, "results", None) or {}).get(name), memory_of(calculator).refused
+    if found is None and name not in refused and offers(calculator, name):
+        try:
+            return calculator.get_property(name, atoms)
+        except NotImplementedError:
+            refused.add(name)
+    return found
 
 
 def forget(calculator: Any) -> None:
@@ -68,7 +77,7 @@ def _calculate(calculator: Any, atoms: Atoms, wanted: list[str]) -> dict[str, An
     inner = [part for part in parts_of(calculator) if not is_a(part, "PureDFTD3")] if primed else []
     parts = [_calculate(part, atoms, wanted) for part in inner]
     memory = memory_of(calculator)
-    wanted = [name for name in wanted if _offers(calculator, name) and all(name in part for part in parts)]
+    wanted = [name for name in wanted if offers(calculator, name) and all(name in part for part in parts)]
     wanted = [name for name in wanted if name not in memory.refused or name not in _OPTIONAL]
 
     if not _takes_properties(calculator):
@@ -95,9 +104,12 @@ def _calculate(calculator: Any, atoms: Atoms, wanted: list[str]) -> dict[str, An
     return values
 
 
-def _offers(calculator: Any, name: str) -> bool:
+def offers(calculator: Any, name: str) -> bool:
+    """Whether the calculator says that it can give a property."""
     offered = getattr(calculator, "implemented_properties", None)
-    if name == "free_energy":  # A wrapper may claim every property, whatever is inside it.
+    if (
+        name == "free_energy" or name not in _GETTERS
+    ):  # A wrapper may claim every property, whatever is inside it.
         return all(
             name in (getattr(each, "implemented_properties", None) or ()) for each in members(calculator)
         )

@@ -1,22 +1,25 @@
 """One label from one calculation, on any ASE calculator: the answer to what was asked, or an error."""
 
+import warnings
 from typing import Any
 
 from ase import Atoms
 
 from ase_decaf.references.adapters import name_of
-from ase_decaf.references.calling import calculate, forget, shorten_folder
+from ase_decaf.references.calling import calculate, forget, response, shorten_folder
+from ase_decaf.references.dipoles import placed_for_dipole, why_no_dipole
 from ase_decaf.references.electrons import check_charge, check_spin, pass_on_state
 from ase_decaf.references.identity import same_afterwards
 from ase_decaf.references.launching import watching
+from ase_decaf.references.memory import memory_of
 from ase_decaf.references.verdicts import Outputs, check_cell, check_geometry, check_input, missing_flag
 from ase_decaf.references.wrappers import codes_of
-from ase_decaf.structures.labels import Label
+from ase_decaf.structures.labels import BORN_KEYS, Label, bare_structure
 from ase_decaf.structures.provenance import ORIGIN
-from ase_decaf.structures.results import PROPERTIES
+from ase_decaf.structures.results import BORN, DIELECTRIC, PROPERTIES
 from ase_decaf.structures.weights import set_weights
 
-_EARLIER = (*PROPERTIES, "free_energy", "unlearned_free_energy", ORIGIN)
+_EARLIER = (*PROPERTIES, *BORN_KEYS, "free_energy", "unlearned_free_energy", ORIGIN)
 
 
 class ReferenceFailed(RuntimeError):
@@ -27,17 +30,20 @@ class BaselineFailed(ReferenceFailed):
     """The same for a baseline. Where there is a reference, that answers instead."""
 
 
-def run_reference(reference: Any, atoms: Atoms) -> Atoms:
+def run_reference(reference: Any, atoms: Atoms, born: bool = False) -> Atoms:
     """Run one calculation, and return a labelled copy of ``atoms`` without constraints.
 
     The label has the energy (eV) and raw forces (n, 3; eV/Å), and the free energy if that is another. It also
-    has the stress (6; eV/Å³) of a periodic structure or the dipole (3; e·Å) of an open one, if the reference
-    gives it. The reference itself is used, never a copy. A structure whose charge or spin is not the
-    reference's is a ``ValueError``.
+    has the stress (6; eV/Å³) and the dipole (3; e·Å) where the reference gives them and they are valid, and
+    with ``born`` any Born charges and dielectric tensor. The reference itself is used, never a copy. A
+    structure whose charge or spin is not the reference's is a ``ValueError``.
     """
     check_state(reference, atoms)
     with same_afterwards(reference):
-        return _run(reference, atoms, "reference")
+        labelled = _run(reference, atoms, "reference")
+        if born and BORN not in memory_of(reference).refused:
+            labelled.calc.results |= _responses(reference, atoms)
+        return labelled
 
 
 def run_baseline(baseline: Any, atoms: Atoms) -> Atoms:
@@ -80,15 +86,14 @@ def _checked_values(calculator: Any, atoms: Atoms) -> dict[str, Any]:
     check_input(calculator)
     if advice := missing_flag(calculator, "forces", for_certain=True):
         raise RuntimeError(advice)
-    given = _unconstrained(atoms)
-    pass_on_state(calculator, given)
+    given = _given(calculator, atoms)
     for code in codes_of(calculator):
         check_cell(code, given)
         shorten_folder(code)
     outputs = Outputs(calculator)
     try:
         with watching(calculator):
-            values = calculate(calculator, given)
+            values = calculate(calculator, given, dipole=not why_no_dipole(calculator, atoms))
     except Exception as error:
         if outputs.unconverged():
             raise RuntimeError(f"the calculation did not converge{outputs.where()}") from error
@@ -98,6 +103,32 @@ def _checked_values(calculator: Any, atoms: Atoms) -> dict[str, Any]:
     outputs.check(given)
     check_geometry(calculator, atoms, given)
     return values
+
+
+def _responses(reference: Any, atoms: Atoms) -> dict[str, Any]:
+    """The Born charges and the dielectric tensor. If they fail, the rest of the label is not lost."""
+    given, found = _given(reference, atoms), {}
+    try:
+        if (charges := response(reference, given, BORN)) is not None:
+            bare = bare_structure(atoms)
+            bare.info[BORN] = charges
+            found[BORN] = Label.from_atoms(bare).values[BORN]
+            found[DIELECTRIC] = response(reference, given, DIELECTRIC)
+    except Exception as error:
+        memory_of(reference).refused.add(BORN)
+        warnings.warn(
+            f"the reference's Born charges are not used, and not asked for again: {error}", stacklevel=4
+        )
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _given(calculator: Any, atoms: Atoms) -> Atoms:
+    """The structure as the calculator gets it."""
+    given = _unconstrained(atoms)
+    pass_on_state(calculator, given)
+    if given.pbc.any() and not why_no_dipole(calculator, atoms):
+        given.positions = placed_for_dipole(calculator, given)
+    return given
 
 
 def _unconstrained(atoms: Atoms) -> Atoms:

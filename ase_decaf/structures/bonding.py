@@ -1,18 +1,30 @@
-"""Which bonds a relaxation has made or broken. An adsorbate that changes its site does both."""
+"""What can be told of bonds from the elements and the distances alone."""
 
 from collections import Counter
 
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
-from ase.neighborlist import neighbor_list
 
+NON_METALS = (1, 6, 7, 8, 9, 15, 16, 17, 34, 35, 53)
+_METALLOIDS = (33, 51, 52)  # those that are the anions of semiconductors
 _NEAR, _FAR = 1.15, 1.25  # times the usual stretch. A pair must cross both, so that a near miss is no news.
 _LOOSEST = 1.4  # sums of covalent radii. An atom that starts so far above a surface still has a site.
 
 
+def is_polar(atoms: Atoms) -> bool:
+    """Whether it is a compound with an element that takes up electrons."""
+    elements = set(atoms.numbers.tolist())
+    return len(elements) > 1 and not elements.isdisjoint(NON_METALS + _METALLOIDS)
+
+
 def bond_changes(start: Atoms, end: Atoms) -> str:
-    """Such as ``1 O-Pt made, 1 H-O broken``, or nothing. The atoms must not have been wrapped in between."""
+    """Such as ``1 O-Pt made, 1 H-O broken``, or nothing. The atoms must not have been wrapped in between.
+
+    An adsorbate that changes its site makes or breaks some too.
+    """
+    from ase.neighborlist import neighbor_list
+
     reach = covalent_radii[start.numbers] * _FAR * _LOOSEST
     pairs = np.vstack([np.column_stack(neighbor_list("ijS", atoms, reach)) for atoms in (start, end)])
     pairs = np.unique(pairs, axis=0)

@@ -6,7 +6,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_decaf.structures.labels import Label
-from ase_decaf.structures.results import PROPERTIES, Property, Values
+from ase_decaf.structures.results import PROPERTIES, Property, Values, shapes_for
 
 
 def labels_to_arrays(labels: Sequence[Label]) -> dict[str, np.ndarray]:
@@ -28,9 +28,7 @@ def labels_to_arrays(labels: Sequence[Label]) -> dict[str, np.ndarray]:
 def labels_from_arrays(arrays: Mapping[str, np.ndarray]) -> list[Label]:
     """Undo ``labels_to_arrays``."""
     sizes = arrays["sizes"]
-    shapes: list[dict[Property, tuple[int, ...]]] = [
-        {"forces": (n, 3), "stress": (6,), "dipole": (3,)} for n in sizes
-    ]
+    shapes = [shapes_for(n) for n in sizes]
     values = _parted(arrays, "", shapes)
     baselines = _parted(arrays, "baseline.", shapes) if "baseline.has" in arrays else [{} for _ in sizes]
     weights = _parted(arrays, "weights.", [{"forces": (n,)} for n in sizes])
@@ -56,9 +54,9 @@ def _joined(entries: list[Values], prefix: str) -> dict[str, np.ndarray]:
 def _parted(
     arrays: Mapping[str, np.ndarray], prefix: str, shapes: list[dict[Property, tuple[int, ...]]]
 ) -> list[Values]:
-    """Undo ``_joined``. A property that has no shape listed is one number."""
+    """Undo ``_joined``. A property that has no shape listed is one number. Older files list fewer."""
     entries: list[Values] = [{} for _ in shapes]
-    for name, present in zip(PROPERTIES, arrays[f"{prefix}has"].T, strict=True):
+    for name, present in zip(PROPERTIES, arrays[f"{prefix}has"].T, strict=False):
         first = 0
         for i in np.flatnonzero(present):
             shape = shapes[i].get(name, ())

@@ -10,11 +10,15 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ase_decaf.structures.checks import check_structure
+from ase_decaf.structures.extent import Extent
 from ase_decaf.structures.predictions import forget_prediction
 from ase_decaf.structures.provenance import Energy, Origin
-from ase_decaf.structures.results import Property, Values, as_results
+from ase_decaf.structures.results import BORN, Property, Values, as_results, shapes_for
 from ase_decaf.structures.state import known_spin, total_charge
 from ase_decaf.structures.weights import set_weights, stated_weight
+
+BORN_KEYS = ("BEC", "bec")  # the arrays in which data sets keep Born charges
+_SUM_SLACK = 0.3, 0.02  # in e, and as a share of all their sizes: what a coarse grid of k-points leaves
 
 
 def bare_structure(atoms: Atoms) -> Atoms:
@@ -40,8 +44,9 @@ class Label:
     def from_atoms(cls, atoms: Atoms, energy: Energy | None = None) -> "Label":
         """Take the labels from the calculator's stored results, or else from ``info`` and ``arrays``.
 
-        Nothing is computed, and forces are raw: constraints are not applied. A periodic structure's
-        dipole and an open structure's stress mean nothing, and are left out. So is a value of weight 0.
+        Nothing is computed, and forces are raw: constraints are not applied. An open structure's stress
+        means nothing, and is left out. So is a value of weight 0, and the dipole of a charged periodic
+        structure or along a direction in which its matter extends.
         The energy is ``free_energy`` where there is one, as the forces are its gradient, unless ``energy``
         names the other.
         """
@@ -54,20 +59,27 @@ class Label:
         source = stored if stored.keys() & {"energy", "free_energy"} else found
         both = {name: source[name] for name in ("energy", "free_energy") if source.get(name) is not None}
         found["energy"] = both.get(energy or "free_energy", next(iter(both.values()), None))
-        shapes: dict[Property, tuple[int, ...]] = {
-            "energy": (),
-            "forces": (len(atoms), 3),
-            "stress": (6,),
-            "dipole": (3,),
-        }
-        if atoms.pbc.any():
-            del shapes["dipole"]
+        found.setdefault(BORN, next((found[key] for key in BORN_KEYS if key in atoms.arrays), None))
+        shapes, across = shapes_for(len(atoms)), None
+        if atoms.pbc.any() and found.get("dipole") is not None:
+            extent = Extent.of(atoms)
+            across = extent.across
+            if extent.is_bulk or total_charge(atoms):
+                del shapes["dipole"]
         if not (atoms.pbc.any() and atoms.cell.rank == 3):
             del shapes["stress"]
         weights = {name: stated_weight(atoms, name) for name in shapes if found.get(name) is not None}
         values = {name: _checked(name, found[name], shapes[name]) for name in weights if weights[name].any()}
+        if "dipole" in values and across is not None:
+            values["dipole"] = across @ values["dipole"]
+        if BORN in values:
+            _check_sum(values[BORN], total_charge(atoms))
         if not values:
-            why = "all its values have weight 0" if weights else "no energy, forces, stress or dipole"
+            why = (
+                "all its values have weight 0"
+                if weights
+                else "no energy, forces, stress or dipole, and no Born charges"
+            )
             raise ValueError(f"the structure carries no label: {why}")
         unusual = {name: weights[name] for name in values if (weights[name] != 1).any()}
         return cls(
@@ -140,6 +152,8 @@ def _checked(name: str, value: object, shape: tuple[int, ...]) -> np.ndarray:
         raise ValueError(f"the {name} label is not a number: {value!r}") from None
     if name == "stress" and array.size == 9:
         array = full_3x3_to_voigt_6_stress(array.reshape(3, 3))
+    if name == BORN and array.shape == (shape[0], 9):  # as extended XYZ holds them
+        array = array.reshape(shape)
     if name == "energy" and array.size == 1:
         array = array.reshape(())
     if array.shape != shape:
@@ -147,3 +161,13 @@ def _checked(name: str, value: object, shape: tuple[int, ...]) -> np.ndarray:
     if not np.isfinite(array).all():
         raise ValueError(f"the {name} label is NaN or infinite")
     return array
+
+
+def _check_sum(charges: np.ndarray, total: float) -> None:
+    """Moving all the atoms together moves the dipole by the total charge."""
+    miss, sizes = np.abs(charges.sum(axis=0) - total * np.eye(3)).max(), np.abs(charges).max(axis=(1, 2))
+    if miss > _SUM_SLACK[0] + _SUM_SLACK[1] * sizes.sum():
+        raise ValueError(
+            f"the sum of its {BORN} is {miss:.2g} e from the total charge of {total:g}: state the charge, or "
+            "converge the Born charges with more k-points"
+        )

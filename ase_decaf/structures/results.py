@@ -1,14 +1,16 @@
 """The properties of a structure, and what a model or a calculator says of them."""
 
-from typing import Literal, TypedDict, get_args
+from typing import Final, Literal, TypedDict, get_args
 
 import numpy as np
 
-Property = Literal["energy", "forces", "stress", "dipole"]
+Property = Literal["energy", "forces", "stress", "dipole", "born_effective_charges"]
+BORN: Final = "born_effective_charges"
+DIELECTRIC = "dielectric_tensor"  # It comes with Born charges, and is no label.
 PROPERTIES: tuple[Property, ...] = get_args(Property)
 
 Values = dict[Property, np.ndarray]
-"""Any of energy () eV, forces (n_atoms, 3) eV/Å, stress (6,) eV/Å³ and dipole (3,) e·Å."""
+"""Any of energy () eV, forces (n_atoms, 3) eV/Å, stress (6,) eV/Å³, dipole (3,) e·Å and Born charges."""
 
 
 class Results(TypedDict, total=False):
@@ -21,6 +23,10 @@ class Results(TypedDict, total=False):
     stress: np.ndarray
     stresses: np.ndarray
     dipole: np.ndarray
+    born_effective_charges: np.ndarray
+    """(n_atoms, 3, 3) e. Entry [i, a, b] is the derivative of the dipole along a by atom i's coordinate b."""
+    born_effective_charges_std: np.ndarray
+    """(n_atoms,) e: the expected error of a component of each."""
     forces_std: np.ndarray
     """(n_atoms,) eV/Å: the expected length of each atom's force error."""
     energy_std: float
@@ -52,3 +58,8 @@ def as_results(values: Values) -> Results:
         else:
             results[name] = value.copy()
     return results
+
+
+def shapes_for(n_atoms: int) -> dict[Property, tuple[int, ...]]:
+    """The shape of each property."""
+    return {"energy": (), "forces": (n_atoms, 3), "stress": (6,), "dipole": (3,), BORN: (n_atoms, 3, 3)}

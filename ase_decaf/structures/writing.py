@@ -21,13 +21,14 @@ from ase.io.extxyz import key_val_dict_to_str, key_val_str_to_dict, read_xyz, wr
 from ase.io.trajectory import TrajectoryWriter
 from ase.spacegroup import Spacegroup
 
+from ase_decaf.structures.results import BORN
 from ase_decaf.support.disk import replacing, write_atomically
 
 _RESERVED = {"lattice", "properties", "pbc", "config_weight", *all_properties}
 # What data sets call labels, their weights and their units. Those were for other values than are written now.
 _WHOSE = "ref|dft|qm|true|target|total|tot|potential|free|config"
 _STALE = re.compile(
-    rf"(({_WHOSE})[_-]?)*(energy|forces?|frc|stress(es)?|virials?|dipoles?|dipole_?moment)"
+    rf"(({_WHOSE})[_-]?)*(energy|forces?|frc|stress(es)?|virials?|dipoles?|dipole_?moment|bec)"
     rf"([_-]({_WHOSE}|weight|mask|\w*sigma))?|(?!unit_cell$)(.*units?|(.*[_.-])?units?[_.-].*)"
 )
 _NAME = re.compile(r"[\w.+/()-]+", re.ASCII)
@@ -40,6 +41,8 @@ def write_structure(path: Path, atoms: Atoms) -> None:
     kept.info, kept.arrays = {}, {"numbers": atoms.numbers, "positions": atoms.positions}
     if atoms.calc is not None:
         kept.calc = SinglePointCalculator(kept, **atoms.calc.results)
+        if BORN in kept.calc.results:  # A file has nine columns for them.
+            kept.calc.results[BORN] = kept.calc.results[BORN].reshape(-1, 9)
     for name, array in atoms.arrays.items():
         if name not in kept.arrays and _is_free(name):
             kept.arrays[name] = array

@@ -14,8 +14,9 @@ from ase import Atoms
 from ase_decaf.calculator import DECAF, policy_of
 from ase_decaf.references.adapters import name_of
 from ase_decaf.references.identity import identify
+from ase_decaf.structures.extent import unboxed
 from ase_decaf.structures.labels import structure_key
-from ase_decaf.structures.results import Results
+from ase_decaf.structures.results import BORN, DIELECTRIC, Results
 from ase_decaf.workflows.checkpoint import Checkpoint
 
 T = TypeVar("T")
@@ -81,13 +82,29 @@ class Job:
         """The baseline's share, which is empty if there is none."""
         return self._learner.baseline_of(atoms)
 
+    def born_charges(self, atoms: Atoms) -> np.ndarray | None:
+        """The model's, if it has learned them."""
+        return self._learner.core.born_charges(atoms, False).get(BORN)
+
+    def response(self, atoms: Atoms) -> tuple[np.ndarray | None, np.ndarray | None]:
+        """Born charges and dielectric tensor: the reference's if it lists both, or else the model's."""
+        if self.can_ask and self._learner.offers_response:
+            found = self._learner.ask_response(atoms)
+            if BORN in found:
+                return found[BORN], found.get(DIELECTRIC)
+        return self.born_charges(atoms), None
+
+    def dipole_problem(self, atoms: Atoms) -> str | None:
+        """Why the dipole that the reference lists is not valid for a structure with vacuum in its cell."""
+        return self._learner.dipole_problem(atoms)
+
     def energy_of(self, results: Any) -> float:
         """Of the two energies in some results, the one that the model learns."""
         return self._learner.on_surface(results)
 
     def spin_of(self, atoms: Atoms) -> float:
         """The unpaired electrons that the reference uses."""
-        return self._learner.core.labels.state_of(atoms)[1]
+        return self._learner.core.labels.state_of(unboxed(atoms))[1]
 
     def require_stress(self, job: str) -> None:
         """Raise a ``ValueError`` if it is plain before any call that there will be no stress."""

@@ -50,7 +50,7 @@ def umbrella_windows(calc, folder, steps):
         places = np.loadtxt(window / "COLVAR")[:, 1]
         samples.append(places[len(places) // 10 :])
     histograms = []
-    for part in np.array_split(samples, BLOCKS, axis=1):
+    for part in np.array_split(np.array(samples), BLOCKS, axis=1):
         biases = STIFFNESS / 2 * (part.ravel() - CENTRES[:, None]) ** 2 / KT
         mbar = MBAR(np.vstack([biases, 0 * biases[0]]), [part.shape[1]] * len(CENTRES) + [0])
         histograms.append(histogram(part.ravel(), mbar.weights()[:, -1]))  # The last state has no bias.

@@ -12,7 +12,10 @@ from ase import Atoms
 from ase_decaf.files.entry import CUT_SHORT, NO_RESULT, UNCONVERGED, Entry, computed, refused
 from ase_decaf.files.parsing import split_before
 from ase_decaf.files.through_ase import read_text
-from ase_decaf.structures.results import PROPERTIES
+from ase_decaf.structures.extent import Extent, is_molecule
+from ase_decaf.structures.results import BORN, PROPERTIES
+
+_TAKEN = {*PROPERTIES, "free_energy"} - {BORN}
 
 
 @dataclass(frozen=True)
@@ -81,12 +84,21 @@ def _read_steps(code: Code, job: str) -> Iterator[Entry]:
         if is_last and not (finished or is_whole):
             failure, results = failure or CUT_SHORT, {}
         atoms.info.update(state)
-        entry = computed(atoms, failure, **{key: results.get(key) for key in (*PROPERTIES, "free_energy")})
+        entry = computed(atoms, failure, **{key: results.get(key) for key in _TAKEN})
+        if atoms.pbc.any() and "dipole" in results and is_molecule(atoms) and not _lies_inside(atoms):
+            atoms.calc.results.pop("dipole", None)
+            entry.remarks.append("the dipole is not taken, since the molecule is at a face of the cell")
         # A relaxation ends by printing its geometry once more.
         if not (entry.failure == NO_RESULT and finished and place and is_last):
             yield entry
     if count < len(steps) or not (finished or failure or aligned and found):
         yield Entry(None, UNCONVERGED if steps and code.failed(steps[-1], job) else CUT_SHORT)
+
+
+def _lies_inside(atoms: Atoms) -> bool:
+    extent = Extent.of(atoms)
+    shift = atoms.cell.scaled_positions(extent.centred - extent.positions)
+    return np.allclose(shift, shift.round())
 
 
 def _read_whole_steps(code: Code, header: str, steps: list[str], finished: bool) -> tuple[list[Atoms], int]:

@@ -96,7 +96,7 @@ ESPRESSO = Code(
     failed=espresso.ESPRESSO.unconverged,
     energy=espresso.ENERGY,
     unread={
-        "Program PHONON": "a phonon run of ph.x",
+        "Program PHONON": "a phonon run of ph.x with no Born charges",
         "Program NEB": "a transition-state search of neb.x",
         "Band Structure Calculation": "a band structure or another run that is not self-consistent",
     },

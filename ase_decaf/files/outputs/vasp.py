@@ -12,6 +12,7 @@ from ase import Atoms
 
 from ase_decaf.files.elements import symbol_of
 from ase_decaf.files.entry import CUT_SHORT, NO_RESULT, Entry, computed, state_keys, unread
+from ase_decaf.files.outputs.responses import of_outcar, with_responses
 from ase_decaf.files.parsing import each_step
 from ase_decaf.files.through_ase import read_path
 from ase_decaf.files.units import stress_from_kbar
@@ -33,7 +34,8 @@ def read_outcar(text: str, path: Path) -> Iterator[Entry]:
     held: Entry | None = None
     for part in _split_unmarked(text):
         job = _Job(part, path)
-        for entry in each_step(job.steps, job.parse, finished="General timing" in part):
+        steps = each_step(job.steps, job.parse, finished="General timing" in part)
+        for entry in with_responses(steps, of_outcar(part), job.settings.get("IBRION", "")):
             if held is not None and not _same_place(held, entry):
                 yield held
             held = entry if entry.failure == PREDICTED else None

@@ -10,6 +10,7 @@ from ase.constraints import FixAtoms, FixScaled
 
 from ase_decaf.files.elements import symbol_of
 from ase_decaf.files.entry import CUT_SHORT, NO_RESULT, Entry, computed
+from ase_decaf.files.outputs.responses import of_vasprun, with_responses
 from ase_decaf.files.outputs.vasp import AT_NELM, ELEMENT, PREDICTED, TRACE_ONLY, run_failure, state_of
 from ase_decaf.references.adapters.vasp import VASP, settled
 from ase_decaf.support.fortran import matrix, numbers
@@ -21,7 +22,13 @@ def read_vasprun(text: str) -> Iterator[Entry]:
     """Every ionic step."""
     header, *steps = text.split("<calculation>")
     run = _Run(header)
-    yield from _predicted_steps(header)
+    return with_responses(
+        _read_steps(run, steps, "</modeling>" in text), of_vasprun(text), run.setting("IBRION")
+    )
+
+
+def _read_steps(run: "_Run", steps: list[str], finished: bool) -> Iterator[Entry]:
+    yield from _predicted_steps(run.header)
     for step in steps:
         body, closed, after = step.partition("</calculation>")
         failure = run_failure(run.setting, first=step is steps[0])
@@ -30,7 +37,7 @@ def read_vasprun(text: str) -> Iterator[Entry]:
         else:
             yield run.parse(body, failure)
         yield from _predicted_steps(after)
-    if not steps and ((failure := run_failure(run.setting, first=True)) or "</modeling>" not in text):
+    if not steps and ((failure := run_failure(run.setting, first=True)) or not finished):
         yield Entry(None, failure or CUT_SHORT)
 
 

@@ -1,4 +1,4 @@
-"""The dipole of a molecule, from a vector and a charge on each atom."""
+"""The dipole of a molecule, a chain or a slab, from a vector and a charge on each atom."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
@@ -11,6 +11,7 @@ from ase_decaf.model.heads.vectors import Vectors
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.scene import Scene
 from ase_decaf.model.terms.pair import Pair
+from ase_decaf.structures.extent import UNBONDED, Extent
 from ase_decaf.structures.results import Property, Results
 from ase_decaf.structures.state import total_charge
 
@@ -49,7 +50,11 @@ class AtomicDipoles(Vectors):
 
 
 class Dipole(Head[AtomicDipoles]):
-    """Σ atomic vectors + Σ q (r − centroid) + Q · centroid, which conserves the total charge Q exactly."""
+    """Σ atomic vectors + Σ q (r − centroid) + Q · centroid, which conserves the total charge Q exactly.
+
+    In a periodic cell the positions are those of the structure in one piece, and only the part of the dipole
+    across its open directions is kept.
+    """
 
     name = "dipole"
     properties = ("dipole",)
@@ -61,23 +66,27 @@ class Dipole(Head[AtomicDipoles]):
     def plain_rows(self, geometry: "Geometry", name: Property) -> "Tensor":
         from ase_decaf.support.tensors import torch
 
-        [part], frames, centroid = self.parts, geometry.frames, geometry.positions.mean(dim=0)
-        arms = (geometry.positions - centroid)[frames.atoms[:, 0]] * frames.weights[:, None]
+        [part], frames, extent = self.parts, geometry.frames, Extent.of(geometry.atoms, UNBONDED)
+        positions = geometry.positions + geometry.constant(extent.positions - geometry.atoms.positions)
+        centroid = positions.mean(dim=0)
+        arms = (positions - centroid)[frames.atoms[:, 0]] * frames.weights[:, None]
         by_element = (part.plain_kernels(geometry, e) for e in range(part.n_elements))
         charges = [arms[mine].T @ kernels for mine, kernels in by_element]
         fixed = total_charge(geometry.atoms) * centroid[:, None]
-        return torch.cat([part.plain_vectors(geometry).sum(dim=0), *charges, fixed], dim=1)
+        rows = torch.cat([part.plain_vectors(geometry).sum(dim=0), *charges, fixed], dim=1)
+        return geometry.constant(extent.across) @ rows
 
     def rows(self, scene: Scene, names: Sequence[Property]) -> dict[Property, np.ndarray]:
         [part], table = self.parts, np.zeros((3, self.n_columns))
-        arms = scene.atoms.positions - scene.atoms.positions.mean(axis=0)
+        extent = Extent.of(scene.atoms, UNBONDED)
+        arms = extent.positions - extent.positions.mean(axis=0)
         for batch in part.batches(scene):
             for axis, columns in enumerate(part.components(table, batch.element)):
                 columns += batch.axes[:, axis].T @ batch.kernels[axis]
             part.charges(table, batch.element)[:] += (arms[batch.centres].T * batch.weights) @ batch.kernels[
                 0
             ]
-        return {"dipole": table}
+        return {"dipole": extent.across @ table}
 
     def targets(self, scene: Scene, name: Property, value: np.ndarray) -> np.ndarray:
         """The dipole about the centroid."""
@@ -87,6 +96,8 @@ class Dipole(Head[AtomicDipoles]):
         super().set_weights(weights[:1])  # No uncertainty is given for a dipole.
 
     def predict(self, scene: Scene, uncertainty: bool) -> Results:
+        if scene.atoms.pbc.any() and (total_charge(scene.atoms) or Extent.of(scene.atoms, UNBONDED).is_bulk):
+            return {}
         return {"dipole": self.rows(scene, ["dipole"])["dipole"] @ self.weights[0] + _of_total_charge(scene)}
 
 

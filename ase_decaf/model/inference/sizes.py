@@ -31,7 +31,7 @@ def n_points(kind: type[Head], survey: Survey) -> int:
         count = min(max(wanted, tuning.VECTOR_POINTS["fewest"]), tuning.VECTOR_POINTS[size])
     if kind is Surface and survey.condensed:
         size = "networks" if survey.networked else f"{survey.regime} liquids"
-    columns_per_point = sum(part.columns_per_point for part in kind.kinds_for(survey))
+    columns_per_point = sum(part.columns_per_point for part in kind.kinds_for(survey)) or 1.0
     count = min(count, tuning.MOST_COLUMNS[size] / (len(survey.descriptor.elements) * columns_per_point))
     return max(int(count) // PANEL, 1) * PANEL
 

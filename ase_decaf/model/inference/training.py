@@ -89,7 +89,7 @@ def _prepared(head: Head, labels: Sequence[Label]) -> Design:
 def _typical(design: Design, labels: Sequence[Label]) -> np.ndarray:
     """The prior variance at which each group of columns alone would give values of the typical size."""
     head = design.head
-    name: Property = "dipole" if "dipole" in head.properties else "forces"
+    name = "forces" if "forces" in head.properties else head.properties[0]
     probes = rattled([label.atoms for label in _share(labels, 1)], 2, np.random.default_rng(2))
     rows = np.vstack([head.rows(Scene(head.descriptor, atoms), [name])[name] for atoms in probes])
     sizes = np.bincount(head.groups, (design.whiten(rows) ** 2).mean(axis=0))

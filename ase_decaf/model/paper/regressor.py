@@ -125,6 +125,10 @@ class ExactRegressor:
                 results["energy_std"] = float(energy[1])
         return results
 
+    def born_charges(self, atoms: Atoms, uncertainty: bool) -> Results:
+        """The paper has none."""
+        return {}
+
     def left_out(self, labels: Sequence[Label]) -> list[Check]:
         """Expected and true force errors of some of the labels just fitted, each as if left out."""
         usable = [

@@ -12,6 +12,7 @@ from ase_decaf.model.heads.head import Head
 from ase_decaf.model.inference.evidence import Variances
 from ase_decaf.model.specification.kernels import BlockKernel, SumOfTerms
 from ase_decaf.model.specification.observations import Observations, observe
+from ase_decaf.structures.extent import UNBONDED, Extent
 from ase_decaf.structures.label_set import LabelSet
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.results import PROPERTIES, Property
@@ -134,7 +135,7 @@ class Process(gpytorch.models.ExactGP):
         able = [(head, first) for head, first in self._heads if name in head.properties]
         if not able:
             raise ValueError(f"this model has not learned the {name}")
-        if name == "dipole" and atoms.pbc.any():
+        if name == "dipole" and Extent.of(atoms, UNBONDED).is_bulk:
             raise ValueError("a periodic structure has no dipole")
         if name == "stress" and not (atoms.pbc.any() and atoms.cell.rank == 3):
             raise ValueError("stress needs a periodic structure with three cell vectors")

@@ -29,6 +29,7 @@ from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.samples import rattled, spaced
 from ase_decaf.model.scene import Descriptor, Scene
 from ase_decaf.model.terms.term import Tally, Term
+from ase_decaf.structures.bonding import NON_METALS
 from ase_decaf.support.threads import share_out
 
 if TYPE_CHECKING:
@@ -38,7 +39,6 @@ if TYPE_CHECKING:
 
 _ARRAYS = ("radii", "reaches", "mixing", "offsets", "gains")
 _SLIGHTEST = 1e-4  # Of the largest variance. A slighter component is magnified no further.
-_NON_METALS = (1, 6, 7, 8, 9, 15, 16, 17, 34, 35, 53)
 _DEGREES = np.repeat(np.arange(N_DEGREES), 2 * np.arange(N_DEGREES) + 1)
 
 
@@ -248,7 +248,7 @@ def _adapted(survey: Survey, rng: np.random.Generator) -> BondExpansion:
         return _expansion(survey.descriptor, radii, reaches, mixing, offsets, np.array(gains))
 
     # Every element adds to channels that all share, to others by its likely charge, and weakly to its own.
-    charges = np.where(np.isin(survey.descriptor.elements, _NON_METALS), -1.0, 1.0)
+    charges = np.where(np.isin(survey.descriptor.elements, NON_METALS), -1.0, 1.0)
     charges = tuning.CHARGE_CHANNEL * (charges - (charges.max() + charges.min()) / 2)
     raw = np.kron(np.column_stack([np.ones(n), charges, tuning.OWN_CHANNEL * np.eye(n)]), np.eye(N_RADIAL))
     raw = np.pad(raw, ((0, 0), (0, -raw.shape[1] % LANES))).reshape(n, N_RADIAL, -1)

@@ -78,6 +78,7 @@ class Adapter:
         None  # A file with the structure computed, and ASE's name of its format.
     )
     dipole_origin: Literal["zero", "centre of mass", "unknown"] = "unknown"
+    own_cut: bool = False  # Whether it finds, or is told, where to cut a periodic cell for the dipole.
     noise: str = ""  # Warnings of the adapter's that say nothing about a label.
 
     # The wavefunction of the calculation before
@@ -154,6 +155,10 @@ class Adapter:
         if not charge or self.dipole_origin == "zero":
             return printed
         return None if self.dipole_origin == "unknown" else printed + charge * centre_of_mass(atoms)
+
+    def dipole_gap(self, settings: Settings, across: list[int]) -> str | None:
+        """Why it gives no whole dipole along these cell vectors of a periodic structure, if it does not."""
+        return None
 
     def has_whole_stress(self, settings: Settings) -> bool:
         """Whether each component of a stress that the code prints is valid."""

@@ -8,7 +8,7 @@ from ase import Atoms
 from ase.units import create_units
 
 from ase_decaf.references.adapters.adapter import Adapter, Flag, Results
-from ase_decaf.references.adapters.inputs import Settings, flattened, refuse_slips, require_known
+from ase_decaf.references.adapters.inputs import Settings, flattened, input_has, refuse_slips, require_known
 from ase_decaf.support.fortran import last, last_number
 
 _ARGUMENTS = (
@@ -68,6 +68,12 @@ class _Espresso(Adapter):
     def dipole(self, printed: np.ndarray, text: str, atoms: Atoms, charge: float) -> None:
         """It computes one component, and ASE takes the others for zero."""
 
+    def dipole_gap(self, settings: Settings, across: list[int]) -> str | None:
+        if len(across) > 1:
+            return "pw.x computes at most one component of it"
+        is_set = all(input_has(settings, pattern) for pattern in ("dipfield=.?t", f"edir={across[0] + 1}"))
+        return None if is_set else f"pw.x needs tefield, dipfield and edir={across[0] + 1} for it"
+
     def moment(self, calculator: Any, text: str) -> float | None:
         return last_number(r"total magnetization\s*=\s*(\S+)", text)
 
@@ -92,6 +98,7 @@ ESPRESSO = _Espresso(
     output="{outputname}",
     failed="convergence NOT achieved",
     geometry=("{outputname}", "espresso-out"),
+    own_cut=True,
     restart=("pwscf.save",),
     asks_restart="starting(wfc|pot)=file|restart_mode=restart",
 )

@@ -42,6 +42,7 @@ OTHERS = {
         output="{outputname}",
         failed="(?i)SELF-CONSISTENCY CYCLE DID NOT CONVERGE|SCF cycle not converged",
         geometry=("{outputname}", "aims-output"),
+        own_cut=True,
     ),
     "CRYSTAL": Adapter(
         moments="guess",
@@ -155,6 +156,7 @@ OTHERS = {
         usual_keys="DM.MixingWeight DM.Tolerance ElectronicTemperature MaxSCFIterations MeshCutoff NetCharge"
         " OccupationFunction PAO.BasisSize PAO.SplitNorm SCF.DM.Tolerance SCF.EDM.Tolerance Spin.Total",
         more_outputs=("FORCE_STRESS",),
+        own_cut=True,
         restart=("{prefix}.DM",),
         restarts_unasked=True,
     ),

@@ -108,6 +108,10 @@ class _Vasp(Adapter):
         found = super().structure(calculator, text, asked)
         return found[calculator.resort] if found and len(found) == len(calculator.resort) else found
 
+    def dipole_gap(self, settings: Settings, across: list[int]) -> str | None:
+        wanted = across[0] + 1 if len(across) == 1 else 4
+        return None if settings.get("idipol") in (wanted, 4) else f"VASP needs idipol={wanted} for it"
+
     def has_whole_stress(self, settings: Settings) -> bool:
         """With ISIF = 1 only the trace is valid."""
         return str(settings.get("isif")) != "1"
@@ -217,6 +221,7 @@ VASP = _Vasp(
     more_outputs=("vasprun.xml",),
     stays_running="^interactive=t",
     geometry=("vasprun.xml", "vasp-xml"),
+    own_cut=True,
     noise="Magnetic moment data not written",
     restart=("WAVECAR", "CHGCAR"),
     restarts_unasked=True,

@@ -77,6 +77,14 @@ def band_path(phonon: Any, n_points: int) -> BandPath:
     return Cell(phonon.primitive.cell).bandpath(npoints=n_points, eps=1e-3)
 
 
+def beside_gamma(path: BandPath) -> np.ndarray:
+    """Its points, with each Γ moved a hair along the path. Polar modes there depend on the direction."""
+    points = path.kpts.copy()
+    for place in np.flatnonzero(np.abs(points).max(axis=1) < 1e-9):
+        points[place] = 1e-2 * path.kpts[place + 1 if place + 1 < len(points) else place - 1]
+    return points
+
+
 def frequencies(phonon: Any, constants: np.ndarray, points: np.ndarray) -> np.ndarray:
     """(n_points, n_bands) THz, negative where imaginary. It leaves ``phonon`` with these force constants."""
     phonon.force_constants = np.ascontiguousarray(constants)

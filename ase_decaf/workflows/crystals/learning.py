@@ -56,7 +56,7 @@ def bands(phonon: Any, estimate: Estimate, points: np.ndarray) -> tuple[np.ndarr
     best, *errors = estimate.constants
     draws = np.array([lattice.frequencies(phonon, best + error, points) for error in errors])
     found = lattice.frequencies(phonon, best, points)
-    return found, np.sqrt(np.square(draws - found).mean(axis=0))
+    return found, tuning.PHONON_MARGIN * np.sqrt(np.square(draws - found).mean(axis=0))
 
 
 def sums(phonon: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -8,9 +8,11 @@ from ase.dft.kpoints import BandPath
 
 from ase_decaf.structures.writing import write_structure
 from ase_decaf.workflows.crystals.result import PhononResult
+from ase_decaf.workflows.vibrations.output import KM_PER_MOL
 
 BANDS, DOS, THERMAL, PHONOPY = "phonon_bands", "phonon_dos", "phonon_thermal", "phonopy_params.yaml"
-STRUCTURE, RESTART = "phonon_cell.xyz", "phonons.restart"
+STRUCTURE, INFRARED, RESTART = "phonon_cell.xyz", "phonon_infrared.csv", "phonons.restart"
+WAVENUMBER = 1e10 / units._c  # cm⁻¹ for 1 THz
 
 
 def write(folder: Path, unit: Atoms, path: BandPath, result: PhononResult) -> None:
@@ -29,6 +31,11 @@ def write(folder: Path, unit: Atoms, path: BandPath, result: PhononResult) -> No
         np.savetxt(
             folder / f"{stem}.csv", np.column_stack(rows), "%.7g", ",", header=",".join(header), comments=""
         )
+    (folder / INFRARED).unlink(missing_ok=True)
+    if result.infrared is not None:
+        modes = result.infrared[:, [0, 0, 1]] * (1, WAVENUMBER, KM_PER_MOL)
+        titles = "frequency_THz,frequency_cm-1,intensity_km/mol"
+        np.savetxt(folder / INFRARED, modes.round(6), "%.7g", ",", header=titles, comments="")
     _draw_bands(path, result, folder / f"{BANDS}.png")
     _draw_dos(result, folder / f"{DOS}.png")
     _draw_thermal(result, folder / f"{THERMAL}.png")
@@ -51,8 +58,11 @@ def _draw_bands(path: BandPath, result: PhononResult, file: Path) -> None:
     axes.set_xticks(list(ticks), ["|".join(each) for each in ticks.values()])
     axes.grid(axis="x", color="0.8")
     axes.axhline(0, color="0.5", linewidth=0.6)
-    axes.set(xlim=(0, along[-1]), ylabel="Frequency (THz)")
-    axes.set_title("Phonon bands with twice their error bars, without LO–TO splitting", fontsize=10)
+    axes.set(xlim=(0, max(ticks)), ylabel="Frequency (THz)")
+    axes.set_title(
+        f"Phonon bands with twice their error bars{', and the LO–TO splitting' * result.splitting}",
+        fontsize=10,
+    )
     figure.savefig(file, dpi=150)
 
 

@@ -25,3 +25,7 @@ class PhononResult:
     """phonopy's own object, with the force constants."""
     reference_calls: int
     """Made by this job, with the relaxation's."""
+    splitting: bool = False
+    """Whether the frequencies have the LO–TO splitting."""
+    infrared: np.ndarray | None = None
+    """With Born charges, rows of frequency and intensity, in (D/Å)²/amu a cell, of the modes at Γ."""

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 from ase import Atoms
@@ -32,17 +33,22 @@ def phonons(
     cell: bool = True,
     fmax: float = 0.002,
     steps: int = 100,
-    tolerance: float = 0.04,
+    tolerance: float = 0.06,
     delta: float = 0.02,
+    born: str | os.PathLike[str] | None = None,
+    dielectric: Any = None,
     output: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> PhononResult:
-    """The phonons of the crystal ``atoms``, whose calculator is a ``DECAF``. There is no LO–TO splitting.
+    """The phonons of the crystal ``atoms``, whose calculator is a ``DECAF``.
 
     The reference only ever sees the ``supercell``, which by default repeats the cell until it is 10 Å long.
     That is first relaxed to ``fmax`` (eV/Å) in at most ``steps`` steps, with its ``cell``, unless ``relax``
     is false. ``atoms`` follow it. Structures in which every atom is moved by ``delta`` Å are then labelled,
     until the error bars are within ``tolerance`` THz. With no reference, the model is used as it is.
+
+    The LO–TO splitting needs Born charges and the electrons' ``dielectric`` tensor. ``born`` is a file with
+    both: phonopy's BORN, or an output of VASP or ph.x. Without one, the reference or the model is asked.
 
     ``output``, by default the calculator's store, gets tables, plots and phonopy's own file.
     ``progress(status, fraction)`` follows the work.
@@ -50,7 +56,7 @@ def phonons(
     calc = decaf_of(atoms)
     require_positive(fmax=fmax, tolerance=tolerance, delta=delta)
     _check(atoms, calc)
-    from ase_decaf.workflows.crystals import lattice, learning
+    from ase_decaf.workflows.crystals import lattice, learning, polar
     from ase_decaf.workflows.crystals.constants import Constants
 
     repeats, unit = lattice.repeats_for(atoms, supercell), lattice.refined(atoms)
@@ -58,7 +64,7 @@ def phonons(
         raise ValueError("a charged cell cannot be repeated: give the whole supercell, with supercell=1")
     job, report = Job(calc, output), progress or silent
     phonon = lattice.make_phonopy(unit, repeats)
-    centre = lattice.supercell_of(phonon, unit)
+    centre, given = lattice.supercell_of(phonon, unit), polar.given_response(phonon, born, dielectric)
     if relax:
         moved = _relaxed(job, centre, fmax, cell, steps, lambda text, done: report(text, 0.3 * done))
         unit = lattice.symmetrised(unit, moved, repeats, centre)
@@ -77,21 +83,38 @@ def phonons(
         atoms.cell, atoms.positions = unit.cell.array, unit.positions
 
     constants, converged, distrust = Constants(job, phonon, centre, float(delta)), False, 1.0
-    if job.can_ask:
-        task = [structure_key(centre).hex(), float(delta), tolerance]
-        with job.checkpointed(files.RESTART, task, centre) as earlier:
+    with job.checkpointed(
+        files.RESTART, [structure_key(centre).hex(), float(delta), tolerance], centre
+    ) as earlier:
+        if job.can_ask:
             converged, distrust = learning.learn(
                 constants, tolerance, earlier, lambda text, done: report(text, 0.3 + 0.7 * done)
             )
-    else:
-        calc.get_forces(centre)  # It warns if the model is unsure here.
-    path = lattice.band_path(phonon, _PATH_POINTS)
-    frequencies, errors = learning.bands(phonon, constants.estimate(), path.kpts)
+        else:
+            calc.get_forces(centre)  # It warns if the model is unsure here.
+        response = polar.completed(given, job, phonon, centre)
+    estimate, path = constants.estimate(), lattice.band_path(phonon, _PATH_POINTS)
+    response.give_to(phonon)
+    frequencies, errors = learning.bands(
+        phonon, estimate, lattice.beside_gamma(path) if response.splits else path.kpts
+    )
     # phonopy's data set holds the last draw of an error. Dropping it drops the force constants too.
     best, phonon.dataset = phonon.force_constants, None
     phonon.force_constants = best
+    sums, infrared = (
+        learning.sums(phonon),
+        None if response.charges is None else polar.infrared(phonon, response.charges),
+    )
     result = PhononResult(
-        converged, path.kpts, frequencies, distrust * errors, *learning.sums(phonon), phonon, job.calls
+        converged,
+        path.kpts,
+        frequencies,
+        distrust * errors,
+        *sums,
+        phonon,
+        job.calls,
+        response.splits,
+        infrared,
     )
     if job.folder:
         files.write(job.folder, unit, path, result)

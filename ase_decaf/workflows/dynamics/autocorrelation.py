@@ -4,6 +4,7 @@ import numpy as np
 from ase import Atoms, units
 from scipy.signal import correlate
 
+from ase_decaf.structures.extent import Extent
 from ase_decaf.structures.state import total_charge
 
 MIN_SNAPSHOTS = 100
@@ -23,23 +24,27 @@ def infrared_spectrum(
     timestep: float,
     temperature: float | None = None,
 ) -> np.ndarray:
-    """Rows of wavenumber (cm⁻¹) and intensity ((D/Å)²/amu per cm⁻¹), for ``atoms`` at equally spaced times.
+    """Rows of wavenumber (cm⁻¹) and intensity ((D/Å)²/amu per cm⁻¹), for a run that started as ``atoms``.
 
     ``positions`` is (n, n_atoms, 3) Å and ``dipoles`` (n, 3) e·Å, ``spacing`` fs apart. The spectrum is the
     transform of ⟨dμ/dt(0) · dμ/dt(t)⟩ / kT, so the area of a harmonic band is |∂μ/∂Q|², as ASE's ``Infrared``
-    gives it. The molecule's drift and rotation are taken out, and so is the blue shift that a finite
-    ``timestep`` (fs) causes. kT is that of the motion itself, unless this is one of many runs from starts at
-    a ``temperature`` (K).
+    gives it. A molecule's drift and rotation are taken out, and so is the blue shift that a finite
+    ``timestep`` (fs) causes. kT is that of the motion itself, unless a ``temperature`` (K) is given.
     """
-    masses = atoms.get_masses()
+    masses, extent = atoms.get_masses(), Extent.of(atoms)
+    positions = positions + (
+        extent.positions - atoms.positions
+    )  # A run never wraps, so this holds throughout.
     freedom = 3 * len(atoms) - sum(held.get_removed_dof(atoms) for held in atoms.constraints)
-    if not any(type(held).__name__ in ("FixAtoms", "FixCartesian") for held in atoms.constraints):
+    if extent.is_molecule and not any(
+        type(held).__name__ in ("FixAtoms", "FixCartesian") for held in atoms.constraints
+    ):
         centres = masses @ positions / masses.sum()
         positions, dipoles = _in_body_frame(
             positions - centres[:, None], dipoles - total_charge(atoms) * centres, masses, spacing
         )
-        extent = np.linalg.svd(positions.mean(axis=0), compute_uv=False)
-        freedom -= 5 if len(atoms) < 3 or extent[1] < 0.03 * extent[0] else 6
+        sizes = np.linalg.svd(positions.mean(axis=0), compute_uv=False)
+        freedom -= 5 if len(atoms) < 3 or sizes[1] < 0.03 * sizes[0] else 6
         freedom += 3 * any(type(held).__name__ == "FixCom" for held in atoms.constraints)
     dt = spacing * units.fs
     kt = masses @ np.square(np.diff(positions, axis=0) / dt).sum(axis=2).mean(axis=0) / max(freedom, 1)
@@ -57,6 +62,8 @@ def infrared_spectrum(
     # Verlet's method turns a frequency ω into (2/dt) asin(ω dt/2).
     wavenumbers = 2 / timestep * np.sin(seen * timestep / 2) * _WAVENUMBER
     intensities = density / (_WAVENUMBER * np.cos(seen * timestep / 2) * (kt or 1.0))
+    if temperature is not None:  # A difference over several steps weakens the quick motions.
+        intensities *= (np.sinc(seen * timestep / (2 * np.pi)) / np.sinc(seen * spacing / (2 * np.pi))) ** 2
     shown = wavenumbers <= 5000
     return np.column_stack([wavenumbers, np.maximum(intensities, 0)])[shown]
 

@@ -9,6 +9,7 @@ from ase import Atoms, units
 from ase.io.trajectory import TrajectoryReader
 
 from ase_decaf import tuning
+from ase_decaf.structures.extent import Extent
 from ase_decaf.structures.neighbours import find_neighbours
 from ase_decaf.workflows.dynamics import plots
 from ase_decaf.workflows.dynamics.integrators import Settings
@@ -34,7 +35,7 @@ class Material:
     diffusion: dict[str, tuple[float, float]]
     """In cm²/s, for each element."""
     density: tuple[float, float] | None
-    """In g/cm³, if the structure is periodic in all directions."""
+    """In g/cm³, if there is no vacuum in the cell."""
 
 
 def analyse(folder: Path, settings: Settings, interval: int) -> Material | None:
@@ -53,7 +54,7 @@ def analyse(folder: Path, settings: Settings, interval: int) -> Material | None:
             positions[row], cells[row] = record.positions, record.cell
     spacing = interval * settings.timestep / 1000
     densities = atoms.get_masses().sum() / np.abs(np.linalg.det(cells)) * units._amu * 1e27
-    density = (float(densities.mean()), _block_error(densities)) if atoms.pbc.all() else None
+    density = (float(densities.mean()), _block_error(densities)) if Extent.of(atoms).is_bulk else None
     distances, rdf = radial_distributions(atoms, positions, cells)
     times, msd, diffusion = displacements(atoms, positions, cells, stride * spacing)
     return Material((first * spacing, chosen[-1] * spacing), distances, rdf, times, msd, diffusion, density)

@@ -15,13 +15,14 @@ from ase.md.verlet import VelocityVerlet
 from ase.stress import voigt_6_to_full_3x3_stress
 from scipy.linalg import expm
 
+from ase_decaf.structures.extent import Extent, unboxed
+
 ENSEMBLES = ("nvt", "nve", "npt")
 BAROSTATS = ("isotropic", "axes", "shape")
 
 # Compressibility over relaxation time. It sets how fast the volume moves, and not where it goes:
 # copper relaxes in 0.15 ps and water in 10 ps.
 _MOBILITY = 1 / (20 * units.GPa * 1000 * units.fs)
-_VACUUM = 5.0  # Å. An empty layer this thick makes a periodic cell a box around its contents.
 
 
 @dataclass(frozen=True)
@@ -106,9 +107,10 @@ class Integrator:
         atoms.set_momenta(noise * np.sqrt(atoms.get_masses() * self._kt)[:, None])
         if len(atoms) > 1 and self._kt > 0 and not atoms.constraints:
             Stationary(atoms, preserve_temperature=False)
-            if not atoms.pbc.any():
+            if not (free := unboxed(atoms)).pbc.any():
                 with np.errstate(divide="ignore", invalid="ignore"):  # A linear molecule has a zero moment.
-                    ZeroRotation(atoms, preserve_temperature=False)
+                    ZeroRotation(free, preserve_temperature=False)
+                atoms.set_momenta(free.get_momenta())
         if atoms.get_kinetic_energy() > 0:
             scale = np.sqrt(self.settings.temperature / atoms.get_temperature())
             atoms.set_momenta(atoms.get_momenta() * scale)
@@ -171,11 +173,8 @@ def centre_in_box(atoms: Atoms, settings: Settings) -> list[float] | None:
     internal = FixBondLengths | FixInternals | FixLinearTriatomic
     if settings.ensemble != "nvt" or not all(isinstance(held, internal) for held in atoms.constraints):
         return None
-    fractions = np.sort(atoms.get_scaled_positions(), axis=0)
-    gaps = np.diff(fractions, axis=0, append=fractions[:1] + 1).max(axis=0)
-    empty = gaps / np.linalg.norm(atoms.cell.complete().reciprocal(), axis=1)
-    boxed = atoms.cell.array.any(axis=1) & (~atoms.pbc | (empty > _VACUUM))
-    return list(map(float, atoms.get_center_of_mass())) if boxed.any() else None
+    boxed = len(Extent.of(atoms).vectors) < atoms.cell.rank
+    return list(map(float, atoms.get_center_of_mass())) if boxed else None
 
 
 def pressure_of(snapshot: Atoms) -> float:

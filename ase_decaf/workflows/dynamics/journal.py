@@ -47,6 +47,14 @@ class Journal:
             self._files = stack.pop_all()
         self._unsaved, self._undigested = False, 0
 
+    @property
+    def first(self) -> Atoms | None:
+        """The snapshot with which the run began, if it has."""
+        if self.last is None:
+            return None
+        with TrajectoryReader(self.folder / TRAJECTORY) as snapshots:
+            return snapshots[0]
+
     def settings(self) -> dict[str, Any] | None:
         """What the run was started with, if it has begun."""
         if self.last is None:

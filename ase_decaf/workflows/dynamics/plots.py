@@ -80,7 +80,7 @@ def draw_curves(x: np.ndarray, curves: dict[str, np.ndarray], path: Path, **labe
     figure.savefig(path, dpi=150)
 
 
-def draw_spectrum(spectrum: np.ndarray, error: np.ndarray | None, path: Path) -> None:
+def draw_spectrum(spectrum: np.ndarray, error: np.ndarray | None, path: Path, bulk: bool) -> None:
     """The infrared spectrum, with the wavenumbers of its main peaks, and any band of its standard error."""
     from matplotlib.figure import Figure
 
@@ -96,10 +96,10 @@ def draw_spectrum(spectrum: np.ndarray, error: np.ndarray | None, path: Path) ->
             f"{peak[0]:.0f}", top, xytext=(0, 3), textcoords="offset points", ha="center", fontsize=8
         )
     axes.margins(y=0.1)
-    axes.set(
-        xlabel="Wavenumber (cm⁻¹)", ylabel="Intensity ((D/Å)²/amu per cm⁻¹)", xlim=(0, 4500), ylim=(0, None)
-    )
+    quantity = "Absorption coefficient × n (cm⁻¹)" if bulk else "Intensity ((D/Å)²/amu per cm⁻¹)"
+    axes.set(xlabel="Wavenumber (cm⁻¹)", ylabel=quantity, xlim=(0, 4500), ylim=(0, None))
     source = "the dipole autocorrelation" if error is None else "NVE segments, with its standard error"
+    source = "the Born charges" if bulk else source
     axes.set_title(f"Infrared spectrum from {source}", fontsize=10)
     figure.savefig(path, dpi=150)
 

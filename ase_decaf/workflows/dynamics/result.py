@@ -25,11 +25,12 @@ class MDResult:
     seconds_saved: float | None
     """The median reference call for every step, less ``seconds``; ``None`` if no call was timed."""
     spectrum: np.ndarray | None
-    """Rows of wavenumber (cm⁻¹) and intensity ((D/Å)²/amu per cm⁻¹)."""
+    """Rows of wavenumber (cm⁻¹) and intensity ((D/Å)²/amu per cm⁻¹). For bulk matter the second is the
+    absorption coefficient times the refractive index, in cm⁻¹."""
     spectrum_error: np.ndarray | None
     """The standard error of each intensity, if the spectrum is a mean over ``segments``."""
     material: Material | None
-    """The radial distributions, diffusion and density of a periodic run."""
+    """The radial distributions, diffusion and density of a periodic run that is no molecule."""
     trajectory: Path
     plot: Path
     errors: Errors | None = None
@@ -49,13 +50,14 @@ def conclude(
     spectrum: np.ndarray | None,
     error: np.ndarray | None,
     material: Material | None,
+    bulk: bool,
 ) -> MDResult:
     """Draw the run, and write its spectrum and its averages if it has them."""
     folder, digest = journal.folder, journal.digest()
     steps, calls = int(digest.at_end("step")), int(digest.total("reference_calls"))
     plots.draw_run(digest, ledger, folder / "md.png")
     if spectrum is not None:
-        spectra.write(folder, spectrum, error)
+        spectra.write(folder, spectrum, error, bulk)
     if material is not None:
         condensed.write(folder, material)
     seconds, timed = digest.total("seconds"), digest.at_calls("reference_seconds")

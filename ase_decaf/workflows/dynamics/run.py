@@ -15,6 +15,7 @@ from ase import Atoms
 from ase_decaf.calculator import policy_of
 from ase_decaf.learning.schedule import Budget, BudgetSpent
 from ase_decaf.references.running import ReferenceFailed
+from ase_decaf.structures.extent import Extent
 from ase_decaf.support.progress import Progress, silent
 from ase_decaf.workflows.dynamics import condensed, spectra
 from ase_decaf.workflows.dynamics.account import Account
@@ -67,7 +68,8 @@ def md(
     ``plumed`` is the path of a PLUMED input, whose bias is added to the forces and whose files go to
     ``output``. A biased run has no spectrum and no averages.
 
-    The infrared spectrum is made if the run allows it; ``spectrum=True`` insists, and ``False`` skips it.
+    The infrared spectrum is made if there are dipoles or Born charges; ``spectrum=True`` insists, and
+    ``False`` skips it.
     With ``segments``, it is the mean of so many NVE runs on the frozen model, which the thermostat does not
     blur. After each step ``progress(status, fraction)`` is told, and the run ends early if ``stop()`` is
     true.
@@ -107,7 +109,9 @@ def md(
         spectrum = True
     if spectrum and plumed is not None:
         raise ValueError("no infrared spectrum: a bias changes the motion that it would come from")
-    if spectrum and (obstacle := spectra.obstacle(atoms, steps, interval, timestep, segments)):
+    if spectrum and (
+        obstacle := spectra.obstacle(atoms, Extent.of(atoms), steps, interval, timestep, segments)
+    ):
         raise ValueError(f"no infrared spectrum: {obstacle}")
     report, stop, folder = progress or silent, stop or bool, Path(output).expanduser()
 
@@ -115,25 +119,43 @@ def md(
         journal = stack.enter_context(Journal(folder, biased=plumed is not None))
         bias = None if plumed is None else stack.enter_context(Bias(plumed, folder))
         integrator = start(atoms, journal, asked, int(interval), bias, seed is None, temperature is not None)
+        extent = Extent.of(journal.first or atoms)
         if bias:
             bias.start(atoms, integrator.settings, journal.last)
             spectrum, stop = False, partial(lambda given: bias.has_ended or given(), stop)
         with Account(policy, journal, budget) as account:
-            move = partial(take_step, integrator, dipole=spectrum, bias=bias)
+            dipole = spectrum if extent.is_molecule else False
+            if dipole and not segments and spectra.has_born_charges(atoms):
+                dipole = None
+            move = partial(take_step, integrator, dipole=dipole, bias=bias)
             out_of_calls = _advance(atoms, move, journal, account, steps, interval, check_every, report, stop)
         assert journal.last is not None
         step = journal.last.info["step"]
         found: tuple[np.ndarray | None, np.ndarray | None] = None, None
-        wanted = spectrum is not False and "dipole" in journal.last.calc.results
-        if wanted and not spectra.obstacle(atoms, step, interval, timestep, segments):
+        wanted = spectrum is not False and (
+            "dipole" in journal.last.calc.results or spectra.has_born_charges(atoms)
+        )
+        if (
+            not wanted
+            and spectrum is None
+            and extent.is_molecule
+            and policy
+            and (why := policy.learner.dipole_problem(atoms))
+        ):
+            warnings.warn(f"there is no infrared spectrum, because {why}", stacklevel=2)
+        if wanted and not spectra.obstacle(atoms, extent, step, interval, timestep, segments):
             if not segments:
-                found = spectra.of_trajectory(folder, interval, timestep), None
+                found = spectra.of_trajectory(folder, calc, interval, timestep), None
             elif step >= steps:
                 found = (
                     spectra.of_segments(atoms, folder, integrator.settings, segments, report, stop) or found
                 )
-        material = None if bias else condensed.analyse(folder, integrator.settings, interval)
-        return replace(conclude(journal, account.ledger, *found, material), out_of_calls=out_of_calls)
+        material = (
+            None if bias or extent.is_molecule else condensed.analyse(folder, integrator.settings, interval)
+        )
+        return replace(
+            conclude(journal, account.ledger, *found, material, extent.is_bulk), out_of_calls=out_of_calls
+        )
 
 
 def _advance(

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from ase import Atoms, units
@@ -11,21 +12,31 @@ from ase.md.verlet import VelocityVerlet
 
 from ase_decaf import tuning
 from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.references.calling import offers
 from ase_decaf.references.running import BaselineFailed
+from ase_decaf.structures.extent import Extent
+from ase_decaf.structures.results import BORN
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.dynamics import autocorrelation, plots
 from ase_decaf.workflows.dynamics.integrators import Settings
 from ase_decaf.workflows.dynamics.journal import TRAJECTORY
+from ase_decaf.workflows.jobs import can_ask
+from ase_decaf.workflows.vibrations.output import KM_PER_MOL
 
 SPECTRUM = "md_spectrum"
 
 
-def obstacle(atoms: Atoms, steps: int, interval: int, timestep: float, segments: int) -> str | None:
+def obstacle(
+    atoms: Atoms, extent: Extent, steps: int, interval: int, timestep: float, segments: int
+) -> str | None:
     """Why such a run can have no spectrum, if it cannot."""
     spacing, most = timestep * (1 if segments else interval), autocorrelation.MAX_SPACING
     least = interval * (2 * segments or autocorrelation.MIN_SNAPSHOTS)
-    if atoms.pbc.any():
-        return "a periodic structure has no dipole"
+    if not extent.is_molecule and (segments or not has_born_charges(atoms)):
+        need = (
+            "segments are for a molecule" if segments else "neither model nor reference has its Born charges"
+        )
+        return f"a periodic structure has no dipole, and {need}"
     if len(atoms) < 2:
         return "one atom does not vibrate"
     if spacing > most:
@@ -33,18 +44,49 @@ def obstacle(atoms: Atoms, steps: int, interval: int, timestep: float, segments:
     return f"it takes at least {least} steps" if steps < least else None
 
 
-def of_trajectory(folder: Path, interval: int, timestep: float) -> np.ndarray | None:
-    """Rows of wavenumber and intensity, if the snapshots have dipoles. The first tenth is left to warm up."""
+def has_born_charges(atoms: Atoms) -> bool:
+    """Whether the atoms' model has them, or will get them from its reference."""
+    if not isinstance(calc := atoms.calc, DECAF):
+        return False
+    return bool(
+        policy_of(calc).learner.core.polariser(atoms) or (can_ask(calc) and offers(calc.reference, BORN))
+    )
+
+
+def of_trajectory(folder: Path, calc: Any, interval: int, timestep: float) -> np.ndarray | None:
+    """Rows of wavenumber and intensity, from the snapshots' dipoles or else from the model's Born charges.
+
+    Of bulk matter the intensity is the absorption coefficient times the refractive index, in 1/cm. The first
+    tenth of the run is left to warm up.
+    """
     with TrajectoryReader(folder / TRAJECTORY) as snapshots:
         count, start = len(snapshots), snapshots[0]
-        first = max(count // 10, count - min(tuning.SPECTRUM_SNAPSHOTS, tuning.POSITIONS_HELD // len(start)))
-        positions, dipoles = np.empty((count - first, len(start), 3)), np.empty((count - first, 3))
-        for row in range(count - first):
-            record = snapshots.backend[first + row]  # As it lies, which is far quicker than making Atoms.
-            if (dipole := record.calculator.get("dipole")) is None:
-                return None
-            positions[row], dipoles[row] = record.positions, dipole
-    return autocorrelation.infrared_spectrum(start, positions, dipoles, interval * timestep, timestep)
+        extent, spacing = Extent.of(start), interval * timestep
+        stride = 1 if extent.is_molecule else max(int(tuning.BORN_SPACING / spacing), 1)
+        most = stride * min(tuning.SPECTRUM_SNAPSHOTS, tuning.POSITIONS_HELD // len(start))
+        chosen = range(max(count // 10, count - most), count, stride)
+        positions, dipoles = np.empty((len(chosen), len(start), 3)), np.full((len(chosen), 3), np.nan)
+        cells, heats, moving = np.empty((len(chosen), 3, 3)), [], start.copy()
+        for row, record in enumerate(snapshots.backend[index] for index in chosen):  # Far quicker than Atoms.
+            positions[row], cells[row] = record.positions, record.cell
+            if extent.is_molecule:
+                dipoles[row] = record.calculator.get("dipole", np.nan)
+            else:
+                moving.arrays["momenta"] = record.get("momenta", 0 * record.positions)
+                heats.append(moving.get_temperature())
+    if np.isnan(dipoles).any():
+        if not (polarisation := isinstance(calc, DECAF) and policy_of(calc).learner.core.polariser(start)):
+            return None
+        for row in range(len(chosen)):
+            moving.positions, moving.cell = positions[row] + extent.positions - start.positions, cells[row]
+            dipoles[row] = polarisation(moving)
+    temperature = float(np.mean(heats)) if heats else None
+    spectrum = autocorrelation.infrared_spectrum(
+        start, positions, dipoles, stride * spacing, timestep, temperature
+    )
+    if extent.is_bulk:
+        spectrum[:, 1] *= 1e5 * KM_PER_MOL / (1e-24 * units._Nav * np.abs(np.linalg.det(cells)).mean())
+    return spectrum
 
 
 def of_segments(
@@ -53,6 +95,7 @@ def of_segments(
     """The mean spectrum of NVE runs on the frozen model, from evenly spaced snapshots, and its error."""
     calc, steps = atoms.calc, round(tuning.SEGMENT / settings.timestep)
     with TrajectoryReader(folder / TRAJECTORY) as snapshots:
+        first = snapshots[0]
         starts = [snapshots[int(i)] for i in np.linspace(len(snapshots) - 1, len(snapshots) // 10, count)]
     spectra, doubt = [], 0.0
     for done, start in enumerate(starts):
@@ -72,7 +115,7 @@ def of_segments(
             settings.timestep,
             settings.temperature_at(start.info["step"]),
         )
-        spectra.append(autocorrelation.infrared_spectrum(moving, positions, dipoles, dt, dt, temperature))
+        spectra.append(autocorrelation.infrared_spectrum(first, positions, dipoles, dt, dt, temperature))
     if doubt > tuning.SEGMENT_SLACK * calc.threshold:
         warnings.warn(
             f"forces_std reaches {doubt:.2g} eV/Å in the spectrum's segments: let the model learn for longer",
@@ -83,13 +126,14 @@ def of_segments(
     return np.mean(spectra, axis=0), np.std(spectra, axis=0, ddof=1)[:, 1] / np.sqrt(len(spectra))
 
 
-def write(folder: Path, spectrum: np.ndarray, error: np.ndarray | None) -> None:
+def write(folder: Path, spectrum: np.ndarray, error: np.ndarray | None, bulk: bool) -> None:
     """The table and the plot."""
-    header, rows = "wavenumber_cm-1,intensity_(D/A)^2/amu/cm-1", spectrum
+    column = "absorption_times_index_cm-1" if bulk else "intensity_(D/A)^2/amu/cm-1"
+    header, rows = f"wavenumber_cm-1,{column}", spectrum
     if error is not None:
         header, rows = f"{header},standard_error", np.column_stack([spectrum, error])
     np.savetxt(folder / f"{SPECTRUM}.csv", rows, fmt="%.6g", delimiter=",", header=header, comments="")
-    plots.draw_spectrum(spectrum, error, folder / f"{SPECTRUM}.png")
+    plots.draw_spectrum(spectrum, error, folder / f"{SPECTRUM}.png", bulk)
 
 
 def _segment(calc: DECAF, atoms: Atoms, timestep: float, steps: int) -> tuple[np.ndarray, np.ndarray, float]:

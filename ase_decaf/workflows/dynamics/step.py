@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.calculator import DECAF, NotAvailable, policy_of
 from ase_decaf.references.identity import identify
 from ase_decaf.references.wrappers import members
 from ase_decaf.structures.state import stated_charge
@@ -44,14 +45,15 @@ def take_step(
         values["stress"] = _insist(calc.get_stress, atoms, "NPT needs the stress")
     elif dipole:
         values["dipole"] = _insist(calc.get_dipole_moment, atoms, "an infrared spectrum needs the dipole")
-    elif dipole is None and not atoms.pbc.any() and "dipole" in _learned(calc):
-        values["dipole"] = calc.get_dipole_moment(atoms)
+    elif dipole is None and "dipole" in _learned(calc):
+        with suppress(NotAvailable):  # A boxed molecule may have come apart.
+            values["dipole"] = calc.get_dipole_moment(atoms)
     results = getattr(calc, "results", {})
     if isinstance(calc, DECAF):
         values["energy"] = policy_of(calc).learner.on_surface(results)
-    for name in ("stress",) if atoms.pbc.any() else ("dipole",):
-        if name not in values and results.get(name) is not None:
-            values[name] = results[name]
+    name = "stress" if atoms.pbc.any() else "dipole"
+    if name not in values and results.get(name) is not None:
+        values[name] = results[name]
     if np.shape(values.get("stress", 0)) == (3, 3):
         values["stress"] = full_3x3_to_voigt_6_stress(values["stress"])
 

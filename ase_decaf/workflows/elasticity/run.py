@@ -7,6 +7,7 @@ from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.structures.checks import check_structure
+from ase_decaf.structures.extent import Extent
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.progress import Progress, silent
 from ase_decaf.workflows.elasticity import output as files
@@ -93,8 +94,10 @@ def elastic(
 
 def _check(atoms: Atoms, delta: float) -> None:
     check_structure(atoms)
-    if not atoms.pbc.all():
-        raise ValueError("elastic constants need a structure that is periodic in all three directions")
+    if not Extent.of(atoms).is_bulk:
+        raise ValueError(
+            "elastic constants need a crystal that is periodic in all three directions, with no vacuum"
+        )
     if atoms.constraints:
         raise ValueError("every ion relaxes under a strain, so the structure may have no constraints")
     if atoms.calc.model.forces != "conservative":

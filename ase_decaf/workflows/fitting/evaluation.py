@@ -17,11 +17,18 @@ from ase_decaf.model import Model
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.predictions import refuse_prediction
-from ase_decaf.structures.results import Results
+from ase_decaf.structures.results import BORN, Results
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.fitting import plots
 
-UNITS = {"energy": "eV", "energy_per_atom": "eV/atom", "forces": "eV/Å", "stress": "eV/Å³", "dipole": "e·Å"}
+UNITS = {
+    "energy": "eV",
+    "energy_per_atom": "eV/atom",
+    "forces": "eV/Å",
+    "stress": "eV/Å³",
+    "dipole": "e·Å",
+    BORN: "e",
+}
 _ROUNDING = 2e-6  # Å, eV and eV/Å: what the eight decimals of a text file can change.
 
 
@@ -31,7 +38,7 @@ class Evaluation:
 
     frames: int
     pairs: dict[str, tuple[np.ndarray, np.ndarray]]
-    """Labels and predictions, with a row for each frame or, for forces, each atom."""
+    """Labels and predictions, with a row for each frame or, for forces and Born charges, each atom."""
     numbers: np.ndarray
     """The element of each row of forces."""
     forces_std: np.ndarray | None
@@ -90,6 +97,8 @@ def evaluate(
             label = Label.from_atoms(atoms, learner.core.labels.energy)
             predicted = learner.core.predict(label.atoms, True, True)
             learner.baseline.add_to(predicted, atoms, learner.core.labels)
+            if BORN in label.values:
+                predicted.update(learner.core.born_charges(label.atoms, False))
         except ValueError as error:
             raise ValueError(f"frame {index}: {error}") from None
         except BaselineFailed as error:
@@ -104,7 +113,9 @@ def evaluate(
         for name, value in label.values.items():
             if name not in predicted or (name == "stress" and learner.core.stress_problem):
                 continue
-            pair = np.atleast_2d(value, predicted[name])
+            pair = [
+                np.reshape(x, (len(atoms) if value.ndim > 1 else 1, -1)) for x in (value, predicted[name])
+            ]
             # A force of weight 0 is a placeholder, and no label.
             kept = label.row_weights(name)[::3] > 0 if name == "forces" else slice(None)
             rows[name].append((pair[0][kept], pair[1][kept]))

@@ -7,6 +7,8 @@ from ase import Atoms, units
 from ase.constraints import FixAtoms, FixCartesian
 from scipy.linalg import cholesky, null_space
 
+from ase_decaf.structures.extent import Extent
+
 _WAVENUMBER = units._hbar * 1e10 / np.sqrt(units._e * units._amu) / units.invcm  # cm⁻¹ for 1 eV/Å²/amu
 _LINEAR = 0.01  # Å: a molecule is linear if its atoms are this close to one axis, in RMS
 
@@ -55,13 +57,13 @@ def fixed_coordinates(atoms: Atoms) -> np.ndarray:
 
 
 def _rigid_motions(atoms: Atoms) -> np.ndarray:
-    """Translations, and the rotations that periodicity allows and that move an atom."""
+    """Translations, and the rotations that its extent allows and that move an atom."""
     motions = np.tile(np.eye(3), len(atoms)) / np.sqrt(len(atoms))
-    periodic = atoms.cell.array[atoms.pbc]
+    periodic, positions, _ = Extent.of(atoms)
     axes = null_space(np.vstack([np.zeros(3), *(np.cross(np.eye(3), vector) for vector in periodic)])).T
     if not len(axes):
         return motions
-    arms = atoms.positions - atoms.positions.mean(axis=0)
+    arms = positions - positions.mean(axis=0)
     _, sizes, turns = np.linalg.svd([np.cross(axis, arms).ravel() for axis in axes], full_matrices=False)
     return np.vstack([motions, turns[sizes > _LINEAR * np.sqrt(len(atoms))]])
 

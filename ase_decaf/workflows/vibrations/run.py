@@ -9,6 +9,7 @@ from ase import Atoms, units
 
 from ase_decaf import tuning
 from ase_decaf.references.running import BaselineFailed
+from ase_decaf.structures.extent import is_molecule, unboxed
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.progress import Progress, silent
 from ase_decaf.workflows.jobs import Job, decaf_of, require_positive
@@ -65,10 +66,12 @@ def vib(
     result = _analyse(differences, float(width), job.calls)
     if _is_free_molecule(atoms, differences.motions) and "energy" in calc.results:
         energy, spin = job.energy_of(calc.results), job.spin_of(atoms)
-        gas = ideal_gas(atoms, result.frequencies, energy, spin, float(temperature), float(pressure))
+        gas = ideal_gas(unboxed(atoms), result.frequencies, energy, spin, float(temperature), float(pressure))
         result = replace(result, thermochemistry=gas)
     if folder:
         files.write(folder, atoms, result)
+    if result.intensities is None and (why := job.dipole_problem(atoms)):
+        warnings.warn(f"there are no infrared intensities, because {why}", stacklevel=2)
     if relax and (imaginary := result.frequencies[result.frequencies < 0]).size:
         warnings.warn(
             f"{imaginary.size} imaginary mode(s), up to {-imaginary[0]:.0f}i cm⁻¹: this is not a minimum. "
@@ -89,7 +92,7 @@ def _learn(job: Job, differences: Differences, tolerance: float, report: Progres
 
 
 def _is_free_molecule(atoms: Atoms, motions: Motions) -> bool:
-    return not atoms.pbc.any() and len(motions.internal) + len(motions.rigid) == 3 * len(atoms)
+    return is_molecule(atoms) and len(motions.internal) + len(motions.rigid) == 3 * len(atoms)
 
 
 def _analyse(differences: Differences, width: float, calls: int) -> VibResult:
@@ -101,7 +104,10 @@ def _analyse(differences: Differences, width: float, calls: int) -> VibResult:
         differences.analysis.modes(estimate.constants),
         differences.spread(estimate.constants, estimate.errors),
     )
-    intensities = None if estimate.dipoles is None else _intensities(modes, estimate.dipoles)
+    dipoles = estimate.dipoles
+    if dipoles is None and (charges := differences.job.born_charges(differences.centre)) is not None:
+        dipoles = charges.swapaxes(1, 2).reshape(-1, 3)
+    intensities = None if dipoles is None else _intensities(modes, dipoles)
     zero_point = float(zero_point_energy(frequencies))
     return VibResult(
         frequencies=frequencies,
