@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ase_decaf.model import Model
 
 __all__ = ["DECAF", "Fingerprint", "Model"]
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __getattr__, __dir__ = lazy_names(__name__, {"Fingerprint": "fingerprint", "Model": "model"})
 

@@ -152,8 +152,8 @@ def test_a_molecule_stays_in_its_box_and_moves_within_itself_as_a_free_one(tmp_p
 
 
 def test_a_run_begun_by_the_first_release_goes_on_as_it_would_have(tmp_path):
-    """Version 0.1.0 made its first two steps, and in an unbroken run the positions at step 20."""
-    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "md-0.1.0", tmp_path / "run")
+    """The first release made its first two steps, and in an unbroken run the positions at step 20."""
+    folder = shutil.copytree(Path(__file__).parent / "fixtures" / "md-format-1", tmp_path / "run")
     md(boxed(), steps=20, output=folder)
     assert positions(folder)[-1] == pytest.approx(np.loadtxt(folder / "step-20.txt"), abs=1e-9)
 

@@ -170,7 +170,7 @@ def test_a_stale_free_energy_in_info_is_not_learned():
 
 
 def test_a_store_of_format_1_keeps_to_the_other_energy(tmp_path):
-    """Its two labels were made by version 0.1.0."""
+    """Its two labels were made by the first release."""
     store = shutil.copytree(FIXTURES / "store-format-1-smeared", tmp_path / "store")
     expected = pytest.approx(np.add(free_energies(3), Smeared.GAP), abs=1e-9)
     for calls in 1, 0:

@@ -18,7 +18,7 @@ from ase_decaf.model.inference.evidence import balance
 from ase_decaf.model.inference.posterior import Posterior
 from ase_decaf.model.kernel import mirrored
 from ase_decaf.model.model import core_of
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.references.running import run_reference
 from ase_decaf.structures.results import PROPERTIES
 
@@ -143,11 +143,15 @@ def test_the_fast_posterior_covariance_is_gpytorchs(n_labels, n_points, monkeypa
     gp, posterior = model.to_gpytorch(), core_of(model).regressor._posteriors["surface"]
     covariance = gp(gp.inputs(PROBE, "forces")).covariance_matrix.detach().numpy()
     head = posterior.design.head
-    scene = Scene(head.descriptor, PROBE)
-    assert 0.3 < (head.predict(scene, True)["deviations"] ** 2).mean(axis=0).sum() / covariance.trace() < 3
+    surroundings = Surroundings(head.descriptor, PROBE)
+    assert (
+        0.3
+        < (head.predict(surroundings, True)["deviations"] ** 2).mean(axis=0).sum() / covariance.trace()
+        < 3
+    )
     posterior._draws = np.eye(head.n_columns)
     head.set_weights(posterior.weights())
-    draws = head.predict(scene, True)["deviations"].reshape(head.n_columns, -1)
+    draws = head.predict(surroundings, True)["deviations"].reshape(head.n_columns, -1)
     np.testing.assert_allclose(draws.T @ draws, covariance, rtol=0, atol=1e-5 * covariance.max())
 
 
@@ -191,7 +195,7 @@ def test_checks_equal_leaving_the_label_out(n_points, monkeypatch):
     monkeypatch.setattr("ase_decaf.model.inference.posterior.rescale", lambda squares, targets: (1.0, 1.0))
     head = full.design.head
     head.set_weights(Posterior(full.design, labels[:-1], full.variances).weights())
-    found = head.predict(Scene(head.descriptor, labels[-1].atoms), False)
+    found = head.predict(Surroundings(head.descriptor, labels[-1].atoms), False)
     errors = np.linalg.norm(found["forces"] - labels[-1].values["forces"], axis=1)
     np.testing.assert_allclose(full.checks[-1].atoms[1], errors, rtol=1e-3)
     error = abs(found["energy"] - labels[-1].values["energy"]) / np.sqrt(3)

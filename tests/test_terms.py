@@ -19,7 +19,7 @@ from ase_decaf.model import terms
 from ase_decaf.model.heads.surface import Surface
 from ase_decaf.model.packing import Packing, roomy_cutoff
 from ase_decaf.model.part import Survey
-from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.model.surroundings import Descriptor, Surroundings
 from ase_decaf.model.terms.bond import Bond
 from ase_decaf.model.terms.three_body import ThreeBody
 
@@ -66,7 +66,7 @@ def atoms(request):
 
 
 def predict(surface, atoms, uncertainty=False):
-    return surface.predict(Scene(surface.descriptor, atoms), uncertainty)
+    return surface.predict(Surroundings(surface.descriptor, atoms), uncertainty)
 
 
 def properties(atoms):
@@ -100,13 +100,13 @@ def test_the_step_gives_the_plain_energy_and_its_autograd_derivatives(surface, a
 
 
 def test_the_design_rows_give_what_the_step_gives(surface, atoms):
-    scene, results = Scene(surface.descriptor, atoms), predict(surface, atoms, True)
-    rows = surface.rows(scene, properties(atoms))
+    surroundings, results = Surroundings(surface.descriptor, atoms), predict(surface, atoms, True)
+    rows = surface.rows(surroundings, properties(atoms))
     for name in rows:
-        expected = surface.targets(scene, name, np.array(results[name]))
+        expected = surface.targets(surroundings, name, np.array(results[name]))
         np.testing.assert_allclose(rows[name] @ surface.weights[0], expected, rtol=0, atol=1e-9, err_msg=name)
     np.testing.assert_allclose(rows["forces"] @ surface.weights[1], results["deviations"].ravel(), atol=1e-9)
-    np.testing.assert_allclose(surface.rows(scene, ["energy"])["energy"], rows["energy"], atol=1e-12)
+    np.testing.assert_allclose(surface.rows(surroundings, ["energy"])["energy"], rows["energy"], atol=1e-12)
 
 
 @pytest.mark.parametrize("n_sets", [7, 11], ids=["as in a model", "more than the lanes hold"])

@@ -1,14 +1,14 @@
-"""One rank's part of the structure, as a scene that the model's terms can work on."""
+"""One rank's part of the structure, as surroundings that the model's terms can work on."""
 
 import numpy as np
 from ase import Atoms
 
 from ase_decaf.lammps.halo import Halo
-from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.model.surroundings import Descriptor, Surroundings
 from ase_decaf.structures.neighbours import Graph, neighbours_of_first
 
 
-class Domain(Scene):
+class Domain(Surroundings):
     """``positions`` and ``numbers`` are those of LAMMPS's atoms and ghosts. Its stress is in eV."""
 
     def __init__(

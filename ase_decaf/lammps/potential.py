@@ -113,16 +113,16 @@ class Attached:
             if not ids.all():
                 raise ValueError("the model needs the atoms' IDs, so take out `atom_modify id no`")
             halo = self._halo = Halo(self._comm, ids, n_own)
-        scene = Domain(self._regressor.surface.descriptor, halo, positions, self._numbers[types])
+        surroundings = Domain(self._regressor.surface.descriptor, halo, positions, self._numbers[types])
         due = bool(self._check_every) and (self._single or step % self._check_every == 0)
         if step != self._checked_step:
             self._checked_step = None  # The same number may come again, after `reset_timestep`.
         check = due and self._checked_step is None
-        results = self._regressor.on_scene(scene, check)
+        results = self._regressor.on_surroundings(surroundings, check)
         if not np.isfinite(results["forces"]).all():
             raise ValueError("the model's forces are not finite")
 
-        graph = scene.graph_within(self.cutoff)
+        graph = surroundings.graph_within(self.cutoff)
         if self.compares_pairs:
             self._compare_pairs(halo, len(graph.index))
         # Every pair is seen from both of its atoms, unless a ghost is missing.
@@ -143,7 +143,7 @@ class Attached:
         library.set_per_atom(lmp, FIX, by_atom[1], -by_atom[2][:, _LAMMPS_ORDER])
         if check:
             own = cell_of(lmp)
-            own += Atoms(scene.atoms.numbers[:n_own], positions[:n_own] - own.get_celldisp().ravel())
+            own += Atoms(surroundings.atoms.numbers[:n_own], positions[:n_own] - own.get_celldisp().ravel())
             own.set_array("id", ids[:n_own])
             own.set_array("forces_std", self._core.calibration(results["forces_std"], own.numbers))
             self._check(step, own)

@@ -9,11 +9,11 @@ from types import FrameType
 import numpy as np
 from ase import Atoms
 
+from ase_decaf.learning.finite_differences import Displacement, Trail, running_displacement
 from ase_decaf.learning.learner import Learner
 from ase_decaf.learning.ledger import Ledger
 from ase_decaf.learning.schedule import BudgetSpent, Schedule
-from ase_decaf.learning.stencil import Displacement, Trail, running_displacement
-from ase_decaf.learning.threshold import Doubt, Threshold
+from ase_decaf.learning.threshold import Alarm, Threshold
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.extent import is_molecule
 from ase_decaf.structures.labels import structure_key
@@ -125,7 +125,7 @@ class Policy:
             return False
         return "stress" in getattr(reference, "implemented_properties", ()) and bool(core.stress_problem)
 
-    def _doubt(self, atoms: Atoms, results: Results) -> Doubt | None:
+    def _doubt(self, atoms: Atoms, results: Results) -> Alarm | None:
         return self.threshold.doubt(self.learner.core, atoms, results, self.limit, self.can_ask)
 
     def _from_model(self, atoms: Atoms, dipole: bool) -> Results:

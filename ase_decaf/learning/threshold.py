@@ -16,7 +16,7 @@ from ase_decaf.structures.state import is_moving
 Setting = float | Literal["auto"]
 
 
-class Doubt(NamedTuple):
+class Alarm(NamedTuple):
     """Why a prediction should not be trusted."""
 
     about: Literal["forces", "energy", "stress"]
@@ -43,10 +43,10 @@ class Threshold:
 
     def doubt(
         self, core: Core, atoms: Atoms, results: Results, threshold: float, can_ask: bool
-    ) -> Doubt | None:
+    ) -> Alarm | None:
         """What is wrong at the ``threshold`` in force. Only doubt that a label can remove counts."""
         if "forces_std" in results and (std := results["forces_std"].max()) > threshold:
-            return Doubt("forces", f"forces_std is {std:.3g} eV/Å, above the threshold of {threshold:g}")
+            return Alarm("forces", f"forces_std is {std:.3g} eV/Å, above the threshold of {threshold:g}")
         if "removable" not in results or is_molecule(atoms):  # In a molecule, the forces tell all.
             return None
         found, allowed = results["removable"], threshold * np.array(tuning.LEVERS)
@@ -55,9 +55,9 @@ class Threshold:
             found = np.array([energy, stress * atoms.cell.volume / len(atoms)])
             allowed = self.least * np.array(tuning.STILL_LEVERS)
         if "energy" in core.labels.properties and found[0] > allowed[0]:
-            return Doubt("energy", f"energy_std is {1e3 * energy:.3g} meV an atom")
+            return Alarm("energy", f"energy_std is {1e3 * energy:.3g} meV an atom")
         if "stress" in core.labels.properties and found[1] > allowed[1]:
-            return Doubt("stress", f"stress_std is {stress / units.GPa:.3g} GPa")
+            return Alarm("stress", f"stress_std is {stress / units.GPa:.3g} GPa")
         return None
 
     def advice(self, core: Core, ledger: Ledger) -> str | None:

@@ -19,8 +19,8 @@ from ase_decaf.model.heads.born import BornCharges
 from ase_decaf.model.paper.regressor import ExactRegressor
 from ase_decaf.model.regressor import Regressor
 from ase_decaf.model.samples import spaced
-from ase_decaf.model.scene import Scene
 from ase_decaf.model.sparse import SparseRegressor
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.references.specs import built_in
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.label_set import LabelSet
@@ -116,7 +116,9 @@ class Core:
         """Each atom's share of the stress, (n_atoms, 6) eV/Å³, if this kind of model has such shares."""
         if self.baseline is not None or not isinstance(self.regressor, SparseRegressor):
             return None
-        return self.regressor.on_scene(Scene(self.regressor.surface.descriptor, atoms), False)["stresses"]
+        return self.regressor.on_surroundings(Surroundings(self.regressor.surface.descriptor, atoms), False)[
+            "stresses"
+        ]
 
     @cached_property
     def stress_problem(self) -> str | None:

@@ -13,7 +13,7 @@ from ase import Atoms
 from ase_decaf import tuning
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.samples import affordable, rattled, spaced
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 
 
 class Novelty:
@@ -45,4 +45,4 @@ class Novelty:
 
 def distances_of(surface: Head, atoms: Atoms) -> np.ndarray:
     """(n_atoms,): how far each atom lies from the inducing points."""
-    return surface.predict(Scene(surface.descriptor, atoms), True)["novelty"]
+    return surface.predict(Surroundings(surface.descriptor, atoms), True)["novelty"]

@@ -8,7 +8,7 @@ from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.fingerprint.smooth.moments import bond_lengths, coordinations
-from ase_decaf.model.scene import Descriptor
+from ase_decaf.model.surroundings import Descriptor
 from ase_decaf.structures.extent import is_molecule
 from ase_decaf.structures.neighbours import find_neighbours
 

@@ -10,7 +10,7 @@ from ase import Atoms
 from ase_decaf import tuning
 from ase_decaf.model.kernel.basis import Inducing
 from ase_decaf.model.packing import Packing
-from ase_decaf.model.scene import Descriptor
+from ase_decaf.model.surroundings import Descriptor
 from ase_decaf.structures.extent import is_molecule
 
 Arrays = dict[str, np.ndarray]

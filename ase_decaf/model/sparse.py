@@ -31,7 +31,7 @@ from ase_decaf.model.novelty import Novelty, distances_of
 from ase_decaf.model.packing import Packing, roomy_cutoff
 from ase_decaf.model.part import Survey
 from ase_decaf.model.samples import affordable, spaced
-from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.model.surroundings import Descriptor, Surroundings
 from ase_decaf.structures.labels import Label, count_rows
 from ase_decaf.structures.results import BORN, Property, Results
 from ase_decaf.support.progress import Progress, silent
@@ -126,16 +126,16 @@ class SparseRegressor:
     def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
         """Whatever the heads give. With ``uncertainty``, their doubts and the ``deviations`` behind them."""
         results: Results = {}
-        scene = None
+        surroundings = None
         for name, head in self.heads.items():
             if name == BornCharges.name or (name == Dipole.name and not dipole):
                 continue
             if len(self.heads) > 1 and not head.descriptor.knows(atoms):
                 _refuse_elements(head, atoms)
                 continue
-            if scene is None or scene.expansion is not head.descriptor.expansion:
-                scene = Scene(head.descriptor, atoms)
-            results.update(head.predict(scene, uncertainty))
+            if surroundings is None or surroundings.expansion is not head.descriptor.expansion:
+                surroundings = Surroundings(head.descriptor, atoms)
+            results.update(head.predict(surroundings, uncertainty))
         if "deviations" in results:
             add_doubt(results, atoms, self.noises, self._novelty.std(atoms.numbers, results.pop("novelty")))
         return results
@@ -145,18 +145,18 @@ class SparseRegressor:
         head = self.heads.get(BornCharges.name)
         if head is None or not head.descriptor.knows(atoms):
             return {}
-        results = head.predict(Scene(head.descriptor, atoms), uncertainty)
+        results = head.predict(Surroundings(head.descriptor, atoms), uncertainty)
         if uncertainty:
             results["born_effective_charges_std"] = np.sqrt(
                 results["born_effective_charges_std"] ** 2 + self.noises[BORN]
             )
         return results
 
-    def on_scene(self, scene: Scene, uncertainty: bool) -> Results:
+    def on_surroundings(self, surroundings: Surroundings, uncertainty: bool) -> Results:
         """The surface alone, with each atom's share of the stress, and ``forces_std`` as the only doubt."""
-        results = self.surface.predict(scene, uncertainty, stresses=True)
+        results = self.surface.predict(surroundings, uncertainty, stresses=True)
         if uncertainty:
-            novel = self._novelty.std(scene.atoms.numbers[: scene.n_own], results["novelty"])
+            novel = self._novelty.std(surroundings.atoms.numbers[: surroundings.n_own], results["novelty"])
             results["forces_std"] = force_doubt(results["deviations"], self.noises, novel)
         return results
 

@@ -12,7 +12,7 @@ from ase_decaf.support.fortran import last_number
 _NEVER = "(?!)"
 
 
-class Layout(NamedTuple):
+class Columns(NamedTuple):
     start: str = _NEVER
     """The first line of a file. It appears again where files were joined."""
     charge: str = _NEVER
@@ -21,19 +21,19 @@ class Layout(NamedTuple):
 
 
 LAYOUTS = {
-    "gen": Layout(start=r"^ *\d+ +[CSFcsf] *$"),
-    "gromos": Layout(start="^TITLE"),
-    "cfg": Layout(start="^Number of particles"),
-    "magres": Layout(start=r"^#\$magres-abinitio"),
-    "turbomole-gradient": Layout(start=r"^\$grad"),
-    "castep-geom": Layout(start="BEGIN header"),
-    "castep-md": Layout(start="BEGIN header"),
-    "castep-cell": Layout(start=r"(?i)^ *%block +lattice_"),
-    "abinit-in": Layout(charge="(?:cell)?charge", spin="spinmagntarget"),
-    "onetep-in": Layout(charge="charge", spin="spin"),
-    "dftb": Layout(charge="Charge", spin="UnpairedElectrons"),
-    "octopus-in": Layout(charge="ExcessCharge"),
-    "cube": Layout(
+    "gen": Columns(start=r"^ *\d+ +[CSFcsf] *$"),
+    "gromos": Columns(start="^TITLE"),
+    "cfg": Columns(start="^Number of particles"),
+    "magres": Columns(start=r"^#\$magres-abinitio"),
+    "turbomole-gradient": Columns(start=r"^\$grad"),
+    "castep-geom": Columns(start="BEGIN header"),
+    "castep-md": Columns(start="BEGIN header"),
+    "castep-cell": Columns(start=r"(?i)^ *%block +lattice_"),
+    "abinit-in": Columns(charge="(?:cell)?charge", spin="spinmagntarget"),
+    "onetep-in": Columns(charge="charge", spin="spin"),
+    "dftb": Columns(charge="Charge", spin="UnpairedElectrons"),
+    "octopus-in": Columns(charge="ExcessCharge"),
+    "cube": Columns(
         remark="a cube file does not say whether it is periodic, and its box is taken as the cell"
     ),
 }

@@ -19,7 +19,7 @@ from ase_decaf import tuning
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.part import Arrays, Block, Part, Shapes, Survey
 from ase_decaf.model.samples import spaced
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.structures.neighbours import Graph
 from ase_decaf.structures.results import BORN, Property, Results
 from ase_decaf.structures.state import total_charge
@@ -74,9 +74,9 @@ class Polarisation(Part):
         columns = 2 * n_elements * (_n_channels(n_elements) + 1) ** 2
         return columns, 8 * n_rows * columns  # An atom has nine rows, and not three.
 
-    def tensors(self, scene: Scene, weights: np.ndarray | None) -> np.ndarray:
+    def tensors(self, surroundings: Surroundings, weights: np.ndarray | None) -> np.ndarray:
         """(n_atoms, 3, 3, n_sets) for the ``weights``, (n_sets, n_columns), or with none for each column."""
-        graph, n = scene.graph_within(float(self.arrays["range"][1])), self.n_elements
+        graph, n = surroundings.graph_within(float(self.arrays["range"][1])), self.n_elements
         size = sum(block.size for block in self.blocks()[1:4])
         counts = np.eye(n)[graph.species]
         static = np.einsum("ab,ie->iabe", _EYE, counts - counts.mean(axis=0))
@@ -86,7 +86,7 @@ class Polarisation(Part):
         else:
             found = static @ weights[:, :n].T
             sets = [(found, own.T) for own in np.split(weights[:, n:], n, axis=1)]
-        for i, neighbours, moments, slopes in self._surroundings(graph):
+        for i, neighbours, moments, slopes in self._each_atom(graph):
             into, own = sets[graph.species[i]]
             by_vectors = (
                 (slopes @ _by_moments(moments, own)).reshape(len(neighbours), 3, 3, -1).swapaxes(1, 2)
@@ -96,10 +96,10 @@ class Polarisation(Part):
             into[atoms] += np.tensordot(np.eye(len(atoms))[:, places], by_vectors, 1)
         return found
 
-    def polarisation(self, scene: Scene, weights: np.ndarray) -> np.ndarray:
+    def polarisation(self, surroundings: Surroundings, weights: np.ndarray) -> np.ndarray:
         """P itself for one set of weights, (3,) e·Å. It takes a small part of the time of its derivatives."""
         graph, n, k = (
-            scene.graph_within(float(self.arrays["range"][1])),
+            surroundings.graph_within(float(self.arrays["range"][1])),
             self.n_elements,
             self.arrays["channels"].shape[-1],
         )
@@ -116,7 +116,7 @@ class Polarisation(Part):
         moments = self.arrays["channels"].reshape(n, -1, k)[graph.species].swapaxes(1, 2) @ raw
         own = weights[n:].reshape(n, 1 + 2 * k, k)[graph.species]
         (s, v, quadrupoles), static = np.split(moments, [1, 4], axis=2), weights[:n][graph.species]
-        found = (static - static.mean()) @ scene.atoms.positions + np.einsum("ic,ica->a", own[:, 0], v)
+        found = (static - static.mean()) @ surroundings.atoms.positions + np.einsum("ic,ica->a", own[:, 0], v)
         found += np.einsum("ic,ica->a", s[..., 0], own[:, 1 : 1 + k] @ v)
         return found + np.einsum("icab,icb->a", quadrupoles.reshape(count, k, 3, 3), own[:, 1 + k :] @ v)
 
@@ -150,7 +150,7 @@ class Polarisation(Part):
         static = geometry.positions.T @ (kinds - kinds.mean(dim=0))
         return torch.cat([static, torch.einsum("ie,iam->aem", kinds, own).flatten(1)], dim=1)
 
-    def _surroundings(self, graph: Graph) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
+    def _each_atom(self, graph: Graph) -> Iterator[tuple[int, np.ndarray, np.ndarray, np.ndarray]]:
         """Each atom, its neighbours, its moments (n_channels, 13), and their slopes by each neighbour."""
         for i in np.flatnonzero(np.diff(graph.start)).tolist():
             mine = slice(graph.start[i], graph.start[i + 1])
@@ -181,24 +181,24 @@ class BornCharges(Head[Polarisation]):
         rows = slopes.reshape(len(geometry.atoms), 3, 3, -1).swapaxes(1, 2).flatten(0, 2)
         return torch.cat([rows, geometry.constant(_shared(geometry.atoms).reshape(-1, 1))], dim=1)
 
-    def rows(self, scene: Scene, names: Sequence[Property]) -> dict[Property, np.ndarray]:
-        return {BORN: self.parts[0].tensors(scene, None).reshape(-1, self.n_columns)}
+    def rows(self, surroundings: Surroundings, names: Sequence[Property]) -> dict[Property, np.ndarray]:
+        return {BORN: self.parts[0].tensors(surroundings, None).reshape(-1, self.n_columns)}
 
-    def targets(self, scene: Scene, name: Property, value: np.ndarray) -> np.ndarray:
+    def targets(self, surroundings: Surroundings, name: Property, value: np.ndarray) -> np.ndarray:
         """What the label's sum misses of the total charge is its own error, and is taken off every atom."""
         return (value - value.mean(axis=0)).ravel()
 
-    def predict(self, scene: Scene, uncertainty: bool) -> Results:
+    def predict(self, surroundings: Surroundings, uncertainty: bool) -> Results:
         """The uncertainty is only the spread of the draws, without the noise."""
-        found = self.parts[0].tensors(scene, self.weights[: None if uncertainty else 1])
-        results: Results = {BORN: found[..., 0] + _shared(scene.atoms)}
+        found = self.parts[0].tensors(surroundings, self.weights[: None if uncertainty else 1])
+        results: Results = {BORN: found[..., 0] + _shared(surroundings.atoms)}
         if uncertainty:
             results["born_effective_charges_std"] = np.sqrt(np.mean(found[..., 1:] ** 2, axis=(1, 2, 3)))
         return results
 
     def polarisation(self, atoms: Atoms) -> np.ndarray:
         """(3,) e·Å. Along a path that is not wrapped, it changes by the charges times the displacements."""
-        found = self.parts[0].polarisation(Scene(self.descriptor, atoms), self.weights[0])
+        found = self.parts[0].polarisation(Surroundings(self.descriptor, atoms), self.weights[0])
         return found + total_charge(atoms) * atoms.positions.mean(axis=0)
 
 

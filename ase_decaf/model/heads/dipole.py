@@ -9,7 +9,7 @@ from ase import Atoms
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.heads.vectors import Vectors
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.model.terms.pair import Pair
 from ase_decaf.structures.extent import UNBONDED, Extent
 from ase_decaf.structures.results import Property, Results
@@ -76,11 +76,11 @@ class Dipole(Head[AtomicDipoles]):
         rows = torch.cat([part.plain_vectors(geometry).sum(dim=0), *charges, fixed], dim=1)
         return geometry.constant(extent.across) @ rows
 
-    def rows(self, scene: Scene, names: Sequence[Property]) -> dict[Property, np.ndarray]:
+    def rows(self, surroundings: Surroundings, names: Sequence[Property]) -> dict[Property, np.ndarray]:
         [part], table = self.parts, np.zeros((3, self.n_columns))
-        extent = Extent.of(scene.atoms, UNBONDED)
+        extent = Extent.of(surroundings.atoms, UNBONDED)
         arms = extent.positions - extent.positions.mean(axis=0)
-        for batch in part.batches(scene):
+        for batch in part.batches(surroundings):
             for axis, columns in enumerate(part.components(table, batch.element)):
                 columns += batch.axes[:, axis].T @ batch.kernels[axis]
             part.charges(table, batch.element)[:] += (arms[batch.centres].T * batch.weights) @ batch.kernels[
@@ -88,18 +88,23 @@ class Dipole(Head[AtomicDipoles]):
             ]
         return {"dipole": extent.across @ table}
 
-    def targets(self, scene: Scene, name: Property, value: np.ndarray) -> np.ndarray:
+    def targets(self, surroundings: Surroundings, name: Property, value: np.ndarray) -> np.ndarray:
         """The dipole about the centroid."""
-        return value - _of_total_charge(scene)
+        return value - _of_total_charge(surroundings)
 
     def set_weights(self, weights: np.ndarray) -> None:
         super().set_weights(weights[:1])  # No uncertainty is given for a dipole.
 
-    def predict(self, scene: Scene, uncertainty: bool) -> Results:
-        if scene.atoms.pbc.any() and (total_charge(scene.atoms) or Extent.of(scene.atoms, UNBONDED).is_bulk):
+    def predict(self, surroundings: Surroundings, uncertainty: bool) -> Results:
+        if surroundings.atoms.pbc.any() and (
+            total_charge(surroundings.atoms) or Extent.of(surroundings.atoms, UNBONDED).is_bulk
+        ):
             return {}
-        return {"dipole": self.rows(scene, ["dipole"])["dipole"] @ self.weights[0] + _of_total_charge(scene)}
+        return {
+            "dipole": self.rows(surroundings, ["dipole"])["dipole"] @ self.weights[0]
+            + _of_total_charge(surroundings)
+        }
 
 
-def _of_total_charge(scene: Scene) -> np.ndarray:
-    return total_charge(scene.atoms) * scene.atoms.positions.mean(axis=0)
+def _of_total_charge(surroundings: Surroundings) -> np.ndarray:
+    return total_charge(surroundings.atoms) * surroundings.atoms.positions.mean(axis=0)

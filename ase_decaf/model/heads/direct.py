@@ -9,7 +9,7 @@ from ase_decaf.model.derivatives import ATOM_ROW, gather
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.heads.vectors import Vectors
 from ase_decaf.model.part import Part
-from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.model.surroundings import Descriptor, Surroundings
 from ase_decaf.model.terms.pair import Pair
 from ase_decaf.model.terms.term import Tally
 from ase_decaf.structures.results import Property, Results
@@ -46,25 +46,25 @@ class DirectForces(Head[Part]):
         vectors = self._vectors.plain_vectors(geometry).flatten(0, 1)
         return torch.cat([vectors, -geometry.by_positions(pair)], dim=1)
 
-    def rows(self, scene: Scene, names: Sequence[Property]) -> dict[Property, np.ndarray]:
-        n_atoms = len(scene.atoms)
+    def rows(self, surroundings: Surroundings, names: Sequence[Property]) -> dict[Property, np.ndarray]:
+        n_atoms = len(surroundings.atoms)
         table = np.zeros((n_atoms, 3, self.n_columns))
         (_, of_vectors), (_, of_pair) = self.split(table)
-        for batch in self._vectors.batches(scene):
+        for batch in self._vectors.batches(surroundings):
             atoms, owner = np.unique(batch.centres, return_inverse=True)
             for axis, columns in enumerate(self._vectors.components(of_vectors, batch.element)):
                 spread = (owner == np.arange(len(atoms))[:, None, None]) * batch.axes[:, axis].T
                 columns[atoms] += spread @ batch.kernels[axis]
         gradient = np.zeros((ATOM_ROW + 3 * n_atoms, of_pair.shape[2]))
-        self._pair.write_rows(scene, False, gradient)
+        self._pair.write_rows(surroundings, False, gradient)
         of_pair[:] = -gradient[ATOM_ROW:].reshape(n_atoms, 3, -1)
         return {"forces": table.reshape(3 * n_atoms, -1)}
 
-    def predict(self, scene: Scene, uncertainty: bool) -> Results:
-        tally = Tally.empty(scene, len(self.weights) if uncertainty else 1)
-        self._pair.add_to(tally, scene)
-        forces = gather(scene.graph, tally.by_vectors)[0]
-        for batch in self._vectors.batches(scene):
+    def predict(self, surroundings: Surroundings, uncertainty: bool) -> Results:
+        tally = Tally.empty(surroundings, len(self.weights) if uncertainty else 1)
+        self._pair.add_to(tally, surroundings)
+        forces = gather(surroundings.graph, tally.by_vectors)[0]
+        for batch in self._vectors.batches(surroundings):
             weights = self._vectors.components(self._vectors.weights[: len(forces)], batch.element)
             local = np.stack([batch.kernels[axis] @ weights[axis].T for axis in range(3)], axis=2)
             np.add.at(forces.transpose(1, 0, 2), batch.centres, local @ batch.axes)

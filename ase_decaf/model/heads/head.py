@@ -8,7 +8,7 @@ import numpy as np
 
 from ase_decaf.model.formats.archive import under
 from ase_decaf.model.part import Arrays, Part, Survey
-from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.model.surroundings import Descriptor, Surroundings
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.results import Property, Results
 
@@ -48,11 +48,11 @@ class Head(ABC, Generic[Kind]):
         """The parts that a new head may have."""
 
     @abstractmethod
-    def rows(self, scene: Scene, names: Sequence[Property]) -> dict[Property, np.ndarray]:
+    def rows(self, surroundings: Surroundings, names: Sequence[Property]) -> dict[Property, np.ndarray]:
         """Design rows, (n_values, n_columns), of each named property."""
 
     @abstractmethod
-    def predict(self, scene: Scene, uncertainty: bool) -> Results:
+    def predict(self, surroundings: Surroundings, uncertainty: bool) -> Results:
         """The head's properties. With ``uncertainty``, a head that gives forces adds their ``deviations``."""
 
     @abstractmethod
@@ -62,7 +62,7 @@ class Head(ABC, Generic[Kind]):
         The last column is the fixed part, which no weight multiplies.
         """
 
-    def targets(self, scene: Scene, name: Property, value: np.ndarray) -> np.ndarray:
+    def targets(self, surroundings: Surroundings, name: Property, value: np.ndarray) -> np.ndarray:
         """What the ``rows`` of a property should give, (n_values,), for a label's ``value``."""
         return value.ravel()
 

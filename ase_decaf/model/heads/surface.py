@@ -11,7 +11,7 @@ from ase_decaf.model.derivatives import ATOM_ROW, STRAIN_ROW, add_virials, gathe
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.part import Arrays
 from ase_decaf.model.samples import spaced
-from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.model.surroundings import Descriptor, Surroundings
 from ase_decaf.model.terms.term import Tally, Term
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.results import Property, Results
@@ -58,7 +58,9 @@ class Surface(Head[Term]):
             {*spaced(range(len(labels)), tuning.CENTRING_LABELS), *spaced(formulas, tuning.CENTRING_FORMULAS)}
         )
         self.centring[:] = 0.0
-        rows = [self.rows(Scene(self.descriptor, labels[i].atoms), ["energy"])["energy"][0] for i in some]
+        rows = [
+            self.rows(Surroundings(self.descriptor, labels[i].atoms), ["energy"])["energy"][0] for i in some
+        ]
         centred = np.concatenate([np.full(len(own), term.centred) for term, own in self.split(rows[0])])
         self.centring[:, centred] = np.linalg.lstsq(counts[some], np.array(rows)[:, centred], rcond=1e-9)[0]
 
@@ -80,41 +82,41 @@ class Surface(Head[Term]):
             return geometry.by_strain(energy) / geometry.atoms.get_volume()
         return energy(geometry)[None]
 
-    def rows(self, scene: Scene, names: Sequence[Property]) -> dict[Property, np.ndarray]:
-        n_rows = 1 if list(names) == ["energy"] else ATOM_ROW + 3 * len(scene.atoms)
+    def rows(self, surroundings: Surroundings, names: Sequence[Property]) -> dict[Property, np.ndarray]:
+        n_rows = 1 if list(names) == ["energy"] else ATOM_ROW + 3 * len(surroundings.atoms)
         table = np.zeros((n_rows, self.n_columns))
         for term, own in self.split(table):
-            term.write_rows(scene, "stress" in names, own)
-        table[0] -= self.descriptor.composition(scene.atoms) @ self.centring
-        table[:ATOM_ROW] /= np.sqrt(len(scene.atoms))
+            term.write_rows(surroundings, "stress" in names, own)
+        table[0] -= self.descriptor.composition(surroundings.atoms) @ self.centring
+        table[:ATOM_ROW] /= np.sqrt(len(surroundings.atoms))
         table[ATOM_ROW:] *= -1
         rows = {"energy": table[:1], "stress": table[STRAIN_ROW:ATOM_ROW], "forces": table[ATOM_ROW:]}
         return {name: rows[name] for name in names}
 
-    def targets(self, scene: Scene, name: Property, value: np.ndarray) -> np.ndarray:
+    def targets(self, surroundings: Surroundings, name: Property, value: np.ndarray) -> np.ndarray:
         """Energies less the offsets, and stresses as virials."""
         if name == "energy":
-            value = value - self.descriptor.composition(scene.atoms) @ self.offsets
+            value = value - self.descriptor.composition(surroundings.atoms) @ self.offsets
         elif name == "stress":
-            value = value * scene.volume
-        return value.ravel() / (1.0 if name == "forces" else np.sqrt(len(scene.atoms)))
+            value = value * surroundings.volume
+        return value.ravel() / (1.0 if name == "forces" else np.sqrt(len(surroundings.atoms)))
 
     def set_weights(self, weights: np.ndarray) -> None:
         super().set_weights(weights)
         self._explained = weights @ self.centring.T
 
-    def predict(self, scene: Scene, uncertainty: bool, stresses: bool = False) -> Results:
+    def predict(self, surroundings: Surroundings, uncertainty: bool, stresses: bool = False) -> Results:
         """With ``uncertainty`` there are also ``novelty``, and the spread of the draws' energy and stress."""
-        n, tally = scene.n_own, Tally.empty(scene, len(self.weights) if uncertainty else 1)
+        n, tally = surroundings.n_own, Tally.empty(surroundings, len(self.weights) if uncertainty else 1)
         for term in self.parts:
-            term.add_to(tally, scene)
-        forces, by_strain = gather(scene.graph, tally.by_vectors)
+            term.add_to(tally, surroundings)
+        forces, by_strain = gather(surroundings.graph, tally.by_vectors)
         for more_forces, more_by_strain in (gather(*pair) for pair in tally.wider):
             forces += more_forces
             by_strain += more_by_strain
         for array in forces, tally.energies, *[tally.novelty[None]] * uncertainty:
-            scene.collect(array)
-        forces, species = forces[:, :n], scene.graph.species[:n]
+            surroundings.collect(array)
+        forces, species = forces[:, :n], surroundings.graph.species[:n]
         atomic, offsets = (
             tally.energies[:, :n] - self._explained[: len(forces), species],
             self.offsets[species],
@@ -124,13 +126,13 @@ class Surface(Head[Term]):
             "energies": atomic[0] + offsets,
             "forces": forces[0],
         }
-        if volume := scene.volume:
+        if volume := surroundings.volume:
             results["stress"] = by_strain[0] / volume
         if volume and stresses:
-            virials = np.zeros((1, len(scene.atoms), 6))
-            for graph, by_vectors in (scene.graph, tally.by_vectors), *tally.wider:
+            virials = np.zeros((1, len(surroundings.atoms), 6))
+            for graph, by_vectors in (surroundings.graph, tally.by_vectors), *tally.wider:
                 add_virials(graph, by_vectors[0], virials[0])
-            scene.collect(virials)
+            surroundings.collect(virials)
             results["stresses"] = virials[0, :n] / volume
         if uncertainty:
             draws = atomic[1:].sum(axis=1)

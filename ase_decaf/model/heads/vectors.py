@@ -13,7 +13,7 @@ import numpy as np
 from ase_decaf.model.kernel.process import FrameProcess
 from ase_decaf.model.kernel.values import embed, kernel_rows
 from ase_decaf.model.part import Block
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -47,14 +47,14 @@ class Vectors(FrameProcess):
         first, size = 3 * self.basis.sizes[:e].sum(), self.basis.sizes[e]
         return [columns[..., first + axis * size : first + (axis + 1) * size] for axis in range(3)]
 
-    def batches(self, scene: Scene) -> Iterator[Batch]:
+    def batches(self, surroundings: Surroundings) -> Iterator[Batch]:
         """All frames of a structure."""
-        for run in scene.runs:
-            views = scene.views(run)
+        for run in surroundings.runs:
+            views = surroundings.views(run)
             frames, centres = views.frames, views.atoms[:, 0]
             axes = frames.axes * (frames.weights * views.strengths[:, 1, 0])[:, None, None]
             axes[:, 1:] *= (frames.fades[:, 0] * views.strengths[:, 2, 0])[:, None, None]
-            species = scene.graph.species[centres]
+            species = surroundings.graph.species[centres]
             for e in np.unique(species):
                 chosen = np.flatnonzero(species == e)
                 both = kernel_rows(self.packed, e, *embed(self.basis, e, views.features, chosen))

@@ -12,7 +12,7 @@ from scipy.linalg import cholesky, solve_triangular
 
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.inference.evidence import Sums
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.results import Property
 from ase_decaf.support.threads import in_threads
@@ -26,9 +26,11 @@ Rows = dict[Property, tuple[np.ndarray, np.ndarray]]
 
 def label_rows(head: Head, label: Label) -> Rows:
     """A label's rows before whitening, each times the root of its weight. Those of weight 0 are left out."""
-    scene, found = Scene(head.descriptor, label.atoms), {}
-    for name, rows in head.rows(scene, [name for name in head.properties if name in label.values]).items():
-        targets = head.targets(scene, name, label.values[name])
+    surroundings, found = Surroundings(head.descriptor, label.atoms), {}
+    for name, rows in head.rows(
+        surroundings, [name for name in head.properties if name in label.values]
+    ).items():
+        targets = head.targets(surroundings, name, label.values[name])
         if name in label.weights:
             roots = np.sqrt(label.row_weights(name))
             rows, targets = (rows * roots[:, None])[roots > 0], (targets * roots)[roots > 0]

@@ -14,7 +14,7 @@ from ase_decaf.model.inference.design import Design
 from ase_decaf.model.inference.evidence import Sums, Variances, balance
 from ase_decaf.model.part import Survey
 from ase_decaf.model.samples import rattled, spaced
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.results import Property
 
@@ -91,7 +91,7 @@ def _typical(design: Design, labels: Sequence[Label]) -> np.ndarray:
     head = design.head
     name = "forces" if "forces" in head.properties else head.properties[0]
     probes = rattled([label.atoms for label in _share(labels, 1)], 2, np.random.default_rng(2))
-    rows = np.vstack([head.rows(Scene(head.descriptor, atoms), [name])[name] for atoms in probes])
+    rows = np.vstack([head.rows(Surroundings(head.descriptor, atoms), [name])[name] for atoms in probes])
     sizes = np.bincount(head.groups, (design.whiten(rows) ** 2).mean(axis=0))
     shares = np.array(list({block.scale: block.share for block in head.blocks}.values()))
     return (shares * tuning.TYPICAL_VALUE[name]) ** 2 / np.where(sizes > 1e-8, sizes, 1.0)

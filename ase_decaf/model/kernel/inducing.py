@@ -16,7 +16,7 @@ from ase_decaf.compiled.products import PANEL, padded
 from ase_decaf.model.kernel.basis import Basis
 from ase_decaf.model.kernel.mirrored import MirroredKernel
 from ase_decaf.model.samples import rattled, spaced
-from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.model.surroundings import Descriptor, Surroundings
 
 Draw = Callable[[Atoms, int], np.ndarray]
 """The features of at most so many frames or bonds of a structure, drawn by their weight."""
@@ -92,8 +92,8 @@ def _choose_basis(pools: list[np.ndarray], n_even: int, n_points: int, rng: np.r
 def _draw_frames(
     descriptor: Descriptor, e: int, rng: np.random.Generator, atoms: Atoms, quota: int
 ) -> np.ndarray:
-    scene, wanted = Scene(descriptor, atoms), np.arange(len(descriptor.elements)) == e
-    views = (scene.views(run, wanted) for run in scene.runs)
+    surroundings, wanted = Surroundings(descriptor, atoms), np.arange(len(descriptor.elements)) == e
+    views = (surroundings.views(run, wanted) for run in surroundings.runs)
     return by_weight(((each.features, each.frames.weights) for each in views), quota, rng)
 
 

@@ -9,7 +9,7 @@ from ase.data import chemical_symbols
 from ase_decaf.compiled.products import padded
 from ase_decaf.model.kernel.basis import Basis, Inducing, pack
 from ase_decaf.model.part import Arrays, Block, Part, Shapes, Survey
-from ase_decaf.model.scene import Descriptor
+from ase_decaf.model.surroundings import Descriptor
 
 if TYPE_CHECKING:
     from torch import Tensor

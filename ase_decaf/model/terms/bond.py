@@ -27,7 +27,7 @@ from ase_decaf.model.kernel.bonds import bonds_pass
 from ase_decaf.model.kernel.polynomial import WIDTH, arrange, leading_products
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.samples import rattled, spaced
-from ase_decaf.model.scene import Descriptor, Scene
+from ase_decaf.model.surroundings import Descriptor, Surroundings
 from ase_decaf.model.terms.term import Tally, Term
 from ase_decaf.structures.bonding import NON_METALS
 from ase_decaf.support.threads import share_out
@@ -70,7 +70,7 @@ class Bond(Term):
         expansion, count = _adapted(survey, rng), _count(survey)
 
         def draw(atoms: Atoms, quota: int) -> np.ndarray:
-            found = _bonds(expansion, Scene(descriptor, atoms))
+            found = _bonds(expansion, Surroundings(descriptor, atoms))
             return by_weight(((each.features, each.weights[:, 0]) for each in found), quota, rng)
 
         pool = candidates(draw, survey.structures, count, rng)
@@ -159,24 +159,26 @@ class Bond(Term):
     def _entries(self) -> Entries:
         return list_entries(self._polynomial)
 
-    def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
+    def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
         expansion, rows = self._expansion, np.zeros(table.shape)
-        moments = _moments(expansion, scene)
-        add_bond_rows(expansion, self._polynomial, self._entries, scene.graph, moments, strain, rows)
+        moments = _moments(expansion, surroundings)
+        add_bond_rows(expansion, self._polynomial, self._entries, surroundings.graph, moments, strain, rows)
         table[:] = rows
 
     def set_weights(self, weights: np.ndarray) -> None:
         self.weights = np.ascontiguousarray(weights)
 
-    def add_to(self, tally: Tally, scene: Scene) -> None:
-        expansion, graph, weights = self._expansion, scene.graph, self.weights[: len(tally.energies)]
-        moments, measure = _moments(expansion, scene), self.arrays["novelty"]
+    def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
+        expansion, graph, weights = self._expansion, surroundings.graph, self.weights[: len(tally.energies)]
+        moments, measure = _moments(expansion, surroundings), self.arrays["novelty"]
         by_moments = np.zeros((len(weights), *moments.shape))
 
         def through_bonds(run: tuple[int, int]) -> tuple[np.ndarray, ...]:
             found = bonds.bonds_of(expansion, graph, moments, *run, False)
-            if scene.n_own < len(moments):  # The owner of a ghost counts the other half of a bond to it.
-                found.weights[found.ends[:, 1] >= scene.n_own] /= 2
+            if surroundings.n_own < len(
+                moments
+            ):  # The owner of a ghost counts the other half of a bond to it.
+                found.weights[found.ends[:, 1] >= surroundings.n_own] /= 2
             return bonds_pass(
                 expansion, graph, moments, found, self._polynomial, measure, weights, tally.by_vectors
             )
@@ -187,9 +189,11 @@ class Bond(Term):
             tally.novelty[used] += novelty
             add_to_atoms(by_moments, used, part)
 
-        share_out(through_bonds, scene.runs, take)
-        scene.collect(by_moments)
-        scene.for_runs(lambda run: bonds.moments_pass(expansion, graph, *run, by_moments, tally.by_vectors))
+        share_out(through_bonds, surroundings.runs, take)
+        surroundings.collect(by_moments)
+        surroundings.for_runs(
+            lambda run: bonds.moments_pass(expansion, graph, *run, by_moments, tally.by_vectors)
+        )
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
@@ -218,19 +222,19 @@ def _expansion(descriptor: Descriptor, *arrays: np.ndarray) -> BondExpansion:
     )
 
 
-def _moments(expansion: BondExpansion, scene: Scene) -> np.ndarray:
+def _moments(expansion: BondExpansion, surroundings: Surroundings) -> np.ndarray:
     # Numba's callers use the copy of a function that was loaded first, and the copies differ in the last bit.
     # So every process loads this one first, or a resumed run would not repeat an unbroken one.
-    bonds.channels(expansion, scene.graph, 0, 0)
-    moments = aligned(len(scene.atoms) * N_HARMONICS, LANES).reshape(-1, N_HARMONICS, LANES)
-    scene.for_runs(lambda run: bonds.fill_moments(expansion, scene.graph, *run, moments))
-    scene.share(moments)
+    bonds.channels(expansion, surroundings.graph, 0, 0)
+    moments = aligned(len(surroundings.atoms) * N_HARMONICS, LANES).reshape(-1, N_HARMONICS, LANES)
+    surroundings.for_runs(lambda run: bonds.fill_moments(expansion, surroundings.graph, *run, moments))
+    surroundings.share(moments)
     return moments
 
 
-def _bonds(expansion: BondExpansion, scene: Scene) -> Iterator[Bonds]:
-    moments = _moments(expansion, scene)
-    return (bonds.bonds_of(expansion, scene.graph, moments, *run, False) for run in scene.runs)
+def _bonds(expansion: BondExpansion, surroundings: Surroundings) -> Iterator[Bonds]:
+    moments = _moments(expansion, surroundings)
+    return (bonds.bonds_of(expansion, surroundings.graph, moments, *run, False) for run in surroundings.runs)
 
 
 def _adapted(survey: Survey, rng: np.random.Generator) -> BondExpansion:
@@ -238,7 +242,7 @@ def _adapted(survey: Survey, rng: np.random.Generator) -> BondExpansion:
     n, structures = len(survey.descriptor.elements), survey.structures
     formulas = list({atoms.get_chemical_formula(): atoms for atoms in structures}.values())
     sample = spaced(structures, tuning.BOND_SAMPLE) + spaced(formulas, tuning.BOND_SAMPLE)
-    scenes = [Scene(survey.descriptor, atoms) for atoms in sample + rattled(structures, 2, rng)]
+    scenes = [Surroundings(survey.descriptor, atoms) for atoms in sample + rattled(structures, 2, rng)]
     radii, offsets = _radii(scenes), np.zeros((n, N_AXIAL))
     cutoff = survey.descriptor.expansion.cutoff
     least = tuning.LEAST_BOND_REACH["crowded" if survey.packing.crowded.any() else "open"] * cutoff
@@ -252,9 +256,11 @@ def _adapted(survey: Survey, rng: np.random.Generator) -> BondExpansion:
     charges = tuning.CHARGE_CHANNEL * (charges - (charges.max() + charges.min()) / 2)
     raw = np.kron(np.column_stack([np.ones(n), charges, tuning.OWN_CHANNEL * np.eye(n)]), np.eye(N_RADIAL))
     raw = np.pad(raw, ((0, 0), (0, -raw.shape[1] % LANES))).reshape(n, N_RADIAL, -1)
-    species = np.concatenate([scene.graph.species for scene in scenes])
+    species = np.concatenate([surroundings.graph.species for surroundings in scenes])
     shares = [expansion(raw[:, :, c : c + LANES]) for c in range(0, raw.shape[2], LANES)]
-    moments = np.concatenate([np.vstack([_moments(x, scene) for scene in scenes]) for x in shares], axis=2)
+    moments = np.concatenate(
+        [np.vstack([_moments(x, surroundings) for surroundings in scenes]) for x in shares], axis=2
+    )
     for e in np.unique(species):  # A rare element counts for more than its share, since it is the adsorbate.
         moments[species == e, 0] -= moments[species == e, 0].mean(axis=0)
         moments[species == e] *= (species == e).sum() ** -0.25
@@ -262,11 +268,11 @@ def _adapted(survey: Survey, rng: np.random.Generator) -> BondExpansion:
     mixing = raw @ np.linalg.eigh(rows.T @ rows)[1][:, : -LANES - 1 : -1]
 
     ends, elements = [], []
-    for scene in scenes:
-        for found in _bonds(expansion(mixing), scene):
+    for surroundings in scenes:
+        for found in _bonds(expansion(mixing), surroundings):
             even, odd = (found.features[:, first : first + N_AXIAL] for first in (0, N_AXIAL + n + 1))
             ends += [(even + odd) / 2, (even - odd) / 2]
-            elements += list(scene.graph.species[found.ends].T)
+            elements += list(surroundings.graph.species[found.ends].T)
     axial, owners = np.vstack(ends), np.concatenate(elements)
     for e in np.unique(owners):
         offsets[e] = axial[owners == e].mean(axis=0)
@@ -274,10 +280,10 @@ def _adapted(survey: Survey, rng: np.random.Generator) -> BondExpansion:
     return expansion(mixing, (tuning.ELEMENT_GAIN * spread, tuning.STRETCH_GAIN * spread))
 
 
-def _radii(scenes: list[Scene]) -> np.ndarray:
+def _radii(scenes: list[Surroundings]) -> np.ndarray:
     """Covalent radii, moved to where each element's closest contact usually lies. So argon has bonds too."""
     radii, gaps, species = scenes[0].expansion.radii, [], []
-    for graph in (scene.graph for scene in scenes):
+    for graph in (surroundings.graph for surroundings in scenes):
         centres = np.repeat(graph.species, np.diff(graph.start))
         gap = np.linalg.norm(graph.vectors, axis=1) - radii[centres] - radii[graph.species[graph.index]]
         accompanied = np.diff(graph.start) > 0

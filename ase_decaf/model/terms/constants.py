@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ase_decaf.model.part import Block
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.model.terms.term import Tally, Term
 
 if TYPE_CHECKING:
@@ -26,9 +26,9 @@ class Constants(Term):
     def plain_columns(self, geometry: "Geometry") -> "Tensor":
         return geometry.species.bincount(minlength=self.n_elements).double()
 
-    def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
-        table[0] = self.descriptor.composition(scene.atoms)
+    def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
+        table[0] = self.descriptor.composition(surroundings.atoms)
 
-    def add_to(self, tally: Tally, scene: Scene) -> None:
-        own = scene.graph.species[: scene.n_own]
-        tally.energies[:, : scene.n_own] += self.weights[: len(tally.energies), own]
+    def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
+        own = surroundings.graph.species[: surroundings.n_own]
+        tally.energies[:, : surroundings.n_own] += self.weights[: len(tally.energies), own]

@@ -17,7 +17,7 @@ from ase_decaf.model.kernel.gradient import density_pass, frames_pass
 from ase_decaf.model.kernel.jacobian import add_rows
 from ase_decaf.model.kernel.process import FrameProcess
 from ase_decaf.model.part import Block, Survey
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.model.terms.term import Tally, Term
 from ase_decaf.support.threads import share_out
 
@@ -50,18 +50,18 @@ class ManyBody(FrameProcess, Term):
         by_element = (self.plain_kernels(geometry, e) for e in np.flatnonzero(self.basis.sizes).tolist())
         return torch.cat([geometry.frames.weights[mine] @ kernels for mine, kernels in by_element])
 
-    def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
-        expansion, graph = scene.expansion, scene.graph
+    def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
+        expansion, graph = surroundings.expansion, surroundings.graph
         _, angular, radial = pair_factors(expansion, graph, 0, len(graph.index))
         angular = angular.transpose(1, 2, 0).reshape(angular.shape[1], -1)
         angular = np.ascontiguousarray(np.pad(angular, ((0, 0), (0, PANEL))))
         tables = np.zeros((self.n_elements, len(table), self.basis.points.shape[1]))
-        for run in scene.runs:
+        for run in surroundings.runs:
             add_rows(
                 expansion,
-                scene.layout,
+                surroundings.layout,
                 graph,
-                scene.views(run, self.basis.sizes > 0),
+                surroundings.views(run, self.basis.sizes > 0),
                 angular,
                 radial,
                 self.packed,
@@ -73,18 +73,29 @@ class ManyBody(FrameProcess, Term):
     def set_weights(self, weights: np.ndarray) -> None:
         self.weights = self.padded_weights(weights)
 
-    def add_to(self, tally: Tally, scene: Scene) -> None:
-        expansion, graph, weights = scene.expansion, scene.graph, self.weights[: len(tally.energies)]
-        by_moments = np.zeros((len(weights), *scene.moments.shape))
+    def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
+        expansion, graph, weights = (
+            surroundings.expansion,
+            surroundings.graph,
+            self.weights[: len(tally.energies)],
+        )
+        by_moments = np.zeros((len(weights), *surroundings.moments.shape))
 
         def through_frames(run: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
             return frames_pass(
-                expansion, scene.layout, graph, scene.moments, *run, self.packed, weights, *tally[:3]
+                expansion,
+                surroundings.layout,
+                graph,
+                surroundings.moments,
+                *run,
+                self.packed,
+                weights,
+                *tally[:3],
             )
 
-        share_out(through_frames, scene.runs, lambda found: add_to_atoms(by_moments, *found))
-        scene.collect(by_moments)
-        scene.for_runs(lambda run: density_pass(expansion, graph, *run, by_moments, tally.by_vectors))
+        share_out(through_frames, surroundings.runs, lambda found: add_to_atoms(by_moments, *found))
+        surroundings.collect(by_moments)
+        surroundings.for_runs(lambda run: density_pass(expansion, graph, *run, by_moments, tally.by_vectors))
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:

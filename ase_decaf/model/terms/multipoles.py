@@ -21,7 +21,7 @@ from ase_decaf.model.kernel import multipoles as loops
 from ase_decaf.model.kernel.multipoles import GROUPS, N_KINDS, N_PRODUCTS, N_RADIAL
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.samples import rattled, spaced
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.model.terms.term import Tally, Term
 from ase_decaf.structures.neighbours import Graph
 
@@ -58,8 +58,8 @@ class Multipoles(Term):
         cutoff = tuning.MULTIPOLE_CUTOFF
         grams = {(a, b): np.zeros((_ENTRIES, _ENTRIES)) for a in range(n) for b in range(a, n)}
         for atoms in sample:
-            scene = Scene(survey.descriptor, atoms)
-            for pair, rows in _entry_rows(scene, cutoff, False, ATOM_ROW + 3 * len(atoms)):
+            surroundings = Surroundings(survey.descriptor, atoms)
+            for pair, rows in _entry_rows(surroundings, cutoff, False, ATOM_ROW + 3 * len(atoms)):
                 grams[pair] += rows.T @ rows
         spectra = [eigh(gram, driver="evd", check_finite=False) for gram in grams.values()]
         values, vectors = (np.concatenate([each[part].T for each in spectra]) for part in (0, 1))
@@ -127,8 +127,8 @@ class Multipoles(Term):
         combinations = geometry.constant(self.arrays["combinations"])
         return (entries[geometry.constant(first * self.n_elements + second)] * combinations).sum(dim=1)
 
-    def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
-        for pair, rows in _entry_rows(scene, self.cutoff, strain, len(table)):
+    def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
+        for pair, rows in _entry_rows(surroundings, self.cutoff, strain, len(table)):
             mine = (self.arrays["pairs"] == pair).all(axis=1)
             table[:, mine] = rows @ self.arrays["combinations"][mine].T
 
@@ -141,14 +141,18 @@ class Multipoles(Term):
         whole = half + half.swapaxes(1, 2)[..., _exchanged()]
         self.weights = np.ascontiguousarray(whole).reshape(len(weights), n, n, N_RADIAL, N_PRODUCTS)
 
-    def add_to(self, tally: Tally, scene: Scene) -> None:
-        cutoff, radii, weights = self.cutoff, scene.expansion.radii, self.weights[: len(tally.energies)]
-        graph, by_vectors = scene.graph_within(cutoff), tally.by_vectors
-        if graph is not scene.graph:
+    def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
+        cutoff, radii, weights = (
+            self.cutoff,
+            surroundings.expansion.radii,
+            self.weights[: len(tally.energies)],
+        )
+        graph, by_vectors = surroundings.graph_within(cutoff), tally.by_vectors
+        if graph is not surroundings.graph:
             by_vectors = np.zeros((len(weights), *graph.vectors.shape))
             tally.wider.append((graph, by_vectors))
-        moments = _moments(scene, graph)
-        scene.for_runs(
+        moments = _moments(surroundings, graph)
+        surroundings.for_runs(
             lambda run: loops.add_energies(
                 graph, *run, cutoff, radii, moments, weights, tally.energies, by_vectors
             )
@@ -163,20 +167,22 @@ def _count(n_points: int, n_elements: int) -> int:
     return int(Multipoles.columns_per_point * n_points * n_elements)
 
 
-def _moments(scene: Scene, graph: Graph) -> np.ndarray:
-    moments = np.empty((len(scene.atoms), N_KINDS, 13))
-    scene.for_runs(lambda run: loops.fill_moments(graph, *run, scene.expansion.radii, moments))
-    scene.share(moments)
+def _moments(surroundings: Surroundings, graph: Graph) -> np.ndarray:
+    moments = np.empty((len(surroundings.atoms), N_KINDS, 13))
+    surroundings.for_runs(lambda run: loops.fill_moments(graph, *run, surroundings.expansion.radii, moments))
+    surroundings.share(moments)
     return moments
 
 
 def _entry_rows(
-    scene: Scene, cutoff: float, strain: bool, n_rows: int
+    surroundings: Surroundings, cutoff: float, strain: bool, n_rows: int
 ) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
     """Each pair of the structure's elements, with the design rows of its entries: (n_rows, n_entries)."""
-    graph, radii = scene.graph_within(cutoff), scene.expansion.radii
-    moments = _moments(scene, graph)
-    halves = {e: np.zeros((n_rows, len(radii), _ENTRIES)) for e in np.unique(scene.graph.species).tolist()}
+    graph, radii = surroundings.graph_within(cutoff), surroundings.expansion.radii
+    moments = _moments(surroundings, graph)
+    halves = {
+        e: np.zeros((n_rows, len(radii), _ENTRIES)) for e in np.unique(surroundings.graph.species).tolist()
+    }
     for e, half in halves.items():
         loops.add_rows(graph, e, cutoff, radii, moments, strain, half.reshape(n_rows, -1))
     for a, b in ((a, b) for a in halves for b in halves if a <= b):

@@ -13,7 +13,7 @@ from ase_decaf.compiled.caching import compiled
 from ase_decaf.compiled.lanes import HALF, add_down, load_half, zeros_half
 from ase_decaf.model.derivatives import spread
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.model.terms.term import Tally, Term
 from ase_decaf.structures.neighbours import Graph
 
@@ -66,9 +66,9 @@ class Pair(Term):
         depth = geometry.by_pair(self.arrays["walls"]) / geometry.distances - 1
         return _WALL * (depth.clamp_min(0) ** 3).sum()
 
-    def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
+    def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
         rows = np.zeros(table.shape)
-        _add_rows(scene.graph, scene.expansion.cutoff, _kinds(self.n_elements), strain, rows)
+        _add_rows(surroundings.graph, surroundings.expansion.cutoff, _kinds(self.n_elements), strain, rows)
         table[:] = rows
 
     def set_weights(self, weights: np.ndarray) -> None:
@@ -76,9 +76,9 @@ class Pair(Term):
         by_kind = lanes.reshape(-1, N_FUNCTIONS, lanes.shape[1])
         self.weights = np.ascontiguousarray(by_kind[_kinds(self.n_elements)])
 
-    def add_to(self, tally: Tally, scene: Scene) -> None:
-        graph, cutoff, walls = scene.graph, scene.expansion.cutoff, self.arrays["walls"]
-        scene.for_runs(lambda run: _add_pairs(graph, *run, cutoff, walls, self.weights, *tally[:2]))
+    def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
+        graph, cutoff, walls = surroundings.graph, surroundings.expansion.cutoff, self.arrays["walls"]
+        surroundings.for_runs(lambda run: _add_pairs(graph, *run, cutoff, walls, self.weights, *tally[:2]))
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:

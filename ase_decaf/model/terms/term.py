@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 import numpy as np
 
 from ase_decaf.model.part import Part
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.structures.neighbours import Graph
 
 if TYPE_CHECKING:
@@ -24,9 +24,9 @@ class Tally(NamedTuple):
     wider: list[tuple[Graph, np.ndarray]]  # more ``by_vectors``, from terms that have a graph of their own
 
     @classmethod
-    def empty(cls, scene: Scene, n_sets: int) -> "Tally":
+    def empty(cls, surroundings: Surroundings, n_sets: int) -> "Tally":
         """All zeros."""
-        n_atoms, n_pairs = len(scene.graph.species), len(scene.graph.index)
+        n_atoms, n_pairs = len(surroundings.graph.species), len(surroundings.graph.index)
         return cls(np.zeros((n_sets, n_atoms)), np.zeros((n_sets, n_pairs, 3)), np.zeros(n_atoms), [])
 
 
@@ -50,7 +50,7 @@ class Term(Part):
         return geometry.positions.new_zeros(())
 
     @abstractmethod
-    def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
+    def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
         """Fill a zeroed ``table``, (n_rows, n_columns), with the columns and their derivatives.
 
         ``derivatives`` gives the order of the rows. A table of one row takes the energy alone, and the rows
@@ -58,5 +58,5 @@ class Term(Part):
         """
 
     @abstractmethod
-    def add_to(self, tally: Tally, scene: Scene) -> None:
+    def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
         """Add the term's energies and their derivatives, at its present weights."""

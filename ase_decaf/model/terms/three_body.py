@@ -21,7 +21,7 @@ from ase_decaf.model.derivatives import ATOM_ROW
 from ase_decaf.model.kernel.angles import N_ANGULAR, N_RADIAL, Radial, add_energies, add_rows
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.samples import rattled, spaced
-from ase_decaf.model.scene import Scene
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.model.terms.term import Tally, Term
 from ase_decaf.structures.neighbours import Graph
 
@@ -101,10 +101,10 @@ class ThreeBody(Term):
             parts.append(distinct.flatten() @ constant(self.arrays["combinations"][e]))
         return torch.cat(parts)
 
-    def write_rows(self, scene: Scene, strain: bool, table: np.ndarray) -> None:
+    def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
         by_element = np.split(table, self.n_elements, axis=1)
-        for e in np.unique(scene.graph.species):
-            entries = _entry_rows(scene.graph, e, self._radial, strain, len(table))
+        for e in np.unique(surroundings.graph.species):
+            entries = _entry_rows(surroundings.graph, e, self._radial, strain, len(table))
             by_element[e][:] = entries @ self.arrays["combinations"][e]
 
     def set_weights(self, weights: np.ndarray) -> None:
@@ -112,10 +112,12 @@ class ThreeBody(Term):
         entries = np.stack([own @ mix.T for own, mix in by_element], axis=1)
         self.weights = _unfold(entries, self._radial.n_channels)
 
-    def add_to(self, tally: Tally, scene: Scene) -> None:
+    def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
         radial, weights = self._radial, self.weights[: len(tally.energies)]
-        scene.for_runs(
-            lambda run: add_energies(scene.graph, *run, radial, weights, tally.energies, tally.by_vectors)
+        surroundings.for_runs(
+            lambda run: add_energies(
+                surroundings.graph, *run, radial, weights, tally.energies, tally.by_vectors
+            )
         )
 
     @classmethod

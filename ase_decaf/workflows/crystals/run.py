@@ -56,8 +56,8 @@ def phonons(
     calc = decaf_of(atoms)
     require_positive(fmax=fmax, tolerance=tolerance, delta=delta)
     _check(atoms, calc)
-    from ase_decaf.workflows.crystals import lattice, learning, polar
-    from ase_decaf.workflows.crystals.constants import Constants
+    from ase_decaf.workflows.crystals import bands, convergence, lattice, polar
+    from ase_decaf.workflows.crystals.force_constants import ForceConstants
 
     repeats, unit = lattice.repeats_for(atoms, supercell), lattice.refined(atoms)
     if total_charge(atoms) and repeats.max() > 1:
@@ -82,12 +82,12 @@ def phonons(
             )
         atoms.cell, atoms.positions = unit.cell.array, unit.positions
 
-    constants, converged, distrust = Constants(job, phonon, centre, float(delta)), False, 1.0
+    constants, converged, distrust = ForceConstants(job, phonon, centre, float(delta)), False, 1.0
     with job.checkpointed(
         files.RESTART, [structure_key(centre).hex(), float(delta), tolerance], centre
     ) as earlier:
         if job.can_ask:
-            converged, distrust = learning.learn(
+            converged, distrust = convergence.learn(
                 constants, tolerance, earlier, lambda text, done: report(text, 0.3 + 0.7 * done)
             )
         else:
@@ -95,14 +95,14 @@ def phonons(
         response = polar.completed(given, job, phonon, centre)
     estimate, path = constants.estimate(), lattice.band_path(phonon, _PATH_POINTS)
     response.give_to(phonon)
-    frequencies, errors = learning.bands(
+    frequencies, errors = bands.bands(
         phonon, estimate, lattice.beside_gamma(path) if response.splits else path.kpts
     )
     # phonopy's data set holds the last draw of an error. Dropping it drops the force constants too.
     best, phonon.dataset = phonon.force_constants, None
     phonon.force_constants = best
     sums, infrared = (
-        learning.sums(phonon),
+        bands.sums(phonon),
         None if response.charges is None else polar.infrared(phonon, response.charges),
     )
     result = PhononResult(

@@ -45,8 +45,8 @@ def analyse(folder: Path, settings: Settings, interval: int) -> Material | None:
         # The first tenth warms up. A ramp is left out too, but for its last fifth if the run ends with it.
         first = max(count // 10, min(settings.ramp_steps // interval, count - count // 5))
         most = max(min(tuning.ANALYSED_SNAPSHOTS, tuning.POSITIONS_HELD // len(atoms)), _FEWEST)
-        stride = -(-(count - first) // most)
-        chosen = range(first, count, stride)
+        every = -(-(count - first) // most)
+        chosen = range(first, count, every)
         if len(chosen) < _FEWEST or not atoms.pbc.any() or atoms.cell.rank < 3:
             return None
         positions, cells = np.empty((len(chosen), len(atoms), 3)), np.empty((len(chosen), 3, 3))
@@ -56,7 +56,7 @@ def analyse(folder: Path, settings: Settings, interval: int) -> Material | None:
     densities = atoms.get_masses().sum() / np.abs(np.linalg.det(cells)) * units._amu * 1e27
     density = (float(densities.mean()), _block_error(densities)) if Extent.of(atoms).is_bulk else None
     distances, rdf = radial_distributions(atoms, positions, cells)
-    times, msd, diffusion = displacements(atoms, positions, cells, stride * spacing)
+    times, msd, diffusion = displacements(atoms, positions, cells, every * spacing)
     return Material((first * spacing, chosen[-1] * spacing), distances, rdf, times, msd, diffusion, density)
 
 

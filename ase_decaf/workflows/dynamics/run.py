@@ -18,9 +18,9 @@ from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.extent import Extent
 from ase_decaf.support.progress import Progress, silent
 from ase_decaf.workflows.dynamics import condensed, spectra
-from ase_decaf.workflows.dynamics.account import Account
 from ase_decaf.workflows.dynamics.integrators import Settings
 from ase_decaf.workflows.dynamics.journal import Journal
+from ase_decaf.workflows.dynamics.ledger_file import LedgerFile
 from ase_decaf.workflows.dynamics.plumed.bias import Bias
 from ase_decaf.workflows.dynamics.result import MDResult, conclude
 from ase_decaf.workflows.dynamics.starting import put_at, start
@@ -123,12 +123,14 @@ def md(
         if bias:
             bias.start(atoms, integrator.settings, journal.last)
             spectrum, stop = False, partial(lambda given: bias.has_ended or given(), stop)
-        with Account(policy, journal, budget) as account:
+        with LedgerFile(policy, journal, budget) as ledger_file:
             dipole = spectrum if extent.is_molecule else False
             if dipole and not segments and spectra.has_born_charges(atoms):
                 dipole = None
             move = partial(take_step, integrator, dipole=dipole, bias=bias)
-            out_of_calls = _advance(atoms, move, journal, account, steps, interval, check_every, report, stop)
+            out_of_calls = _advance(
+                atoms, move, journal, ledger_file, steps, interval, check_every, report, stop
+            )
         assert journal.last is not None
         step = journal.last.info["step"]
         found: tuple[np.ndarray | None, np.ndarray | None] = None, None
@@ -154,7 +156,7 @@ def md(
             None if bias or extent.is_molecule else condensed.analyse(folder, integrator.settings, interval)
         )
         return replace(
-            conclude(journal, account.ledger, *found, material, extent.is_bulk), out_of_calls=out_of_calls
+            conclude(journal, ledger_file.ledger, *found, material, extent.is_bulk), out_of_calls=out_of_calls
         )
 
 
@@ -162,7 +164,7 @@ def _advance(
     atoms: Atoms,
     move: Callable[[int, Atoms | None], tuple[Atoms, dict[str, float]]],
     journal: Journal,
-    account: Account,
+    ledger_file: LedgerFile,
     steps: int,
     interval: int,
     check_every: int,
@@ -170,7 +172,7 @@ def _advance(
     stop: Callable[[], bool],
 ) -> bool:
     """Make the steps that are left. Returns whether the calls ran out first."""
-    decaf, ledger = decaf_in(atoms.calc), account.ledger
+    decaf, ledger = decaf_in(atoms.calc), ledger_file.ledger
     for step in range(journal.last.info["step"] + 1 if journal.last else 0, steps + 1):
         if journal.last and stop():
             break
@@ -192,7 +194,7 @@ def _advance(
                 break
             kind = ReferenceFailed if isinstance(error, ReferenceFailed) else ValueError
             raise kind(f"MD step {step}: {error}") from error
-        account.note(snapshot)
+        ledger_file.note(snapshot)
         journal.add(snapshot, row, keep=step % interval == 0)
         report(f"step {step}, {ledger.spent} reference calls", step / max(steps, 1))
     return False

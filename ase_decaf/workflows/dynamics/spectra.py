@@ -62,9 +62,9 @@ def of_trajectory(folder: Path, calc: Any, interval: int, timestep: float) -> np
     with TrajectoryReader(folder / TRAJECTORY) as snapshots:
         count, start = len(snapshots), snapshots[0]
         extent, spacing = Extent.of(start), interval * timestep
-        stride = 1 if extent.is_molecule else max(int(tuning.BORN_SPACING / spacing), 1)
-        most = stride * min(tuning.SPECTRUM_SNAPSHOTS, tuning.POSITIONS_HELD // len(start))
-        chosen = range(max(count // 10, count - most), count, stride)
+        every = 1 if extent.is_molecule else max(int(tuning.BORN_SPACING / spacing), 1)
+        most = every * min(tuning.SPECTRUM_SNAPSHOTS, tuning.POSITIONS_HELD // len(start))
+        chosen = range(max(count // 10, count - most), count, every)
         positions, dipoles = np.empty((len(chosen), len(start), 3)), np.full((len(chosen), 3), np.nan)
         cells, heats, moving = np.empty((len(chosen), 3, 3)), [], start.copy()
         for row, record in enumerate(snapshots.backend[index] for index in chosen):  # Far quicker than Atoms.
@@ -82,7 +82,7 @@ def of_trajectory(folder: Path, calc: Any, interval: int, timestep: float) -> np
             dipoles[row] = polarisation(moving)
     temperature = float(np.mean(heats)) if heats else None
     spectrum = autocorrelation.infrared_spectrum(
-        start, positions, dipoles, stride * spacing, timestep, temperature
+        start, positions, dipoles, every * spacing, timestep, temperature
     )
     if extent.is_bulk:
         spectrum[:, 1] *= 1e5 * KM_PER_MOL / (1e-24 * units._Nav * np.abs(np.linalg.det(cells)).mean())

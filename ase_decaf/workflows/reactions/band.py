@@ -7,15 +7,15 @@ from ase.optimize import FIRE
 
 from ase_decaf import tuning
 from ase_decaf.references.running import BaselineFailed
-from ase_decaf.workflows.reactions.surface import Point, Surface
+from ase_decaf.workflows.reactions.landscape import Landscape, Point
 
 
-class _OnSurface(Calculator):
+class _OnLandscape(Calculator):
     implemented_properties = ["energy", "forces"]
 
-    def __init__(self, surface: Surface) -> None:
+    def __init__(self, landscape: Landscape) -> None:
         super().__init__()
-        self._surface, self._point = surface, Point(np.zeros(0), 0.0, np.zeros(0))
+        self._surface, self._point = landscape, Point(np.zeros(0), 0.0, np.zeros(0))
 
     def get_property(self, name: str, atoms: object = None, allow_calculation: bool = True) -> object:
         """ASE's own test for a change would cost as much as the prediction."""
@@ -26,26 +26,26 @@ class _OnSurface(Calculator):
 
 
 def relaxed(
-    surface: Surface, band: np.ndarray, fmax: float, reach: float, held: int | None = None
+    landscape: Landscape, band: np.ndarray, fmax: float, reach: float, held: int | None = None
 ) -> tuple[np.ndarray, bool]:
     """The band after a relaxation in which no atom moves by much over ``reach`` Å, and whether it is at rest.
 
     The image ``held`` stays where it is. With none held, the highest climbs once the band is nearly at rest.
     """
     if held is not None:
-        halves = [_relaxed(surface, part, fmax, reach, False) for part in (band[: held + 1], band[held:])]
+        halves = [_relaxed(landscape, part, fmax, reach, False) for part in (band[: held + 1], band[held:])]
         return np.concatenate([halves[0][0], halves[1][0][1:]]), halves[0][1] and halves[1][1]
-    return _relaxed(surface, band, fmax, reach, True)
+    return _relaxed(landscape, band, fmax, reach, True)
 
 
 def _relaxed(
-    surface: Surface, band: np.ndarray, fmax: float, reach: float, climb: bool
+    landscape: Landscape, band: np.ndarray, fmax: float, reach: float, climb: bool
 ) -> tuple[np.ndarray, bool]:
     if len(band) < 3:
         return band, True
-    images = [surface.structure(positions) for positions in band]
+    images = [landscape.structure(positions) for positions in band]
     for image in images:
-        image.calc = _OnSurface(surface)
+        image.calc = _OnLandscape(landscape)
     chain, reached = NEB(images, k=tuning.SPRING, method="improvedtangent"), band
     try:
         for _ in FIRE(chain, logfile=None, maxstep=0.1).irun(0.0, tuning.MOST_BAND_STEPS):

@@ -13,9 +13,9 @@ from ase_decaf.support.progress import Progress, silent
 from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, require_whole
 from ase_decaf.workflows.reactions import ends as end_points
 from ase_decaf.workflows.reactions import output as files
+from ase_decaf.workflows.reactions.landscape import Landscape, Point
 from ase_decaf.workflows.reactions.result import NEBResult
 from ase_decaf.workflows.reactions.search import Search, advance, begin, on_model, survey
-from ase_decaf.workflows.reactions.surface import Point, Surface
 from ase_decaf.workflows.relaxation.run import relax
 
 
@@ -45,17 +45,17 @@ def neb(
     require_whole(0, steps=steps)
     ends = [reactant.copy(), end_points.matched(reactant, product)]
     job, report = Job(calc, output), progress or silent
-    surface = Surface(job, reactant)
+    landscape = Landscape(job, reactant)
     _relax(job, ends[0], "reactant", fmax, lambda text, done: report(text, 0.1 * done))
     _relax(job, ends[1], "product", fmax, lambda text, done: report(text, 0.1 + 0.1 * done))
     end_points.require_apart(ends[0], ends[1], "relax to the same structure")
 
     if job.can_ask:
-        search = _with_reference(surface, ends, int(images), float(fmax), steps, report)
+        search = _with_reference(landscape, ends, int(images), float(fmax), steps, report)
     else:
-        search = begin(surface, ends, int(images), {})
-        on_model(search, surface, float(fmax))
-    result = _conclude(surface, ends, search)
+        search = begin(landscape, ends, int(images), {})
+        on_model(search, landscape, float(fmax))
+    result = _conclude(landscape, ends, search)
     if job.folder:
         files.write(job.folder, result)
     report(f"{result.reference_calls} reference calls", 1.0)
@@ -75,35 +75,35 @@ def _relax(job: Job, end: Atoms, name: str, fmax: float, report: Progress) -> No
 
 
 def _with_reference(
-    surface: Surface, ends: list[Atoms], n_images: int, fmax: float, steps: int, report: Progress
+    landscape: Landscape, ends: list[Atoms], n_images: int, fmax: float, steps: int, report: Progress
 ) -> Search:
-    job, fixed = surface.job, np.flatnonzero(~surface.free).tolist()
+    job, fixed = landscape.job, np.flatnonzero(~landscape.free).tolist()
     task = [[structure_key(end).hex() for end in ends], n_images, fixed]
     with job.checkpointed(files.RESTART, task, ends[0]) as earlier:
         for end in ends:  # All that follows rests on these labels.
             job.ask(end)
-        search = begin(surface, ends, n_images, earlier)
+        search = begin(landscape, ends, n_images, earlier)
         while True:
-            force = np.inf if search.top is None else surface.ask(search.band[search.top]).fmax
+            force = np.inf if search.top is None else landscape.ask(search.band[search.top]).fmax
             search.done = search.done and force < fmax and not job.is_catching_up
             stage = "along the band" if search.top is None else f"force at the saddle {force:.3f} eV/Å"
             report(f"step {search.steps}, {stage}", 0.2 + 0.7 * search.steps / (search.steps + 15))
             if search.done or (search.steps >= steps and not job.is_catching_up):
                 return search
-            advance(search, surface, fmax)
+            advance(search, landscape, fmax)
 
 
-def _conclude(surface: Surface, ends: list[Atoms], search: Search) -> NEBResult:
-    checked, last = surface.job.can_ask, len(search.band) - 1
-    points = survey(surface, search.band)
+def _conclude(landscape: Landscape, ends: list[Atoms], search: Search) -> NEBResult:
+    checked, last = landscape.job.can_ask, len(search.band) - 1
+    points = survey(landscape, search.band)
     top = search.top or 1 + int(np.nanargmax([point.energy for point in points[1:-1]]))
-    labelled = [checked and surface.is_label(positions) for positions in search.band]
+    labelled = [checked and landscape.is_label(positions) for positions in search.band]
     for index in np.flatnonzero(labelled):
-        points[index] = surface.ask(search.band[index])
+        points[index] = landscape.ask(search.band[index])
     if checked:  # The band holds the product turned toward the reactant, and the label has it as it relaxed.
-        energy, labelled[last] = surface.ask(ends[1].positions).energy, True
+        energy, labelled[last] = landscape.ask(ends[1].positions).energy, True
         points[last] = points[last]._replace(energy=energy, energy_std=0.0)
-    images = [_image(surface, *pair) for pair in zip(points, labelled, strict=True)]
+    images = [_image(landscape, *pair) for pair in zip(points, labelled, strict=True)]
     energies = np.array([point.energy for point in points]) - points[0].energy
 
     converged, found = search.done, search.frequencies if search.done else None
@@ -125,7 +125,7 @@ def _conclude(surface: Surface, ends: list[Atoms], search: Search) -> NEBResult:
         images=images,
         energies=energies,
         energies_std=np.array([point.energy_std for point in points]),
-        reference_calls=surface.job.calls,
+        reference_calls=landscape.job.calls,
     )
 
 
@@ -141,8 +141,8 @@ def _is_saddle(found: list[float]) -> bool:
     return bool(found[0] < 0)
 
 
-def _image(surface: Surface, point: Point, labelled: bool) -> Atoms:
-    atoms = surface.structure(point.positions)
+def _image(landscape: Landscape, point: Point, labelled: bool) -> Atoms:
+    atoms = landscape.structure(point.positions)
     kept = ("charge", "spin", "multiplicity")
     atoms.info = {key: atoms.info[key] for key in kept if key in atoms.info} | {"from_reference": labelled}
     for name in "forces", "energies", "momenta":

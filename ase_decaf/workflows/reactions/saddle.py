@@ -7,7 +7,7 @@ import numpy as np
 
 from ase_decaf import tuning
 from ase_decaf.references.running import BaselineFailed
-from ase_decaf.workflows.reactions.surface import Point, Surface
+from ase_decaf.workflows.reactions.landscape import Landscape, Point
 from ase_decaf.workflows.relaxation.descent import Anchored
 from ase_decaf.workflows.vibrations.hessian import Differences
 from ase_decaf.workflows.vibrations.modes import Motions
@@ -16,18 +16,20 @@ _STEP = 0.003  # Å in all, for the Hessian: small beside a bond's harmonic rang
 _SOFTEST = 0.05  # eV/Å². A flatter motion is treated as this stiff, so that it does not take the whole step.
 
 
-def climbed(surface: Surface, start: Point, direction: np.ndarray, fmax: float, reach: float) -> np.ndarray:
+def climbed(
+    landscape: Landscape, start: Point, direction: np.ndarray, fmax: float, reach: float
+) -> np.ndarray:
     """Positions at most about ``reach`` Å nearer to the saddle that is a maximum along about ``direction``.
 
     The model is tilted to have the forces of ``start``, which may be the reference's.
     """
-    anchor = surface.structure(start.positions)
+    anchor = landscape.structure(start.positions)
     motions, positions = Motions.of(anchor).internal, start.positions
     try:
-        tilted = Anchored(surface.job, anchor, {"energy": start.energy, "forces": start.forces})
+        tilted = Anchored(landscape.job, anchor, {"energy": start.energy, "forces": start.forces})
 
         def slope(at: np.ndarray) -> np.ndarray:
-            return -motions @ tilted.get_forces(surface.structure(at)).ravel()
+            return -motions @ tilted.get_forces(landscape.structure(at)).ravel()
 
         gradient, along = -motions @ start.forces.ravel(), motions @ direction
         for step in range(tuning.MOST_CLIMBING_STEPS):
@@ -50,18 +52,18 @@ def climbed(surface: Surface, start: Point, direction: np.ndarray, fmax: float, 
     return positions
 
 
-def frequencies(surface: Surface, positions: np.ndarray, ask: bool) -> list[float] | None:
+def frequencies(landscape: Landscape, positions: np.ndarray, ask: bool) -> list[float] | None:
     """The lowest two in cm⁻¹. With ``ask``, the reference tests the first until that no longer changes."""
-    atoms = surface.structure(positions)
+    atoms = landscape.structure(positions)
     motions, leading = Motions.of(atoms), list[np.ndarray]()
     found: list[float] | None = None
     while True:
-        differences = Differences(surface.job, atoms, tuning.SADDLE_DELTA, motions.led_by(leading))
+        differences = Differences(landscape.job, atoms, tuning.SADDLE_DELTA, motions.led_by(leading))
         if leading:
             differences.take_up_labels()
             while differences.measured < len(leading):
                 differences.measure(1)
-        if (lowest := surface.job.decide("modes", partial(_lowest, differences))) is None:
+        if (lowest := landscape.job.decide("modes", partial(_lowest, differences))) is None:
             return found
         before, (found, mode) = found, lowest
         settled = before is not None and abs(found[0] - before[0]) < tuning.SADDLE_SETTLED * abs(found[0])

@@ -11,8 +11,8 @@ from ase_decaf import tuning
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.workflows.reactions import band as bands
 from ase_decaf.workflows.reactions.ends import first_band
+from ase_decaf.workflows.reactions.landscape import Landscape, Point
 from ase_decaf.workflows.reactions.saddle import climbed, frequencies
-from ase_decaf.workflows.reactions.surface import Point, Surface
 
 
 @dataclass
@@ -27,89 +27,89 @@ class Search:
     frequencies: list[float] | None = None  # cm⁻¹: the lowest two at the saddle, once it is done
 
 
-def begin(surface: Surface, ends: list[Atoms], n_images: int, earlier: dict[str, Any]) -> Search:
+def begin(landscape: Landscape, ends: list[Atoms], n_images: int, earlier: dict[str, Any]) -> Search:
     """A new search, or the one whose state an earlier release has left."""
     with suppress(ValueError, LookupError, TypeError):
         search = Search(**earlier)
         search.band = np.array(search.band, float)
-        if search.top is None or surface.is_label(search.band[search.top]):
+        if search.top is None or landscape.is_label(search.band[search.top]):
             return search
-    return Search(surface.job.decide("start", lambda: first_band(ends[0], ends[1], n_images)))
+    return Search(landscape.job.decide("start", lambda: first_band(ends[0], ends[1], n_images)))
 
 
-def advance(search: Search, surface: Surface, fmax: float) -> None:
+def advance(search: Search, landscape: Landscape, fmax: float) -> None:
     """Label one more structure, or find that the search is ``done``."""
-    decide = surface.job.decide
+    decide = landscape.job.decide
     if search.top is None:
-        search.band, index, is_top = decide("explore", lambda: _explore(surface, search.band))
+        search.band, index, is_top = decide("explore", lambda: _explore(landscape, search.band))
         if is_top:
             search.top, search.reach = index, tuning.FIRST_RADIUS
-        surface.ask(search.band[index])
+        landscape.ask(search.band[index])
     else:
-        top = surface.ask(search.band[search.top])
+        top = landscape.ask(search.band[search.top])
         if decide("near", lambda: top.fmax < fmax):  # A job may be resumed with another fmax.
-            _confirm(search, surface, search.top, top)
+            _confirm(search, landscape, search.top, top)
         else:
-            _climb(search, surface, search.top, top, fmax)
+            _climb(search, landscape, search.top, top, fmax)
     search.steps += not search.done
 
 
-def on_model(search: Search, surface: Surface, fmax: float) -> None:
+def on_model(search: Search, landscape: Landscape, fmax: float) -> None:
     """The whole search, with no reference."""
     for _ in range(tuning.MODEL_STEPS):
-        search.band, at_rest = bands.relaxed(surface, search.band, tuning.BAND_FORCE, tuning.BAND_REACH)
+        search.band, at_rest = bands.relaxed(landscape, search.band, tuning.BAND_FORCE, tuning.BAND_REACH)
         if at_rest:
             break
-    search.top = index = _highest([surface.predict(positions) for positions in search.band])
-    start, direction = surface.predict(search.band[index]), bands.tangent(search.band, index)
-    search.band[index] = climbed(surface, start, direction, fmax / 2, tuning.LARGEST_RADIUS)
-    search.band = bands.relaxed(surface, search.band, tuning.BAND_FORCE, tuning.LARGEST_RADIUS, index)[0]
-    if surface.predict(search.band[index]).fmax < fmax:
-        search.done, search.frequencies = True, frequencies(surface, search.band[index], ask=False)
+    search.top = index = _highest([landscape.predict(positions) for positions in search.band])
+    start, direction = landscape.predict(search.band[index]), bands.tangent(search.band, index)
+    search.band[index] = climbed(landscape, start, direction, fmax / 2, tuning.LARGEST_RADIUS)
+    search.band = bands.relaxed(landscape, search.band, tuning.BAND_FORCE, tuning.LARGEST_RADIUS, index)[0]
+    if landscape.predict(search.band[index]).fmax < fmax:
+        search.done, search.frequencies = True, frequencies(landscape, search.band[index], ask=False)
 
 
-def survey(surface: Surface, band: np.ndarray) -> list[Point]:
+def survey(landscape: Landscape, band: np.ndarray) -> list[Point]:
     """The model's view of every image. Where the baseline fails, its doubt is infinite."""
     points = []
     for positions in band:
         try:
-            points.append(surface.predict(positions, uncertainty=True))
+            points.append(landscape.predict(positions, uncertainty=True))
         except BaselineFailed:
             points.append(Point(positions, np.nan, np.zeros(positions.shape), np.inf, np.nan))
     return points
 
 
-def _explore(surface: Surface, band: np.ndarray) -> tuple[np.ndarray, int, bool]:
+def _explore(landscape: Landscape, band: np.ndarray) -> tuple[np.ndarray, int, bool]:
     """The band, relaxed while the model is sure enough, the image to label, and whether that is its top."""
     for _ in range(tuning.MODEL_STEPS):
-        points, index, need = _neediest(surface, band)
+        points, index, need = _neediest(landscape, band)
         if need > tuning.BAND_SLACK:
             break
-        band, at_rest = bands.relaxed(surface, band, tuning.BAND_FORCE, tuning.BAND_REACH)
+        band, at_rest = bands.relaxed(landscape, band, tuning.BAND_FORCE, tuning.BAND_REACH)
         if at_rest:
-            points, index, need = _neediest(surface, band)
+            points, index, need = _neediest(landscape, band)
             if need <= 1:
                 return band, _highest(points), True
             break
     return band, index, False
 
 
-def _neediest(surface: Surface, band: np.ndarray) -> tuple[list[Point], int, float]:
+def _neediest(landscape: Landscape, band: np.ndarray) -> tuple[list[Point], int, float]:
     """The survey, the unlabelled image that most needs a label, and its doubt over what is allowed."""
-    points = survey(surface, band)
+    points = survey(landscape, band)
     energies = np.nan_to_num([point.energy for point in points], nan=points[0].energy)
     low = max(energies[0], energies[-1]) if energies[1:-1].max() > max(energies[[0, -1]]) else energies.min()
     height = np.clip((energies - low) / max(energies.max() - low, 1e-6), 0, 1)
     # The barrier is decided at the top. The foot of the path has only to lead there.
     needs = np.array([point.doubt for point in points]) * (1 + height) / (2 * tuning.BAND_DOUBT)
     needs[[0, -1]] = 0.0
-    needs[[surface.is_label(positions) for positions in band]] = 0.0
+    needs[[landscape.is_label(positions) for positions in band]] = 0.0
     return points, int(needs[1:-1].argmax()) + 1, float(needs.max())
 
 
-def _climb(search: Search, surface: Surface, index: int, top: Point, fmax: float) -> None:
-    band, decide, direction = search.band, surface.job.decide, bands.tangent(search.band, index)
-    found = surface.ask(decide("climb", lambda: climbed(surface, top, direction, fmax / 5, search.reach)))
+def _climb(search: Search, landscape: Landscape, index: int, top: Point, fmax: float) -> None:
+    band, decide, direction = search.band, landscape.job.decide, bands.tangent(search.band, index)
+    found = landscape.ask(decide("climb", lambda: climbed(landscape, top, direction, fmax / 5, search.reach)))
     moved = np.linalg.norm(found.positions - top.positions, axis=1).max()
     if found.fmax > 2 * top.fmax + tuning.BAND_FORCE:
         search.reach = max(moved / 2, 0.02)
@@ -117,25 +117,25 @@ def _climb(search: Search, surface: Surface, index: int, top: Point, fmax: float
         search.reach = min(1.5 * search.reach, tuning.BAND_REACH)
     band[index] = found.positions
     search.band = decide(
-        "band", lambda: bands.relaxed(surface, band, tuning.BAND_FORCE, tuning.FIRST_RADIUS, index)[0]
+        "band", lambda: bands.relaxed(landscape, band, tuning.BAND_FORCE, tuning.FIRST_RADIUS, index)[0]
     )
 
 
-def _confirm(search: Search, surface: Surface, top: int, saddle: Point) -> None:
+def _confirm(search: Search, landscape: Landscape, top: int, saddle: Point) -> None:
     """The saddle is the barrier only if no other image may be higher. One that may be is labelled."""
-    search.band, index, ceiling = surface.job.decide("rival", lambda: _rival(surface, search.band, top))
+    search.band, index, ceiling = landscape.job.decide("rival", lambda: _rival(landscape, search.band, top))
     if ceiling < saddle.energy + tuning.HIGHER_IMAGE:
-        search.done, search.frequencies = True, frequencies(surface, saddle.positions, ask=True)
-    elif surface.ask(search.band[index]).energy > saddle.energy + tuning.HIGHER_IMAGE:
+        search.done, search.frequencies = True, frequencies(landscape, saddle.positions, ask=True)
+    elif landscape.ask(search.band[index]).energy > saddle.energy + tuning.HIGHER_IMAGE:
         search.top = None
 
 
-def _rival(surface: Surface, band: np.ndarray, top: int) -> tuple[np.ndarray, int, float]:
+def _rival(landscape: Landscape, band: np.ndarray, top: int) -> tuple[np.ndarray, int, float]:
     """The band relaxed about its top, the unlabelled image that may be highest, and how high in eV."""
-    band = bands.relaxed(surface, band, tuning.BAND_FORCE, tuning.BAND_REACH, top)[0]
-    ceilings = np.nan_to_num([x.energy + x.energy_std for x in survey(surface, band)], nan=np.inf)
+    band = bands.relaxed(landscape, band, tuning.BAND_FORCE, tuning.BAND_REACH, top)[0]
+    ceilings = np.nan_to_num([x.energy + x.energy_std for x in survey(landscape, band)], nan=np.inf)
     ceilings[[0, top, -1]] = -np.inf
-    ceilings[[surface.is_label(positions) for positions in band]] = -np.inf
+    ceilings[[landscape.is_label(positions) for positions in band]] = -np.inf
     return band, int(ceilings.argmax()), float(ceilings.max())
 
 

@@ -29,7 +29,7 @@ Answer = dict[str, np.ndarray]
 
 
 @dataclass
-class Estimate:
+class HessianEstimate:
     """``constants`` (n, n) eV/Å², and ``dipoles`` (3 n_atoms, 3) e.
 
     The others are draws of errors of the constants, (n_draws, n, n), or ``None`` if the model has no draws.
@@ -95,16 +95,16 @@ class Differences:
         """
         end = self.next_end(side)
         assert end is not None
-        stencil = {end: 1, CENTRE: -1} if side == 1 else {end: 1, CENTRE: -2, (end[0], 1): 1}
+        factors = {end: 1, CENTRE: -1} if side == 1 else {end: 1, CENTRE: -2, (end[0], 1): 1}
         rest = self.motions.internal[end[0] if side == 1 else 0 :]
-        expected = self.job.decide("expected", lambda: self._expect(end, stencil, rest))
+        expected = self.job.decide("expected", lambda: self._expect(end, factors, rest))
         self._labels[end], self._predicted = _answer(self.job.ask(self._structure(end))), {}
         self.measured, self.paired = self.measured + (side == 1), self.paired + (side == -1)
         if expected:
-            self._test(side, expected, _combined(stencil, [self._labels[each] for each in stencil]), rest)
+            self._test(side, expected, _combined(factors, [self._labels[each] for each in factors]), rest)
         return bool(expected)
 
-    def estimate(self) -> Estimate | None:
+    def estimate(self) -> HessianEstimate | None:
         """What was measured, completed by the model. ``None`` if that takes a baseline which fails."""
         internal, n, k = self.motions.internal, self.count, self.measured
         found = [self._slopes(motion) for motion in range(len(self._rows))]
@@ -123,7 +123,7 @@ class Differences:
             mixing = np.random.default_rng(0).standard_normal((2, tuning.HESSIAN_DRAWS, tuning.DRAWS))
             mixing = np.sqrt(tuning.HESSIAN_DRAWS / tuning.DRAWS) * np.linalg.qr(mixing)[0]
             unmeasured, one_sided = (np.tensordot(mixing[q], self._merged(draws[q]), 1) for q in range(2))
-        return Estimate(self._merged(raw), dipoles, unmeasured, one_sided, self._noise(raw))
+        return HessianEstimate(self._merged(raw), dipoles, unmeasured, one_sided, self._noise(raw))
 
     def spread(self, constants: np.ndarray, errors: np.ndarray | None) -> np.ndarray:
         """Draws of the frequencies' errors, (n_draws, n) cm⁻¹; NaN from a model with no posterior draws."""
@@ -135,12 +135,12 @@ class Differences:
     def _is_label(self, end: End) -> bool:
         return self.job.is_label(self._structure(end))
 
-    def _expect(self, end: End, stencil: dict[End, int], rest: np.ndarray) -> dict[str, Any]:
+    def _expect(self, end: End, factors: dict[End, int], rest: np.ndarray) -> dict[str, Any]:
         """What the model makes of a difference, and the ``error`` that it expects. Nothing if no test."""
-        predicted = self._predict_all(list(stencil)) if self.job.is_fair_test(self._structure(end)) else None
+        predicted = self._predict_all(list(factors)) if self.job.is_fair_test(self._structure(end)) else None
         if predicted is None or "deviations" not in predicted[0]:
             return {}
-        expected = _combined(stencil, predicted)
+        expected = _combined(factors, predicted)
         error = np.linalg.norm(expected.pop("deviations") @ rest.T) / np.sqrt(tuning.DRAWS)
         return expected | {"error": error}
 
@@ -218,8 +218,8 @@ class Differences:
         return atoms
 
 
-def _combined(stencil: dict[End, int], answers: list[Answer]) -> dict[str, Any]:
-    pairs = list(zip(stencil.values(), answers, strict=True))
+def _combined(factors: dict[End, int], answers: list[Answer]) -> dict[str, Any]:
+    pairs = list(zip(factors.values(), answers, strict=True))
     shared = (name for name in answers[0] if all(name in answer for answer in answers))
     return {name: sum(factor * answer[name] for factor, answer in pairs) for name in shared}
 

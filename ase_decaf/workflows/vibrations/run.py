@@ -15,8 +15,8 @@ from ase_decaf.support.progress import Progress, silent
 from ase_decaf.workflows.jobs import Job, decaf_of, require_positive
 from ase_decaf.workflows.relaxation.run import relax_or_raise
 from ase_decaf.workflows.vibrations import output as files
-from ase_decaf.workflows.vibrations.hessian import Differences, Estimate
-from ase_decaf.workflows.vibrations.learning import learn, take_up_verdict
+from ase_decaf.workflows.vibrations.convergence import learn, take_up_verdict
+from ase_decaf.workflows.vibrations.hessian import Differences, HessianEstimate
 from ase_decaf.workflows.vibrations.modes import Motions, broadened, zero_point_energy
 from ase_decaf.workflows.vibrations.result import VibResult
 from ase_decaf.workflows.vibrations.thermochemistry import ideal_gas
@@ -127,7 +127,9 @@ def _intensities(modes: np.ndarray, dipoles: np.ndarray) -> np.ndarray:
     return np.square(modes @ dipoles / units.Debye).sum(axis=1)
 
 
-def _intensity_errors(differences: Differences, estimate: Estimate, modes: np.ndarray) -> np.ndarray | None:
+def _intensity_errors(
+    differences: Differences, estimate: HessianEstimate, modes: np.ndarray
+) -> np.ndarray | None:
     """From the mixing of the modes, and from the dipoles along the motions that the model supplied."""
     dipoles, errors, internal = estimate.dipoles, estimate.errors, differences.motions.internal
     if dipoles is None or errors is None or np.isnan(differences.dipole_miss):

@@ -32,7 +32,7 @@ def read_ledger(folder: Path) -> Ledger:
         return Ledger()
 
 
-class Account:
+class LedgerFile:
     """While it is open, a calculator that learns goes by the run's ledger and budget. Others need none."""
 
     def __init__(self, policy: Policy | None, journal: Journal, budget: Budget | None) -> None:

@@ -25,7 +25,7 @@ class Point(NamedTuple):
         return float(np.linalg.norm(self.forces, axis=1).max())
 
 
-class Surface:
+class Landscape:
     """Structures are given by their positions, and are in all else like ``atoms``."""
 
     def __init__(self, job: Job, atoms: Atoms) -> None:

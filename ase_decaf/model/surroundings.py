@@ -47,7 +47,7 @@ class Descriptor:
         return shortest
 
 
-class Scene:
+class Surroundings:
     """The neighbour graph of a structure and the moments of every atom's density.
 
     The energy is that of the first ``n_own`` atoms, which are here all. In one process of several, the others

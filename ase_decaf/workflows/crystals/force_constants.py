@@ -19,7 +19,7 @@ class Estimate:
     noise: float  # eV/Å in a force component
 
 
-class Constants:
+class ForceConstants:
     """The labels are a fixed series of random displacements, in which each atom moves by ``delta`` Å."""
 
     def __init__(self, job: Job, phonon: Any, supercell: Atoms, delta: float) -> None:
