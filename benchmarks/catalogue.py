@@ -3,33 +3,34 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
-import alloys
-import baselines
-import born
-import boxes
-import compare
-import dft_cost
-import dipoles
-import elastic
-import endurance
-import events
-import field
-import free_energy
-import kill
-import large_vibrations
-import liquid
-import long_log
-import minisum
-import neb
-import on_request
-import on_the_fly
-import phonons
-import ranks
-import relax
-import scaling
-import screening
-import sets
-import vibrations
+from jobs import (
+    alloys,
+    baselines,
+    born,
+    boxes,
+    dft_cost,
+    dipoles,
+    elastic,
+    endurance,
+    events,
+    field,
+    free_energy,
+    kill,
+    large_vibrations,
+    liquid,
+    long_log,
+    minisum,
+    neb,
+    on_request,
+    on_the_fly,
+    phonons,
+    ranks,
+    relax,
+    scaling,
+    screening,
+    vibrations,
+)
+from peers import compare, sets
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
-"""Write the manual's tables and the README's figures from results.json, and list what needs measuring.
+"""Write the manual's tables from results.json, and list what needs measuring.
 
 A page gets a table between the lines ``<!-- results: NAME -->`` and ``<!-- end -->``, where NAME is a
-function of tables.py or job_tables.py, or ``headline``.
+function of tables/model.py or tables/commands.py.
 """
 
 import argparse
@@ -9,12 +9,10 @@ import re
 import sys
 from pathlib import Path
 
-import job_tables
-import tables
 from catalogue import BENCHMARKS
-from headline import headline
-from layout import Reader
 from results import EDITED, HERE, RESULTS, read
+from tables import commands, model
+from tables.layout import Reader
 
 ROOT = HERE.parent
 _MARKED = re.compile(r"(<!-- results: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -23,10 +21,10 @@ _MARKED = re.compile(r"(<!-- results: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 def section(name, entries):
     """The text that belongs between a pair of markers."""
     results = Reader(entries)
-    if name == "headline":
-        return headline(results)
-    make = getattr(tables, name, None) or getattr(job_tables, name)
-    return f"{make(results)}\n\n{results.source()}"
+    table = (getattr(model, name, None) or getattr(commands, name))(results)
+    return (
+        table if name == "headline" else f"{table}\n\n{results.source()}"
+    )  # The README only repeats figures.
 
 
 def pages(entries):
@@ -75,7 +73,7 @@ def main():
     if options.check and changed:
         faults["Pages that differ from results.json"] = [path.name for path in changed]
     if not options.check:
-        from curves import draw
+        from tables.curves import draw
 
         for path, text in changed.items():
             path.write_text(text, encoding="utf-8")

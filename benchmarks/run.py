@@ -2,7 +2,7 @@
 
     python benchmarks/run.py --list
     python benchmarks/run.py relax vib/water
-    python benchmarks/run.py accuracy --data DATA --platinum FOLDER
+    python benchmarks/run.py accuracy --data DATA
 
 Each name gets a new process with one thread. Several of these commands may run at once, but speed,
 scaling and lammps need a machine that is doing nothing else.
@@ -65,9 +65,7 @@ def main():
     add("names", nargs="*", metavar="NAME[/CASE]")
     add("--list", action="store_true", help="print the names and their cases")
     add("--data", type=Path, help="folder of the public data sets")
-    add(
-        "--platinum", type=Path, help="folder of pt_surface_train.xyz.gz, its test file and water_cluster.xyz"
-    )
+    add("--cluster", type=Path, help="folder of water_cluster.xyz")
     add("--cache", type=Path, default=HERE.parent / "build" / "benchmarks", help="folder for fitted models")
     add("--peers", type=Path, default=HERE.parent / ".venv-peers", help="the environment of the peers")
     add("--cpu-limit", type=float, default=float("inf"), metavar="S", help="CPU seconds for each field job")
@@ -85,6 +83,8 @@ def main():
     options.cache = options.cache.absolute() / ("quick" if options.quick else "")
     options.cache.mkdir(parents=True, exist_ok=True)
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    # Some benchmarks start their own files as scripts, which must find the others.
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(HERE), os.environ.get("PYTHONPATH")]))
     if not options.quick and any(BENCHMARKS[group].package for group, _ in jobs.values()):
         succeeds(warm_up)
     if failed := [name for name, job in jobs.items() if not succeeds(run, *job, options)]:

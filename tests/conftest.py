@@ -1,6 +1,7 @@
 """Small labelled sets and the models fitted to them, shared by the tests of the model and the calculator."""
 
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,8 @@ from ase_decaf import Model
 from ase_decaf.references.running import run_reference
 from ase_decaf.workflows import make_reference
 
+ROOT = Path(__file__).resolve().parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
 MAKERS = {"default": Model, "direct": lambda: Model(forces="direct"), "paper": Model.paper}
 
 

@@ -2,7 +2,6 @@
 
 import warnings
 from itertools import groupby
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,10 +9,11 @@ from ase import units
 from ase.build import bulk
 from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
+from conftest import FIXTURES
 
 from ase_decaf.files import read_labelled
 
-COMPUTED = Path(__file__).parent / "fixtures" / "outputs"
+COMPUTED = FIXTURES / "outputs"
 """Runs of CP2K 2023.1, Quantum ESPRESSO 6.7 and NWChem 7.0.2, cut down to the lines that hold results."""
 RULE = " " + "-" * 69 + "\n"
 ENTROPY = 0.25  # eV by which the energy at zero smearing lies above the free energy.

@@ -52,7 +52,7 @@ def command(
     Examples:
       ase-decaf relax CH3CH2OH --reference xtb --store run
       ase-decaf relax crystal.cif --reference emt --cell --fmax 0.005 --store crystal
-      ase-decaf relax sites/*.xyz --reference espresso.toml --workers 4 --store sites
+      ase-decaf relax fcc.xyz hcp.xyz top.xyz --reference espresso.toml --workers 4 --store sites
       ase-decaf relax start.xyz --model run/model.decaf --output quick
     """
     from ase_decaf.workflows.parallel.screening import screen

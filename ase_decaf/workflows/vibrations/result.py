@@ -18,7 +18,7 @@ class VibResult:
     intensities: np.ndarray | None
     """(n,) (D/Å)²/amu, if there are dipoles."""
     modes: np.ndarray
-    """(n, n_atoms, 3) displacements, each with Σ m |u|² = 1 for masses in amu."""
+    """(n, n_atoms, 3) displacements, each with Σ m u² = 1 for masses in amu."""
     hessian: np.ndarray
     """(3 n_atoms, 3 n_atoms) eV/Å², zero for fixed coordinates."""
     zero_point_energy: float

@@ -1,0 +1,151 @@
+"""Born charges: their error in hot water, and the spectra of a molecule, a liquid and a crystal."""
+
+import re
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk, molecule
+from ase.calculators.espresso import Espresso, EspressoProfile
+from ase.io import read
+from peers.sets import data_folder
+from results import HERE
+
+from ase_decaf import DECAF, Model
+from ase_decaf.workflows import make_reference, md, phonons
+
+BORN = "born_effective_charges"
+LABELLED = 5
+
+
+def hot_water(options):
+    train, test = (
+        read(data_folder(options, "data") / f"hot_water_born_{x}.xyz.gz", ":") for x in ("train", "test")
+    )
+    model, true = Model().fit(train[:LABELLED]), np.array([x.arrays["BEC"].reshape(-1, 3, 3) for x in test])
+    found = [model.predict(atoms) for atoms in test]
+    misses, bars = np.abs([x[BORN] for x in found] - true), np.array([x[f"{BORN}_std"] for x in found])
+    return {
+        "structures": LABELLED,
+        "error": misses.mean(),
+        "covered": (misses < 2 * bars[..., None, None]).mean(),
+    }
+
+
+def by_differences(atoms, reference, delta=0.005):
+    """The structure, labelled with its Born charges alone."""
+    steps = delta * np.eye(3 * len(atoms)).reshape(-1, len(atoms), 3)
+    ends = [
+        [reference.get_dipole_moment(Atoms(atoms.numbers, atoms.positions + side * x)) for x in steps]
+        for side in (1, -1)
+    ]
+    return Atoms(
+        atoms.numbers,
+        atoms.positions,
+        info={BORN: np.subtract(*ends).reshape(-1, 3, 3).swapaxes(1, 2) / (2 * delta)},
+    )
+
+
+def methanol(options):
+    """One trajectory, with its spectrum from the dipole and from the Born charges of five structures."""
+    atoms, reference, bands = (
+        molecule("CH3OH"),
+        make_reference("xtb"),
+        [(100, 700), (700, 1250), (1250, 2000), (2500, 3300), (3300, 4000)],
+    )
+    reference.set(accuracy=0.01)
+    with tempfile.TemporaryDirectory() as folder:
+        atoms.calc = DECAF(reference=reference)
+        md(atoms, steps=2000, seed=1, spectrum=False, output=f"{folder}/learn")
+        frames, areas = atoms.calc.model.frames, []
+        with_dipoles = Model().fit(frames)
+        for frame in frames:
+            del frame.calc.results["dipole"]
+        with_charges = Model().fit([*frames, *(by_differences(x, reference) for x in frames[-LABELLED:])])
+        for name, model in ("dipole", with_dipoles), ("born", with_charges):
+            start = atoms.copy()
+            start.calc = DECAF(model, uncertainty=False)
+            spectrum = md(start, steps=8000, seed=2, output=f"{folder}/{name}").spectrum
+            areas.append(
+                [
+                    spectrum[1, 0] * spectrum[(low < spectrum[:, 0]) & (spectrum[:, 0] < high), 1].sum()
+                    for low, high in bands
+                ]
+            )
+    return {"bands": bands, "dipole": 42.26 * np.array(areas[0]), "born": 42.26 * np.array(areas[1])}
+
+
+def liquid(options):
+    data = data_folder(options, "data")
+    forces, charges = (
+        read(data / "water64_train.xyz.gz", ":10"),
+        read(data / "hot_water_born_train.xyz.gz", f":{LABELLED}"),
+    )
+    atoms, folder = forces[0].copy(), options.cache / "liquid-spectrum"
+    atoms.calc = DECAF(Model().fit([*forces, *charges]))
+    shutil.rmtree(folder, ignore_errors=True)
+    result = md(
+        atoms,
+        steps=400 if options.quick else 8000,
+        friction=0.002,
+        temperature=330,
+        seed=1,
+        interval=4,
+        check_every=200,
+        output=folder,
+    )
+    if not options.quick:
+        shutil.copyfile(folder / "md_spectrum.png", HERE.parent / "docs" / "figures" / "water_spectrum.png")
+    wavenumbers, heights = result.spectrum.T
+    smooth = np.convolve(heights, np.ones(41) / 41, "same")
+    peaks = [
+        np.where((low < wavenumbers) & (wavenumbers < high), smooth, 0).argmax()
+        for low, high in ((350, 1100), (1400, 1900), (2800, 3900))
+    ]
+    return {"peaks": np.column_stack([wavenumbers[peaks], smooth[peaks]])}
+
+
+def espresso(folder, kpts):
+    return Espresso(
+        profile=EspressoProfile("pw.x", "/usr/share/espresso/pseudo"),
+        directory=folder,
+        pseudopotentials={"Mg": "Mg.pz-n-vbc.UPF", "O": "O.pz-rrkjus.UPF"},
+        kpts=(kpts,) * 3,
+        input_data={"ecutwfc": 25, "ecutrho": 200, "conv_thr": 1e-10, "tprnfor": True},
+    )
+
+
+def magnesia(options):
+    """The modes at Γ, from a supercell and ph.x's charges, beside those of ph.x and dynmat.x."""
+    atoms = bulk("MgO", "rocksalt", a=4.15)
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        espresso(folder, 4).get_potential_energy(atoms)
+        for program, text in (
+            ("ph", "MgO\n&inputph epsil=.true., tr2_ph=1e-14, fildyn='dyn' /\n0 0 0\n"),
+            ("dynmat", "&input fildyn='dyn', asr='simple', q(1)=1 /\n"),
+        ):
+            done = subprocess.run(
+                [f"{program}.x"], input=text, cwd=folder, capture_output=True, text=True, check=True
+            )
+            (folder / f"{program}.out").write_text(done.stdout)
+        true = np.array(re.findall(r"(?m)^ +[46] +\S+ +(\S+) +(\S+) *$", done.stdout), float)
+        atoms.calc = DECAF(reference=espresso(folder / "supercell", 2))
+        result = phonons(
+            atoms, supercell=2, relax=False, born=folder / "ph.out", output=options.cache / "magnesia"
+        )
+    return {
+        "calls": result.reference_calls,
+        "ours": [*result.frequencies[0, [3, 5]], result.infrared[0, 1]],
+        "true": [*true[:, 0], true[0, 1]],
+    }
+
+
+CASES = {"hot-water": hot_water, "methanol": methanol, "liquid": liquid, "magnesia": magnesia}
+
+
+def measure(case, options):
+    return CASES[case](options)

@@ -1,0 +1,54 @@
+"""Runs of ``md`` that ask for an accuracy, or keep to a budget of calls."""
+
+import tempfile
+import warnings
+
+import numpy as np
+from ase.io import read
+
+from ase_decaf import DECAF
+from ase_decaf.workflows import md
+from jobs import field
+from jobs.learning_run import evenly
+
+CASES = {  # job, steps, accuracy in eV/Å, most calls
+    "particle-loose": ("particle", 3_000, 0.04, None),
+    "particle-tight": ("particle", 3_000, 0.018, None),
+    "particle-beyond": ("particle", 3_000, 0.003, None),
+    "paracetamol-loose": ("paracetamol", 4_000, 0.04, None),
+    "paracetamol-tight": ("paracetamol", 4_000, 0.012, None),
+    "particle-budget": ("particle", 3_000, None, 30),
+    "paracetamol-budget": ("paracetamol", 4_000, None, 45),
+}
+CHECKED_STEPS = 100
+
+
+def measure(case, options):
+    job, steps, accuracy, max_calls = CASES[case]
+    steps = 30 if options.quick else steps
+    atoms, name, temperature, timestep = field.start_of(job, options)
+    start, reference = atoms.copy(), field.reference_named(name)
+    atoms.calc = DECAF(reference=reference, accuracy=accuracy)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        settings = {"temperature": temperature, "timestep": timestep, "seed": 1, "spectrum": False}
+        result = md(atoms, steps=steps, max_calls=max_calls, output=folder, **settings)
+        answered = [x for x in read(result.trajectory, ":") if not x.info["from_reference"]]
+    sample = evenly(answered, CHECKED_STEPS)
+    errors = [1e3 * np.abs(x.get_forces() - reference.get_forces(x.copy())).mean() for x in sample]
+    values = {
+        "title": field.JOBS[job][0],
+        "temperature": temperature,
+        "accuracy": accuracy and 1e3 * accuracy,
+        "max_calls": max_calls,
+        "steps": result.steps,
+        "planned": steps,
+        "calls": result.reference_calls,
+        "forces": np.mean(errors),
+        "second_half": np.mean(errors[len(errors) // 2 :]),
+        "stated": result.errors and 1e3 * result.errors.force,
+        "gave_up": any("out of reach" in str(each.message) for each in said),
+    }
+    if max_calls:
+        values["blind"] = field.blind_run(start, reference, temperature, timestep, steps, max_calls)["forces"]
+    return values

@@ -1,0 +1,1 @@
+"""The tables and the figure that report.py puts in the manual."""

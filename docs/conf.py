@@ -1,0 +1,26 @@
+"""Sphinx's settings for ``make docs``. The pages stay plain Markdown, with no directives in them."""
+
+import re
+
+from ase_decaf import __version__
+
+project, author, release = "ase-decaf", "The ase-decaf contributors", __version__
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
+myst_heading_anchors = 3
+autodoc_member_order, autodoc_typehints = "bysource", "none"
+html_theme, html_title, html_show_copyright = "furo", f"ase-decaf {__version__}", False
+
+
+def lists_as_contents(app, name, source):
+    """Make each list of links in index.md a part of the site's table of contents."""
+
+    def contents(found):
+        entries = re.sub(r"- \[(.*)\]\((.*)\.\w+\)", r"\1 <\2>", found[2])
+        return f"```{{toctree}}\n:caption: {found[1]}\n:maxdepth: 1\n{entries}```\n"
+
+    if name == "index":
+        source[0] = re.sub(r"## (.*)\n\n((?:- .*\n)+)", contents, source[0])
+
+
+def setup(app):
+    app.connect("source-read", lists_as_contents)
