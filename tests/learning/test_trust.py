@@ -23,7 +23,7 @@ from ase_decaf.learning.schedule import out_of_reach
 from ase_decaf.learning.store import read_labels
 from ase_decaf.model.calibration import Calibration, Check, Miss
 from ase_decaf.workflows import explore, make_reference, md
-from ase_decaf.workflows.dynamics import account, plots
+from ase_decaf.workflows.dynamics import ledger_file, plots
 from ase_decaf.workflows.dynamics.journal import Journal
 
 HOT = {"temperature": 1200, "timestep": 5, "seed": 0}
@@ -161,8 +161,8 @@ def test_a_kill_during_a_call_changes_neither_the_run_nor_its_count(owner, name,
         run(tmp_path, 200)
     result = run(tmp_path, 200)[0]
     np.testing.assert_array_equal(result.log["potential_eV"], whole.log["potential_eV"][:201])
-    calls = [call._replace(routine=False) for call in account.read_ledger(tmp_path).calls]
-    expected = [call._replace(routine=False) for call in account.read_ledger(whole.plot.parent).calls]
+    calls = [call._replace(routine=False) for call in ledger_file.read_ledger(tmp_path).calls]
+    expected = [call._replace(routine=False) for call in ledger_file.read_ledger(whole.plot.parent).calls]
     np.testing.assert_array_equal(calls, expected[: int(whole.log["reference_calls"][:201].sum())])
 
 
