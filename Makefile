@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: test docs demo test-codes codes plumed test-packaging benchmark-env pins
+.PHONY: test docs demo test-codes codes plumed networks test-packaging benchmark-env pins
 
 test: .venv/.test
 	$(BIN)/ruff check .
@@ -20,8 +20,8 @@ demo: .venv/.demo
 	$(ONE_THREAD) $(BIN)/ase-decaf md H2O --reference pyscf:B3LYP/def2-SVP --baseline xtb --steps 20000 --temperature 300 \
 	  --segments 16 --seed 0 --store build/demo
 
-# Runs the jobs on Quantum ESPRESSO, CP2K, GPAW and NWChem, and under PLUMED.
-test-codes: codes plumed
+# Runs the jobs on Quantum ESPRESSO, CP2K, GPAW and NWChem, under PLUMED, and with pretrained networks.
+test-codes: codes plumed networks
 	$(ONE_THREAD) $(BIN)/python -m pytest -m codes --durations 10
 
 # Installs those four on Debian or Ubuntu. GPAW is compiled, which takes some minutes.
@@ -44,6 +44,14 @@ plumed: .venv/.test
 	  'plumed=2.9.*=*nompi*' && ln -sf ../plumed/bin/plumed $(BIN)/plumed; } || { \
 	  echo "PLUMED could not be installed: that needs micromamba, mamba or conda" >&2; exit 1; }
 	$(BIN)/pip install --quiet --constraint constraints.txt plumed==2.10.0 pymbar==4.0.3
+
+# MACE needs an older e3nn than SevenNet does, so those two lie in a folder that only its test looks in.
+networks: .venv/.test
+	$(BIN)/pip install --quiet --constraint constraints.txt sevenn==0.13.0 chgnet==0.4.2
+	$(BIN)/pip install --quiet --constraint constraints.txt $(FOR_MACE)
+	@[ -d .venv/mace ] || $(BIN)/pip install --quiet --no-deps --target .venv/mace mace-torch==0.3.17 e3nn==0.4.4
+
+FOR_MACE := opt_einsum torch-ema prettytable torchmetrics python-hostlist configargparse GitPython lmdb orjson h5py
 
 # Builds the wheel and installs it in new environments, which takes some minutes.
 test-packaging: .venv/.test

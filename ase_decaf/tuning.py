@@ -122,6 +122,8 @@ BALANCE_ROUNDS = {"first": 6, "next": 3, "final": 2}
 """Each round costs a factorisation. Later searches start from earlier results, and need fewer."""
 TYPICAL_VALUE = {"forces": 1.0, "dipole": 0.1, "born_effective_charges": 0.5}
 """eV/Å, e·Å and e in a rattled structure. They set the prior where labels cannot, as in a crystal."""
+BASELINE_SPREAD = 0.3
+"""By so much a baseline's weight may differ from 1, until the labels tell. They can still bring it to 0."""
 TYPICAL_NOISE = {
     "energy": 3e-4,
     "forces": 1e-3,
@@ -241,6 +243,13 @@ RELAXED = 0.05
 """eV/Å, the usual end of a relaxation. Without symmetry, only such forces tell rest from cold dynamics."""
 STRESS_PROBES = 5
 """Labels on which a model without stress labels is tested for whether it knows the stress all the same."""
+
+# ---- What a baseline has gained
+
+GAIN = {"atoms": 2400, "fewest": 4, "most": 100}
+"""The atoms, and the bounds on the labels, of the two fits that tell. They then take under a minute."""
+WORTHWHILE = 0.9
+"""Of the error without it. A baseline that gains less does what a third more labels would do."""
 
 # ---- Born charges from a reference
 

@@ -70,6 +70,7 @@ def command(
             f"Force error      {1e3 * result.force_error:.3g} meV/Å, on the last batch of ordinary steps"
         )
     click.echo(f"Model            {store / MODEL} ({result.model.describe()['labels']} labels)")
+    options.report_baseline(result.model)
     options.hint_at_baseline(starts[0], result.model)
     if result.converged:
         click.echo(f"Every walker made its {settings['steps']} steps without doubt.")

@@ -59,6 +59,7 @@ def command(
     """
     if paper and (forces == "conservative" or cutoff is not None):
         raise click.UsageError("--paper has direct forces and its own cutoff")
+    from ase_decaf.model.model import own_baseline
     from ase_decaf.structures.state import known_spin
     from ase_decaf.workflows.fitting.differences import fit_difference
     from ase_decaf.workflows.fitting.evaluation import evaluate, hold_out
@@ -84,6 +85,7 @@ def command(
     model.save(output)
     on_top = f", on top of the baseline {model.baseline}" if model.baseline else ""
     click.echo(f"Saved {output}: {', '.join(model.properties)} of {', '.join(model.elements)}{on_top}.")
+    options.report_baseline(model, own_baseline(model))
 
 
 def _new_model(paper: bool, forces: Any, cutoff: float | None) -> "Model":

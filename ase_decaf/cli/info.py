@@ -84,7 +84,7 @@ def _describe_store(path: Path) -> dict[str, Any]:
     from ase_decaf.learning import store
     from ase_decaf.model import Model
     from ase_decaf.references.identity import describe
-    from ase_decaf.workflows.dynamics import account, journal, log
+    from ase_decaf.workflows.dynamics import journal, ledger_file, log
 
     labels, header = store.read_labels(path), store.read_header(path)
     facts: dict[str, Any] = {
@@ -100,7 +100,7 @@ def _describe_store(path: Path) -> dict[str, Any]:
     if (path / log.LOG).exists() and (path / journal.SETTINGS).exists():
         steps = int(log.Digest.of(path).at_end("step"))
         facts["md"] = {"steps": steps} | json.loads((path / journal.SETTINGS).read_bytes())
-        if (errors := account.read_ledger(path).errors) is not None:
+        if (errors := ledger_file.read_ledger(path).errors) is not None:
             facts["md"]["errors"] = errors
     try:
         facts["model"] = Model.load(path / store.MODEL).describe() if (path / store.MODEL).exists() else None

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from ase_decaf.calculator import DECAF
     from ase_decaf.learning.threshold import Setting
     from ase_decaf.model import Model
+    from ase_decaf.model.baseline import Baseline
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -41,7 +43,7 @@ model = click.option(
 baseline = click.option(
     "--baseline",
     metavar="SPEC",
-    help="A cheap calculator, such as xtb for molecules. The model learns the difference from it.",
+    help="A cheap calculator, such as xtb or sevennet, or a saved model. The model learns what it misses.",
 )
 final_temperature = click.option(
     "--final-temperature",
@@ -103,16 +105,24 @@ def set_state(atoms: "Atoms", charge: int | None, spin: int | None) -> None:
 
 def calculator_for(spec: str | None, atoms: "Atoms", directory: Path | None = None) -> Any:
     """The calculator that a SPEC names, with the charge and spin of ``atoms``; ``None`` for no SPEC."""
-    from ase_decaf.references.specs import maker_for
+    from ase_decaf.model.calculators import maker_for
 
     return None if spec is None else maker_for(spec, atoms)(directory)
 
 
 def baseline_for(spec: str | None, atoms: "Atoms", directory: Path | None = None) -> Any:
-    """The same for a baseline. A built-in one stays a SPEC, which the model then records."""
-    from ase_decaf.references.specs import built_in
+    """The same for a baseline. One that a model can record stays a SPEC."""
+    from ase_decaf.model.baseline import baseline_spec
 
-    return (spec and built_in(spec)) or calculator_for(spec, atoms, directory)
+    return baseline_spec(spec) or calculator_for(spec, atoms, directory)
+
+
+def report_baseline(model: "Model", baseline: "Baseline | None" = None) -> None:
+    """Say what the model's baseline has gained, if it has one. ``baseline`` is the one that a job ran."""
+    from ase_decaf.workflows.fitting.gain import describe_gain
+
+    if model.baseline is not None:
+        click.echo(fill(describe_gain(model, baseline.pace if baseline else None), 100))
 
 
 def hint_at_baseline(atoms: "Atoms", model: "Model") -> None:

@@ -29,7 +29,7 @@ from ase_decaf.structures.extent import Extent
 from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Energy, Identity, Origin
-from ase_decaf.structures.results import BORN, DIELECTRIC, Results, as_results
+from ase_decaf.structures.results import BORN, DIELECTRIC, Results, Values
 from ase_decaf.structures.state import has_opposed_moments, stated_charge, stated_spin, total_charge
 from ase_decaf.structures.writing import write_structure
 
@@ -79,6 +79,7 @@ class Learner:
         self.core.labels.check_reference(self._identity)
         if store is None:
             return
+        self.baseline.refuse_model(Path(store).expanduser() / MODEL)
         self.store = Store(store, self.baseline)
         try:
             self.store.claim(self._identity, same_reference)
@@ -93,19 +94,17 @@ class Learner:
         """The inside of the model."""
         return core_of(self.model)
 
-    def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
-        """The model's results, with the baseline's added."""
-        results = self.predict_difference(atoms, uncertainty, dipole)
-        self.baseline.add_to(results, atoms, self.core.labels)
-        return results
+    def predict(
+        self, atoms: Atoms, uncertainty: bool, dipole: bool, baseline: Values | None = None
+    ) -> Results:
+        """The model's results, with its baseline. That is run unless its values are given."""
+        return self.core.predict(
+            self._charged(atoms), uncertainty, dipole, baseline or self.baseline_of(atoms)
+        )
 
-    def predict_difference(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
-        """The model's own share of those."""
-        return self.core.predict(self._charged(atoms), uncertainty, dipole)
-
-    def baseline_of(self, atoms: Atoms) -> Results:
-        """The baseline's share, which is empty if there is none."""
-        return as_results(self.baseline.values(atoms, self.core.labels, self.core.labels.energy))
+    def baseline_of(self, atoms: Atoms) -> Values:
+        """The baseline's values, which are empty if there is none."""
+        return self.baseline.under(self.core, atoms)
 
     def dipole_problem(self, atoms: Atoms) -> str | None:
         """Why the dipole that the reference lists is not valid for a structure with vacuum in its cell."""
@@ -224,7 +223,7 @@ class Learner:
 
     def _learn(self, label: Label, labelled: Atoms) -> None:
         try:
-            label = resuming.in_style(self.model, self.baseline.lowered(label, labelled, self.core.labels))
+            label = self.baseline.lowered(label, labelled, self.core.labels)
         except BaselineFailed as error:
             self.core.last_check = None
             if not self._warned_of_baseline:

@@ -14,6 +14,7 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_decaf.learning.records import reference_results
+from ase_decaf.model.formats.archive import MODEL
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.results import as_results
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
     from ase_decaf.model.baseline import Baseline
     from ase_decaf.model.model import Model
 
-LABELS, INDEX, MODEL = "labels.extxyz", "labels.index", "model.decaf"
+LABELS, INDEX = "labels.extxyz", "labels.index"
 RESTORED = "decaf_restored"
 """The flag in the ``info`` of a label that came back from the model, which keeps no initial moments."""
 
@@ -114,13 +115,13 @@ class Inventory:
         from ase_decaf.model.model import core_of
 
         assert self._model is not None
-        added, labels = label.baseline, core_of(self._model).labels
+        added = label.baseline
         if self._model.baseline is not None and not added:
             if not energies:  # Only they can show that the baseline gives what it gave before.
                 return None
             try:
                 baseline = settled_baseline(self._model, self._baseline or Baseline(None))
-                added = baseline.values(label.atoms, labels, labels.energy)
+                added = baseline.under(core_of(self._model), label.atoms)
             except (ValueError, ImportError, BaselineFailed):
                 return None
         results = as_results({name: value + added.get(name, 0.0) for name, value in label.values.items()})

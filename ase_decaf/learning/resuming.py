@@ -2,7 +2,6 @@
 
 import warnings
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 from ase import Atoms
@@ -12,7 +11,7 @@ from ase_decaf.fingerprint.fingerprint import to_options
 from ase_decaf.model.baseline import Baseline
 from ase_decaf.model.formats.archive import DamagedModel
 from ase_decaf.model.inference.sizes import TooLarge
-from ase_decaf.model.model import Model, core_of
+from ase_decaf.model.model import Model, adopt_baseline, core_of, own_baseline
 from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Origin
@@ -45,25 +44,27 @@ def carries_on(saved: Model, given: Model) -> bool:
 def settled_baseline(model: Model, given: Baseline) -> Baseline:
     """The baseline to run under this model. A new model records it, and one that has another is an error."""
     core = core_of(model)
-    if not core.labels.all:
-        model.baseline = given.name or core.own_baseline.spec
-    elif model.baseline is None and given.name is not None:
-        raise ValueError(f"the model was learned without a baseline, so {given.name} cannot be added to it")
     if given.name is None:
-        given = Baseline.recorded(model.baseline, core.labels)
-    if not given.fits(model.baseline):
-        instead = f", not {given.name}" if given.name else ""
+        given = own_baseline(model) if own_baseline(model).spec else Baseline.like(core.baseline, core.labels)
+    given.prepare()
+    if not core.labels.all:
+        adopt_baseline(model, given)
+    elif core.baseline is None and given.name is not None:
+        raise ValueError(f"the model was learned without a baseline, so {given.name} cannot be added to it")
+    elif not given.fits(core):
+        needed = _with_weights(core.baseline, core.baseline_weights)
+        instead = f", not {_with_weights(given.name, given.weights)}" if given.name else ""
         raise ValueError(
-            f"the model learned the difference from a baseline, and needs baseline={model.baseline}{instead}"
+            f"the model learned the difference from a baseline, and needs baseline={needed}{instead}"
         )
-    baseline = core.own_baseline if core.own_baseline.spec else given
-    baseline.prepare()
-    return baseline
+    elif given.weights:  # They may have another name or place by now.
+        adopt_baseline(model, given)
+    return own_baseline(model) if own_baseline(model).spec else given
 
 
 def suits(saved: Model, given: Baseline) -> bool:
     """Whether a job with this baseline can go on with a store's model. Else it fits the labels afresh."""
-    return given.fits(saved.baseline) or (given.name is None and bool(core_of(saved).own_baseline.spec))
+    return given.fits(core_of(saved)) or (given.name is None and bool(own_baseline(saved).spec))
 
 
 def lacking(model: Model, stored: list[Atoms], baseline: Baseline) -> list[Label]:
@@ -73,7 +74,7 @@ def lacking(model: Model, stored: list[Atoms], baseline: Baseline) -> list[Label
     refused = unlearnable(model, new)
     _warn_of_left_out(list(refused.values()))
     pairs = [(as_label(model, atoms), atoms) for place, atoms in enumerate(new) if place not in refused]
-    return [in_style(model, label) for label in baseline.all_lowered(pairs, labels)]
+    return baseline.all_lowered(pairs, labels)
 
 
 def unlearnable(model: Model, structures: list[Atoms]) -> dict[int, str]:
@@ -114,9 +115,8 @@ def as_label(model: Model, labelled: Atoms) -> Label:
     return Label.from_atoms(labelled, core_of(model).labels.energy)
 
 
-def in_style(model: Model, lowered: Label) -> Label:
-    """Only a model that adds its own baseline keeps that one's values. Any other holds bare differences."""
-    return lowered if core_of(model).own_baseline.spec else replace(lowered, baseline={})
+def _with_weights(name: str | None, weights: str | None) -> str:
+    return f"{name} with the weights {weights}" if weights else str(name)
 
 
 def _warn_of_left_out(problems: list[str]) -> None:

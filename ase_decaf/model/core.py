@@ -1,31 +1,32 @@
 """The inside of a ``Model``: its labels, the regressor fitted to them, and the calibration of its doubt."""
 
 import logging
+import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
 from ase_decaf import tuning
-from ase_decaf.fingerprint.fingerprint import Fingerprint, density_of
-from ase_decaf.model.baseline import Baseline
+from ase_decaf.fingerprint.fingerprint import Fingerprint, density_of, from_options
 from ase_decaf.model.calibration import Calibration, Check, Miss
+from ase_decaf.model.formats import archive
 from ase_decaf.model.formats.archive import FORMAT, prefixed, under
-from ase_decaf.model.formats.upgrades import State
+from ase_decaf.model.formats.upgrades import State, upgrade
 from ase_decaf.model.heads.born import BornCharges
+from ase_decaf.model.heads.surface import Surface
 from ase_decaf.model.paper.regressor import ExactRegressor
 from ase_decaf.model.regressor import Regressor
 from ase_decaf.model.samples import spaced
 from ase_decaf.model.sparse import SparseRegressor
 from ase_decaf.model.surroundings import Surroundings
-from ase_decaf.references.specs import built_in
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.label_set import LabelSet
 from ase_decaf.structures.labels import Label
-from ase_decaf.structures.results import BORN, Results
+from ase_decaf.structures.results import BORN, PROPERTIES, Results, Values
 from ase_decaf.structures.state import stated_charge
 from ase_decaf.support.progress import Progress
 
@@ -36,11 +37,30 @@ class Core:
     """The other layers reach it through ``core_of``. Unlike ``Model``, it may change between releases."""
 
     def __init__(self, forces: str, fingerprint: Fingerprint) -> None:
+        if forces not in ("conservative", "direct"):
+            raise ValueError(f"forces must be 'conservative' or 'direct', not {forces!r}")
+        if not isinstance(fingerprint, Fingerprint):
+            raise ValueError(f"fingerprint must be a Fingerprint, not {type(fingerprint).__name__}")
+        if forces == "conservative" and fingerprint.frames != "smooth":
+            raise ValueError(
+                "conservative forces need smooth frames: with minisum frames, use forces='direct'"
+            )
         self.forces, self.fingerprint = forces, fingerprint
         self.baseline: str | None = None
-        self._own_baseline = Baseline(None)
+        self.baseline_weights: str | None = None  # a digest, for a network or a saved model
         self.labels, self.calibration, self.regressor = LabelSet(), Calibration([]), self._new_regressor()
         self.last_check: Miss | None = None
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """From a model file of any format so far."""
+        header, arrays = archive.read(path)
+        try:
+            core = cls(header["forces"], from_options(header["fingerprint"]))
+            core.restore(*upgrade(header, arrays))
+        except (ValueError, LookupError, TypeError, AttributeError) as error:
+            raise archive.DamagedModel(path, repr(error)) from None
+        return core
 
     def fit(self, labels: LabelSet, progress: Progress) -> None:
         """Forget what was learned, and fit to these labels. If that fails, nothing changes."""
@@ -56,7 +76,7 @@ class Core:
         calibration, miss = self.calibration, None
         if self.labels.is_new(label):
             if label.count("forces") == 3 * len(label.atoms) and self.knows_forces(label.atoms):
-                results = self.regressor.predict(label.atoms, True, False)
+                results = self.regressor.predict(label.atoms, True, False, label.baseline)
                 calibration = calibration.extended(Check.of_prediction(results, label))
                 self.calibration.apply(results, label.atoms.numbers)
                 miss = Miss.of_prediction(results, label)
@@ -73,19 +93,26 @@ class Core:
         if blanks:
             self.regressor.check_room(self.labels.distinct, blanks)
 
-    def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
-        """With ``uncertainty``, the default model's results include the ``deviations``."""
-        self.require_labels()
-        if not self.labels.numbers.issuperset(atoms.numbers.tolist()):
-            check_structure(atoms)
-            unknown = sorted(set(atoms.numbers.tolist()) - self.labels.numbers)
-            raise ValueError(
-                f"the model has no label with the element {', '.join(chemical_symbols[z] for z in unknown)} "
-                f"(it knows {', '.join(self.elements)}): give it a reference, or fit it to more frames"
-            )
-        results = self.regressor.predict(self._charged(atoms) if dipole else atoms, uncertainty, dipole)
+    def predict(
+        self, atoms: Atoms, uncertainty: bool, dipole: bool, baseline: Values | None = None
+    ) -> Results:
+        """With ``uncertainty``, the default model's results include the ``deviations``.
+
+        A model with a baseline needs that one's values for the whole answer, and drops a property that they
+        lack. Without them it gives the difference from the baseline.
+        """
+        self.check_elements(atoms)
+        charged = self._charged(atoms) if dipole else atoms
+        results = self.regressor.predict(charged, uncertainty, dipole, baseline)
         self.calibration.apply(results, atoms.numbers)
+        if baseline:
+            _add(results, baseline)
         return results
+
+    def force_error(self, label: Label) -> float:
+        """The mean error of a force component on a label, in eV/Å."""
+        results = self.regressor.predict(label.atoms, False, False, label.baseline)
+        return float(np.abs(results["forces"] - label.values["forces"]).mean())
 
     def born_charges(self, atoms: Atoms, uncertainty: bool) -> Results:
         """Those, if the labels have taught them for these elements."""
@@ -133,12 +160,12 @@ class Core:
         return "no label has a stress, and the labels' energies and forces do not determine it"
 
     @property
-    def own_baseline(self) -> Baseline:
-        """The baseline if it is recorded as a built-in SPEC. ``Model`` then subtracts and adds it."""
-        spec = built_in(self.baseline or "")
-        if self._own_baseline.spec != spec:
-            self._own_baseline = Baseline(spec)
-        return self._own_baseline
+    def baseline_weight(self) -> float | None:
+        """The factor on the baseline, if there is one."""
+        if self.baseline is None:
+            return None
+        surface = self.regressor.heads.get("surface") if isinstance(self.regressor, SparseRegressor) else None
+        return surface.baseline_weight if isinstance(surface, Surface) else 1.0
 
     @property
     def elements(self) -> tuple[str, ...]:
@@ -148,6 +175,17 @@ class Core:
     def knows_forces(self, atoms: Atoms) -> bool:
         """Whether each element of the structure is in some label that has forces."""
         return self.labels.force_numbers.issuperset(atoms.numbers.tolist()) and bool(self.labels.all)
+
+    def check_elements(self, atoms: Atoms) -> None:
+        """Raise a ``ValueError`` unless each element of the structure has been learned."""
+        self.require_labels()
+        if not self.labels.numbers.issuperset(atoms.numbers.tolist()):
+            check_structure(atoms)
+            unknown = sorted(set(atoms.numbers.tolist()) - self.labels.numbers)
+            raise ValueError(
+                f"the model has no label with the element {', '.join(chemical_symbols[z] for z in unknown)} "
+                f"(it knows {', '.join(self.elements)}): give it a reference, or fit it to more frames"
+            )
 
     def require_labels(self) -> None:
         """Raise a ``ValueError`` if nothing has been learned."""
@@ -162,6 +200,7 @@ class Core:
             "format": FORMAT,
             "forces": self.forces,
             "baseline": self.baseline,
+            "baseline_weights": self.baseline_weights,
             "labels": labels,
             "regressor": regressor,
         }
@@ -171,7 +210,7 @@ class Core:
     def restore(self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
         """Undo ``state``."""
         self.labels = LabelSet.restore(header["labels"], under("labels/", arrays))
-        self.baseline = header["baseline"]
+        self.baseline, self.baseline_weights = header["baseline"], header.get("baseline_weights")
         self.calibration = Calibration.restore(under("checks/", arrays))
         self.regressor.restore(header["regressor"], under("regressor/", arrays), self.labels.distinct)
 
@@ -189,3 +228,14 @@ class Core:
         if self.fingerprint.frames == "minisum":
             return ExactRegressor(self.fingerprint)
         return SparseRegressor(density_of(self.fingerprint), direct=self.forces == "direct")
+
+
+def _add(results: Results, baseline: Values) -> None:
+    results.pop("energies", None)
+    for name in PROPERTIES:
+        if name not in results or name not in baseline:
+            results.pop(name, None)
+        elif name == "energy":
+            results["energy"] += float(baseline[name])
+        else:
+            results[name] = results[name] + baseline[name]

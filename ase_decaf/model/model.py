@@ -8,12 +8,11 @@ from typing import TYPE_CHECKING, Any, Self
 
 from ase import Atoms
 
-from ase_decaf.fingerprint.fingerprint import Fingerprint, from_options, to_options
-from ase_decaf.model.baseline import lowered_set
+from ase_decaf.fingerprint.fingerprint import Fingerprint, to_options
+from ase_decaf.model.baseline import SPECS, Baseline, baseline_spec
 from ase_decaf.model.core import Core
 from ase_decaf.model.formats import archive
 from ase_decaf.model.formats.upgrades import upgrade
-from ase_decaf.references.specs import BUILT_IN, built_in
 from ase_decaf.structures.label_set import LabelSet, check_stated_spins
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.neighbours import check_separation
@@ -34,8 +33,8 @@ class Model:
             ``"direct"`` forces are regressed in each frame and rotated back; they do not conserve energy.
         fingerprint: The descriptor. Smooth frames, the default, get sparse Gaussian processes. Minisum
             frames get the paper's exact ones, and allow direct forces only.
-        baseline: A built-in calculator such as ``"xtb"``. The model takes it off the labels that it learns,
-            and adds it to what it predicts.
+        baseline: A cheap calculator by its name, such as ``"xtb"`` or ``"sevennet"``, or the path of another
+            model. The model learns how much of it to use, and what remains.
     """
 
     def __init__(
@@ -43,22 +42,12 @@ class Model:
         *,
         forces: str = "conservative",
         fingerprint: Fingerprint | None = None,
-        baseline: str | None = None,
+        baseline: str | os.PathLike[str] | None = None,
     ) -> None:
-        fingerprint = Fingerprint() if fingerprint is None else fingerprint
-        if forces not in ("conservative", "direct"):
-            raise ValueError(f"forces must be 'conservative' or 'direct', not {forces!r}")
-        if not isinstance(fingerprint, Fingerprint):
-            raise ValueError(f"fingerprint must be a Fingerprint, not {type(fingerprint).__name__}")
-        if forces == "conservative" and fingerprint.frames != "smooth":
-            raise ValueError(
-                "conservative forces need smooth frames: with minisum frames, use forces='direct'"
-            )
-        self._core = Core(forces, fingerprint)
-        if baseline is not None:
-            self.baseline = built_in(baseline) if isinstance(baseline, str) else None
-            if self.baseline is None:
-                raise ValueError(f"a Model's baseline is {BUILT_IN}, not {baseline!r}: give others to DECAF")
+        self._core = Core(forces, Fingerprint() if fingerprint is None else fingerprint)
+        if baseline is not None and not baseline_spec(baseline):
+            raise ValueError(f"a Model's baseline is {SPECS}, not {baseline!r}: give others to DECAF")
+        adopt_baseline(self, Baseline(baseline))
 
     @classmethod
     def paper(cls) -> Self:
@@ -77,17 +66,19 @@ class Model:
 
     @property
     def baseline(self) -> str | None:
-        """If it learned a difference: the SPEC of a built-in baseline, or the description of a calculator."""
+        """If it learned a difference: the SPEC of its baseline, or the description of a calculator."""
         return self._core.baseline
 
     @baseline.setter
     def baseline(self, name: str | None) -> None:
-        self._core.baseline = name
+        if name != self._core.baseline:
+            self._core.baseline, self._core.baseline_weights = name, None
+            self._own = Baseline.of(self._core)
 
     @property
     def frames(self) -> list[Atoms]:
         """Copies of the labelled structures, in the order learned."""
-        return self._core.labels.frames()
+        return self._core.labels.frames(whole=self._own.spec is not None)
 
     @property
     def elements(self) -> tuple[str, ...]:
@@ -111,13 +102,13 @@ class Model:
         """
         frames = [frames] if isinstance(frames, Atoms) else list(frames)
         labels, progress = checked_labels(frames, same_reference), progress or silent
-        self._core.fit(lowered_set(self._core.own_baseline, frames, labels, progress), progress)
+        self._core.fit(self._own.lowered_set(frames, labels, progress), progress)
         return self
 
     def learn(self, frame: Atoms) -> None:
         """Absorb one more labelled structure, far more cheaply than a fit. If that fails, nothing changes."""
         core = self._core
-        core.learn(core.own_baseline.lowered(_checked_label(frame, core.labels.energy), frame, core.labels))
+        core.learn(self._own.lowered(_checked_label(frame, core.labels.energy), frame, core.labels))
 
     def predict(self, atoms: Atoms, *, uncertainty: bool = True) -> Results:
         """Whichever of ``energy``, ``energies``, ``forces``, ``stress`` and ``dipole`` it can give.
@@ -127,15 +118,15 @@ class Model:
         faster. A stress that the labels do not determine is left out. ``born_effective_charges``,
         (n_atoms, 3, 3) e, come too if they were learned, with ``born_effective_charges_std`` for each atom.
 
-        A built-in ``baseline`` is added. One that was given to ``DECAF`` as a calculator is not: the results
-        are then only the difference from it, and a warning says so.
+        A ``baseline`` that came by its name is included. One that was given to ``DECAF`` as a calculator is
+        not: the results are then only the difference from it, and a warning says so.
         """
-        results = for_users(self._core.predict(atoms, uncertainty, dipole=True))
-        if "stress" in results and self._core.stress_problem:
+        core = self._core
+        results = for_users(core.predict(atoms, uncertainty, True, self._own.under(core, atoms)))
+        if "stress" in results and core.stress_problem:
             del results["stress"]
-        self._core.own_baseline.add_to(results, atoms, self._core.labels)
-        results.update(self._core.born_charges(atoms, uncertainty))
-        if self.baseline is not None and not self._core.own_baseline.spec:
+        results.update(core.born_charges(atoms, uncertainty))
+        if self.baseline is not None and not self._own.spec:
             warnings.warn(
                 f"these results are only the difference from the baseline {self.baseline}: "
                 "DECAF(model, baseline=...) gives the whole answer",
@@ -161,6 +152,7 @@ class Model:
             "elements": list(self.elements),
             "properties": list(self.properties),
             "baseline": self.baseline,
+            **({} if self.baseline is None else {"baseline_weight": self._core.baseline_weight}),
         }
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -172,12 +164,9 @@ class Model:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a file that ``save`` wrote. A damaged or newer one is a ``ValueError``."""
-        header, arrays = archive.read(path)
-        try:
-            model = cls(forces=header["forces"], fingerprint=from_options(header["fingerprint"]))
-            core_of(model).restore(*upgrade(header, arrays))
-        except (ValueError, LookupError, TypeError, AttributeError) as error:
-            raise archive.DamagedModel(path, repr(error)) from None
+        model = cls()
+        model._core = Core.load(path)
+        model._own = Baseline.of(model._core)
         return model
 
     def __getstate__(self) -> tuple[Any, ...]:
@@ -191,10 +180,11 @@ class Model:
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         forces, fingerprint, baseline, learned = state
         self._core = Core(forces, fingerprint)
-        self.baseline = baseline
+        self._core.baseline = baseline
         if learned is not None:  # A pickle from the time of format 1 does not state its format.
             implied = {"format": 1, "fingerprint": {"cutoff": fingerprint.cutoff}}
             self._core.restore(*upgrade(implied | learned[0], learned[1]))
+        self._own = Baseline.of(self._core)
 
     def __repr__(self) -> str:
         return f"Model({', '.join(f'{key}={value!r}' for key, value in self.describe().items())})"
@@ -203,6 +193,18 @@ class Model:
 def core_of(model: Model) -> Core:
     """The inside of a model, for the other layers. It is not part of the public interface."""
     return model._core  # noqa: SLF001
+
+
+def own_baseline(model: Model) -> Baseline:
+    """The baseline that the model makes for itself, which is none if it has to be given a calculator."""
+    return model._own  # noqa: SLF001
+
+
+def adopt_baseline(model: Model, baseline: Baseline) -> None:
+    """Record the baseline. The model keeps one that came as a SPEC, and adds it from then on."""
+    core = core_of(model)
+    core.baseline, core.baseline_weights = baseline.name, baseline.weights
+    model._own = baseline if baseline.spec else Baseline(None)  # noqa: SLF001
 
 
 def checked_labels(frames: Sequence[Atoms], same_reference: bool) -> LabelSet:

@@ -28,6 +28,8 @@ class Survey(NamedTuple):
     n_points: int = 0  # the size of the model, as inducing points for each element
     n_rows: int = 0  # the labelled numbers
     growing: bool = False  # whether the model learns on the fly, or is fitted once
+    on_baseline: bool = False  # whether the labels are differences from a baseline
+    weighs_baseline: bool = False  # whether they are also to decide how much of it is used
 
     @property
     def condensed(self) -> bool:

@@ -8,7 +8,7 @@ from ase import Atoms
 
 from ase_decaf.model.calibration import Check
 from ase_decaf.structures.labels import Label
-from ase_decaf.structures.results import Property, Results
+from ase_decaf.structures.results import Property, Results, Values
 from ase_decaf.support.progress import Progress
 
 if TYPE_CHECKING:
@@ -34,11 +34,14 @@ class Regressor(Protocol):
     def check_room(self, learned: Sequence[Label], more: Sequence[Label]) -> None:
         """Raise ``TooLarge`` if ``more`` labels would pass the memory limit."""
 
-    def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
+    def predict(
+        self, atoms: Atoms, uncertainty: bool, dipole: bool, baseline: Values | None = None
+    ) -> Results:
         """ASE results for a structure of known elements: whichever the labels allow.
 
         With ``uncertainty`` they include ``forces_std``, (n_atoms,) eV/Å, not yet calibrated.
-        The dipole may be left out unless ``dipole`` is set.
+        The dipole may be left out unless ``dipole`` is set. With a baseline the results are the difference
+        from it, and that is better known if the ``baseline``'s values are given.
         """
 
     def born_charges(self, atoms: Atoms, uncertainty: bool) -> Results:

@@ -33,7 +33,7 @@ from ase_decaf.model.part import Survey
 from ase_decaf.model.samples import affordable, spaced
 from ase_decaf.model.surroundings import Descriptor, Surroundings
 from ase_decaf.structures.labels import Label, count_rows
-from ase_decaf.structures.results import BORN, Property, Results
+from ase_decaf.structures.results import BORN, Property, Results, Values
 from ase_decaf.support.progress import Progress, silent
 
 if TYPE_CHECKING:
@@ -123,7 +123,9 @@ class SparseRegressor:
             if mine := self._labels_for(name, labels):
                 self._survey(name, mine, labels, growing=True)
 
-    def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
+    def predict(
+        self, atoms: Atoms, uncertainty: bool, dipole: bool, baseline: Values | None = None
+    ) -> Results:
         """Whatever the heads give. With ``uncertainty``, their doubts and the ``deviations`` behind them."""
         results: Results = {}
         surroundings = None
@@ -134,8 +136,8 @@ class SparseRegressor:
                 _refuse_elements(head, atoms)
                 continue
             if surroundings is None or surroundings.expansion is not head.descriptor.expansion:
-                surroundings = Surroundings(head.descriptor, atoms)
-            results.update(head.predict(surroundings, uncertainty))
+                surroundings = Surroundings(head.descriptor, atoms, baseline=baseline)
+            results.update((head if baseline else head.at_full_weight).predict(surroundings, uncertainty))
         if "deviations" in results:
             add_doubt(results, atoms, self.noises, self._novelty.std(atoms.numbers, results.pop("novelty")))
         return results
@@ -178,7 +180,7 @@ class SparseRegressor:
         self._resume(labels)
         return Process(
             [
-                Trained(head, self._posteriors[name].variances, self._labels_for(name, labels))
+                Trained(head.at_full_weight, self._posteriors[name].variances, self._labels_for(name, labels))
                 for name, head in self.heads.items()
             ]
         )
@@ -230,9 +232,13 @@ class SparseRegressor:
         kind, structures = _KINDS[name], [label.atoms for label in mine]
         elements, own, rows = _elements(labels), _elements(mine), count_rows(kind.properties, mine)
         density, before = self.density, self.heads[name].n_points if name in self.heads else 0
+        on_baseline = any(label.baseline for label in mine)
+        weighs = all(label.baseline for label in mine) and not self.direct
 
         def sized(survey: Survey) -> Survey:
-            survey = survey._replace(n_rows=rows, growing=growing)
+            survey = survey._replace(
+                n_rows=rows, growing=growing, on_baseline=on_baseline, weighs_baseline=weighs
+            )
             kept = min(before, n_points(kind, survey._replace(growing=False)))  # A large model stays so.
             survey = survey._replace(n_points=max(n_points(kind, survey), kept))
             check_memory(kind, survey)
@@ -257,6 +263,8 @@ class SparseRegressor:
                 return "the label has a new property"
             if not head.descriptor.knows(label.atoms):
                 return "the label has a new element"
+            if isinstance(head, Surface) and head.weighs_baseline and not label.baseline:
+                return "the label is a bare difference, from which the baseline's weight cannot be learned"
             for part in (part for part in head.parts if not part.covers(label.atoms)):
                 return f"the label lies outside the range of its part {part.name}"
         if "energy" in label.values:
@@ -290,6 +298,8 @@ class SparseRegressor:
     def _publish(self) -> None:
         for name, posterior in self._posteriors.items():
             self.heads[name].set_weights(posterior.weights())
+            if isinstance(head := self.heads[name], Surface) and head.weighs_baseline:
+                head.coupling = posterior.coupling()
         if "surface" in self.heads:
             surface, forces = (self._posteriors[name].variances for name in ("surface", self._force_head))
             self.noises = surface.noises | forces.noises

@@ -12,6 +12,7 @@ from ase_decaf.fingerprint.smooth.features import Views, lay_out, view
 from ase_decaf.fingerprint.smooth.frames import Scores
 from ase_decaf.fingerprint.smooth.moments import add_moments, expand
 from ase_decaf.structures.neighbours import Graph, find_neighbours
+from ase_decaf.structures.results import Values
 from ase_decaf.support.threads import share_out
 
 _RUN = 32  # Atoms in a run: its frames stay in the cache.
@@ -54,7 +55,10 @@ class Surroundings:
     are *ghosts*: they have no neighbours of their own, and ``share`` and ``collect`` reach their owners.
     """
 
-    def __init__(self, descriptor: Descriptor, atoms: Atoms, n_own: int | None = None) -> None:
+    def __init__(
+        self, descriptor: Descriptor, atoms: Atoms, n_own: int | None = None, baseline: Values | None = None
+    ) -> None:
+        self.baseline = baseline or {}  # what a baseline gave for the structure
         self.atoms, self.expansion, self.layout = atoms, descriptor.expansion, descriptor.layout
         self.descriptor, self.n_own = descriptor, len(atoms) if n_own is None else n_own
         self.runs = [(first, min(first + _RUN, self.n_own)) for first in range(0, self.n_own, _RUN)]

@@ -13,35 +13,41 @@ from ase import Atoms
 
 from ase_decaf.references.adapters import ADAPTERS, code_of
 from ase_decaf.references.electrons import deliver
+from ase_decaf.references.networks import Network
 from ase_decaf.references.toml_file import ReferenceFile
 from ase_decaf.references.wrappers import close, codes_of
 from ase_decaf.structures.state import demands_spin, stated_charge, stated_spin
+from ase_decaf.support.lazy import require
 
-BUILT_IN = "xtb, gfn1, emt or pyscf:XC/BASIS"
-_SPECS = "emt, xtb, gfn1, pyscf:XC/BASIS, FILE.toml or module:callable"
+_SPECS = (
+    "emt, xtb, gfn1, pyscf:XC/BASIS, sevennet, mace:MODEL, chgnet, a saved model or a store, FILE.toml "
+    "or module:callable"
+)
 _TIGHT_BINDING = {"xtb": "GFN2-xTB", "gfn1": "GFN1-xTB"}
 
 
-def make_reference(
+def make_code(
     spec: str, charge: int = 0, spin: int = 0, directory: str | os.PathLike[str] | None = None
 ) -> Any:
-    """The ASE calculator that ``spec`` names.
-
-    ``spec`` is ``emt``, ``xtb`` or ``gfn1`` (GFN2-xTB and GFN1-xTB from tblite), ``pyscf:XC/BASIS`` such as
-    ``pyscf:b3lyp-d3bj/def2-svp``, with ``/df`` after it for density fitting, ``FILE.toml`` or
-    ``module:callable``. ``charge`` is in e, and ``spin`` is
-    the number of unpaired electrons. The callable returns any calculator. Its module is looked for in the
-    working folder too, and it is given those of ``charge``, ``spin`` and ``directory`` that it names as
-    parameters. A charge or spin that would not reach a quantum code is a ``ValueError``.
-    """
+    """The calculator for any SPEC that ``make_reference`` takes, but for a saved model."""
     return _make(spec, charge, spin, None, directory)
 
 
 def built_in(spec: str) -> str | None:
-    """The SPEC in one spelling, if it names a calculator that needs no file and no module of the user's."""
+    """The SPEC in one spelling, if it names a calculator that needs no input file and no user's module."""
+    if _is_file(spec):
+        return None
+    if network := Network.of(spec):
+        return network.spec
     spec = spec.strip().lower()
-    known = spec in ("emt", *_TIGHT_BINDING) or re.fullmatch(r"pyscf:[^/]+/[^/]+(/df)?", spec)
-    return spec if known and not _is_file(spec) else None
+    return (
+        spec if spec in ("emt", *_TIGHT_BINDING) or re.fullmatch(r"pyscf:[^/]+/[^/]+(/df)?", spec) else None
+    )
+
+
+def has_electrons(spec: str) -> bool:
+    """Whether a built-in SPEC takes a charge and a spin."""
+    return spec in _TIGHT_BINDING or spec.startswith("pyscf:")
 
 
 def is_ab_initio(identity: Mapping[str, Any]) -> bool:
@@ -50,8 +56,8 @@ def is_ab_initio(identity: Mapping[str, Any]) -> bool:
     return identity["class"] in dear or any(map(is_ab_initio, identity.get("settings", {}).get("parts", [])))
 
 
-def maker_for(spec: str, atoms: Atoms) -> Callable[..., Any]:
-    """What makes the calculator for the state of ``atoms``, given a ``directory``. It can be pickled."""
+def code_maker(spec: str, atoms: Atoms) -> Callable[..., Any]:
+    """What makes such a calculator for the state of ``atoms``, given a ``directory``. It can be pickled."""
     charge, spin = state_for(spec, atoms)
     if _is_file(spec):
         return partial(ReferenceFile.read(spec).make, charge, spin)
@@ -60,8 +66,9 @@ def maker_for(spec: str, atoms: Atoms) -> Callable[..., Any]:
 
 def state_for(spec: str, atoms: Atoms) -> tuple[int, int]:
     """The charge and the unpaired electrons with which the calculator ``spec`` is made for ``atoms``."""
-    # Magnetic moments that come with a crystal, or that go to EMT, are a starting guess and not a request.
-    guess = not demands_spin(atoms) and (atoms.pbc.any() or spec.lower() == "emt")
+    # Magnetic moments that come with a crystal, or go to a force field, are a starting guess and no request.
+    is_force_field = (known := built_in(spec)) and not has_electrons(known)
+    guess = not demands_spin(atoms) and (atoms.pbc.any() or is_force_field)
     return round(stated_charge(atoms) or 0), 0 if guess else round(stated_spin(atoms))
 
 
@@ -82,6 +89,10 @@ def _make(
     charge, spin = int(charge), int(spin)
     if _is_file(spec):
         return ReferenceFile.read(spec).make(charge, spin, directory)
+    if network := Network.of(spec):
+        if charge or spin:
+            raise ValueError(f"{network.spec} sees only the atoms, so it takes no charge and no spin")
+        return network.make()
     kind, colon, rest = spec.strip().partition(":")
     if kind.lower() == "emt" and not colon:
         from ase.calculators.emt import EMT
@@ -90,7 +101,7 @@ def _make(
             raise ValueError("EMT has no electrons, so it takes no charge and no spin")
         return EMT()
     if kind.lower() in _TIGHT_BINDING and not colon:
-        _require("tblite", "xtb")
+        require("tblite", "xtb")
         from tblite.ase import TBLite
 
         return TBLite(method=_TIGHT_BINDING[kind.lower()], charge=charge, multiplicity=spin + 1, verbosity=0)
@@ -99,7 +110,7 @@ def _make(
         xc, _, basis = (rest[:-3] if fitted else rest).partition("/")
         if not (xc and basis):
             raise ValueError(f"{spec!r} needs a functional and a basis, as in pyscf:b3lyp/def2-svp")
-        _require("pyscf", "pyscf")
+        require("pyscf", "pyscf")
         from ase_decaf.references.pyscf_molecule import PySCFMolecule
 
         return PySCFMolecule(xc=xc, basis=basis, charge=charge, spin=spin, density_fit=fitted)
@@ -123,16 +134,6 @@ def _make(
                 f"give {rest} a parameter named {what}, and pass that on to the calculator"
             )
     return calculator
-
-
-def _require(package: str, extra: str) -> None:
-    try:
-        importlib.import_module(package)
-    except ImportError as error:
-        raise ImportError(
-            f"{extra} needs {package} ({error}). Install it with `pip install {package}`, "
-            f'or from the ase-decaf source folder with `pip install ".[{extra}]"`'
-        ) from None
 
 
 def _find(module: str, name: str) -> Callable[..., Any]:

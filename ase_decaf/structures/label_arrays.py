@@ -10,7 +10,7 @@ from ase_decaf.structures.results import PROPERTIES, Property, Values, shapes_fo
 
 
 def labels_to_arrays(labels: Sequence[Label]) -> dict[str, np.ndarray]:
-    """The structures, their values, their weights, and what a built-in baseline gave for them."""
+    """The structures, their values, their weights, and what a baseline gave for them."""
     structures, baselines = [label.atoms for label in labels], [label.baseline for label in labels]
     return {
         "sizes": np.array([len(atoms) for atoms in structures]),

@@ -58,9 +58,9 @@ class LabelSet:
             more.append(label)
         return more
 
-    def frames(self) -> list[Atoms]:
-        """The labelled structures, each of which says where it came from."""
-        return [label.to_atoms() for label in self._with_origins()]
+    def frames(self, whole: bool = True) -> list[Atoms]:
+        """The labelled structures, which say where they came from. If ``whole``, any baseline is put back."""
+        return [(x if whole else replace(x, baseline={})).to_atoms() for x in self._with_origins()]
 
     def check(self, atoms: Atoms, origin: Origin) -> None:
         """Raise a ``ValueError`` if a label of this structure and origin would not go with the others."""

@@ -31,7 +31,7 @@ def bare_structure(atoms: Atoms) -> Atoms:
 class Label:
     """``weights`` holds only those that are not 1: a number, or for forces one for each atom.
 
-    ``baseline`` is what a built-in baseline gave, which has been taken off the ``values``.
+    ``baseline`` is what a baseline gave, which has been taken off the ``values``.
     """
 
     atoms: Atoms
@@ -97,13 +97,18 @@ class Label:
             return int(np.count_nonzero(self.row_weights(name)))
         return self.values[name].size if name in self.values else 0
 
+    def whole(self) -> "Label":
+        """The reference's own values: the label with the ``baseline`` put back."""
+        added = {name: self.values[name] + value for name, value in self.baseline.items()}
+        return replace(self, values=self.values | added, baseline={})
+
     def to_atoms(self) -> Atoms:
         """The structure with the values, and the ``baseline`` put back, on a ``SinglePointCalculator``."""
         atoms = self.atoms.copy()
         forget_prediction(atoms)
         if self.weights:
             set_weights(atoms, self.weights)
-        results = as_results(self.values | {name: self.values[name] + x for name, x in self.baseline.items()})
+        results = as_results(self.whole().values)
         self.origin.stamp(atoms, results.get("energy"))
         atoms.calc = SinglePointCalculator(atoms, **results)
         return atoms

@@ -1,4 +1,4 @@
-"""Names that are imported on first use, so that the command line starts quickly."""
+"""What is imported on first use: names, so that the command line starts quickly, and extras."""
 
 import sys
 from collections.abc import Callable, Mapping
@@ -17,3 +17,15 @@ def lazy_names(
         return getattr(import_module(f"ase_decaf.{homes[name]}"), name)
 
     return find, lambda: sorted({*vars(sys.modules[package]), *homes})
+
+
+def require(module: str, extra: str, package: str | None = None) -> None:
+    """Import a module that belongs to an extra, or say how to install it."""
+    try:
+        import_module(module)
+    except ImportError as error:
+        package = package or module
+        raise ImportError(
+            f"{extra} needs {package} ({error}). Install it with `pip install {package}`, "
+            f'or from the ase-decaf source folder with `pip install ".[{extra}]"`'
+        ) from None

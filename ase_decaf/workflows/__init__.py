@@ -6,8 +6,8 @@ from ase_decaf.support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from ase_decaf.files import read_labelled
+    from ase_decaf.model.calculators import make_reference
     from ase_decaf.references.running import ReferenceFailed
-    from ase_decaf.references.specs import make_reference
     from ase_decaf.workflows.crystals.run import phonons
     from ase_decaf.workflows.dynamics.run import md
     from ase_decaf.workflows.elasticity.run import elastic
@@ -45,7 +45,7 @@ __getattr__, __dir__ = lazy_names(
         "evaluate": "workflows.fitting.evaluation",
         "explore": "workflows.parallel.exploration",
         "label": "workflows.parallel.labelling",
-        "make_reference": "references.specs",
+        "make_reference": "model.calculators",
         "md": "workflows.dynamics.run",
         "neb": "workflows.reactions.run",
         "phonons": "workflows.crystals.run",

@@ -16,7 +16,7 @@ from ase_decaf.references.adapters import name_of
 from ase_decaf.references.identity import identify
 from ase_decaf.structures.extent import unboxed
 from ase_decaf.structures.labels import structure_key
-from ase_decaf.structures.results import BORN, DIELECTRIC, Results
+from ase_decaf.structures.results import BORN, DIELECTRIC, Results, Values
 from ase_decaf.workflows.checkpoint import Checkpoint
 
 T = TypeVar("T")
@@ -74,12 +74,12 @@ class Job:
         """The model's results, with the baseline's added."""
         return self._learner.predict(atoms, uncertainty, False)
 
-    def predict_difference(self, atoms: Atoms) -> Results:
-        """The model's own share of those, with its uncertainty and dipole."""
-        return self._learner.predict_difference(atoms, True, True)
+    def predict_all(self, atoms: Atoms, baseline: Values) -> Results:
+        """The same with the uncertainty and the dipole, where the baseline's values are at hand."""
+        return self._learner.predict(atoms, True, True, baseline)
 
-    def baseline_of(self, atoms: Atoms) -> Results:
-        """The baseline's share, which is empty if there is none."""
+    def baseline_of(self, atoms: Atoms) -> Values:
+        """Those, which are empty if there is no baseline."""
         return self._learner.baseline_of(atoms)
 
     def born_charges(self, atoms: Atoms) -> np.ndarray | None:

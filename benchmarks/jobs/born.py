@@ -16,9 +16,12 @@ from results import HERE
 
 from ase_decaf import DECAF, Model
 from ase_decaf.workflows import make_reference, md, phonons
+from ase_decaf.workflows.dynamics.autocorrelation import infrared_spectrum
+from ase_decaf.workflows.vibrations.output import KM_PER_MOL
 
 BORN = "born_effective_charges"
-LABELLED = 5
+LABELLED, COUNTS = 5, (5, 10, 20)
+BANDS = [(100, 700), (700, 1250), (1250, 2000), (2500, 3300), (3300, 4000)]
 
 
 def hot_water(options):
@@ -50,32 +53,38 @@ def by_differences(atoms, reference, delta=0.005):
 
 
 def methanol(options):
-    """One trajectory, with its spectrum from the dipole and from the Born charges of five structures."""
-    atoms, reference, bands = (
-        molecule("CH3OH"),
-        make_reference("xtb"),
-        [(100, 700), (700, 1250), (1250, 2000), (2500, 3300), (3300, 4000)],
-    )
+    """One trajectory, with its spectrum from the reference's own dipoles and from learned Born charges."""
+    atoms, reference = molecule("CH3OH"), make_reference("xtb")
     reference.set(accuracy=0.01)
     with tempfile.TemporaryDirectory() as folder:
         atoms.calc = DECAF(reference=reference)
-        md(atoms, steps=2000, seed=1, spectrum=False, output=f"{folder}/learn")
-        frames, areas = atoms.calc.model.frames, []
-        with_dipoles = Model().fit(frames)
+        md(atoms, steps=200 if options.quick else 2000, seed=1, spectrum=False, output=f"{folder}/learn")
+        frames = atoms.calc.model.frames
         for frame in frames:
             del frame.calc.results["dipole"]
-        with_charges = Model().fit([*frames, *(by_differences(x, reference) for x in frames[-LABELLED:])])
-        for name, model in ("dipole", with_dipoles), ("born", with_charges):
+        charges, areas = [by_differences(x, reference) for x in frames[-max(COUNTS) :]], {}
+        for count in COUNTS:  # The forces, and so the trajectories, are the same.
             start = atoms.copy()
-            start.calc = DECAF(model, uncertainty=False)
-            spectrum = md(start, steps=8000, seed=2, output=f"{folder}/{name}").spectrum
-            areas.append(
-                [
-                    spectrum[1, 0] * spectrum[(low < spectrum[:, 0]) & (spectrum[:, 0] < high), 1].sum()
-                    for low, high in bands
-                ]
+            start.calc = DECAF(Model().fit([*frames, *charges[-count:]]), uncertainty=False)
+            run = md(
+                start, steps=400 if options.quick else 4000, interval=2, seed=2, output=f"{folder}/{count}"
             )
-    return {"bands": bands, "dipole": 42.26 * np.array(areas[0]), "born": 42.26 * np.array(areas[1])}
+            snapshots = read(run.trajectory, ":")
+            kept = snapshots[len(snapshots) // 10 :]
+            if not areas:
+                dipoles = np.array([reference.get_dipole_moment(Atoms(x.numbers, x.positions)) for x in kept])
+                positions = np.array([x.positions for x in kept])
+                areas["dipole"] = band_areas(infrared_spectrum(snapshots[0], positions, dipoles, 1.0, 0.5))
+            assert np.allclose(kept[-1].positions, positions[-1])
+            areas[str(count)] = band_areas(run.spectrum)
+    return {"bands": BANDS, "counts": COUNTS, **areas}
+
+
+def band_areas(spectrum):
+    """In km/mol."""
+    wavenumbers, heights = spectrum.T
+    sums = [heights[(low < wavenumbers) & (wavenumbers < high)].sum() for low, high in BANDS]
+    return KM_PER_MOL * wavenumbers[1] * np.array(sums)
 
 
 def liquid(options):

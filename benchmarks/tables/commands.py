@@ -149,13 +149,15 @@ def born(results):
 
 def born_bands(results):
     run = results.get("born", "methanol")
+    counts = run.get("counts", [])
     rows = [
-        [f"{low:,} to {high:,}", dipole, born, percent(born / dipole - 1, 2)]
-        for (low, high), dipole, born in zip(
-            *(run.get(key, []) for key in ("bands", "dipole", "born")), strict=True
+        [f"{low:,} to {high:,}", area, *(percent(run[str(n)][row] / area - 1, 2) for n in counts)]
+        for row, ((low, high), area) in enumerate(
+            zip(run.get("bands", []), run.get("dipole", []), strict=True)
         )
     ]
-    return table(["Band, cm⁻¹", "Area from the dipole, km/mol", "From Born charges", "Difference"], rows)
+    header = ["Band, cm⁻¹", "Area from the dipole, km/mol"]
+    return table([*header, *(f"Difference with the charges of {n} structures" for n in counts)], rows)
 
 
 def born_liquid(results):

@@ -252,6 +252,27 @@ def baseline(results):
     return table(header, rows)
 
 
+def networks(results):
+    header = ["Data set", "Training structures", "Force error with no baseline, meV/Å", "With SevenNet-0"]
+    rows = [
+        [*map(run.get, ["title", "structures", "alone", "with"]), f"{run['weight']:.2f}"]
+        for case, run in results.all("networks").items()
+        if case != "on-the-fly"
+    ]
+    return table([*header, "Its learned weight"], rows)
+
+
+def networks_on_the_fly(results):
+    runs = results.get("networks", "on-the-fly")
+    rows = [
+        [title, run["calls"], run["forces"], _stated(run), *map(run.get, ["call_s", "step_ms", "seconds"])]
+        for key, title in (("alone", "None"), ("with", "SevenNet-0"))
+        if (run := runs.get(key))
+    ]
+    header = ["Baseline", "Reference calls", *_ERRORS[:2], "One reference call, s", "One other step, ms"]
+    return table([*header, "Whole run, s"], rows)
+
+
 def dipoles(results):
     rows = [[run["title"], percent(run["share"], 2)] for run in results.all("dipoles").values()]
     return table(["Molecule", "RMS error of the dipole, as a share of its standard deviation"], rows)

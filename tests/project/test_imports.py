@@ -78,11 +78,11 @@ def test_a_saved_model_predicts_without_torch():
 def test_every_library_that_is_imported_is_declared():
     extras = [
         item
-        for name in ("xtb", "pyscf", "dask", "lammps", "phonons", "plumed")
+        for name in ("xtb", "pyscf", "dask", "lammps", "phonons", "plumed", "sevennet", "mace", "chgnet")
         for item in PROJECT["optional-dependencies"][name]
     ]
     declared = {re.match(r"[\w-]+", item)[0] for item in PROJECT["dependencies"] + extras}
-    providers = packages_distributions()
+    providers = {"mace": ["mace-torch"]} | packages_distributions()  # It cannot be installed beside SevenNet.
     for path, name in imports():
         top = name.split(".")[0]
         if top != "ase_decaf" and top not in sys.stdlib_module_names:

@@ -12,6 +12,7 @@ import numpy as np
 from ase_decaf.support.disk import replacing
 
 FORMAT = 3
+MODEL = "model.decaf"  # its name in a store
 _HEADER = "model.json"
 
 

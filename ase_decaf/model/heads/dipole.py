@@ -31,6 +31,10 @@ class AtomicDipoles(Vectors):
     columns_per_point = 4.0
 
     @classmethod
+    def suits(cls, survey: Survey) -> bool:
+        return not survey.on_baseline
+
+    @classmethod
     def choose(cls, survey: Survey) -> Arrays:
         return super().choose(survey) | Pair.choose(survey)
 
@@ -49,6 +53,16 @@ class AtomicDipoles(Vectors):
         return Pair(self.descriptor, {"walls": self.arrays["walls"]}).covers(atoms)
 
 
+class DipoleDifferences(AtomicDipoles):
+    """The same on top of a baseline, whose dipole already holds that of the total charge."""
+
+    name = "dipole_differences"
+
+    @classmethod
+    def suits(cls, survey: Survey) -> bool:
+        return survey.on_baseline
+
+
 class Dipole(Head[AtomicDipoles]):
     """Σ atomic vectors + Σ q (r − centroid) + Q · centroid, which conserves the total charge Q exactly.
 
@@ -61,7 +75,7 @@ class Dipole(Head[AtomicDipoles]):
 
     @classmethod
     def kinds(cls) -> Sequence[type[AtomicDipoles]]:
-        return [AtomicDipoles]
+        return [AtomicDipoles, DipoleDifferences]
 
     def plain_rows(self, geometry: "Geometry", name: Property) -> "Tensor":
         from ase_decaf.support.tensors import torch
@@ -72,7 +86,7 @@ class Dipole(Head[AtomicDipoles]):
         arms = (positions - centroid)[frames.atoms[:, 0]] * frames.weights[:, None]
         by_element = (part.plain_kernels(geometry, e) for e in range(part.n_elements))
         charges = [arms[mine].T @ kernels for mine, kernels in by_element]
-        fixed = total_charge(geometry.atoms) * centroid[:, None]
+        fixed = self._charge(geometry.atoms) * centroid[:, None]
         rows = torch.cat([part.plain_vectors(geometry).sum(dim=0), *charges, fixed], dim=1)
         return geometry.constant(extent.across) @ rows
 
@@ -90,7 +104,7 @@ class Dipole(Head[AtomicDipoles]):
 
     def targets(self, surroundings: Surroundings, name: Property, value: np.ndarray) -> np.ndarray:
         """The dipole about the centroid."""
-        return value - _of_total_charge(surroundings)
+        return value - self._of_total_charge(surroundings)
 
     def set_weights(self, weights: np.ndarray) -> None:
         super().set_weights(weights[:1])  # No uncertainty is given for a dipole.
@@ -102,9 +116,11 @@ class Dipole(Head[AtomicDipoles]):
             return {}
         return {
             "dipole": self.rows(surroundings, ["dipole"])["dipole"] @ self.weights[0]
-            + _of_total_charge(surroundings)
+            + self._of_total_charge(surroundings)
         }
 
+    def _charge(self, atoms: Atoms) -> float:
+        return 0.0 if isinstance(self.parts[0], DipoleDifferences) else total_charge(atoms)
 
-def _of_total_charge(surroundings: Surroundings) -> np.ndarray:
-    return total_charge(surroundings.atoms) * surroundings.atoms.positions.mean(axis=0)
+    def _of_total_charge(self, surroundings: Surroundings) -> np.ndarray:
+        return self._charge(surroundings.atoms) * surroundings.atoms.positions.mean(axis=0)

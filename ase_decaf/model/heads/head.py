@@ -69,6 +69,11 @@ class Head(ABC, Generic[Kind]):
     def centre(self, labels: Sequence[Label]) -> None:
         """Prepare to learn these labels. Only the surface has anything to do."""
 
+    @property
+    def at_full_weight(self) -> "Head":
+        """The head for the difference from the whole baseline. It needs none of that one's values."""
+        return self
+
     @classmethod
     def kinds_for(cls, survey: Survey) -> list[type[Kind]]:
         """The parts that suit these labels."""

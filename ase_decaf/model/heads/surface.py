@@ -12,6 +12,7 @@ from ase_decaf.model.heads.head import Head
 from ase_decaf.model.part import Arrays
 from ase_decaf.model.samples import spaced
 from ase_decaf.model.surroundings import Descriptor, Surroundings
+from ase_decaf.model.terms.baseline import BaselineWeight
 from ase_decaf.model.terms.term import Tally, Term
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.results import Property, Results
@@ -39,10 +40,30 @@ class Surface(Head[Term]):
         super().__init__(descriptor, parts)
         self.offsets = np.zeros(len(descriptor.elements))
         self.centring = np.zeros((len(descriptor.elements), self.n_columns))
+        self.weighs_baseline, self.coupling = isinstance(parts[-1], BaselineWeight), np.zeros(self.n_columns)
+        self._at_full_weight: Surface | None = None
 
     @classmethod
     def kinds(cls) -> Sequence[type[Term]]:
-        return terms.ENERGY_TERMS
+        return [*terms.ENERGY_TERMS, BaselineWeight]
+
+    @property
+    def baseline_weight(self) -> float:
+        """The factor on any baseline."""
+        return 1.0 + float(self.weights[0, -1]) if self.weighs_baseline else 1.0
+
+    @property
+    def at_full_weight(self) -> "Surface":
+        """The posterior if the baseline's weight is 1. ``coupling`` tells how the rest then moves."""
+        if not self.weighs_baseline:
+            return self
+        if self._at_full_weight is None:
+            parts = [type(term)(self.descriptor, term.arrays) for term in self.parts[:-1]]
+            surface = Surface(self.descriptor, parts)
+            surface.offsets, surface.centring = self.offsets, self.centring[:, :-1]
+            surface.set_weights((self.weights - self.weights[:, -1:] * self.coupling)[:, :-1])
+            self._at_full_weight = surface
+        return self._at_full_weight
 
     def centre(self, labels: Sequence[Label]) -> None:
         """Find ``offsets`` and ``centring`` by least squares."""
@@ -58,9 +79,8 @@ class Surface(Head[Term]):
             {*spaced(range(len(labels)), tuning.CENTRING_LABELS), *spaced(formulas, tuning.CENTRING_FORMULAS)}
         )
         self.centring[:] = 0.0
-        rows = [
-            self.rows(Surroundings(self.descriptor, labels[i].atoms), ["energy"])["energy"][0] for i in some
-        ]
+        sample = (Surroundings(self.descriptor, labels[i].atoms, baseline=labels[i].baseline) for i in some)
+        rows = [self.rows(surroundings, ["energy"])["energy"][0] for surroundings in sample]
         centred = np.concatenate([np.full(len(own), term.centred) for term, own in self.split(rows[0])])
         self.centring[:, centred] = np.linalg.lstsq(counts[some], np.array(rows)[:, centred], rcond=1e-9)[0]
 
@@ -103,7 +123,7 @@ class Surface(Head[Term]):
 
     def set_weights(self, weights: np.ndarray) -> None:
         super().set_weights(weights)
-        self._explained = weights @ self.centring.T
+        self._explained, self._at_full_weight = weights @ self.centring.T, None
 
     def predict(self, surroundings: Surroundings, uncertainty: bool, stresses: bool = False) -> Results:
         """With ``uncertainty`` there are also ``novelty``, and the spread of the draws' energy and stress."""
@@ -111,7 +131,7 @@ class Surface(Head[Term]):
         for term in self.parts:
             term.add_to(tally, surroundings)
         forces, by_strain = gather(surroundings.graph, tally.by_vectors)
-        for more_forces, more_by_strain in (gather(*pair) for pair in tally.wider):
+        for more_forces, more_by_strain in *(gather(*pair) for pair in tally.wider), *tally.direct:
             forces += more_forces
             by_strain += more_by_strain
         for array in forces, tally.energies, *[tally.novelty[None]] * uncertainty:
@@ -143,10 +163,13 @@ class Surface(Head[Term]):
         return results
 
     def state(self) -> Arrays:
-        return super().state() | {"offsets": self.offsets, "centring": self.centring}
+        coupling = {"coupling": self.coupling} if self.weighs_baseline else {}
+        return super().state() | {"offsets": self.offsets, "centring": self.centring} | coupling
 
     def take_trained(self, arrays: Mapping[str, np.ndarray]) -> None:
         if (arrays["offsets"].shape, arrays["centring"].shape) != (self.offsets.shape, self.centring.shape):
             raise ValueError("its offsets and its columns do not fit together")
         self.offsets, self.centring = arrays["offsets"], arrays["centring"]
+        if self.weighs_baseline:
+            self.coupling = arrays["coupling"].reshape(self.n_columns)
         super().take_trained(arrays)

@@ -26,7 +26,7 @@ Rows = dict[Property, tuple[np.ndarray, np.ndarray]]
 
 def label_rows(head: Head, label: Label) -> Rows:
     """A label's rows before whitening, each times the root of its weight. Those of weight 0 are left out."""
-    surroundings, found = Surroundings(head.descriptor, label.atoms), {}
+    surroundings, found = Surroundings(head.descriptor, label.atoms, baseline=label.baseline), {}
     for name, rows in head.rows(
         surroundings, [name for name in head.properties if name in label.values]
     ).items():

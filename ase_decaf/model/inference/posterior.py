@@ -99,6 +99,11 @@ class Posterior:
         """The head's weights, (1 + n_draws, n_columns): the mean, then deviations from it."""
         return self.design.raw_weights(np.vstack([self.mean, self._draws @ self.root.T]))
 
+    def coupling(self) -> np.ndarray:
+        """(n_columns,): how far each of the head's weights moves when the last one is moved by 1."""
+        covariance = self.root @ self.root[-1]
+        return self.design.raw_weights(covariance[None] / covariance[-1])[0]
+
 
 def _shrinkage(squares: np.ndarray) -> np.ndarray:
     """c such that (I − Aᵀ c A)² = (I + AᵀA)⁻¹, for orthogonal rows A of these squared lengths."""

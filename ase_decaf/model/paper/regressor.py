@@ -30,7 +30,7 @@ from ase_decaf.model.paper.tables import (
 )
 from ase_decaf.model.samples import affordable
 from ase_decaf.structures.labels import Label
-from ase_decaf.structures.results import Property, Results
+from ase_decaf.structures.results import Property, Results, Values
 from ase_decaf.structures.state import total_charge
 from ase_decaf.support.progress import Progress, silent
 
@@ -52,7 +52,7 @@ class ExactRegressor:
         self.fingerprint = self._fixed = fingerprint  # `_fixed` also lists the elements of the labels
         self._offsets = np.zeros(0)
         self._processes: dict[str, ExactPosterior] = {}
-        self._n_searched = 0
+        self._n_searched, self._on_baseline = 0, False
         self.noises: dict[Property, float] = {}  # Each process has its own.
 
     @property
@@ -75,7 +75,7 @@ class ExactRegressor:
             least = tuning.PAPER_AMPLITUDES.get(name, tuning.PAPER_AMPLITUDES["forces"])
             processes[name] = _condition(search(x, y - y.mean(axis=0), least), x, y)
         self._fixed, self._offsets, self._processes = fingerprint, offsets, processes
-        self._n_searched = len(labels)
+        self._n_searched, self._on_baseline = len(labels), bool(labels[0].baseline)
         progress("hyperparameters", 1.0)
 
     def update(self, labels: Sequence[Label]) -> None:
@@ -97,7 +97,9 @@ class ExactRegressor:
         """Raise ``TooLarge`` if ``more`` labels would pass the memory limit."""
         _check_memory(_least_sizes([*learned, *more]))
 
-    def predict(self, atoms: Atoms, uncertainty: bool, dipole: bool) -> Results:
+    def predict(
+        self, atoms: Atoms, uncertainty: bool, dipole: bool, baseline: Values | None = None
+    ) -> Results:
         """Whichever of energy, forces and dipole the labels allow.
 
         The uncertainty is ``forces_std``, or ``energy_std`` in eV if no forces can be given.
@@ -115,7 +117,7 @@ class ExactRegressor:
             if dipole:
                 local = processes[DIPOLE].predict(whole.values)[0]
                 moment = np.einsum("n,nij,nj->i", whole.weights, whole.frames, local)
-                results["dipole"] = moment + total_charge(atoms) * centre
+                results["dipole"] = moment + (0.0 if self._on_baseline else total_charge(atoms)) * centre
         if energy is None and PER_ATOM in processes:
             means, variances = processes[PER_ATOM].predict(mean_fingerprint(self._fixed, rows), uncertainty)
             energy = len(atoms) * means.item(), len(atoms) * np.sqrt(variances.item())
@@ -173,7 +175,7 @@ class ExactRegressor:
     ) -> None:
         """Undo ``state``, by the very steps that built the factors."""
         self._n_searched, self._offsets = int(header["n_searched"]), arrays["offsets"]
-        searched = labels[: self._n_searched]
+        searched, self._on_baseline = labels[: self._n_searched], bool(labels[0].baseline)
         self._fixed = self._with_elements(searched)
         gathered = _gather(self._fixed, searched, self._offsets, silent)
         self._processes = {name: _condition(arrays[name], x, y) for name, (x, y) in gathered.items()}

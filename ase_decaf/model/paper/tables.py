@@ -60,7 +60,8 @@ def tables(fingerprint: Fingerprint, label: Label, offsets: np.ndarray) -> dict[
         if "energy" in values:
             found[MOLECULE] = whole.values, np.full((len(whole.values), 1), energy)
         if "dipole" in values:
-            found[DIPOLE] = whole.values, (values["dipole"] - total_charge(atoms) * centre) @ whole.frames
+            charge = 0.0 if label.baseline else total_charge(atoms)  # A baseline's dipole holds its share.
+            found[DIPOLE] = whole.values, (values["dipole"] - charge * centre) @ whole.frames
     return {name: _merged(*table) for name, table in found.items()}
 
 

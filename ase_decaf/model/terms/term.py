@@ -22,12 +22,13 @@ class Tally(NamedTuple):
     by_vectors: np.ndarray  # (n_sets, n_pairs, 3) eV/Å: the energy's derivative by each neighbour vector
     novelty: np.ndarray  # (n_atoms,) how far each atom lies outside what the term can express
     wider: list[tuple[Graph, np.ndarray]]  # more ``by_vectors``, from terms that have a graph of their own
+    direct: list[tuple[np.ndarray, np.ndarray]]  # forces and derivatives by strain, from terms with no graph
 
     @classmethod
     def empty(cls, surroundings: Surroundings, n_sets: int) -> "Tally":
         """All zeros."""
         n_atoms, n_pairs = len(surroundings.graph.species), len(surroundings.graph.index)
-        return cls(np.zeros((n_sets, n_atoms)), np.zeros((n_sets, n_pairs, 3)), np.zeros(n_atoms), [])
+        return cls(np.zeros((n_sets, n_atoms)), np.zeros((n_sets, n_pairs, 3)), np.zeros(n_atoms), [], [])
 
 
 class Term(Part):

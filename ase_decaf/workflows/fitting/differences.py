@@ -5,14 +5,14 @@ from typing import Any
 
 from ase import Atoms
 
-from ase_decaf.model.baseline import Baseline, lowered_set
-from ase_decaf.model.model import Model, checked_labels, core_of
+from ase_decaf.model.baseline import Baseline
+from ase_decaf.model.model import Model, adopt_baseline, checked_labels, core_of
 from ase_decaf.support.progress import Progress
 
 
 def fit_difference(model: Model, frames: Sequence[Atoms], baseline: Any, progress: Progress) -> Model:
     """Fit a new ``model``. ``baseline`` is a built-in SPEC, a calculator or ``None``."""
     under = Baseline(baseline)
-    model.baseline = under.name
-    core_of(model).fit(lowered_set(under, frames, checked_labels(frames, False), progress), progress)
+    adopt_baseline(model, under)
+    core_of(model).fit(under.lowered_set(frames, checked_labels(frames, False), progress), progress)
     return model

@@ -95,8 +95,7 @@ def evaluate(
         try:
             refuse_prediction(atoms)
             label = Label.from_atoms(atoms, learner.core.labels.energy)
-            predicted = learner.core.predict(label.atoms, True, True)
-            learner.baseline.add_to(predicted, atoms, learner.core.labels)
+            predicted = learner.core.predict(label.atoms, True, True, learner.baseline_of(atoms))
             if BORN in label.values:
                 predicted.update(learner.core.born_charges(label.atoms, False))
         except ValueError as error:

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from ase import Atoms
 
+from ase_decaf.model.model import Model, own_baseline
 from ase_decaf.references.electrons import label_spin
 from ase_decaf.references.identity import identify
 from ase_decaf.references.running import run_reference
-from ase_decaf.references.specs import built_in
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.predictions import refuse_prediction
@@ -18,14 +18,11 @@ from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.results import Property
 from ase_decaf.support.progress import Progress
 
-if TYPE_CHECKING:
-    from ase_decaf.model import Model
-
 _CRITERIA = ("variance", "variance+error")
 
 
 def select(
-    model: "Model",
+    model: Model,
     pool: Iterable[Atoms],
     count: int | None = None,
     *,
@@ -54,7 +51,7 @@ def select(
     """
     pool = list(pool)
     _check_options(count, threshold, by, reference, candidates)
-    if model.baseline is not None and not built_in(model.baseline):
+    if model.baseline is not None and not own_baseline(model).spec:
         raise ValueError("select can teach a model that has a baseline only if that is a built-in one")
     labels = _pool_labels(pool, labelled=reference is None)
     known, remaining = {_geometry(atoms) for atoms in model.frames}, []
@@ -126,7 +123,7 @@ def _geometry(atoms: Atoms) -> tuple[bytes, ...]:
     return tuple(array.tobytes() for array in (atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc))
 
 
-def _score(model: "Model", atoms: Atoms, label: Label | None) -> float:
+def _score(model: Model, atoms: Atoms, label: Label | None) -> float:
     if not set(atoms.symbols) <= set(model.elements):
         return np.inf
     results = model.predict(atoms)

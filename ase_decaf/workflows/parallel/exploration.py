@@ -20,11 +20,11 @@ from ase_decaf.learning.schedule import checked_accuracy, explain_floor, out_of_
 from ase_decaf.learning.store import Store
 from ase_decaf.learning.threshold import Setting, Threshold
 from ase_decaf.model import Model
-from ase_decaf.model.baseline import Baseline
+from ase_decaf.model.baseline import Baseline, baseline_spec
+from ase_decaf.model.calculators import maker_for
 from ase_decaf.model.model import core_of
 from ase_decaf.model.samples import spaced
 from ase_decaf.references.running import ReferenceFailed
-from ase_decaf.references.specs import built_in, maker_for
 from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.dynamics.integrators import Integrator, Settings
@@ -135,6 +135,7 @@ class _Campaign:
         self._checks: list[tuple[int, float]] = []  # the count of labels, and the force error
         self.labels, self.tried = labels, set(labels)
         self._offered = 0  # The model has been offered the first so many labels.
+        baseline.refuse_model(store.model_path)
         saved = resuming.saved_model(store.model_path, list(self.labels.values()))
         self.model = (
             saved if saved and (baseline.name is None or resuming.suits(saved, baseline)) else Model()
@@ -160,10 +161,7 @@ class _Campaign:
     def _has_reached(self, accuracy: float) -> bool:
         """Test the model on the labels that it lacks. Returns whether they are accurate, or never will be."""
         core = core_of(self.model)
-        errors = [
-            float(np.abs(core.predict(label.atoms, False, False)["forces"] - label.values["forces"]).mean())
-            for label in self._lacking()
-        ]
+        errors = [core.force_error(label) for label in self._lacking()]
         if not errors:
             return False
         self.force_error = float(np.mean(errors))
@@ -235,7 +233,9 @@ def _next_batch(doubts: list[Doubt], samples: list[Atoms], size: int, is_auto: b
 
 def _baseline_maker(baseline: Any, atoms: Atoms) -> Callable[[], Any]:
     """What gives each worker the argument for its ``DECAF``."""
-    if isinstance(baseline, str) and not built_in(baseline):
+    if spec := baseline_spec(baseline):
+        return partial(str, spec)
+    if isinstance(baseline, str):
         return maker_for(baseline, atoms)
     try:
         return partial(pickle.loads, pickle.dumps(baseline))

@@ -17,10 +17,11 @@ from typing import Any
 
 from ase import Atoms
 
+from ase_decaf.model.calculators import maker_for
 from ase_decaf.references.identity import identify, warn_if_blank
 from ase_decaf.references.processes import descendants, end_descendants
 from ase_decaf.references.running import ReferenceFailed, check_state, run_reference
-from ase_decaf.references.specs import maker_for, state_for
+from ase_decaf.references.specs import state_for
 from ase_decaf.references.verdicts import check_input, missing_flag
 from ase_decaf.references.wrappers import close, members
 from ase_decaf.structures.provenance import Identity

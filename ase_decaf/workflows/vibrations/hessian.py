@@ -15,7 +15,7 @@ from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.references.running import BaselineFailed
-from ase_decaf.structures.results import Results
+from ase_decaf.structures.results import Values
 from ase_decaf.workflows.jobs import Job
 from ase_decaf.workflows.vibrations.modes import Analysis, Motions
 
@@ -68,7 +68,7 @@ class Differences:
         self._steps = delta / np.linalg.norm(self._rows.reshape(len(self._rows), -1, 3), axis=2).max(axis=1)
         self._dipole_misses: list[float] = []
         self._labels: dict[End, Answer] = {}
-        self._baseline: dict[End, Results] = {}  # It never changes, and is the dearest part of a prediction.
+        self._baseline: dict[End, Values] = {}  # It never changes, and is the dearest part of a prediction.
         self._predicted: dict[End, Answer] = {}
 
     @property
@@ -204,11 +204,7 @@ class Differences:
             atoms = self._structure(end)
             if end not in self._baseline:
                 self._baseline[end] = self.job.baseline_of(atoms)
-            answer = _answer(self.job.predict_difference(atoms))
-            if self._baseline[end]:
-                added = _answer(self._baseline[end]) | {"deviations": np.zeros(())}
-                answer = {name: value + added[name] for name, value in answer.items() if name in added}
-            self._predicted[end] = answer
+            self._predicted[end] = _answer(self.job.predict_all(atoms, self._baseline[end]))
         return self._predicted[end]
 
     def _structure(self, end: End) -> Atoms:
