@@ -36,8 +36,8 @@ class DECAF(Calculator):
             0.1, and rises if the model or the reference cannot be so precise. Routine checks, which thin out
             as labels add up, ask it too.
         store: A folder that keeps the labels and the model, and resumes from them.
-        baseline: A cheap calculator, or a built-in one's name such as ``"xtb"``. The model then learns the
-            reference's difference from it. A saved model makes its built-in baseline by itself.
+        baseline: A cheap calculator, its name such as ``"xtb"`` or ``"sevennet"``, or the path of a model.
+            The model learns how much of it to use, and what remains. A saved model makes a named one itself.
         uncertainty: ``False`` skips the expected errors, and is faster. Not with a reference.
         same_reference: Vouches that the reference has the level of theory of the labels in the model and
             the store, although its settings look different.

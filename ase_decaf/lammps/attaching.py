@@ -57,7 +57,7 @@ def usable_model(model: Model | str | os.PathLike[str]) -> Model:
     if model.baseline is not None:
         raise ValueError(
             f"the model is a difference from the baseline {model.baseline}, which cannot run in LAMMPS: "
-            "fit its labels again with no baseline"
+            "fit its labels again with no baseline, or distil it with ase-decaf explore --reference MODEL"
         )
     if model.forces != "conservative":
         raise ValueError("the model has direct forces, and LAMMPS needs the conservative ones of the default")

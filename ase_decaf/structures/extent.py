@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
+from scipy.linalg import null_space
 
 from ase_decaf.structures.checks import reduced_cell
 
@@ -19,9 +20,8 @@ UNBONDED = 1.0
 
 NO_BULK_DIPOLE = "a periodic structure with no vacuum has no dipole: it would depend on the choice of cell"
 
-_STEPS = (
-    12  # of a cell vector, by which a structure is centred. Most codes' grids go evenly into such a step.
-)
+_STEPS = 12  # of a cell vector, by which a structure is centred. Most grids go evenly into such a step.
+_LINEAR = 0.01  # Å: a molecule is linear if its atoms are this close to one axis, in RMS
 
 
 class Extent(NamedTuple):
@@ -76,6 +76,18 @@ def unboxed(atoms: Atoms) -> Atoms:
     copy, extent = atoms.copy(), Extent.of(atoms)
     copy.positions, copy.pbc = extent.positions, atoms.pbc & (not extent.is_molecule)
     return copy
+
+
+def rigid_motions(atoms: Atoms) -> np.ndarray:
+    """Orthonormal rows: the translations, and the rotations that its extent allows and that move an atom."""
+    motions = np.tile(np.eye(3), len(atoms)) / np.sqrt(len(atoms))
+    periodic, positions, _ = Extent.of(atoms)
+    axes = null_space(np.vstack([np.zeros(3), *(np.cross(np.eye(3), vector) for vector in periodic)])).T
+    if not len(axes):
+        return motions
+    arms = positions - positions.mean(axis=0)
+    _, sizes, turns = np.linalg.svd([np.cross(axis, arms).ravel() for axis in axes], full_matrices=False)
+    return np.vstack([motions, turns[sizes > _LINEAR * np.sqrt(len(atoms))]])
 
 
 def _widest_gap(centres: np.ndarray, radii: np.ndarray) -> tuple[float, float]:

@@ -18,7 +18,7 @@ from ase_decaf import DECAF, Model
 from ase_decaf.references.dipoles import why_no_dipole
 from ase_decaf.references.running import run_reference
 from ase_decaf.structures.extent import Extent
-from ase_decaf.workflows import make_reference, md, read_labelled, vib
+from ase_decaf.workflows import make_reference, md, read_labelled, relax, vib
 
 
 def boxed(atoms, side=11.0, place=(0, 0, 0)):
@@ -146,3 +146,27 @@ def test_a_dipole_that_is_not_valid_is_dropped_with_its_reason():
     water, slab = boxed(molecule("H2O")), fcc111("Pt", (1, 1, 3), vacuum=6, periodic=True)
     assert "idipol=4" in why_no_dipole(Vasp(idipol=3), water) and "idipol=3" in why_no_dipole(Vasp(), slab)
     assert why_no_dipole(Vasp(idipol=4), water) is None and why_no_dipole(Vasp(idipol=3), slab) is None
+
+
+class Ripples(EMT):
+    """With a ripple in space, as the grid of a plane-wave code gives."""
+
+    def calculate(self, atoms=None, *arguments):
+        super().calculate(atoms, *arguments)
+        phases = 2 * np.pi * atoms.positions / 0.25 + 1.0
+        self.results["energy"] = self.results["free_energy"] = (
+            self.results["energy"] + 0.002 * np.cos(phases).sum()
+        )
+        self.results["forces"] = self.results["forces"] + 0.002 * 2 * np.pi / 0.25 * np.sin(phases)
+
+
+def test_the_push_of_a_grid_does_not_hold_up_a_relaxation():
+    found = []
+    for reference in EMT(), Ripples():
+        atoms = boxed(molecule("N2"))
+        atoms.calc = DECAF(reference=reference)
+        result = relax(atoms, fmax=0.002)
+        assert result.converged and result.reference_calls <= 8
+        found.append(atoms.get_distance(0, 1, mic=True))
+    assert np.abs(Ripples().get_forces(atoms).sum(axis=0)).max() > 0.02
+    assert found[1] == pytest.approx(found[0], abs=0.002)

@@ -12,6 +12,7 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_decaf import tuning
+from ase_decaf.structures.extent import rigid_motions
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.writing import write_trajectory
 from ase_decaf.support.progress import Progress
@@ -34,7 +35,7 @@ class RelaxResult:
     reference_calls: int
     """Made by this job."""
     frames: list[Atoms]
-    """Every structure tried, with its energy and raw forces."""
+    """Every structure tried, with its energy and its forces, to which no constraint is applied."""
 
 
 class Relaxation:
@@ -157,6 +158,11 @@ class Relaxation:
                 )
         snapshot = atoms.copy()
         kept = {name: results[name] for name in ("forces", "stress", "dipole") if name in results}
+        if (
+            atoms.pbc.any() and not atoms.constraints
+        ):  # A code's grid pushes and turns the structure as a whole.
+            rigid = rigid_motions(atoms)
+            kept["forces"] = kept["forces"] - (rigid @ kept["forces"].ravel() @ rigid).reshape(-1, 3)
         snapshot.calc = SinglePointCalculator(snapshot, energy=job.energy_of(results), **kept)
         snapshot.info["objective"], snapshot.info["fmax"] = self._goal.measure(snapshot)
         snapshot.info["from_reference"] = bool(results["from_reference"])

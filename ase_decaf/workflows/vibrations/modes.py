@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from ase import Atoms, units
 from ase.constraints import FixAtoms, FixCartesian
-from scipy.linalg import cholesky, null_space
+from scipy.linalg import cholesky
 
-from ase_decaf.structures.extent import Extent
+from ase_decaf.structures.extent import rigid_motions
 
 _WAVENUMBER = units._hbar * 1e10 / np.sqrt(units._e * units._amu) / units.invcm  # cm⁻¹ for 1 eV/Å²/amu
-_LINEAR = 0.01  # Å: a molecule is linear if its atoms are this close to one axis, in RMS
 
 
 @dataclass(frozen=True)
@@ -28,7 +27,7 @@ class Motions:
     @classmethod
     def of(cls, atoms: Atoms) -> "Motions":
         """Fixed coordinates have no part in them."""
-        fixed, rigid = fixed_coordinates(atoms), _rigid_motions(atoms)
+        fixed, rigid = fixed_coordinates(atoms), rigid_motions(atoms)
         if fixed.any():
             _, sizes, mixtures = np.linalg.svd(rigid[:, fixed.ravel()].T)
             rigid = mixtures[(sizes > 1e-6).sum() :] @ rigid
@@ -54,18 +53,6 @@ def fixed_coordinates(atoms: Atoms) -> np.ndarray:
         if isinstance(held, FixAtoms | FixCartesian):
             fixed[held.index] |= getattr(held, "mask", True)
     return fixed
-
-
-def _rigid_motions(atoms: Atoms) -> np.ndarray:
-    """Translations, and the rotations that its extent allows and that move an atom."""
-    motions = np.tile(np.eye(3), len(atoms)) / np.sqrt(len(atoms))
-    periodic, positions, _ = Extent.of(atoms)
-    axes = null_space(np.vstack([np.zeros(3), *(np.cross(np.eye(3), vector) for vector in periodic)])).T
-    if not len(axes):
-        return motions
-    arms = positions - positions.mean(axis=0)
-    _, sizes, turns = np.linalg.svd([np.cross(axis, arms).ravel() for axis in axes], full_matrices=False)
-    return np.vstack([motions, turns[sizes > _LINEAR * np.sqrt(len(atoms))]])
 
 
 class Analysis:
