@@ -78,7 +78,8 @@ def threshold(above: str = "the reference is asked") -> Decorator:
 
 
 def reference(required: bool = False) -> Decorator:
-    text = "The calculator to learn from: emt, xtb, gfn1, pyscf:XC/BASIS, FILE.toml or module:callable."
+    text = "The calculator to learn from: emt, xtb, gfn1, pyscf:XC/BASIS, FILE.toml or module:callable, "
+    text += "a network such as sevennet or mace:MODEL, or a saved model."
     return click.option("--reference", metavar="SPEC", required=required, help=text)
 
 

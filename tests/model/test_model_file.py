@@ -180,3 +180,13 @@ def test_format_3_opens_whole():
     for key, value in expected.items():
         np.testing.assert_allclose(model.predict(atoms)[key], value, rtol=1e-5, atol=1e-6)
     assert len(model.frames) == 4
+
+
+def test_format_3_opens_with_a_weighted_baseline():
+    """Four labels of the hydroxide ion from GFN2-xTB, on top of GFN1-xTB."""
+    model = Model.load(FIXTURES / "model-format-3-baseline.decaf")
+    expected = json.loads((FIXTURES / "model-format-3-baseline.json").read_text())
+    assert model.describe()["baseline_weight"] == pytest.approx(expected.pop("weight"))
+    atoms = Atoms("OH", expected.pop("positions"))
+    for key, value in expected.items():
+        np.testing.assert_allclose(model.predict(atoms)[key], value, rtol=1e-5, atol=1e-5)
