@@ -63,6 +63,7 @@ BENCHMARKS = {
     "born": Benchmark(born.measure, born.CASES),
     "boxes": Benchmark(boxes.measure, boxes.CASES),
     "speed": Benchmark(compare.measure_speed, compare.TIMED),
+    "peer-speed": Benchmark(compare.measure_peer_speed, compare.TIMED, package=False),
     "scaling": Benchmark(scaling.measure, scaling.CASES),
     "relax": Benchmark(relax.measure_ours, relax.CASES),
     "relax-dft": Benchmark(relax.measure_baseline, relax.DFT_CASES),

@@ -27,18 +27,22 @@ def measure_peer(case, options):
 
 
 def measure_speed(case, options):
-    """Milliseconds for the energy and forces of one structure. The contenders are timed back to back."""
+    """Milliseconds for the energy and forces of one structure."""
     ours = Fit("ours", case, options)
-    peers = {peer: Fit(peer, TIMED[case], options) for peer in SETS[TIMED[case]].peers}
-    if "ace" in SETS[case].peers:
-        peers["ace"] = Fit("ace", case, options)
-    if case in PERIODIC:
-        peers["nep"] = Fit("nep", case, options)
     times = ours.run("time")[0]
     return {
         "structures": ours.record["structures"],
         "atoms": times["atoms"],
         "default": 1e3 * times["uncertainty"],
         "plain": 1e3 * times["plain"],
-        **{peer: 1e3 * fit.run("time")[0]["plain"] for peer, fit in peers.items()},
     }
+
+
+def measure_peer_speed(case, options):
+    """The same for the peers. It is apart, so that a change to this package needs no new fit of theirs."""
+    peers = {peer: Fit(peer, TIMED[case], options) for peer in SETS[TIMED[case]].peers}
+    if "ace" in SETS[case].peers:
+        peers["ace"] = Fit("ace", case, options)
+    if case in PERIODIC:
+        peers["nep"] = Fit("nep", case, options)
+    return {peer: 1e3 * fit.run("time")[0]["plain"] for peer, fit in peers.items()}

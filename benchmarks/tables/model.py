@@ -282,7 +282,7 @@ def speed(results):
     header = ["Data set", "Training structures", "Atoms", "ase-decaf by default", "With `uncertainty=False`"]
     rows = [
         [SETS[name].title, run["structures"], round(run["atoms"]), run["default"], run["plain"]]
-        + [run.get(peer) for peer in (*PEERS, "nep")]
+        + [results.get("peer-speed", name).get(peer) for peer in (*PEERS, "nep")]
         for name, run in results.all("speed").items()
     ]
     return table([*header, *PEERS.values(), "NEP89"], rows)
