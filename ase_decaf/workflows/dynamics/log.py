@@ -105,7 +105,7 @@ class Digest:
         self.size, self.ending = self.size + len(chunk), chunk[-200:].decode("ascii")
         self.calls += table[table[:, COLUMNS.index("reference_calls")] > 0].tolist()
         self.last = table[-1].tolist()
-        new = np.stack([np.isfinite(table), np.nan_to_num(table), table, table], axis=2)
+        new = np.stack([np.isfinite(table), np.nan_to_num(table, posinf=0.0), table, table], axis=2)
         bins = np.concatenate([np.reshape(self.bins, (-1, len(COLUMNS), 4)), new])
         while table[-1, 0] >= _MOST_BINS * self.width:
             self.width *= 2
