@@ -9,7 +9,6 @@ from typing import NamedTuple, Self
 import numpy as np
 from ase import Atoms
 from ase.data import covalent_radii
-from scipy.linalg import null_space
 
 from ase_decaf.structures.checks import reduced_cell
 
@@ -18,7 +17,7 @@ VACUUM = 3.0
 UNBONDED = 1.0
 """The same for a molecule that is known to be one. It may turn, and so come this near to its images."""
 
-NO_BULK_DIPOLE = "a periodic structure with no vacuum has no dipole: it would depend on the choice of cell"
+NO_BULK_DIPOLE = "a periodic structure has no dipole unless it has vacuum: it would depend on the cell chosen"
 
 _STEPS = 12  # of a cell vector, by which a structure is centred. Most grids go evenly into such a step.
 _LINEAR = 0.01  # Å: a molecule is linear if its atoms are this close to one axis, in RMS
@@ -80,6 +79,8 @@ def unboxed(atoms: Atoms) -> Atoms:
 
 def rigid_motions(atoms: Atoms) -> np.ndarray:
     """Orthonormal rows: the translations, and the rotations that its extent allows and that move an atom."""
+    from scipy.linalg import null_space  # The command line's help must not wait for it.
+
     motions = np.tile(np.eye(3), len(atoms)) / np.sqrt(len(atoms))
     periodic, positions, _ = Extent.of(atoms)
     axes = null_space(np.vstack([np.zeros(3), *(np.cross(np.eye(3), vector) for vector in periodic)])).T

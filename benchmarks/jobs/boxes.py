@@ -1,21 +1,18 @@
 """A molecule in a periodic box: beside the free one, and with a plane-wave code."""
 
 import tempfile
-from functools import partial
 
 import numpy as np
 from ase.build import molecule
-from ase.calculators.calculator import Calculator
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.vibrations import Infrared
 from peers.sets import SETS
 
 from ase_decaf import DECAF, Model
-from ase_decaf.structures.extent import unboxed
 from ase_decaf.workflows import evaluate, make_reference, vib
 from jobs.learning_run import check, langevin, learn
 
-SEEDS, STEPS = 4, 2000
+SEEDS, STEPS = 12, 2000
 
 
 def boxed(atoms, side):
@@ -38,33 +35,17 @@ def fit(options):
     }
 
 
-class NoImages(Calculator):
-    """GFN2-xTB on the free molecule, as a box without bounds would give it."""
-
-    implemented_properties = ["energy", "forces"]
-
-    def calculate(self, atoms=None, properties=None, system_changes=None):
-        super().calculate(atoms)
-        free = unboxed(atoms)
-        free.calc = make_reference("xtb")
-        self.results = {"energy": free.get_potential_energy(), "forces": free.get_forces()}
-
-
 def on_the_fly(options):
-    """Calls and force error of methanol with GFN2-xTB: free, and in a box with and without its images."""
-    free, xtb, found = molecule("CH3OH"), partial(make_reference, "xtb"), {}
-    for name, start, make in (
-        ("free", free, xtb),
-        ("boxed", boxed(free, 12.0), NoImages),
-        ("periodic", boxed(free, 12.0), xtb),
-    ):
+    """Calls and force error of methanol with GFN2-xTB, which is periodic in the box: means and their errors."""
+    found = {}
+    for name, start in ("free", molecule("CH3OH")), ("boxed", boxed(molecule("CH3OH"), 12.0)):
         runs = []
         for seed in range(SEEDS):
             atoms = start.copy()
-            atoms.calc = DECAF(reference=make())
+            atoms.calc = DECAF(reference=make_reference("xtb"))
             costs, predictions = learn(langevin(atoms, 300, 0.5, seed), 20 if options.quick else STEPS)
-            runs.append((costs["calls"], check(atoms, make(), predictions, 100)["forces"]))
-        found[name] = np.mean(runs, axis=0)
+            runs.append((costs["calls"], check(atoms, make_reference("xtb"), predictions, 100)["forces"]))
+        found[name] = np.transpose([np.mean(runs, axis=0), np.std(runs, axis=0, ddof=1) / np.sqrt(SEEDS)])
     return found
 
 

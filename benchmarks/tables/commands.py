@@ -112,14 +112,14 @@ def phonons(results):
 def boxes(results):
     fit, run = results.get("boxes", "fit"), results.get("boxes", "on-the-fly")
     rows = (
-        [["Force error of a fit to 25 structures of ethanol, meV/Å", fit["free"], fit["boxed"], None]]
+        [["Force error of a fit to 25 structures of ethanol, meV/Å", fit["free"], fit["boxed"]]]
         if fit
         else []
     )
     titles = ["Reference calls in 2,000 steps of methanol", "Force error of those steps, meV/Å"]
-    columns = [run.get(name, [None] * 2) for name in ("free", "boxed", "periodic")]
-    rows += [list(row) for row in zip(titles, *columns, strict=True)] if run else []
-    return table(["", "Free", "In a box of 12 Å", "The same, with a periodic reference"], rows)
+    for row, title in enumerate(titles if run else []):
+        rows.append([title, *("{:.1f} ± {:.1f}".format(*run[name][row]) for name in ("free", "boxed"))])
+    return table(["", "Free", "In a box of 12 Å"], rows)
 
 
 def plane_waves(results):
