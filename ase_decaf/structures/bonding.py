@@ -8,7 +8,8 @@ from ase.data import covalent_radii
 
 NON_METALS = (1, 6, 7, 8, 9, 15, 16, 17, 34, 35, 53)
 _METALLOIDS = (33, 51, 52)  # those that are the anions of semiconductors
-_NEAR, _FAR = 1.15, 1.25  # times the usual stretch. A pair must cross both, so that a near miss is no news.
+_BONDED, _APART = 1.15, 1.1  # times the usual stretch. In between, a pair may count as either.
+_JUMP = 1.18  # The distance must change by this factor too, so that a near miss is no news.
 _LOOSEST = 1.4  # sums of covalent radii. An atom that starts so far above a surface still has a site.
 
 
@@ -25,11 +26,14 @@ def bond_changes(start: Atoms, end: Atoms) -> str:
     """
     from ase.neighborlist import neighbor_list
 
-    reach = covalent_radii[start.numbers] * _FAR * _LOOSEST
+    reach = covalent_radii[start.numbers] * _BONDED * _LOOSEST
     pairs = np.vstack([np.column_stack(neighbor_list("ijS", atoms, reach)) for atoms in (start, end)])
     pairs = np.unique(pairs, axis=0)
     before, after = (_stretches(atoms, pairs) for atoms in (start, end))
-    changes = {"made": (before > _FAR) & (after < _NEAR), "broken": (before < _NEAR) & (after > _FAR)}
+    changes = {
+        what: (near < _BONDED) & (far > np.maximum(_APART, _JUMP * near))
+        for what, near, far in (("made", after, before), ("broken", before, after))
+    }
     counts = Counter(
         ("-".join(sorted(start.symbols[two])), what)
         for what, these in changes.items()

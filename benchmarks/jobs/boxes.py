@@ -36,7 +36,7 @@ def fit(options):
 
 
 def on_the_fly(options):
-    """Calls and force error of methanol with GFN2-xTB, which is periodic in the box: means and their errors."""
+    """Calls and force error of methanol with GFN2-xTB, which is periodic in the box, over seeds."""
     found = {}
     for name, start in ("free", molecule("CH3OH")), ("boxed", boxed(molecule("CH3OH"), 12.0)):
         runs = []

@@ -12,6 +12,7 @@ from ase.constraints import FixAtoms
 from ase.io import read, write
 from ase.optimize import BFGS
 from click.testing import CliRunner
+from conftest import rattled
 
 from ase_decaf.cli import main
 from ase_decaf.files.structures import read_starts
@@ -112,6 +113,8 @@ def test_the_record_of_one_run_still_gives_its_last_structure(tmp_path):
 def test_only_real_changes_of_bonds_are_reported():
     assert bond_changes(adatom("fcc", "O", 2.2), adatom("fcc", "O", 1.2)) == ""
     assert bond_changes(adatom("bridge", "O", 1.5), adatom("fcc", "O", 1.2)) == "1 O-Pt made"
+    assert bond_changes(adatom("bridge", height=2.2), adatom("fcc", height=2.0)) == "1 Au-Pt made"
+    assert bond_changes(rattled(bulk("Cu") * 3, 0.07, 0), bulk("Cu") * 3) == ""
     assert bond_changes(adatom("fcc", "O", 1.2), adatom("hcp", "O", 1.2)) == "1 O-Pt made, 1 O-Pt broken"
     assert bond_changes(adatom("ontop", "O", 1.9), adatom("ontop", "O", 4.5)) == "1 O-Pt broken"
     assert bond_changes(bulk("Fe", a=3.1), bulk("Fe", a=2.8)) == ""
