@@ -85,6 +85,8 @@ def _draw(rows: list[dict[str, Any]], goal: Goal, path: Path) -> None:
             forces.plot(places[these], np.maximum(column["fmax_eV_A"][these], 1e-6), linestyle="", **style)
     if failed.any():
         energies.plot(places[failed], 0 * places[failed], "kx", label="failed")
+    if energies.get_ylim()[1] < 0.01:  # Equal minima must not look different.
+        energies.set_ylim(-0.0005, 0.01)
     energies.set_ylabel(f"{'Enthalpy' if goal.pressure else 'Energy'} above the lowest\nof its formula (eV)")
     energies.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize=9)
     calls.set(ylabel="Reference calls", ylim=(0, None))
