@@ -63,11 +63,11 @@ class Baseline:
         self._names = [describe(identify(given)), describe(recorded_identity(given))]
 
     @classmethod
-    def of(cls, core: Core) -> Self:
+    def of(cls, core: Core, from_file: bool = True) -> Self:
         """The baseline that a model has recorded as a SPEC, or else none."""
         own, name = cls(None), core.baseline or ""
         own.spec = built_in(name) or (name if os.path.isabs(name) else None)
-        own._names, own._needed, own._is_from_file = [own.spec], core.baseline_weights, True
+        own._names, own._needed, own._is_from_file = [own.spec], core.baseline_weights, from_file
         return own
 
     @classmethod

@@ -73,7 +73,7 @@ class Model:
     def baseline(self, name: str | None) -> None:
         if name != self._core.baseline:
             self._core.baseline, self._core.baseline_weights = name, None
-            self._own = Baseline.of(self._core)
+            self._own = Baseline.of(self._core, from_file=False)
 
     @property
     def frames(self) -> list[Atoms]:
@@ -184,7 +184,7 @@ class Model:
         if learned is not None:  # A pickle from the time of format 1 does not state its format.
             implied = {"format": 1, "fingerprint": {"cutoff": fingerprint.cutoff}}
             self._core.restore(*upgrade(implied | learned[0], learned[1]))
-        self._own = Baseline.of(self._core)
+        self._own = Baseline.of(self._core, from_file=False)  # A pickle may run any code as it is.
 
     def __repr__(self) -> str:
         return f"Model({', '.join(f'{key}={value!r}' for key, value in self.describe().items())})"

@@ -5,6 +5,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from copy import deepcopy
 from pathlib import Path
 
 import numpy as np
@@ -92,6 +93,8 @@ def test_a_model_file_has_its_own_weights_and_no_others(tmp_path, monkeypatch):
 
     copy = f"sevennet:{shutil.copy(util.pretrained_name_to_path('7net-0'), tmp_path / 'copy.pth')}"
     np.testing.assert_allclose(DECAF(path, baseline=copy).get_forces(PROBE), forces, atol=1e-5)
+    by_path = deepcopy(Model(baseline=copy).fit(model.frames))
+    np.testing.assert_allclose(by_path.predict(PROBE)["forces"], forces, atol=1e-3)
     monkeypatch.setattr(util, "download_checkpoint", lambda *_: pytest.fail("it downloads"))
     monkeypatch.setattr(torch, "load", lambda *_, **__: pytest.fail("it reads the file"))
     monkeypatch.setenv("HOME", str(tmp_path))
