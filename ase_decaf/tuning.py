@@ -18,27 +18,14 @@ ROWS_FOR_MORE_POINTS = 8000
 """With about ten rows for each point, the basis limits the accuracy more than the labels do."""
 POINTS_GROWTH = 0.8
 """The power of the rows by which the points then grow. Below 1, each weight still gains labels."""
-MOST_POINTS = {"large": 2048, "modest": 1024}
-"""A model is modest on the fly, where it is rebuilt often, and in condensed matter, where rows are dear."""
-VECTOR_POINTS = {"fewest": 64, "large": 512, "modest": 256}
-"""For direct forces and dipoles, which spend three or four columns on each point."""
-ROWS_FOR_A_VECTOR_POINT = 2
-"""A vector has three rows, and a new point should not come with fewer rows than it has components."""
-MOST_COLUMNS = {
-    "large": 10000,
-    "modest": 4800,
-    "networks": 2600,
-    "growing liquids": 1600,
-    "fitted liquids": 2200,
-}
-"""Shared among the elements. A fit holds about six square matrices: 4.8 GB at the largest size.
-In condensed matter a label has hundreds of rows, and the last three keep its cost near a second. A
-molecular liquid has no bond term, and so needs fewer."""
-BOND_PRODUCTS = {"point": 1.4, "usual": 1075, "most": 1800}
-"""The bond term's columns, for all elements together: at first so many for each point of each element. The
-usual number is as accurate as 768 inducing points for bonds."""
-ROWS_FOR_MORE_PRODUCTS = 12_000
-"""From here on they grow further, as the points do."""
+MOST_POINTS = 2048
+"""A step is then three times as slow as at the usual size."""
+USUAL_COLUMNS, LEAST_COLUMNS = 4800, 2000
+"""Many elements share the first, which grows as the points do. Lack of memory cuts it down to the second."""
+USUAL_PRODUCTS, ROWS_FOR_A_PRODUCT = 1075, 4
+"""Where the bond term's columns pause, until there are so many rows for each."""
+VECTOR_POINTS, ROWS_FOR_A_VECTOR_POINT = (64, 512), 2
+"""The bounds for direct forces and dipoles. A point has three or four columns, and so needs more rows."""
 BORN_COLUMNS, BORN_CUTOFFS = 2400, (5.0, 7.0)
 """The most columns for Born charges, and the Å between which their cutoff takes in a few shells of atoms."""
 MEMORY_LIMIT = 8e9
@@ -47,18 +34,15 @@ MEMORY_LIMIT = 8e9
 # ---- The choice of the basis
 
 CROWDED = 5.5
-"""The mean coordination above which an element gets no frames. Covalent atoms lie below 5, and from about 6
-the frames' window narrows, which makes the surface rough and the step slow."""
-CROWDED_ON_THE_FLY = 4.8
-"""The same for a periodic system that learns as it goes. In molten silicon, at 5.3, frames gain nothing in
-the forces, and make a step seven times as slow."""
+"""The mean coordination above which frames are not tried. From about 6 their window narrows, which makes the
+surface rough and the step slow."""
 BOUND_TO_CROWDED = 0.9
 """So is an element with this share of its atoms nearest to crowded ones. Frames gain nothing on an anion."""
 NETWORK = 3.8
-"""The coordination from which a solid gets the bond term too. Silicon gains by it, and water does not."""
+"""The coordination from which the bond term is tried too. In water it is dear, and gains nothing."""
 NEIGHBOURS, LONGEST_CUTOFF = 48, 8.0
-"""With no frames, the cutoff grows until it holds so many atoms, up to so many Å. The cost of a step then
-stays that of copper, and the error in molten NaCl falls by a third."""
+"""A cutoff that may grow holds so many atoms, up to so many Å. A step then costs what it does in copper, and
+the error in molten NaCl falls by a third. In molecules the multipole term has the longest."""
 THREE_BODY_REACH = 2.6
 """Å beyond the covalent radii in a molecule, which takes in second neighbours. Elsewhere it is the cutoff."""
 THREE_BODY_GROUPS = {"networks": 4, "others": 6}
@@ -78,8 +62,8 @@ BOND_FAMILIAR = 0.008
 """A component with far more than this share of the variance makes no bond novel."""
 BOND_SHARES = (1.0, 0.3, 0.1)
 """Of a force, expected from the products of each degree. They fall as in the kernel at ``FIRST_LENGTH``."""
-BOND_SAMPLE = 12
-"""Structures from which the bond term takes its radii, channels and offsets. These are only means."""
+MEANS_SAMPLE = 12
+"""Structures from which a term takes what are only means, such as its radii, channels and offsets."""
 OWN_CHANNEL = 0.4
 """An element's own density beside the one that all share. It is small, since metals are much alike."""
 CHARGE_CHANNEL = 3.0
@@ -87,37 +71,32 @@ CHARGE_CHANNEL = 3.0
 ELEMENT_GAIN, STRETCH_GAIN = 2.5, 7.0
 """In RMS spreads of what an end sees: another element counts as 3.5 of them, and a bond 15 % longer as one.
 Errors change by a few per cent when either is doubled or halved."""
-MULTIPOLE_CUTOFF = 8.0
-"""Å. Beside 5 Å it takes a third off the error in a water cluster, and a tenth off that in naphthalene."""
-MULTIPOLE_SAMPLE = 500
-"""Atoms whose forces rank the multipole term's columns: several rows for each entry of a pair of elements."""
+COULOMB_CUTOFF = 10.0
+"""Å. In liquid water it gains nine tenths of what the whole Ewald sum does, and 8 Å half."""
 RATTLE = 0.04
 """Å in each coordinate, about a bond's thermal motion, for the unlabelled copies that widen the basis."""
-CANDIDATES_FOR_A_POINT = 4
-"""Frames drawn for each inducing point. The cost of choosing grows in proportion, and the gain does not."""
-MOST_COPIES = 200
-"""Rattled copies that fill up the candidates. A diatomic gives one frame an atom, and would ask for more."""
-VARIANCE_LEFT_OUT = 1e-5
-"""The share of the features' variance that the projection may drop: 0.3 % of a typical distance."""
 POINTS_FOR_MORE_COMPONENTS = 1024
 """Above this the projection may keep twice the components. Fewer points could not fill so many dimensions."""
-NOTHING_NEW = 1e-9
-"""The kernel variance below which a candidate adds nothing. It is kept above ``JITTER``."""
 CENTRING_LABELS, CENTRING_FORMULAS = 16, 64
 """Sampled for the mean of each column. The centring only helps the conditioning, and need not be exact."""
-JITTER = 1e-10
-"""Added to the kernel's diagonal, above the roundoff of 2,048 points, so that its Cholesky factor exists."""
+
+# ---- What the labels choose
+
+TELLING_ROWS, LEFT_OUT_ROWS = 2500, 3600
+"""Of forces: the fewest that may choose, and the most that are left out. A gain is then known to 2 or 1 %."""
+PRICES = {"frame": 0.015, "bond": 0.04, "multipoles": 0.03, "coulomb": 0.01, "doubling": 0.015}
+"""The share of the error that a term, a frame on each atom or twice the size must remove to pay its way."""
+DRAFT_ROWS, DRAFT_COLUMNS, DRAFT_COMPONENTS = 12_000, 1300, (96, 64)
+"""The size of the draft. Its frames keep more even and odd components, among which the model then picks."""
+EMPHASIS, LEAST_EMPHASIS = {"bond": 1.0, "frames": 0.7}, 0.02
+"""The power of the draft's steepness that stretches a feature, and the least steepness beside a usual one."""
 
 # ---- Hyperparameters
 
 FIRST_LENGTH = 2.0
 """Times the RMS distance between features. Smooth surfaces want a kernel wider than the data."""
-SEARCH_COLUMNS = {"fit": 1300, "rebuild": 800}
-"""The basis on which length scales are compared. A rebuild happens many times, and so gets less."""
-FEWEST_SEARCH_COLUMNS = 300
-"""Even a single label is searched on a basis that holds every term."""
-SEARCH_ROWS_FOR_A_COLUMN = 2
-"""With fewer, every length scale fits the labels perfectly, and the comparison says little."""
+SEARCH_COLUMNS, SEARCH_ROWS_FOR_A_COLUMN = {"fit": 1300, "rebuild": 800}, 2
+"""The basis on which length scales are compared. With fewer rows, each would fit the labels perfectly."""
 BALANCE_ROUNDS = {"first": 6, "next": 3, "final": 2}
 """Each round costs a factorisation. Later searches start from earlier results, and need fewer."""
 TYPICAL_VALUE = {"forces": 1.0, "dipole": 0.1, "born_effective_charges": 0.5}
@@ -132,8 +111,6 @@ TYPICAL_NOISE = {
     "born_effective_charges": 1e-3,
 }
 """Of a well-converged calculation, in eV, eV/Å, eV, e·Å and e. Each counts as one observation of noise."""
-GENEROUS_START = 10
-"""The balance starts this many times above the typical values, where its matrices are well conditioned."""
 ENERGY_LEVER = {"molecules": 0.15, "growing": 0.05, "fitted": 0.012}
 """Å. The noise of the forces times this distance is the noise that an energy should be allowed. It is a
 thermal displacement, and less in condensed matter, where one energy stands against hundreds of forces. A fit
@@ -160,6 +137,8 @@ LEAST_REBUILD_GROWTH = 1.1
 """But not before this growth, or a noisy reference would cause a rebuild at every label."""
 LEARN_ONE_BY_ONE = 20
 """A model that lacks more of its store's labels than this is fitted afresh, which is then quicker."""
+ATOMS_FOR_A_WRITE = 30_000
+"""For every so many in its labels, a store's model is written one label less often. They fill 1.5 MB."""
 
 # ---- Uncertainty
 
@@ -169,8 +148,6 @@ NOVELTY_STD = 0.1
 """eV/Å for an atom twice as far out, in squared distance, as is usual. It reaches the default threshold."""
 NOVELTY_MARGIN = 1.5
 """An atom may lie this much further out than any surveyed one, since the survey is only a sample."""
-LEAST_USUAL_NOVELTY = 1e-3
-"""Keeps the ratio finite for an element whose surveyed atoms all sit on inducing points."""
 SURVEY = {"atoms": 3000, "fewest": 3, "most": 60}
 """The atoms, and the bounds on the structures, that show how far out is usual. Each costs a prediction."""
 PROBES = {"atoms": 1200, "fewest": 3, "most": 20, "largest": 500}

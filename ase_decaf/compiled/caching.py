@@ -22,4 +22,7 @@ CACHE = _can_cache()
 compiled = njit(cache=CACHE, nogil=True, fastmath=True, error_model="numpy")
 """The decorator of every numerical loop."""
 
+inlined = njit(cache=CACHE, nogil=True, fastmath=True, error_model="numpy", forceinline=True)
+"""For a few lines inside an inner loop, where a call would cost more than they do."""
+
 intrinsic: Any = extending.intrinsic  # Its type hints leave in the first argument, which callers do not pass.

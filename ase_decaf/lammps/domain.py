@@ -1,5 +1,7 @@
 """One rank's part of the structure, as surroundings that the model's terms can work on."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from ase import Atoms
 
@@ -24,6 +26,9 @@ class Domain(Surroundings):
         start, index, vectors = neighbours_of_first(self._positions, n, cutoff, halo.row_ids[halo.rows])
         start = np.concatenate([start, np.full(len(self.atoms) - n, start[-1])])
         return Graph(start, halo.rows[index], vectors, self.descriptor.species_of[self.atoms.numbers])
+
+    def batches_within(self, cutoff: float) -> Iterable[Graph]:
+        return [self.graph_within(cutoff)]
 
     def share(self, array: np.ndarray) -> None:
         self._halo.share(array)

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from ase_decaf import tuning
 from ase_decaf.learning import resuming
 from ase_decaf.learning.losses import RESTORED
 from ase_decaf.learning.records import reference_results
@@ -34,6 +35,7 @@ from ase_decaf.structures.state import has_opposed_moments, stated_charge, state
 from ase_decaf.structures.writing import write_structure
 
 _OTHER_THEORY = 0.3  # eV an atom. A model's errors are far less, and two levels of theory differ by more.
+_LEAST_ATOMS = 50  # A smaller label takes as long to write as one of so many.
 
 
 class Learner:
@@ -51,7 +53,7 @@ class Learner:
         same_reference: bool,
     ) -> None:
         self.reference, self.baseline, self.calls, self.seconds = reference, Baseline(baseline), 0, 0.0
-        self._warned_of_baseline = False
+        self._warned_of_baseline, self._unsaved = False, 0
         self.store: Store | None = None
         self._identity: Identity | None = None if reference is None else identify(reference)
         self._same_reference = same_reference
@@ -217,9 +219,18 @@ class Learner:
         return path
 
     def close(self) -> None:
-        """Release the store."""
+        """Bring the store's model up to date, and release the store."""
         if self.store is not None:
-            self.store.close()
+            try:
+                self._save(1)
+            finally:
+                self.store.close()
+
+    def _save(self, spacing: int) -> None:
+        """Write the store's model, if that lacks so many labels."""
+        if self.store is not None and self._unsaved >= spacing:
+            self._unsaved = 0
+            self.model.save(self.store.model_path)
 
     def _learn(self, label: Label, labelled: Atoms) -> None:
         try:
@@ -233,8 +244,10 @@ class Learner:
             return
         self._warn_of_jump(label)
         self.core.learn(label)
-        if self.store is not None:
-            self.model.save(self.store.model_path)
+        self._unsaved += 1
+        # The file holds every label, so a large one is written less often. Opening the store learns the rest.
+        atoms_held = len(self.core.labels.all) * max(len(label.atoms), _LEAST_ATOMS)
+        self._save(min(1 + atoms_held // tuning.ATOMS_FOR_A_WRITE, tuning.LEARN_ONE_BY_ONE))
 
     def _catch_up(self, path: Path, stored: list[Atoms], given: bool) -> bool:
         """Take up the store's model, and learn the labels it lacks. Returns whether the file is behind."""

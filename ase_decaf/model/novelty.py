@@ -15,6 +15,9 @@ from ase_decaf.model.heads.head import Head
 from ase_decaf.model.samples import affordable, rattled, spaced
 from ase_decaf.model.surroundings import Surroundings
 
+_LEAST_USUAL_NOVELTY = 1e-3
+"""Keeps the ratio finite for an element whose surveyed atoms all sit on inducing points."""
+
 
 class Novelty:
     """``usual`` tells, by atomic number, how far from the inducing points a familiar atom may lie."""
@@ -25,7 +28,7 @@ class Novelty:
     @classmethod
     def survey(cls, surface: Head | None, structures: Sequence[Atoms], heaviest: int) -> Self:
         """From some of the training structures, one of each formula, and a few rattled copies."""
-        novelty = cls(np.full(heaviest + 1, tuning.LEAST_USUAL_NOVELTY))
+        novelty = cls(np.full(heaviest + 1, _LEAST_USUAL_NOVELTY))
         if surface is not None:
             formulas = list({atoms.get_chemical_formula(): atoms for atoms in structures}.values())
             sample = spaced(structures, affordable(structures, tuning.SURVEY))

@@ -9,7 +9,6 @@ from ase import Atoms
 from ase_decaf import tuning
 from ase_decaf.fingerprint.smooth.moments import bond_lengths, coordinations
 from ase_decaf.model.surroundings import Descriptor
-from ase_decaf.structures.extent import is_molecule
 from ase_decaf.structures.neighbours import find_neighbours
 
 
@@ -20,7 +19,7 @@ class Packing(NamedTuple):
     crowded: np.ndarray  # whether frames do not suit the element
 
     @classmethod
-    def of(cls, descriptor: Descriptor, structures: Sequence[Atoms], growing: bool = False) -> Self:
+    def of(cls, descriptor: Descriptor, structures: Sequence[Atoms]) -> Self:
         """An element is crowded if it has many equal neighbours, or is bound only to such an element."""
         n = len(descriptor.elements)
         sums, counts, nearest = np.zeros(n), np.zeros(n), np.zeros((n, n))
@@ -33,17 +32,16 @@ class Packing(NamedTuple):
                 p = graph.start[i] + stretch[graph.start[i] : graph.start[i + 1]].argmin()
                 nearest[graph.species[i], graph.species[graph.index[p]]] += 1
         coordination = sums / np.maximum(counts, 1)
-        hurried = growing and not all(map(is_molecule, structures))
-        crowded = coordination > (tuning.CROWDED_ON_THE_FLY if hurried else tuning.CROWDED)
+        crowded = coordination > tuning.CROWDED
         return cls(coordination, crowded | (nearest @ crowded > tuning.BOUND_TO_CROWDED * counts))
 
 
-def roomy_cutoff(structures: Iterable[Atoms], least: float) -> float:
-    """In Å: the distance within which the best surrounded atoms have as many neighbours as in copper."""
+def roomy_cutoff(structures: Iterable[Atoms], least: float, count: int) -> float:
+    """In Å: the distance within which the best surrounded atoms have ``count`` neighbours."""
     distances, longest = [], tuning.LONGEST_CUTOFF
     for atoms in structures:
         start, _, vectors = find_neighbours(atoms, longest)
         for own in np.split(np.linalg.norm(vectors, axis=1), start[1:-1]):
-            distances.append(np.sort(own)[tuning.NEIGHBOURS] if len(own) > tuning.NEIGHBOURS else longest)
+            distances.append(np.sort(own)[count] if len(own) > count else longest)
     # It moves in steps, so that it seldom differs from one rebuild to the next.
     return max(float(np.floor(2 * np.quantile(distances, 0.1))) / 2, least)

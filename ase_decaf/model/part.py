@@ -2,14 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from ase import Atoms
 
 from ase_decaf import tuning
+from ase_decaf.fingerprint.fingerprint import Fingerprint
 from ase_decaf.model.kernel.basis import Inducing
-from ase_decaf.model.packing import Packing
+from ase_decaf.model.packing import Packing, roomy_cutoff
+from ase_decaf.model.samples import affordable, spaced
 from ase_decaf.model.surroundings import Descriptor
 from ase_decaf.structures.extent import is_molecule
 
@@ -30,6 +33,9 @@ class Survey(NamedTuple):
     growing: bool = False  # whether the model learns on the fly, or is fitted once
     on_baseline: bool = False  # whether the labels are differences from a baseline
     weighs_baseline: bool = False  # whether they are also to decide how much of it is used
+    telling: bool = False  # whether they are of condensed matter, and enough to choose among terms
+    drafting: bool = False  # whether the model is the draft with which they choose
+    framed: bool = True  # whether the energy may use frames
 
     @property
     def condensed(self) -> bool:
@@ -46,9 +52,14 @@ class Survey(NamedTuple):
         """Molecules are treated alike whether they are fitted once or learned on the fly."""
         return "molecules" if not self.condensed else "growing" if self.growing else "fitted"
 
-    def growth(self, onset: int) -> float:
-        """The factor by which a part outgrows its usual size, once the rows pass ``onset``."""
-        return float(max(self.n_rows / onset, 1.0) ** tuning.POINTS_GROWTH)
+    def without_frames(self) -> "Survey":
+        """The bond term alone can afford to see further, unless the user has set the cutoff."""
+        density, structures = self.descriptor.density, self.structures
+        if density.cutoff == Fingerprint.cutoff:
+            sample = spaced(structures, affordable(structures, tuning.SURVEY))
+            density = replace(density, cutoff=roomy_cutoff(sample, density.cutoff, tuning.NEIGHBOURS))
+        descriptor = Descriptor(density, self.descriptor.elements, self.descriptor.expansion.scores)
+        return self._replace(descriptor=descriptor, framed=False)
 
 
 class Block(NamedTuple):
@@ -84,6 +95,14 @@ class Part(ABC):
         """The arrays that suit these labels."""
         return {}
 
+    def price(self, survey: Survey, names: Sequence[str]) -> float | None:
+        """The share of the error that it must remove to stay among the parts so named, if it may go."""
+        return None
+
+    def redrawn(self, survey: Survey) -> Arrays:
+        """``choose``, with the benefit of what this part has learned in a draft."""
+        return self.choose(survey)
+
     def shapes(self) -> Shapes:
         """The shapes that the arrays must have. This guards compiled loops, which check no index."""
         return {}
@@ -99,6 +118,11 @@ class Part(ABC):
     def resized(self, factor: float, n_points: int) -> Self:
         """An untrained copy for at most ``n_points``, with length scales ``factor`` times as long."""
         return type(self)(self.descriptor, self.arrays)
+
+    def columns_of(self, smaller: Self) -> np.ndarray:
+        """(n_columns,): which of them a ``resized`` copy has. As a rule they are the first of each block."""
+        pairs = zip(self.blocks(), smaller.blocks(), strict=True)
+        return np.concatenate([np.arange(block.size) < other.size for block, other in pairs])
 
     @property
     def n_points(self) -> int:

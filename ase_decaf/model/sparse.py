@@ -12,7 +12,6 @@ from ase.data import chemical_symbols
 
 from ase_decaf import tuning
 from ase_decaf.fingerprint.density import Density
-from ase_decaf.fingerprint.fingerprint import Fingerprint
 from ase_decaf.fingerprint.smooth.frames import Scores
 from ase_decaf.model.calibration import Check
 from ase_decaf.model.doubt import add_doubt, force_doubt
@@ -25,10 +24,10 @@ from ase_decaf.model.heads.surface import Surface
 from ase_decaf.model.inference.design import Design
 from ase_decaf.model.inference.evidence import Variances
 from ase_decaf.model.inference.posterior import Posterior
-from ase_decaf.model.inference.sizes import check_memory, n_points
+from ase_decaf.model.inference.sizes import n_points
 from ase_decaf.model.inference.training import train
 from ase_decaf.model.novelty import Novelty, distances_of
-from ase_decaf.model.packing import Packing, roomy_cutoff
+from ase_decaf.model.packing import Packing
 from ase_decaf.model.part import Survey
 from ase_decaf.model.samples import affordable, spaced
 from ase_decaf.model.surroundings import Descriptor, Surroundings
@@ -53,6 +52,7 @@ class SparseRegressor:
         self._posteriors: dict[str, Posterior] = {}
         self.noises: dict[Property, float] = {}
         self._novelty, self._n_built = Novelty(np.zeros(0)), 0
+        self._formulas: set[tuple[int, ...]] | None = None  # of the labels that it was built from
 
     def fit(self, labels: Sequence[Label], progress: Progress, growing: bool = False) -> None:
         """Forget everything, and choose basis, hyperparameters and posterior from these labels."""
@@ -68,13 +68,13 @@ class SparseRegressor:
                 progress(name, (i + done) / len(plans))
 
             tick(0.0)
-            head = _KINDS[name].choose(surveys[name])
-            design, starts[name], sums = train(head, mine, surveys[name], tick)
+            design, starts[name], sums = train(_KINDS[name], mine, surveys[name], tick)
             gives_forces = name == ("direct" if "direct" in plans else "surface")
             probes = _probes(mine) if gives_forces and not growing else []
             heads[name], posteriors[name] = design.head, Posterior(design, mine, starts[name], sums, probes)
             tick(1.0)
         self.heads, self._starts, self._posteriors, self._n_built = heads, starts, posteriors, len(labels)
+        self._formulas = None
         self._publish()
         structures = [label.atoms for label in plans.get("surface", [])]
         self._novelty = Novelty.survey(heads.get("surface"), structures, elements.max())
@@ -89,7 +89,7 @@ class SparseRegressor:
         on_surface = bool(self._labels_for("surface", [label]))
         if growth >= tuning.REBUILD_GROWTH:
             reason: str | None = f"the labels have grown from {self._n_built} to {len(labels)}"
-        elif (reason := self._lack(label, labels[: self._n_built])) is None and on_surface:
+        elif (reason := self._lack(label, labels)) is None and on_surface:
             distances = distances_of(self.surface, label.atoms)
             if (
                 growth >= tuning.LEAST_REBUILD_GROWTH
@@ -229,33 +229,34 @@ class SparseRegressor:
 
     def _survey(self, name: str, mine: Sequence[Label], labels: Sequence[Label], growing: bool) -> Survey:
         """What a head needs to know of its labels. Its walls must let every other label pass too."""
-        kind, structures = _KINDS[name], [label.atoms for label in mine]
-        elements, own, rows = _elements(labels), _elements(mine), count_rows(kind.properties, mine)
-        density, before = self.density, self.heads[name].n_points if name in self.heads else 0
-        on_baseline = any(label.baseline for label in mine)
-        weighs = all(label.baseline for label in mine) and not self.direct
+        kind, structures, elements = _KINDS[name], [label.atoms for label in mine], _elements(labels)
+        descriptor = Descriptor(self.density, _elements(mine), Scores())
+        before = self.heads[name].n_points if name in self.heads else 0
+        survey = Survey(
+            descriptor,
+            structures,
+            np.zeros(0),
+            Packing.of(descriptor, []),
+            n_rows=count_rows(kind.properties, mine),
+            growing=growing,
+            on_baseline=any(label.baseline for label in mine),
+            weighs_baseline=all(label.baseline for label in mine) and not self.direct,
+        )
+        n_points(kind, survey, before)  # It refuses a structure that is far too large, before any search.
 
-        def sized(survey: Survey) -> Survey:
-            survey = survey._replace(
-                n_rows=rows, growing=growing, on_baseline=on_baseline, weighs_baseline=weighs
-            )
-            kept = min(before, n_points(kind, survey._replace(growing=False)))  # A large model stays so.
-            survey = survey._replace(n_points=max(n_points(kind, survey), kept))
-            check_memory(kind, survey)
-            return survey
-
-        # A structure that is far too large is refused before its neighbours are sought.
-        descriptor = Descriptor(density, own, Scores())
-        sized(Survey(descriptor, structures, np.zeros(0), Packing.of(descriptor, [])))
         sample = spaced(structures, affordable(structures, tuning.SURVEY))
-        packing = Packing.of(descriptor, sample, growing)
-        if kind is Surface and packing.crowded.all() and density.cutoff == Fingerprint.cutoff:
-            density = replace(density, cutoff=roomy_cutoff(sample, density.cutoff))
-        shortest = Descriptor(density, elements, Scores()).shortest_distances(x.atoms for x in labels)
-        among = np.ix_(*[np.searchsorted(elements, own)] * 2)
-        return sized(Survey(Descriptor(density, own, Scores()), structures, shortest[among], packing))
+        survey = survey._replace(packing=Packing.of(descriptor, sample))
+        if kind is Surface:
+            survey = survey.without_frames() if survey.packing.crowded.all() else survey
+            survey = survey._replace(
+                telling=count_rows(["forces"], mine) >= tuning.TELLING_ROWS and survey.condensed
+            )
+        of_all = Descriptor(survey.descriptor.density, elements, Scores())
+        among = np.ix_(*[np.searchsorted(elements, descriptor.elements)] * 2)
+        shortest = of_all.shortest_distances(label.atoms for label in labels)[among]
+        return survey._replace(shortest=shortest, n_points=n_points(kind, survey, before))
 
-    def _lack(self, label: Label, built: Sequence[Label]) -> str | None:
+    def _lack(self, label: Label, labels: Sequence[Label]) -> str | None:
         """What the present heads lack to learn this label, if anything."""
         for name in (name for name in _KINDS if self._labels_for(name, [label])):
             head = self.heads.get(name)
@@ -268,8 +269,10 @@ class SparseRegressor:
             for part in (part for part in head.parts if not part.covers(label.atoms)):
                 return f"the label lies outside the range of its part {part.name}"
         if "energy" in label.values:
-            known = {tuple(_composition(x)) for x in built if "energy" in x.values}
-            extended = np.array([*known, _composition(label)])
+            if self._formulas is None:
+                built = labels[: self._n_built]
+                self._formulas = {tuple(_composition(x)) for x in built if "energy" in x.values}
+            extended = np.array([*self._formulas, _composition(label)])
             if np.linalg.matrix_rank(extended) > np.linalg.matrix_rank(extended[:-1]):
                 return "the label has a new composition"
         return None

@@ -11,18 +11,19 @@ from ase_decaf.fingerprint.density import Density
 from ase_decaf.fingerprint.smooth.features import Views, lay_out, view
 from ase_decaf.fingerprint.smooth.frames import Scores
 from ase_decaf.fingerprint.smooth.moments import add_moments, expand
-from ase_decaf.structures.neighbours import Graph, find_neighbours
+from ase_decaf.structures.neighbours import Graph, find_neighbours, neighbours_in_batches
 from ase_decaf.structures.results import Values
 from ase_decaf.support.threads import share_out
 
 _RUN = 32  # Atoms in a run: its frames stay in the cache.
+_BATCH = 2048  # Centres in a batch: enough for several threads, and 30 MB of pairs within 10 Å.
 
 
 class Descriptor:
     """A fingerprint fixed for a list of elements."""
 
     def __init__(self, density: Density, elements: Iterable[int], scores: Scores) -> None:
-        self.elements = tuple(int(number) for number in elements)
+        self.density, self.elements = density, tuple(int(number) for number in elements)
         self.expansion = expand(density, self.elements, scores)
         self.layout = lay_out(self.expansion)
         self.species_of = np.full(max(self.elements) + 1, -1)
@@ -70,6 +71,10 @@ class Surroundings:
         if cutoff not in self._graphs:
             self._graphs[cutoff] = self.find_graph(cutoff)
         return self._graphs[cutoff]
+
+    def batches_within(self, cutoff: float) -> Iterable[Graph]:
+        """``graph_within`` for one batch of centres after another, where the whole would fill the memory."""
+        return (Graph(*x, self.graph.species) for x in neighbours_in_batches(self.atoms, cutoff, _BATCH))
 
     def find_graph(self, cutoff: float) -> Graph:
         """Search for the neighbours."""

@@ -4,6 +4,7 @@ The vesin library does the same. But its releases that can use several threads i
 model does not need, and on one thread the search would take a sixth of a step on two cores.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -29,14 +30,29 @@ def search(
     positions: np.ndarray, periodic: np.ndarray, cutoff: float, n_centres: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The fields of ``Neighbours`` for the first ``n_centres``. ``periodic`` holds the cell vectors."""
+    return _listed(_binned(positions, periodic, cutoff), cutoff, n_centres)
+
+
+def search_in_batches(
+    positions: np.ndarray, periodic: np.ndarray, cutoff: float, size: int
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """The same for all the centres, ``size`` at a time."""
+    bins = _binned(positions, periodic, cutoff)
+    for first in range(0, len(positions), size):
+        yield _listed(bins._replace(homes=bins.homes[first:]), cutoff, min(size, len(positions) - first))
+
+
+def _binned(positions: np.ndarray, periodic: np.ndarray, cutoff: float) -> _Bins:
     box, n = periodic, len(periodic)
     if n < 3:  # Each open direction gets a vector of 1 Å, across the others.
         box = np.vstack([periodic, np.linalg.svd(np.vstack([periodic, np.zeros(3)]))[2][n:]])
     inverse = np.linalg.inv(box)
     scaled, reach = positions @ inverse, cutoff * np.sqrt((inverse**2).sum(axis=0))
     shifts = np.floor(scaled) * (np.arange(3) < n)
-    bins = _sort(positions - shifts @ box, scaled - shifts, box, reach, n)
+    return _sort(positions - shifts @ box, scaled - shifts, box, reach, n)
 
+
+def _listed(bins: _Bins, cutoff: float, n_centres: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     start, firsts = np.zeros(n_centres + 1, np.int64), list(range(0, n_centres, _CHUNK))
     chunks: list[tuple[int, np.ndarray]] = []
     share_out(lambda i: (i, _find(bins, cutoff, i, start[i + 1 : i + 1 + _CHUNK])), firsts, chunks.append)

@@ -1,6 +1,6 @@
 """Neighbour lists."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ from ase import Atoms
 from numba import njit
 
 from ase_decaf.compiled.caching import CACHE
-from ase_decaf.structures.bins import search
+from ase_decaf.structures.bins import search, search_in_batches
 from ase_decaf.structures.checks import check_structure, reduced_cell
 
 COINCIDENT = 1e-4
@@ -43,6 +43,12 @@ def find_neighbours(atoms: Atoms, cutoff: float) -> Neighbours:
     else:
         found = Neighbours(*search(positions, _periodic(atoms), cutoff, len(atoms)))
     return _apart(found, range(len(atoms)))
+
+
+def neighbours_in_batches(atoms: Atoms, cutoff: float, size: int) -> Iterator[Neighbours]:
+    """The same for ``size`` centres at a time, in a structure that has been checked."""
+    positions = np.ascontiguousarray(atoms.positions, dtype=float)
+    return (Neighbours(*found) for found in search_in_batches(positions, _periodic(atoms), cutoff, size))
 
 
 def neighbours_of_first(positions: np.ndarray, n: int, cutoff: float, names: np.ndarray) -> Neighbours:

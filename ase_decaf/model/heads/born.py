@@ -47,7 +47,7 @@ class Polarisation(Part):
         n, shortest = len(survey.descriptor.elements), float(survey.shortest.min())
         limits = np.array([0.9 * min(shortest, 3.0), np.clip(2.5 * shortest, *tuning.BORN_CUTOFFS)])
         grams = np.zeros((n, n, _N_RADIAL, _N_RADIAL))
-        for atoms in spaced(survey.structures, tuning.BOND_SAMPLE):
+        for atoms in spaced(survey.structures, tuning.MEANS_SAMPLE):
             graph = survey.descriptor.graph(atoms, limits[1])
             bells = _bells(np.linalg.norm(graph.vectors, axis=1), limits)[0]
             pairs = np.repeat(graph.species, np.diff(graph.start)), graph.species[graph.index]

@@ -131,7 +131,8 @@ class Surface(Head[Term]):
         for term in self.parts:
             term.add_to(tally, surroundings)
         forces, by_strain = gather(surroundings.graph, tally.by_vectors)
-        for more_forces, more_by_strain in *(gather(*pair) for pair in tally.wider), *tally.direct:
+        direct = ((own_forces, virials.sum(axis=1)) for own_forces, virials in tally.direct)
+        for more_forces, more_by_strain in *(gather(*pair) for pair in tally.wider), *direct:
             forces += more_forces
             by_strain += more_by_strain
         for array in forces, tally.energies, *[tally.novelty[None]] * uncertainty:
@@ -149,7 +150,7 @@ class Surface(Head[Term]):
         if volume := surroundings.volume:
             results["stress"] = by_strain[0] / volume
         if volume and stresses:
-            virials = np.zeros((1, len(surroundings.atoms), 6))
+            virials = sum((own[:1] for _, own in tally.direct), np.zeros((1, len(surroundings.atoms), 6)))
             for graph, by_vectors in (surroundings.graph, tally.by_vectors), *tally.wider:
                 add_virials(graph, by_vectors[0], virials[0])
             surroundings.collect(virials)

@@ -15,6 +15,9 @@ from ase_decaf import tuning
 from ase_decaf.model.part import Regime
 from ase_decaf.structures.results import Property
 
+_GENEROUS_START = 10
+"""The balance starts this many times above the typical values, where its matrices are well conditioned."""
+
 
 @dataclass
 class Sums:
@@ -47,7 +50,7 @@ class Variances:
     @classmethod
     def guess(cls, typical: np.ndarray, names: list[Property]) -> "Variances":
         """Where the iteration starts."""
-        above = tuning.GENEROUS_START
+        above = _GENEROUS_START
         return cls(above * typical, {name: (above * tuning.TYPICAL_NOISE[name]) ** 2 for name in names})
 
     def with_fair_energies(self, regime: Regime) -> "Variances":

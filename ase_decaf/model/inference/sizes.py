@@ -1,4 +1,4 @@
-"""How large the default model is made, and whether its fit has room in memory. ``tuning`` has the reasons."""
+"""The largest model that the labels, the elements and the memory allow. ``tuning`` has the reasons."""
 
 import numpy as np
 
@@ -9,45 +9,44 @@ from ase_decaf.model.heads.surface import Surface
 from ase_decaf.model.part import Survey
 
 _SQUARES, _TABLES = 6, 4  # What a fit holds at once: matrices of columns², and copies of a label's rows.
+_SPARE = 0.65  # A model grows only into this share of the memory limit.
 
 
 class TooLarge(ValueError):
     """A fit would pass the memory limit."""
 
 
-def n_points(kind: type[Head], survey: Survey) -> int:
-    """Inducing points for each element, from the number of labelled values.
+def n_points(kind: type[Head], survey: Survey, before: int) -> int:
+    """Inducing points for each element, for a head that had so many ``before``, or 0.
 
-    Few labels need few. Then the size rests at what keeps a step fast, until the labels outnumber it several
-    times. A modest model stops sooner: one that grows on the fly, so that its cost levels off, or one
-    of condensed matter, whose rows are dear.
+    There is one for each row at first. Then the size rests until the rows far outnumber it, and grows again,
+    at most to twice what the labels found useful last time. Raises ``TooLarge`` if no useful size has room.
     """
-    size, n_rows = "modest" if survey.growing or survey.condensed else "large", survey.n_rows
+    growth = max(survey.n_rows / tuning.ROWS_FOR_MORE_POINTS, 1.0) ** tuning.POINTS_GROWTH
     if kind is Surface:
-        resting = tuning.USUAL_POINTS * survey.growth(tuning.ROWS_FOR_MORE_POINTS)
-        count = min(max(n_rows, tuning.FEWEST_POINTS), resting, tuning.MOST_POINTS[size])
+        most = min(max(2 * before, tuning.USUAL_POINTS), tuning.MOST_POINTS) if before else tuning.MOST_POINTS
+        usual = tuning.USUAL_POINTS // (2 if survey.telling else 1)  # A draft puts them to better use.
+        count = min(max(survey.n_rows, tuning.FEWEST_POINTS), growth * usual, most)
     else:
-        wanted = n_rows / tuning.ROWS_FOR_A_VECTOR_POINT
-        count = min(max(wanted, tuning.VECTOR_POINTS["fewest"]), tuning.VECTOR_POINTS[size])
-    if kind is Surface and survey.condensed:
-        size = "networks" if survey.networked else f"{survey.regime} liquids"
-    columns_per_point = sum(part.columns_per_point for part in kind.kinds_for(survey)) or 1.0
-    count = min(count, tuning.MOST_COLUMNS[size] / (len(survey.descriptor.elements) * columns_per_point))
-    return max(int(count) // PANEL, 1) * PANEL
-
-
-def check_memory(kind: type[Head], survey: Survey) -> None:
-    """Raise ``TooLarge`` if a head of the survey's size cannot be fitted.
-
-    The number of labels does not count: only the largest one, and the elements.
-    """
-    n_atoms, n_elements = max(map(len, survey.structures)), len(survey.descriptor.elements)
-    footprints = [part.footprint(n_elements, survey.n_points, 3 * n_atoms) for part in kind.kinds_for(survey)]
-    columns, more = np.sum(footprints, axis=0)
-    needed = 8 * (_SQUARES * columns**2 + _TABLES * 3 * n_atoms * columns + more)
+        count = np.clip(survey.n_rows / tuning.ROWS_FOR_A_VECTOR_POINT, *tuning.VECTOR_POINTS)
+    kinds, n_elements = kind.kinds_for(survey), len(survey.descriptor.elements)
+    count = min(count, growth * tuning.USUAL_COLUMNS / columns_for_a_point(kind, survey))
+    n_atoms = max(map(len, survey.structures))
+    for size in range(max(int(count) // PANEL, 1) * PANEL, 0, -PANEL):
+        columns, more = np.sum([part.footprint(n_elements, size, 3 * n_atoms) for part in kinds], axis=0)
+        needed = 8 * (_SQUARES * columns**2 + _TABLES * 3 * n_atoms * columns + more)
+        if needed <= _SPARE * tuning.MEMORY_LIMIT or columns <= tuning.LEAST_COLUMNS:
+            break
     if needed > tuning.MEMORY_LIMIT:
         raise TooLarge(
             f"a fit to {n_elements} element(s) and a label of {n_atoms:,} atoms "
             f"needs {needed / 1e9:,.1f} GB of memory, above the limit of {tuning.MEMORY_LIMIT / 1e9:g} GB: "
             "use smaller structures or fewer elements"
         )
+    return size
+
+
+def columns_for_a_point(kind: type[Head], survey: Survey) -> float:
+    """About how many columns a head gains with one more inducing point for each element."""
+    each = sum(part.columns_per_point for part in kind.kinds_for(survey))
+    return len(survey.descriptor.elements) * (each or 1.0)

@@ -1,7 +1,8 @@
 """From labels to a head and its hyperparameters.
 
+With enough labels of condensed matter, a small draft first shows which terms pay and which features matter.
 The length scale is searched on a smaller basis and a share of the labels. The variances found there are
-then refined on the full basis.
+then refined on the full basis, which is cut down if the labels have no use for its size.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,23 +11,82 @@ import numpy as np
 
 from ase_decaf import tuning
 from ase_decaf.model.heads.head import Head
+from ase_decaf.model.heads.surface import Surface
+from ase_decaf.model.inference.choices import LeftOut
 from ase_decaf.model.inference.design import Design
 from ase_decaf.model.inference.evidence import Sums, Variances, balance
+from ase_decaf.model.inference.posterior import Posterior
+from ase_decaf.model.inference.sizes import columns_for_a_point
 from ase_decaf.model.part import Survey
 from ase_decaf.model.samples import rattled, spaced
 from ase_decaf.model.surroundings import Surroundings
+from ase_decaf.model.terms.many_body import ManyBody
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.results import Property
 
+_FEWEST_SEARCH_COLUMNS = 300
+"""Even a single label is searched on a basis that holds every term."""
+
+Tick = Callable[[float], None]
+
 
 def train(
-    head: Head, labels: Sequence[Label], survey: Survey, tick: Callable[[float], None]
+    kind: type[Head], labels: Sequence[Label], survey: Survey, tick: Tick
 ) -> tuple[Design, Variances, dict[Property, Sums] | None]:
     """The design of the best head, its variances, and the labels' sums if they were needed for that."""
+    head = _drafted(kind, labels, survey) if survey.telling else kind.choose(survey)
+    head, start, typical = _searched(head, labels, survey, tick)
+    design = _prepared(head, labels)
+    if survey.n_rows <= head.n_columns:
+        return design, start.with_fair_energies(survey.regime), None
+
+    def refined(design: Design, tick: Tick) -> tuple[Variances, dict[Property, Sums]]:
+        sums, share = design.sums(labels, tick), design.head.n_columns / survey.n_rows
+        found, _ = balance(sums, design.head.groups, typical, start, tuning.BALANCE_ROUNDS["final"])
+        if survey.growing:
+            # A basis drawn from the labels fits them too well until they far outnumber it. With that noise
+            # the model would grow too sure with each later label, and its calibration would lag behind.
+            found.noises = {name: max(x, share * start.noises[name]) for name, x in found.noises.items()}
+        elif survey.condensed:
+            found.restraint = min(1 + tuning.RESTRAINT * share, tuning.MOST_RESTRAINT)
+        return found.with_fair_energies(survey.regime), sums
+
+    variances, sums = refined(design, lambda done: tick(0.3 + 0.4 * done))
+    if kind is Surface and "forces" in sums and sums["forces"].count >= tuning.TELLING_ROWS:
+        size = LeftOut(design, labels, sums, variances).worthwhile_points()
+        if size < head.n_points:
+            sums.clear()
+            design = _prepared(head.resized(1.0, size), labels)
+            variances, sums = refined(design, lambda done: tick(0.7 + 0.1 * done))
+    return design, variances, sums
+
+
+def _drafted(kind: type[Head], labels: Sequence[Label], survey: Survey) -> Head:
+    """A head of the parts that paid in a small fit, each turned to the features that it relied on there."""
+    few = min(max(int(tuning.DRAFT_COLUMNS / columns_for_a_point(kind, survey)), 8), survey.n_points)
+    subset = _share(labels, len(labels) * tuning.DRAFT_ROWS // survey.n_rows)
+    design = _prepared(kind.choose(survey._replace(n_points=few, drafting=True)), subset)
+    typical, sums = _typical(design, subset), design.sums(subset)
+    start = Variances.guess(typical, list(sums))
+    variances, _ = balance(sums, design.head.groups, typical, start, tuning.BALANCE_ROUNDS["first"])
+    parts = LeftOut(design, subset, sums, variances).worthwhile_parts(survey)
+    if survey.framed and not any(isinstance(part, ManyBody) for part in parts):
+        return _drafted(kind, labels, survey.without_frames())
+    for part, groups in design.head.split(design.head.groups):
+        if part not in parts:  # The others must learn what it held.
+            variances.scales[groups] *= 1e-12
+    design.head.set_weights(Posterior(design, subset, variances, sums).weights())
+    return kind(survey.descriptor, [type(part)(survey.descriptor, part.redrawn(survey)) for part in parts])
+
+
+def _searched(
+    head: Head, labels: Sequence[Label], survey: Survey, tick: Tick
+) -> tuple[Head, Variances, np.ndarray]:
+    """The head at its best length scale, with first variances, and the typical ones."""
     n_rows, n_points = survey.n_rows, head.n_points
     most = tuning.SEARCH_COLUMNS["rebuild" if survey.growing else "fit"]
     # Columns beyond twice the rows would add cost, and nothing that the labels could tell apart.
-    n_columns = min(max(2 * n_rows, tuning.FEWEST_SEARCH_COLUMNS), most, head.n_columns)
+    n_columns = min(max(2 * n_rows, _FEWEST_SEARCH_COLUMNS), most, head.n_columns)
     subset = _share(labels, max(len(labels) * tuning.SEARCH_ROWS_FOR_A_COLUMN * most // n_rows, 1))
     few = max(n_points * n_columns // head.n_columns, 8)
     tried: dict[int, tuple[Variances, float, np.ndarray]] = {}
@@ -54,19 +114,7 @@ def train(
     elif evidence(1) > evidence(0):
         step = 1
     variances, _, typical = tried[step]
-    design = _prepared(head.resized(2.0**step, n_points), labels)
-    if n_rows <= design.head.n_columns:
-        return design, variances.with_fair_energies(survey.regime), None
-    sums = design.sums(labels, lambda done: tick(0.3 + 0.5 * done))
-    found, _ = balance(sums, design.head.groups, typical, variances, tuning.BALANCE_ROUNDS["final"])
-    share = design.head.n_columns / n_rows
-    if survey.growing:
-        # A basis drawn from the labels fits them too well until they far outnumber it. With that noise the
-        # model would grow too sure with each later label, and its calibration would lag behind.
-        found.noises = {name: max(x, share * variances.noises[name]) for name, x in found.noises.items()}
-    elif survey.condensed:
-        found.restraint = min(1 + tuning.RESTRAINT * share, tuning.MOST_RESTRAINT)
-    return design, found.with_fair_energies(survey.regime), sums
+    return head.resized(2.0**step, n_points), variances, typical
 
 
 def _share(labels: Sequence[Label], count: int) -> list[Label]:

@@ -6,18 +6,20 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ase_decaf import tuning
 from ase_decaf.compiled.products import PANEL, padded, padded_transpose
 
 if TYPE_CHECKING:
     from ase_decaf.model.kernel.mirrored import MirroredKernel
+
+JITTER = 1e-10
+"""Added to the kernel's diagonal, above the roundoff of 2,048 points, so that its Cholesky factor exists."""
 
 
 class Basis(NamedTuple):
     """Projection and inducing points of every element, zero-padded to common shapes."""
 
     means: np.ndarray  # (n_elements, n_features)
-    even: np.ndarray  # (n_elements, n_even_features, d_even) orthonormal columns over the length scale
+    even: np.ndarray  # (n_elements, n_even_features, d_even) perpendicular columns, over the length scale
     odd: np.ndarray  # (n_elements, n_odd_features, d_odd)
     lengths: np.ndarray  # (n_elements,)
     points: np.ndarray  # (n_elements, n_points, d_even + d_odd)
@@ -60,7 +62,7 @@ class Inducing:
         from ase_decaf.model.kernel.mirrored import MirroredKernel
 
         matrix = MirroredKernel(self.basis.even.shape[2], self.parity).matrix(self.points, self.points)
-        return matrix + tuning.JITTER * np.eye(len(matrix))
+        return matrix + JITTER * np.eye(len(matrix))
 
 
 class Packed(NamedTuple):
@@ -71,6 +73,7 @@ class Packed(NamedTuple):
     odd_back: np.ndarray
     panels: np.ndarray  # (n_elements, n_points / PANEL, d, PANEL)
     half_squares: np.ndarray  # (n_elements, n_points) |z|² / 2, and huge for padding
+    unstretch: np.ndarray  # (n_elements, d) turns u² into the square that it has without any emphasis
 
 
 def pack(basis: Basis) -> Packed:
@@ -80,7 +83,11 @@ def pack(basis: Basis) -> Packed:
     even, odd = (_aligned(padded_transpose(part)) for part in (basis.even, basis.odd))
     panels = _aligned(basis.points.reshape(n_elements, -1, PANEL, d).transpose(0, 1, 3, 2))
     used = np.arange(n_points) < basis.sizes[:, None]
-    return Packed(basis, even, odd, panels, np.where(used, 0.5 * (basis.points**2).sum(axis=2), 1e30))
+    half_squares = np.where(used, 0.5 * (basis.points**2).sum(axis=2), 1e30)
+    stretch = (
+        np.hstack([(part**2).sum(axis=1) for part in (basis.even, basis.odd)]) * basis.lengths[:, None] ** 2
+    )
+    return Packed(basis, even, odd, panels, half_squares, 1 / np.where(stretch > 1e-12, stretch, 1.0))
 
 
 def _aligned(array: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The bond term in compiled code: its energy and gradient for a step."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ase_decaf.compiled.caching import compiled
@@ -13,6 +15,30 @@ from ase_decaf.structures.neighbours import Graph
 _BATCH = 3 * LANES  # Bonds whose features stay in the first-level cache.
 
 
+class Measure(NamedTuple):
+    """Of a bond's novelty. ``terms/bond.py`` defines it."""
+
+    even: np.ndarray  # (n_even_features, PANEL)
+    odd: np.ndarray  # (n_odd_features, PANEL)
+    factors: np.ndarray  # (1 + WIDTH,)
+
+
+@compiled
+def _distances(measure: Measure, centred: np.ndarray) -> np.ndarray:
+    """The novelty of some bonds, (n,), from their features."""
+    u, out, n_even = aligned(len(centred), WIDTH), np.empty(len(centred)), len(measure.even)
+    multiply(centred[:, :n_even], measure.even, u[:, :PANEL], False)
+    multiply(centred[:, n_even:], measure.odd, u[:, PANEL:], False)
+    for row in range(len(out)):
+        whole, familiar = 0.0, 0.0
+        for q in range(centred.shape[1]):
+            whole += centred[row, q] ** 2
+        for q in range(WIDTH):
+            familiar += measure.factors[1 + q] * u[row, q] ** 2 / (1 + u[row, q] ** 2)
+        out[row] = measure.factors[0] * whole - familiar
+    return out
+
+
 @compiled
 def bonds_pass(
     expansion: BondExpansion,
@@ -20,7 +46,7 @@ def bonds_pass(
     moments: np.ndarray,
     bonds: Bonds,
     polynomial: Polynomial,
-    measure: np.ndarray,
+    measure: Measure,
     weights: np.ndarray,
     by_vectors: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -28,7 +54,6 @@ def bonds_pass(
 
     Adds to their part of ``by_vectors`` what comes of moving the bonds themselves. Returns the atoms
     at their ends, with their energies (n_sets, n), novelty (n,) and derivatives by the moments.
-    ``measure`` is the term's array ``novelty``.
     """
     n_sets = len(weights)
     used, slots = number_atoms(bonds.ends)
@@ -40,16 +65,12 @@ def bonds_pass(
         features = bonds.features[low : low + _BATCH]
         v, slopes = components(polynomial, features)
         values, gradient = evaluate(polynomial, v, weights)
+        distances = _distances(measure, features) if n_sets > 1 else np.zeros(len(v))
         for row in range(len(v)):
             b = low + row
-            p, weight, distance = bonds.pairs[b], bonds.weights[b, 0], 0.0
-            if n_sets > 1:
-                for q in range(features.shape[1]):
-                    distance += measure[0] * features[row, q] ** 2
-                for q in range(WIDTH):
-                    distance -= measure[1 + q] * v[row, q] ** 2
+            p, weight = bonds.pairs[b], bonds.weights[b, 0]
             for end in range(2):
-                novelty[slots[b, end]] += 0.5 * weight * distance
+                novelty[slots[b, end]] += 0.5 * weight * distances[row]
                 for s in range(n_sets):
                     energies[s, slots[b, end]] += 0.5 * weight * values[s, row]
             for s in range(n_sets):

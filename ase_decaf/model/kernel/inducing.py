@@ -15,22 +15,44 @@ from ase_decaf import tuning
 from ase_decaf.compiled.products import PANEL, padded
 from ase_decaf.model.kernel.basis import Basis
 from ase_decaf.model.kernel.mirrored import MirroredKernel
+from ase_decaf.model.part import Survey
 from ase_decaf.model.samples import rattled, spaced
 from ase_decaf.model.surroundings import Descriptor, Surroundings
 
+_CANDIDATES_FOR_A_POINT = 4
+"""Frames drawn for each inducing point. The cost of choosing grows in proportion, and the gain does not."""
+_MOST_COPIES = 200
+"""Rattled copies that fill up the candidates. A diatomic gives one frame an atom, and would ask for more."""
+_VARIANCE_LEFT_OUT = 1e-5
+"""The share of the features' variance that the projection may drop: 0.3 % of a typical distance."""
+_NOTHING_NEW = 1e-9
+"""The kernel variance below which a candidate adds nothing. It is kept above ``JITTER``."""
+
 Draw = Callable[[Atoms, int], np.ndarray]
 """The features of at most so many frames or bonds of a structure, drawn by their weight."""
+Slopes = Callable[[int, np.ndarray], np.ndarray]
+"""For an element and n rows of features, a draft's derivatives by those: (n_sets, n, n_features)."""
 
 
-def frame_basis(
-    descriptor: Descriptor, structures: Sequence[Atoms], n_points: int, wanted: np.ndarray
-) -> Basis:
+def frame_basis(survey: Survey, wanted: np.ndarray, slopes: Slopes | None = None) -> Basis:
     """A basis for the frames of the ``wanted`` elements. The others get no inducing points."""
-    rng, pools = np.random.default_rng(0), []
+    rng, descriptor, n_points = np.random.default_rng(0), survey.descriptor, survey.n_points
+    pools, emphases, n_even = [], [], descriptor.layout.n_even
     for e in np.flatnonzero(wanted).tolist():
-        holding = [atoms for atoms in structures if descriptor.elements[e] in atoms.numbers]
+        holding = [atoms for atoms in survey.structures if descriptor.elements[e] in atoms.numbers]
         pools.append(candidates(partial(_draw_frames, descriptor, e, rng), holding, n_points, rng))
-    basis = _choose_basis(pools, descriptor.layout.n_even, n_points, rng)
+        if slopes:
+            emphases.append(emphasis(pools[-1], slopes(e, pools[-1]), n_even, tuning.EMPHASIS["frames"]))
+    if survey.drafting:
+        widths = tuning.DRAFT_COMPONENTS
+    else:
+        widths = (2 * PANEL if n_points > tuning.POINTS_FOR_MORE_COMPONENTS and not slopes else PANEL, PANEL)
+    means, even, odd, lengths = principal_axes(pools, n_even, widths, emphases)
+    if slopes:  # The kernel sees only distances, so the axes may be turned until they are perpendicular.
+        even, odd = (
+            x @ np.linalg.svd(x, full_matrices=x.shape[1] < x.shape[2])[2].swapaxes(1, 2) for x in (even, odd)
+        )
+    basis = Basis(means, even, odd, lengths, *_choose_points(pools, means, even, odd, n_points, rng))
     arrays = [np.zeros((len(wanted), *array.shape[1:]), array.dtype) for array in basis]
     for whole, array in zip(arrays, basis, strict=True):
         whole[wanted] = array
@@ -41,12 +63,12 @@ def candidates(
     draw: Draw, structures: Sequence[Atoms], n_points: int, rng: np.random.Generator
 ) -> np.ndarray:
     """Features to choose ``n_points`` from, drawn evenly from the structures and from rattled copies."""
-    count = tuning.CANDIDATES_FOR_A_POINT * n_points
+    count = _CANDIDATES_FOR_A_POINT * n_points
     structures = spaced(structures, count // 2)
     quota = -(-count // (len(structures) + 2))
     pool = [draw(atoms, quota) for atoms in structures]
     found = max(sum(map(len, pool)), 1)
-    copies = int(np.clip((count / 2 - found) * len(pool) / found, 2, tuning.MOST_COPIES))
+    copies = int(np.clip((count / 2 - found) * len(pool) / found, 2, _MOST_COPIES))
     return np.vstack(pool + [draw(atoms, quota) for atoms in rattled(structures, copies, rng)])
 
 
@@ -63,30 +85,59 @@ def by_weight(
     return np.vstack(features)[np.argsort(np.concatenate(keys))[:quota]]
 
 
-def principal_axes(pools: list[np.ndarray], n_even: int, most_even: int) -> tuple[np.ndarray, ...]:
-    """For each pool: the means, the even and odd axes over the first length scale, and that scale."""
+def emphasis(pool: np.ndarray, slopes: np.ndarray, n_even: int, power: float) -> np.ndarray:
+    """A square matrix that stretches the features along the directions in which a draft's energy is steep.
+
+    It is a power of the mean outer product of the ``slopes``. The draws count too, so that a direction keeps
+    its say for as long as the labels leave it open.
+    """
+    spread = np.cov(pool.T, bias=True)
+    squares = slopes.swapaxes(1, 2) @ slopes
+    steepness = squares[0] + squares[1:].mean(axis=0)
+    for matrix in spread, steepness:  # The mirror images count too.
+        matrix[:n_even, n_even:] = matrix[n_even:, :n_even] = 0.0
+    if not (usual := np.vdot(spread, steepness)) > 0:
+        return np.eye(len(spread))
+    values, vectors = eigh(steepness * (np.trace(spread) / usual), driver="evd")
+    return vectors * (np.maximum(values, 0.0) + tuning.LEAST_EMPHASIS) ** (power / 2) @ vectors.T
+
+
+def principal_axes(
+    pools: list[np.ndarray], n_even: int, widths: tuple[int, int], emphases: Sequence[np.ndarray] = ()
+) -> tuple[np.ndarray, ...]:
+    """For each pool: the means, the even and odd axes over the first length scale, and that scale.
+
+    There are at most ``widths`` axes of each parity. With ``emphases``, the features are stretched first.
+    """
     means = np.array([pool.mean(axis=0) for pool in pools])
     means[:, n_even:] = 0.0  # The mirror images are candidates too.
     pools = [pool - mean for pool, mean in zip(pools, means, strict=True)]
+    if emphases:
+        pools = [pool @ matrix for pool, matrix in zip(pools, emphases, strict=True)]
     totals = np.array([max((pool**2).sum() / len(pool), 1e-12) for pool in pools])
-    lengths = tuning.FIRST_LENGTH * np.sqrt(2 * totals)
-    even = _components([pool[:, :n_even] for pool in pools], totals, most_even) / lengths[:, None, None]
-    odd = _components([pool[:, n_even:] for pool in pools], totals, PANEL) / lengths[:, None, None]
-    return means, even, odd, lengths
+    lengths, axes = tuning.FIRST_LENGTH * np.sqrt(2 * totals), []
+    for parity, width in zip((slice(n_even), slice(n_even, None)), widths, strict=True):
+        found = _components([pool[:, parity] for pool in pools], totals, width) / lengths[:, None, None]
+        axes.append(np.array(emphases)[:, parity, parity] @ found if emphases else found)
+    return means, *axes, lengths
 
 
-def _choose_basis(pools: list[np.ndarray], n_even: int, n_points: int, rng: np.random.Generator) -> Basis:
-    """Principal components and inducing points for each pool, at the length scale where the search starts."""
-    most_even = 2 * PANEL if n_points > tuning.POINTS_FOR_MORE_COMPONENTS else PANEL
-    means, even, odd, lengths = principal_axes(pools, n_even, most_even)
-    pools = [pool - mean for pool, mean in zip(pools, means, strict=True)]
-    kernel, chosen = MirroredKernel(even.shape[2]), []
+def _choose_points(
+    pools: list[np.ndarray],
+    means: np.ndarray,
+    even: np.ndarray,
+    odd: np.ndarray,
+    n_points: int,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each pool's inducing points, padded, and their number, at the length scale where the search starts."""
+    kernel, n_even, chosen = MirroredKernel(even.shape[2]), even.shape[1], []
     for e, pool in enumerate(pools):
+        pool = pool - means[e]
         u = np.hstack([pool[:, :n_even] @ even[e], pool[:, n_even:] @ odd[e]])
         chosen.append(u[_pivots(kernel, u, n_points, rng)])
     sizes = np.array([len(points) for points in chosen])
-    points = np.array([np.pad(points, ((0, padded(sizes.max()) - len(points)), (0, 0))) for points in chosen])
-    return Basis(means, even, odd, lengths, points, sizes)
+    return np.array([np.pad(x, ((0, padded(sizes.max()) - len(x)), (0, 0))) for x in chosen]), sizes
 
 
 def _draw_frames(
@@ -101,7 +152,7 @@ def _components(pools: list[np.ndarray], totals: np.ndarray, most: int) -> np.nd
     """Leading principal axes of each pool, (n_pools, n_features, a multiple of PANEL up to ``most``)."""
     spectra = [eigh(pool.T @ pool / len(pool), driver="evd") for pool in pools]
     needed = max(
-        (np.cumsum(values) > tuning.VARIANCE_LEFT_OUT * total).sum()
+        (np.cumsum(values) > _VARIANCE_LEFT_OUT * total).sum()
         for (values, _), total in zip(spectra, totals, strict=True)
     )
     width = min(padded(max(needed, 1)), most)
@@ -116,7 +167,7 @@ def _pivots(kernel: MirroredKernel, u: np.ndarray, count: int, rng: np.random.Ge
     """
     residual, factor = kernel.variances(u), np.empty((count, len(u)))
     chosen: list[int] = []
-    while len(chosen) < count and (open_ := np.flatnonzero(residual > tuning.NOTHING_NEW)).size:
+    while len(chosen) < count and (open_ := np.flatnonzero(residual > _NOTHING_NEW)).size:
         proposed = rng.choice(open_, 2 * PANEL, p=residual[open_] / residual[open_].sum())
         done = factor[: len(chosen)]
         block = kernel.matrix(u[proposed], u[proposed]) - done[:, proposed].T @ done[:, proposed]
@@ -124,7 +175,7 @@ def _pivots(kernel: MirroredKernel, u: np.ndarray, count: int, rng: np.random.Ge
         bars, columns = rng.random(len(proposed)) * block.diagonal(), []
         kept: list[int] = []
         for i, bar in enumerate(bars):
-            if block[i, i] > max(bar, tuning.NOTHING_NEW) and len(chosen) + len(kept) < count:
+            if block[i, i] > max(bar, _NOTHING_NEW) and len(chosen) + len(kept) < count:
                 columns.append(block[i] / np.sqrt(block[i, i]))
                 block -= np.outer(columns[-1], columns[-1])
                 kept.append(i)

@@ -63,9 +63,7 @@ class FrameProcess(Part):
     def choose(cls, survey: Survey) -> Arrays:
         from ase_decaf.model.kernel.inducing import frame_basis
 
-        return frame_basis(
-            survey.descriptor, survey.structures, survey.n_points, cls.framed(survey)
-        )._asdict()
+        return frame_basis(survey, cls.framed(survey))._asdict()
 
     @classmethod
     def framed(cls, survey: Survey) -> np.ndarray:

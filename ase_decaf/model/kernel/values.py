@@ -32,7 +32,7 @@ def project(basis: Basis, e: int, centred: np.ndarray) -> np.ndarray:
 
 @compiled
 def embed(basis: Basis, e: int, features: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """u of the ``chosen`` frames, (n, d), and (2, n): |u|² / 2, and the same of what u leaves out."""
+    """u of the ``chosen`` frames, (n, d), and (2, n): |u|² / 2, and the same of all the features."""
     centred, halves = np.empty((len(chosen), features.shape[1])), np.empty((2, len(chosen)))
     for row, f in enumerate(chosen):
         square = 0.0
@@ -46,7 +46,6 @@ def embed(basis: Basis, e: int, features: np.ndarray, chosen: np.ndarray) -> tup
         for q in range(u.shape[1]):
             square += 0.5 * u[row, q] ** 2
         halves[0, row] = square
-        halves[1, row] -= square
     return u, halves
 
 
@@ -125,4 +124,6 @@ def kernel_sums(
             for m in range(PANEL):
                 best = max(best, nearest[f * PANEL + m])
             novelty[f] = halves[1, f] - np.log(best)
+            for q in range(d):
+                novelty[f] -= 0.5 * packed.unstretch[e, q] * u[f, q] ** 2
     return values, gradient, novelty

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ase_decaf import tuning
+from ase_decaf.model.kernel.basis import JITTER
 from ase_decaf.model.part import Block
 from ase_decaf.support.tensors import gpytorch, positive, torch
 
@@ -27,7 +27,7 @@ class BlockKernel(gpytorch.kernels.Kernel):
         if block.inducing:
             points = torch.tensor(block.inducing.points * block.inducing.length)
             gram = block.inducing.kernel.forward(points, points)
-            gram = gram + tuning.JITTER * torch.eye(block.size, dtype=torch.float64)
+            gram = gram + JITTER * torch.eye(block.size, dtype=torch.float64)
             self.register_buffer("inducing_points", points)
             self.register_buffer("root", torch.linalg.cholesky(gram))
 

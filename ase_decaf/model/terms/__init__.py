@@ -2,6 +2,7 @@
 
 from ase_decaf.model.terms.bond import Bond
 from ase_decaf.model.terms.constants import Constants
+from ase_decaf.model.terms.coulomb import Coulomb
 from ase_decaf.model.terms.many_body import ManyBody
 from ase_decaf.model.terms.multipoles import Multipoles
 from ase_decaf.model.terms.pair import Pair
@@ -12,6 +13,7 @@ ENERGY_TERMS: list[type[Term]] = [
     ManyBody,
     Bond,
     Multipoles,
+    Coulomb,
     Pair,
     ThreeBody,
     Constants,

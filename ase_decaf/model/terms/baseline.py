@@ -42,8 +42,9 @@ class BaselineWeight(Term):
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
         table = self.weights[: len(tally.energies)] * _column(surroundings)
-        tally.energies[:] += table[:, :1] / len(surroundings.atoms)
-        tally.direct.append((-table[:, ATOM_ROW:].reshape(len(table), -1, 3), table[:, STRAIN_ROW:ATOM_ROW]))
+        shares = np.repeat(table[:, None, :ATOM_ROW], len(surroundings.atoms), 1) / len(surroundings.atoms)
+        tally.energies[:] += shares[..., 0]
+        tally.direct.append((-table[:, ATOM_ROW:].reshape(len(table), -1, 3), shares[..., STRAIN_ROW:]))
 
 
 def _column(surroundings: Surroundings) -> np.ndarray:

@@ -6,17 +6,22 @@ An element whose atoms are crowded gets none, and is left to the bond term. The 
 ``model/kernel``, where the vector heads share them.
 """
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from ase_decaf import tuning
 from ase_decaf.compiled.products import PANEL
 from ase_decaf.fingerprint.smooth.moments import pair_factors
 from ase_decaf.model.derivatives import add_to_atoms
 from ase_decaf.model.kernel.gradient import density_pass, frames_pass
 from ase_decaf.model.kernel.jacobian import add_rows
 from ase_decaf.model.kernel.process import FrameProcess
-from ase_decaf.model.part import Block, Survey
+from ase_decaf.model.kernel.values import embed, kernel_sums
+from ase_decaf.model.part import Arrays, Block, Survey
+from ase_decaf.model.samples import spaced
 from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.model.terms.term import Tally, Term
 from ase_decaf.support.threads import share_out
@@ -35,11 +40,29 @@ class ManyBody(FrameProcess, Term):
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
-        return not survey.packing.crowded.all()
+        return survey.framed and not survey.packing.crowded.all()
 
     @classmethod
     def framed(cls, survey: Survey) -> np.ndarray:
         return ~survey.packing.crowded
+
+    def price(self, survey: Survey, names: Sequence[str]) -> float | None:
+        """The bond term can take its place. Frames on a few adsorbed atoms cost little."""
+        if "bond" not in names:
+            return None
+        sample = [Surroundings(self.descriptor, x) for x in spaced(survey.structures, tuning.MEANS_SAMPLE)]
+        frames = sum(len(x.views(run, self.basis.sizes > 0).features) for x in sample for run in x.runs)
+        return tuning.PRICES["frame"] * frames / sum(len(x.atoms) for x in sample)
+
+    def redrawn(self, survey: Survey) -> Arrays:
+        from ase_decaf.model.kernel.inducing import frame_basis
+
+        return frame_basis(survey, self.framed(survey), self._slopes)._asdict()
+
+    def _slopes(self, e: int, features: np.ndarray) -> np.ndarray:
+        u, halves = embed(self.basis, e, features, np.arange(len(features)))
+        by_u = kernel_sums(self.packed, e, u, halves, self.weights)[1].swapaxes(0, 1)
+        return by_u @ block_diag(self.basis.even[e], self.basis.odd[e]).T
 
     def blocks(self) -> list[Block]:
         return [self.block(self.name, e) for e in np.flatnonzero(self.basis.sizes).tolist()]

@@ -8,7 +8,7 @@ couples the lengths and directions of two bonds that are far apart, which the de
 That is how conjugation, the polarisation of a hydrogen bond, and torsions act.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cache
 from typing import TYPE_CHECKING, Self
 
@@ -18,7 +18,9 @@ from scipy.linalg import eigh
 from ase_decaf import tuning
 from ase_decaf.model.derivatives import ATOM_ROW
 from ase_decaf.model.kernel import multipoles as loops
+from ase_decaf.model.kernel.multipole_rows import add_rows
 from ase_decaf.model.kernel.multipoles import GROUPS, N_KINDS, N_PRODUCTS, N_RADIAL
+from ase_decaf.model.packing import roomy_cutoff
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.samples import rattled, spaced
 from ase_decaf.model.surroundings import Surroundings
@@ -31,6 +33,8 @@ if TYPE_CHECKING:
     from ase_decaf.fingerprint.smooth.differentiable import Geometry
 
 _ENTRIES = N_RADIAL * N_PRODUCTS
+_MULTIPOLE_SAMPLE = 500
+"""Atoms whose forces rank the multipole term's columns: several rows for each entry of a pair of elements."""
 
 
 class Multipoles(Term):
@@ -45,17 +49,23 @@ class Multipoles(Term):
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
-        """In liquid water it took 4 % off the error and added 20 % to a step, and on platinum it did less."""
-        return not survey.condensed
+        """In condensed matter it is dear, and is tried once the labels can tell whether it pays."""
+        return survey.telling or not survey.condensed
+
+    def price(self, survey: Survey, names: Sequence[str]) -> float | None:
+        return tuning.PRICES[self.name]
 
     @classmethod
     def choose(cls, survey: Survey) -> Arrays:
         n, structures = len(survey.descriptor.elements), survey.structures
         formulas = list({atoms.get_chemical_formula(): atoms for atoms in structures}.values())
-        count = -(-tuning.MULTIPOLE_SAMPLE // round(np.mean([len(atoms) for atoms in structures])))
+        count = -(-_MULTIPOLE_SAMPLE // round(np.mean([len(atoms) for atoms in structures])))
         sample = spaced(structures, count) + spaced(formulas, tuning.CENTRING_FORMULAS)[: len(formulas) - 1]
         sample += rattled(structures, max(count - len(sample), 2), np.random.default_rng(4))
-        cutoff = tuning.MULTIPOLE_CUTOFF
+        cutoff = tuning.LONGEST_CUTOFF
+        if survey.condensed:  # It starts with as many neighbours as a metal has, and grows with the model.
+            neighbours = int(tuning.NEIGHBOURS * max(2 * survey.n_points / tuning.USUAL_POINTS, 1.0))
+            cutoff = roomy_cutoff(sample, survey.descriptor.expansion.cutoff, neighbours)
         grams = {(a, b): np.zeros((_ENTRIES, _ENTRIES)) for a in range(n) for b in range(a, n)}
         for atoms in sample:
             surroundings = Surroundings(survey.descriptor, atoms)
@@ -139,7 +149,7 @@ class Multipoles(Term):
             mine = (pairs == (a, b)).all(axis=1)
             half[:, a, b] = weights[:, mine] @ self.arrays["combinations"][mine]
         whole = half + half.swapaxes(1, 2)[..., _exchanged()]
-        self.weights = np.ascontiguousarray(whole).reshape(len(weights), n, n, N_RADIAL, N_PRODUCTS)
+        self.weights = whole.reshape(len(weights), n, n, N_RADIAL, N_PRODUCTS).swapaxes(3, 4).copy()
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
         cutoff, radii, weights = (
@@ -184,7 +194,7 @@ def _entry_rows(
         e: np.zeros((n_rows, len(radii), _ENTRIES)) for e in np.unique(surroundings.graph.species).tolist()
     }
     for e, half in halves.items():
-        loops.add_rows(graph, e, cutoff, radii, moments, strain, half.reshape(n_rows, -1))
+        add_rows(graph, e, cutoff, radii, moments, strain, half.reshape(n_rows, -1))
     for a, b in ((a, b) for a in halves for b in halves if a <= b):
         yield (a, b), halves[a][:, b] + halves[b][:, a].take(_exchanged(), axis=1)
 

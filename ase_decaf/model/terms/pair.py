@@ -59,7 +59,7 @@ class Pair(Term):
         x = geometry.distances / self.descriptor.expansion.cutoff
         decay = geometry.constant((1.0 + np.arange(N_FUNCTIONS)) ** -_DECAY)
         functions = chebyshev(2 * x.sqrt() - 1, N_FUNCTIONS) * decay * ((1 - x) ** 3)[:, None]
-        kinds = geometry.by_pair(_kinds(self.n_elements))
+        kinds = geometry.by_pair(pair_kinds(self.n_elements))
         return (one_hot(kinds, _count(self.n_elements) // N_FUNCTIONS).T @ functions).flatten()
 
     def plain_fixed(self, geometry: "Geometry") -> "Tensor":
@@ -68,13 +68,15 @@ class Pair(Term):
 
     def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
         rows = np.zeros(table.shape)
-        _add_rows(surroundings.graph, surroundings.expansion.cutoff, _kinds(self.n_elements), strain, rows)
+        _add_rows(
+            surroundings.graph, surroundings.expansion.cutoff, pair_kinds(self.n_elements), strain, rows
+        )
         table[:] = rows
 
     def set_weights(self, weights: np.ndarray) -> None:
         lanes = np.pad(weights.T, ((0, 0), (0, -len(weights) % HALF)))
         by_kind = lanes.reshape(-1, N_FUNCTIONS, lanes.shape[1])
-        self.weights = np.ascontiguousarray(by_kind[_kinds(self.n_elements)])
+        self.weights = np.ascontiguousarray(by_kind[pair_kinds(self.n_elements)])
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
         graph, cutoff, walls = surroundings.graph, surroundings.expansion.cutoff, self.arrays["walls"]
@@ -89,7 +91,7 @@ def _count(n_elements: int) -> int:
     return n_elements * (n_elements + 1) // 2 * N_FUNCTIONS
 
 
-def _kinds(n_elements: int) -> np.ndarray:
+def pair_kinds(n_elements: int) -> np.ndarray:
     """(n_elements, n_elements): one number for each unordered pair."""
     index = np.arange(n_elements)
     high, low = np.maximum.outer(index, index), np.minimum.outer(index, index)

@@ -22,7 +22,7 @@ class Tally(NamedTuple):
     by_vectors: np.ndarray  # (n_sets, n_pairs, 3) eV/Å: the energy's derivative by each neighbour vector
     novelty: np.ndarray  # (n_atoms,) how far each atom lies outside what the term can express
     wider: list[tuple[Graph, np.ndarray]]  # more ``by_vectors``, from terms that have a graph of their own
-    direct: list[tuple[np.ndarray, np.ndarray]]  # forces and derivatives by strain, from terms with no graph
+    direct: list[tuple[np.ndarray, np.ndarray]]  # each atom's force and virial, from terms that sum their own
 
     @classmethod
     def empty(cls, surroundings: Surroundings, n_sets: int) -> "Tally":

@@ -72,7 +72,7 @@ class ThreeBody(Term):
         return {"ranges": (n, n, 3), "groups": (n,), "combinations": (n, entries, rank)}
 
     def blocks(self) -> list[Block]:
-        return [Block(self.n_elements * self.arrays["combinations"].shape[2], self.name)]
+        return [Block(self.arrays["combinations"].shape[2], self.name)] * self.n_elements
 
     def resized(self, factor: float, n_points: int) -> Self:
         leading = self.arrays["combinations"][:, :, : int(self.columns_per_point * n_points)]

@@ -1,0 +1,80 @@
+"""Which columns a surface keeps. Some labels' forces are left out, and each choice must predict them.
+
+A part or a size is kept if it lowers their error by more than its price, which stands for what it costs.
+"""
+
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import cho_solve, lapack
+
+from ase_decaf import tuning
+from ase_decaf.compiled.products import PANEL
+from ase_decaf.model.inference.design import Design
+from ase_decaf.model.inference.evidence import Sums, Variances
+from ase_decaf.model.part import Part, Survey
+from ase_decaf.model.samples import spaced
+from ase_decaf.structures.labels import Label
+from ase_decaf.structures.results import Property
+
+_log = logging.getLogger(__name__)
+
+
+class LeftOut:
+    """The fit to all the ``labels``, which gave these ``sums``, but for a share of their forces."""
+
+    def __init__(
+        self, design: Design, labels: Sequence[Label], sums: dict[Property, Sums], variances: Variances
+    ) -> None:
+        self.head, noises, total = design.head, variances.noises, sums["forces"].count
+        count = min(total // 4 + 1, tuning.LEFT_OUT_ROWS)
+        labels = [label for label in labels if label.count("forces")]
+        parts = [x["forces"] for x in design.batches(spaced(labels, -(-count * len(labels) // total)))]
+        self._rows, self._targets = (np.concatenate(part)[:count] for part in zip(*parts, strict=True))
+        self._precision = self._rows.T @ self._rows / -noises["forces"]
+        self._moment = self._targets @ self._rows / -noises["forces"]
+        for name, part in sums.items():
+            self._precision += part.gram / noises[name]
+            self._moment += part.moment / noises[name]
+        prior = variances.scales[self.head.groups] / variances.restraint
+        self._precision.flat[:: len(prior) + 1] += 1 / prior
+
+    def error(self, kept: np.ndarray) -> float:
+        """The logarithm of the mean error with only the ``kept`` columns, or NaN if roundoff hides it."""
+        factor, failed = lapack.dpotrf(self._precision[np.ix_(kept, kept)].T, lower=True, overwrite_a=True)
+        if failed:
+            return np.nan
+        mean = np.zeros(len(kept))
+        mean[kept] = cho_solve((factor, True), self._moment[kept], check_finite=False)
+        return float(np.log(np.abs(self._targets - self._rows @ mean).mean() + tuning.NEGLIGIBLE_ERROR))
+
+    def worthwhile_parts(self, survey: Survey) -> list[Part]:
+        """Each part that the others could do without is tried in turn."""
+        parts, kept = list(self.head.parts), np.ones(self.head.n_columns, bool)
+        error = self.error(kept)
+        for part, own in self.head.split(kept):
+            if (price := part.price(survey, [other.name for other in parts])) is None:
+                continue
+            own[:] = False
+            without = self.error(kept)
+            message = "Without %s, the error would be %.3f times as large, and its price is %.3f"
+            _log.info(message, part.name, np.exp(without - error), price)
+            if without - error < price:
+                parts.remove(part)
+                error = without
+            else:
+                own[:] = True
+        return parts
+
+    def worthwhile_points(self) -> int:
+        """The size is halved for as long as the larger one does not pay."""
+        size, error = self.head.n_points, self.error(np.ones(self.head.n_columns, bool))
+        while (half := size // (2 * PANEL) * PANEL) >= tuning.FEWEST_POINTS:
+            pairs = zip(self.head.parts, self.head.resized(1.0, half).parts, strict=True)
+            halved = self.error(np.concatenate([part.columns_of(smaller) for part, smaller in pairs]))
+            _log.info("With %d points, the error would be %.3f times as large", half, np.exp(halved - error))
+            if not halved - error < tuning.PRICES["doubling"]:
+                break
+            size, error = half, halved
+        return size
