@@ -117,10 +117,9 @@ thermal displacement, and less in condensed matter, where one energy stands agai
 there has energies to spare, and the last gains 6 to 30 % in them for 1 to 3 % in the forces."""
 LEAST_ENERGY_NOISE = {"molecules": 0.1, "growing": 1e-3, "fitted": 1e-3}
 """The share of its variance that an energy's noise keeps, so that noisy energies cannot spoil the forces."""
-RESTRAINT, MOST_RESTRAINT = 5.0, 2.5
-"""A fit in condensed matter divides its prior variances by 1 + the first times its columns over its rows, and
-at most by the second. The misfits of neighbouring atoms go together, which the likelihood takes for signal.
-Forces gain up to 3 % by it."""
+RESTRAINT = 2.5
+"""A fit in condensed matter divides its prior variances by the power of this that labels left out prefer.
+The misfits of neighbouring atoms go together, which the likelihood takes for signal."""
 RESCALING_WIDTH = 0.7
 """Of the log-normal priors on the last factors of scale and noise: a factor of two is unremarkable."""
 RESCALING_BOUNDS = {"scale": (-3.0, 8.0), "noise": (-1.0, 8.0)}

@@ -97,7 +97,7 @@ def unlearnable(model: Model, structures: list[Atoms]) -> dict[int, str]:
 
 
 def teach(model: Model, labels: list[Label]) -> None:
-    """Learn what is ``lacking``. A fit makes a larger model than labels one by one, and may have no room."""
+    """Learn what is ``lacking``. If a fit to them all has no room, those that have are learned one by one."""
     core, problems = core_of(model), []
     if len(labels) > tuning.LEARN_ONE_BY_ONE:
         with suppress(TooLarge):

@@ -1,4 +1,4 @@
-"""Which columns a surface keeps. Some labels' forces are left out, and each choice must predict them.
+"""What the labels choose for a surface. Some of their forces are left out, and each choice must predict them.
 
 A part or a size is kept if it lowers their error by more than its price, which stands for what it costs.
 """
@@ -37,17 +37,31 @@ class LeftOut:
         for name, part in sums.items():
             self._precision += part.gram / noises[name]
             self._moment += part.moment / noises[name]
-        prior = variances.scales[self.head.groups] / variances.restraint
-        self._precision.flat[:: len(prior) + 1] += 1 / prior
+        self._prior, self.restraint = variances.scales[self.head.groups], variances.restraint
 
     def error(self, kept: np.ndarray) -> float:
         """The logarithm of the mean error with only the ``kept`` columns, or NaN if roundoff hides it."""
-        factor, failed = lapack.dpotrf(self._precision[np.ix_(kept, kept)].T, lower=True, overwrite_a=True)
+        precision = self._precision[np.ix_(kept, kept)]
+        precision.flat[:: len(precision) + 1] += self.restraint / self._prior[kept]
+        factor, failed = lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
         if failed:
             return np.nan
         mean = np.zeros(len(kept))
         mean[kept] = cho_solve((factor, True), self._moment[kept], check_finite=False)
         return float(np.log(np.abs(self._targets - self._rows @ mean).mean() + tuning.NEGLIGIBLE_ERROR))
+
+    def restrain(self) -> None:
+        """Move ``restraint`` up, or else down, for as long as that lowers the error."""
+        everything, start = np.ones(self.head.n_columns, bool), self.restraint
+        best, error = start, self.error(everything)
+        for powers in (1, 2, 3), (-1,):
+            for power in powers if best == start else ():
+                self.restraint = start * tuning.RESTRAINT**power
+                if not (tried := self.error(everything)) < error:
+                    break
+                best, error = self.restraint, tried
+        self.restraint = best
+        _log.info("The error would be lowest with a restraint of %.3g", best)
 
     def worthwhile_parts(self, survey: Survey) -> list[Part]:
         """Each part that the others could do without is tried in turn."""

@@ -48,16 +48,21 @@ def train(
             # the model would grow too sure with each later label, and its calibration would lag behind.
             found.noises = {name: max(x, share * start.noises[name]) for name, x in found.noises.items()}
         elif survey.condensed:
-            found.restraint = min(1 + tuning.RESTRAINT * share, tuning.MOST_RESTRAINT)
+            found.restraint = tuning.RESTRAINT
         return found.with_fair_energies(survey.regime), sums
 
     variances, sums = refined(design, lambda done: tick(0.3 + 0.4 * done))
     if kind is Surface and "forces" in sums and sums["forces"].count >= tuning.TELLING_ROWS:
-        size = LeftOut(design, labels, sums, variances).worthwhile_points()
+        left_out = LeftOut(design, labels, sums, variances)
+        if survey.regime == "fitted":
+            left_out.restrain()
+        size, restraint = left_out.worthwhile_points(), left_out.restraint
+        del left_out
         if size < head.n_points:
             sums.clear()
             design = _prepared(head.resized(1.0, size), labels)
             variances, sums = refined(design, lambda done: tick(0.7 + 0.1 * done))
+        variances.restraint = restraint
     return design, variances, sums
 
 

@@ -47,12 +47,13 @@ class ManyBody(FrameProcess, Term):
         return ~survey.packing.crowded
 
     def price(self, survey: Survey, names: Sequence[str]) -> float | None:
-        """The bond term can take its place. Frames on a few adsorbed atoms cost little."""
+        """The bond term can take its place. Frames on a few adsorbed atoms cost too little to be tried."""
         if "bond" not in names:
             return None
         sample = [Surroundings(self.descriptor, x) for x in spaced(survey.structures, tuning.MEANS_SAMPLE)]
         frames = sum(len(x.views(run, self.basis.sizes > 0).features) for x in sample for run in x.runs)
-        return tuning.PRICES["frame"] * frames / sum(len(x.atoms) for x in sample)
+        each = frames / sum(len(x.atoms) for x in sample)
+        return tuning.PRICES["frame"] * each if each > 1 else None
 
     def redrawn(self, survey: Survey) -> Arrays:
         from ase_decaf.model.kernel.inducing import frame_basis
