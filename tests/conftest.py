@@ -1,5 +1,6 @@
 """Small labelled sets and the models fitted to them, shared by the tests of the model and the calculator."""
 
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -8,8 +9,9 @@ import pytest
 from ase import Atoms
 from ase.build import bulk, fcc111, molecule
 from ase.calculators.emt import EMT
+from ase.calculators.singlepoint import SinglePointCalculator
 
-from ase_decaf import Model
+from ase_decaf import Model, tuning
 from ase_decaf.references.running import run_reference
 from ase_decaf.workflows import make_reference
 
@@ -45,6 +47,35 @@ def copper_frames():
         atoms.set_cell(atoms.cell @ (np.eye(3) + np.random.default_rng(seed).normal(0, 0.015, (3, 3))), True)
         frames.append(run_reference(EMT(), atoms))
     return frames
+
+
+@contextmanager
+def scaled_down(**more):
+    """Sizes at which a few hundred forces choose the terms, as thousands do by default."""
+    sizes = {"TELLING_ROWS": 500, "DRAFT_COLUMNS": 300, "USUAL_POINTS": 128, "FEWEST_POINTS": 32}
+    with pytest.MonkeyPatch.context() as patch:
+        for name, value in (sizes | more).items():
+            patch.setattr(tuning, name, value)
+        yield
+
+
+def charged_cluster(seed):
+    """A rod of salt, labelled with point charges and a short repulsion."""
+    atoms = rattled(bulk("NaCl", "rocksalt", a=5.5, cubic=True) * (3, 1, 1), 0.15, seed)
+    atoms.pbc, charges = False, np.where(atoms.numbers == 11, 1.0, -1.0)
+    vectors = atoms.positions[:, None] - atoms.positions
+    r = np.linalg.norm(vectors, axis=2) + 1e9 * np.eye(len(atoms))
+    coulomb, repulsion = 14.4 * np.outer(charges, charges) / r, 1100 * np.exp(-r / 0.32)
+    forces = np.einsum("ij,ija->ia", (coulomb / r + repulsion / 0.32) / r, vectors)
+    atoms.calc = SinglePointCalculator(atoms, energy=(coulomb + repulsion).sum() / 2, forces=forces)
+    return atoms
+
+
+@cache
+def with_far_charges():
+    """A shared model with the Coulomb term, and with the multipole term whatever that gains."""
+    with scaled_down(PRICES=tuning.PRICES | {"multipoles": -np.inf}):
+        return Model().fit([charged_cluster(seed) for seed in range(16)])
 
 
 @cache

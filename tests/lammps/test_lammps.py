@@ -12,7 +12,7 @@ import pytest
 from ase import units
 from ase.build import bulk, fcc111, molecule
 from ase.calculators.emt import EMT
-from conftest import ROOT, copper_frames, fitted, labelled, rattled, sheared_copper
+from conftest import ROOT, copper_frames, fitted, labelled, rattled, sheared_copper, with_far_charges
 
 from ase_decaf import DECAF, Model
 from ase_decaf.lammps import attach, library
@@ -102,6 +102,7 @@ CASES = {
     "tiny": (lambda: rattled(bulk("Cu", orthorhombic=True), 0.05, 1), "copper"),
     "slab": (lopsided_slab, "copper"),
     "molecules": (molecules_in_a_box, "organic"),
+    "salt": (lambda: rattled(bulk("NaCl", "rocksalt", a=5.6, cubic=True) * (3, 1, 2), 0.1, 0), "salt"),
 }
 
 
@@ -110,6 +111,7 @@ def models(tmp_path_factory):
     folder = tmp_path_factory.mktemp("models")
     for system in "copper", "organic":
         fitted("default", system).save(folder / system)
+    with_far_charges().save(folder / "salt")
     return folder
 
 

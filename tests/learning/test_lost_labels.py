@@ -162,3 +162,17 @@ def test_the_papers_model_is_refused_before_the_call_too(monkeypatch):
     monkeypatch.setattr(EMT, "calculate", never)
     with pytest.raises(ValueError, match="limit of 8 GB"):
         DECAF(Model.paper(), EMT()).ask(bulk("Cu", cubic=True) * 16)
+
+
+def test_a_large_model_is_written_less_often_and_loses_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(tuning, "ATOMS_FOR_A_WRITE", 150)
+    held, probe = [], copper(20)
+    with DECAF(reference=EMT(), store=tmp_path / "run") as calc:
+        for seed in range(8):
+            calc.ask(copper(seed))
+            held.append(Model.load(tmp_path / "run" / "model.decaf").describe()["labels"])
+        shutil.copytree(tmp_path / "run", tmp_path / "killed")
+    assert held == [1, 2, 2, 4, 4, 4, 7, 7]
+    with DECAF(reference=EMT(), store=tmp_path / "killed") as resumed:
+        for model in resumed.model, Model.load(tmp_path / "run" / "model.decaf"):
+            np.testing.assert_array_equal(model.predict(probe)["forces"], calc.model.predict(probe)["forces"])

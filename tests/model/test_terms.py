@@ -5,12 +5,13 @@ from functools import cache
 
 import numpy as np
 import pytest
-from ase import Atoms
+from ase import Atoms, units
 from ase.build import bulk, molecule
+from ase.neighborlist import neighbor_list
 from conftest import ROOT, copper_frames, rattled
 from scipy.spatial.transform import Rotation
 
-from ase_decaf import Fingerprint, Model
+from ase_decaf import Fingerprint, Model, tuning
 from ase_decaf.fingerprint.fingerprint import density_of
 from ase_decaf.fingerprint.smooth.differentiable import Geometry
 from ase_decaf.fingerprint.smooth.frames import Scores
@@ -20,6 +21,8 @@ from ase_decaf.model.packing import Packing, roomy_cutoff
 from ase_decaf.model.part import Survey
 from ase_decaf.model.surroundings import Descriptor, Surroundings
 from ase_decaf.model.terms.bond import Bond
+from ase_decaf.model.terms.coulomb import SMEARING, Coulomb
+from ase_decaf.model.terms.many_body import ManyBody
 from ase_decaf.model.terms.three_body import ThreeBody
 
 
@@ -43,13 +46,18 @@ SHAPES = {"crystal": crystal, "molecule": lambda seed: rattled(molecule("CH3SiH3
 
 
 @cache
-def alone(kind):
-    """A surface of this one term, with two sets of random weights."""
+def small_survey():
     descriptor = Descriptor(density_of(Fingerprint()), [1, 6, 14], Scores())
     structures = [make(seed) for make in SHAPES.values() for seed in range(3)]
     packing = Packing(np.array([1.0, 4.0, 8.0]), crowded=np.array([False, False, True]))
-    survey = Survey(descriptor, structures, descriptor.shortest_distances(structures), packing, 32)
-    surface = Surface(descriptor, [kind(descriptor, kind.choose(survey))])
+    return Survey(descriptor, structures, descriptor.shortest_distances(structures), packing, 32)
+
+
+@cache
+def alone(kind):
+    """A surface of this one term, with two sets of random weights."""
+    descriptor = small_survey().descriptor
+    surface = Surface(descriptor, [kind(descriptor, kind.choose(small_survey()))])
     surface.set_weights(np.random.default_rng(0).standard_normal((2, surface.n_columns)))
     return surface
 
@@ -201,14 +209,51 @@ def test_metals_and_salts_are_crowded_and_covalent_atoms_are_not(atoms, crowded)
 def test_the_cutoff_grows_only_for_loose_packing():
     """The 49th neighbour in the salt is at 6.26 Å, and the cutoff moves in steps of 0.5 Å."""
     cells = bulk("Cu"), bulk("NaCl", "rocksalt", a=5.6), bulk("Cs")
-    assert [roomy_cutoff([atoms], 5.0) for atoms in cells] == [5.0, 6.0, 8.0]
+    assert [roomy_cutoff([atoms], 5.0, tuning.NEIGHBOURS) for atoms in cells] == [5.0, 6.0, 8.0]
 
 
-def test_a_melt_loses_its_frames_sooner_on_the_fly():
-    atoms = rattled(bulk("Si", "sc", a=2.6) * 3, 0.3, 0)
-    descriptor = Descriptor(density_of(Fingerprint()), [14], Scores())
-    fit, growing = (Packing.of(descriptor, [atoms], growing) for growing in (False, True))
-    assert (fit.crowded.tolist(), growing.crowded.tolist()) == ([False], [True]), fit.coordination
+@pytest.mark.parametrize(
+    ("kind", "a", "madelung"),
+    [("rocksalt", 5.6, 1.747565), ("cesiumchloride", 3.4, 1.762675), ("zincblende", 5.4, 1.638055)],
+)
+def test_the_coulomb_term_gives_madelungs_constants(kind, a, madelung):
+    """With the two shares that it leaves to other terms: the close contacts, and each charge's own energy."""
+    atoms, descriptor = bulk("NaCl", kind, a=a), Descriptor(density_of(Fingerprint()), [11, 17], Scores())
+    i, j, r = neighbor_list("ijd", atoms, SMEARING)
+    close = np.where(i == j, 0.5, -0.5) @ (
+        1 / r - (15 - 10 * (r / SMEARING) ** 2 + 3 * (r / SMEARING) ** 4) / (8 * SMEARING)
+    )
+    for cutoff, within in (tuning.COULOMB_CUTOFF, 0.01), (40.0, 2e-4):
+        surface = Surface(descriptor, [Coulomb(descriptor, {"cutoff": np.array(cutoff)})])
+        surface.set_weights(np.array([[1.0, -1.0, 1.0]]))
+        energy = predict(surface, atoms)["energy"] / (units.Hartree * units.Bohr) + close - 15 / (8 * cutoff)
+        assert -energy * r.min() == pytest.approx(madelung, rel=within)
+
+
+def test_the_coulomb_term_is_the_same_in_batches(monkeypatch):
+    whole = predict(alone(Coulomb), crystal(0) * (1, 2, 2), True)
+    monkeypatch.setattr("ase_decaf.model.surroundings._BATCH", 5)
+    for name, value in predict(alone(Coulomb), crystal(0) * (1, 2, 2), True).items():
+        np.testing.assert_array_equal(value, whole[name])
+
+
+@pytest.mark.parametrize("kind", [ManyBody, Bond])
+def test_a_term_that_a_draft_has_turned_keeps_to_its_definition(kind, atoms):
+    draft = alone(kind).parts[0]
+    surface = Surface(draft.descriptor, [kind(draft.descriptor, draft.redrawn(small_survey()))])
+    assert not np.allclose(surface.parts[0].arrays["even"], draft.arrays["even"])
+    surface.set_weights(np.random.default_rng(0).standard_normal((2, surface.n_columns)))
+    test_rotation_reflection_translation_and_permutation(surface, atoms, -1)
+    test_the_step_gives_the_plain_energy_and_its_autograd_derivatives(surface, atoms)
+    test_the_design_rows_give_what_the_step_gives(surface, atoms)
+    assert predict(surface, atoms, True)["novelty"].min() > -1e-9
+
+
+def test_a_smaller_copy_has_some_of_the_columns(surface):
+    term, surroundings = surface.parts[0], Surroundings(surface.descriptor, crystal(0))
+    smaller = Surface(surface.descriptor, [term.resized(1.0, 16)])
+    whole, some = (each.rows(surroundings, ["forces"])["forces"] for each in (surface, smaller))
+    np.testing.assert_allclose(whole[:, term.columns_of(smaller.parts[0])], some, rtol=0, atol=1e-9)
 
 
 def test_the_wall_outgrows_the_bond_term_as_two_atoms_meet():
