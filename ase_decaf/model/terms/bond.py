@@ -204,4 +204,7 @@ class Bond(Term):
 def _count(survey: Survey) -> int:
     """The number of columns."""
     most = max(tuning.USUAL_PRODUCTS, survey.n_rows / tuning.ROWS_FOR_A_PRODUCT)
-    return int(min(Bond.columns_per_point * survey.n_points * len(survey.descriptor.elements), most))
+    each = Bond.columns_per_point / (
+        1 if survey.telling else 2
+    )  # Without a draft there are twice the points.
+    return int(min(each * survey.n_points * len(survey.descriptor.elements), most))
