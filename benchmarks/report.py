@@ -77,7 +77,7 @@ def main():
 
         for path, text in changed.items():
             path.write_text(text, encoding="utf-8")
-        draw(Reader(entries), ROOT / "docs" / "figures" / "learning_curves.png")
+        draw(Reader(entries), ROOT / "docs" / "figures")
     for fault, names in faults.items():
         print(f"{fault}: {' '.join(names)}\n")
     if not faults:

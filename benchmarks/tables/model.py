@@ -5,6 +5,7 @@ Each function takes a ``layout.Reader``, and fills the marker of its name.
 
 from statistics import geometric_mean
 
+from jobs.curves import CURVES
 from jobs.field import JOBS, MOLECULES, TUNED, start_of
 from peers.sets import SETS
 
@@ -250,6 +251,16 @@ def baseline(results):
         for run in results.all("baseline").values()
     ]
     return table(header, rows)
+
+
+def curves(results):
+    rows = [
+        [title, count]
+        + [results.get("curves", f"{name}-{count}{suffix}").get("forces") for suffix in ("", "-baseline")]
+        for name, (title, _, counts, _) in CURVES.items()
+        for count in counts
+    ]
+    return table(["Data set", "Training structures", "Force error, meV/Å", "With the baseline"], rows)
 
 
 def networks(results):
