@@ -38,7 +38,8 @@ def particle_run(count, seed):
     for _ in range(count):
         dynamics.run(25)
         frames.append(atoms.copy())
-        frames[-1].calc = SinglePointCalculator(frames[-1], **atoms.get_properties(["energy", "forces"]))
+        energy, forces = atoms.get_potential_energy(), atoms.get_forces()
+        frames[-1].calc = SinglePointCalculator(frames[-1], energy=energy, forces=forces)
     return frames
 
 
