@@ -141,13 +141,13 @@ class Calibration:
     def extended(self, check: Check) -> "Calibration":
         """With one more check. The doubt rises at once if that is a surprise, and only ever falls slowly.
 
-        It rises until the check is no surprise. If the error was also far above the usual threshold, it
-        rises until that error is the expected one.
+        It rises until the check is no surprise. If the error was also far above what is usual, and worth an
+        alarm, it rises until that error is the expected one.
         """
         new = Calibration([*self.checks, Check(_sample(check.atoms), check.totals)])
         deviation, error, numbers = check.atoms
         ratio = error.max() / (new(deviation, numbers.astype(int)).max() + tuning.NEGLIGIBLE_ERROR)
-        if error.max() < tuning.SURPRISE * max(self.workable, tuning.THRESHOLD):
+        if error.max() < max(tuning.SURPRISE * self.workable, tuning.THRESHOLD):
             ratio /= tuning.SURPRISE
         held = tuning.FASTEST_FALL * self.surprise * self.factor / new.factor if self.checks else 1.0
         new.surprise = float(np.clip(max(ratio, held), 1.0, tuning.FREAK))

@@ -35,7 +35,12 @@ class Survey(NamedTuple):
     weighs_baseline: bool = False  # whether they are also to decide how much of it is used
     telling: bool = False  # whether they are of condensed matter, and enough to choose among terms
     drafting: bool = False  # whether the model is the draft with which they choose
-    framed: bool = True  # whether the energy may use frames
+    tries_frames: bool = True  # whether the energy may use frames
+
+    @property
+    def usual_points(self) -> int:
+        """The size at which growth pauses. A draft puts the points to better use, so half of them will do."""
+        return tuning.USUAL_POINTS // (2 if self.telling else 1)
 
     @property
     def condensed(self) -> bool:
@@ -59,7 +64,7 @@ class Survey(NamedTuple):
             sample = spaced(structures, affordable(structures, tuning.SURVEY))
             density = replace(density, cutoff=roomy_cutoff(sample, density.cutoff, tuning.NEIGHBOURS))
         descriptor = Descriptor(density, self.descriptor.elements, self.descriptor.expansion.scores)
-        return self._replace(descriptor=descriptor, framed=False)
+        return self._replace(descriptor=descriptor, tries_frames=False)
 
 
 class Block(NamedTuple):
@@ -130,8 +135,11 @@ class Part(ABC):
         return 0
 
     def covers(self, atoms: Atoms) -> bool:
-        """Whether these columns can learn a new label. If not, the model is rebuilt."""
+        """Whether a new label lies in the range that the part was made for."""
         return True
+
+    def cover(self, atoms: Atoms) -> None:  # noqa: B027
+        """Give way to a label outside that range, which is learned without a rebuild. The columns stay."""
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:

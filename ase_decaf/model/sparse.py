@@ -85,32 +85,9 @@ class SparseRegressor:
 
     def update(self, labels: Sequence[Label]) -> None:
         """Absorb ``labels[-1]`` by a low-rank update, or rebuild when that is due."""
-        label, growth = labels[-1], len(labels) / max(self._n_built, 0.5)
-        on_surface = bool(self._labels_for("surface", [label]))
-        if growth >= tuning.REBUILD_GROWTH:
-            reason: str | None = f"the labels have grown from {self._n_built} to {len(labels)}"
-        elif (reason := self._lack(label, labels)) is None and on_surface:
-            distances = distances_of(self.surface, label.atoms)
-            if (
-                growth >= tuning.LEAST_REBUILD_GROWTH
-                and self._novelty.std(label.atoms.numbers, distances).any()
-            ):
-                reason = "the label has an atom unlike those that the basis was drawn from"
-        if reason is None:
-            self._resume(labels[:-1])
-            try:
-                misfit = self._absorb(label)
-            except BaseException:
-                self._posteriors = {}
-                raise
-            if misfit < tuning.REBUILD_MISFIT or growth < tuning.LEAST_REBUILD_GROWTH:
-                self._publish()
-                if on_surface:
-                    self._novelty.include(label.atoms.numbers, distances)
-                return
-            reason = f"an update left the new label off by {misfit:.1f} times the noise"
-        _log.info("Rebuilding the model: %s", reason)
-        self.fit(labels, silent, growing=True)
+        if reason := self._lack(labels) or self._extend(labels):
+            _log.info("Rebuilding the model: %s", reason)
+            self.fit(labels, silent, growing=True)
 
     def check_room(self, learned: Sequence[Label], more: Sequence[Label]) -> None:
         """Raise ``TooLarge`` if a rebuild with ``more`` labels would pass the memory limit."""
@@ -227,6 +204,9 @@ class SparseRegressor:
         wanted = set(_KINDS[name].properties if self.direct or name != "direct" else ())
         return [label for label in labels if wanted & label.values.keys()]
 
+    def _heads_for(self, label: Label) -> list[str]:
+        return [name for name in _KINDS if self._labels_for(name, [label])]
+
     def _survey(self, name: str, mine: Sequence[Label], labels: Sequence[Label], growing: bool) -> Survey:
         """What a head needs to know of its labels. Its walls must let every other label pass too."""
         kind, structures, elements = _KINDS[name], [label.atoms for label in mine], _elements(labels)
@@ -256,9 +236,12 @@ class SparseRegressor:
         shortest = of_all.shortest_distances(label.atoms for label in labels)[among]
         return survey._replace(shortest=shortest, n_points=n_points(kind, survey, before))
 
-    def _lack(self, label: Label, labels: Sequence[Label]) -> str | None:
-        """What the present heads lack to learn this label, if anything."""
-        for name in (name for name in _KINDS if self._labels_for(name, [label])):
+    def _lack(self, labels: Sequence[Label]) -> str | None:
+        """Why the present heads cannot learn the last label, or have been outgrown, if so."""
+        label = labels[-1]
+        if len(labels) >= tuning.REBUILD_GROWTH * self._n_built:
+            return f"the labels have grown from {self._n_built} to {len(labels)}"
+        for name in self._heads_for(label):
             head = self.heads.get(name)
             if head is None or set(head.properties) & label.values.keys() - self._starts[name].noises.keys():
                 return "the label has a new property"
@@ -266,8 +249,6 @@ class SparseRegressor:
                 return "the label has a new element"
             if isinstance(head, Surface) and head.weighs_baseline and not label.baseline:
                 return "the label is a bare difference, from which the baseline's weight cannot be learned"
-            for part in (part for part in head.parts if not part.covers(label.atoms)):
-                return f"the label lies outside the range of its part {part.name}"
         if "energy" in label.values:
             if self._formulas is None:
                 built = labels[: self._n_built]
@@ -275,6 +256,31 @@ class SparseRegressor:
             extended = np.array([*self._formulas, _composition(label)])
             if np.linalg.matrix_rank(extended) > np.linalg.matrix_rank(extended[:-1]):
                 return "the label has a new composition"
+        return None
+
+    def _extend(self, labels: Sequence[Label]) -> str | None:
+        """Absorb the last label, or return why a new basis would serve it better. A young basis must do."""
+        atoms, heads = labels[-1].atoms, [self.heads[name] for name in self._heads_for(labels[-1])]
+        is_young = len(labels) < tuning.LEAST_REBUILD_GROWTH * self._n_built
+        outrun = [part for head in heads for part in head.parts if not part.covers(atoms)]
+        if outrun and not is_young:
+            return f"the label lies outside the range of its part {outrun[0].name}"
+        on_surface = self.heads.get("surface") in heads
+        distances = distances_of(self.surface, atoms) if on_surface else np.zeros(len(atoms))
+        if self._novelty.std(atoms.numbers, distances).any() and not is_young:
+            return "the label has an atom unlike those that the basis was drawn from"
+        self._resume(labels[:-1])
+        try:
+            misfit = self._absorb(labels[-1])
+        except BaseException:
+            self._posteriors = {}
+            raise
+        if misfit >= tuning.REBUILD_MISFIT and not is_young:
+            return f"an update left the new label off by {misfit:.1f} times the noise"
+        for part in outrun:
+            part.cover(atoms)
+        self._publish()
+        self._novelty.include(atoms.numbers, distances)
         return None
 
     def _resume(self, labels: Sequence[Label]) -> None:
@@ -294,8 +300,7 @@ class SparseRegressor:
 
     def _absorb(self, label: Label) -> float:
         """Returns the misfit that remains in the forces or energy, in units of the noise."""
-        mine = [name for name in self.heads if self._labels_for(name, [label])]
-        misfits = {name: self._posteriors[name].absorb(label) for name in mine}
+        misfits = {name: self._posteriors[name].absorb(label) for name in self._heads_for(label)}
         return misfits.get(self._force_head, 0.0)
 
     def _publish(self) -> None:

@@ -85,6 +85,14 @@ def test_colliding_molecules_get_no_confident_wrong_answer():
     assert worst_in_thresholds(atoms, 0.5, 170, "xtb") < 5
 
 
+def test_an_error_worth_an_alarm_becomes_the_expected_one():
+    deviation, numbers = np.full(200, 0.01), np.full(200, 29)
+    calibration = Calibration([Check.of_forces(deviation, deviation, numbers)] * 20)
+    for error, expected in (0.09, 0.045), (0.11, 0.11):
+        raised = calibration.extended(Check.of_forces(deviation, np.r_[error, deviation[1:]], numbers))
+        assert raised(deviation, numbers).max() == pytest.approx(expected, rel=0.02)
+
+
 def test_a_surprise_raises_the_doubt_at_once_and_wears_off():
     deviation, numbers = np.full(200, 0.01), np.full(200, 29)
     ordinary = Check.of_forces(deviation, deviation, numbers)

@@ -13,6 +13,9 @@ from ase_decaf import DECAF, Fingerprint, Model, tuning
 from ase_decaf.fingerprint.fingerprint import density_of
 from ase_decaf.fingerprint.smooth.frames import Scores
 from ase_decaf.model.heads.surface import Surface
+from ase_decaf.model.inference.choices import LeftOut
+from ase_decaf.model.inference.design import Design
+from ase_decaf.model.inference.evidence import Variances
 from ase_decaf.model.inference.sizes import columns_for_a_point, n_points
 from ase_decaf.model.model import core_of
 from ase_decaf.model.packing import Packing
@@ -33,6 +36,13 @@ def particles(seeds):
     atoms = Icosahedron("Ag", 2)
     atoms.symbols[::2] = "Au"
     return [run_reference(EMT(), rattled(atoms, 0.12, seed)) for seed in seeds]
+
+
+def with_noise(frames, size):
+    rng = np.random.default_rng(0)
+    for atoms in frames:
+        atoms.calc = SinglePointCalculator(atoms, forces=atoms.get_forces() + rng.normal(0, size, (13, 3)))
+    return frames
 
 
 def test_far_charges_keep_the_coulomb_term_and_gain_by_it():
@@ -79,13 +89,21 @@ def test_frames_that_do_not_pay_give_way_to_bonds_that_see_further():
 
 
 def test_noise_is_not_worth_a_large_model():
-    labels, rng = particles(range(40)), np.random.default_rng(0)
-    noisy = [atoms.copy() for atoms in labels]
-    for atoms, exact in zip(noisy, labels, strict=True):
-        atoms.calc = SinglePointCalculator(atoms, forces=exact.get_forces() + rng.normal(0, 0.5, (13, 3)))
+    labels, noisy = particles(range(40)), with_noise(particles(range(40)), 0.5)
     with scaled_down(USUAL_POINTS=256):
         sizes = [core_of(Model().fit(frames)).regressor.surface.n_points for frames in (labels, noisy)]
     assert sizes[0] == 128 and sizes[1] <= 64
+
+
+def test_labels_left_out_restrain_a_wide_prior_and_free_a_narrow_one():
+    with scaled_down():
+        core = core_of(Model().fit(with_noise(particles(range(16)), 0.1)))
+    design, labels = Design(core.regressor.surface), core.labels.distinct
+    found, sums = core.regressor._starts["surface"], design.sums(labels)
+    for factor, restraint in (1e4, tuning.RESTRAINT**3), (1e-4, 1 / tuning.RESTRAINT):
+        left_out = LeftOut(design, labels, sums, Variances(factor * found.scales, found.noises))
+        left_out.restrain()
+        assert left_out.restraint == pytest.approx(restraint)
 
 
 def size_for(n_rows, numbers=(1, 8), n_atoms=10, before=0):

@@ -13,7 +13,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms
 from conftest import MAKERS, copper_frames, fitted, labelled, rattled
 
-from ase_decaf import Fingerprint, Model
+from ase_decaf import DECAF, Fingerprint, Model
+from ase_decaf.model.model import core_of
 from ase_decaf.references.running import run_reference
 
 
@@ -177,6 +178,20 @@ def test_bad_frames_are_named_and_leave_the_model_as_it_was(water):
         with pytest.raises(ValueError, match=message):
             model.fit(frames)
     np.testing.assert_array_equal(model.predict(water[5])["forces"], before)
+
+
+def test_a_close_contact_moves_the_wall_of_a_young_basis(tmp_path):
+    def dimer(distance):
+        return run_reference(EMT(), Atoms("Cu2", [[0, 0, 0], [0, 0, distance]]))
+
+    model, close = Model().fit([dimer(x) for x in np.linspace(2.1, 2.8, 25)]), dimer(1.85)
+    assert model.predict(dimer(1.7))["forces"].max() > 1.2 * dimer(1.7).get_forces().max()
+    DECAF(model, reference=EMT()).ask(close.copy())
+    assert core_of(model).regressor._n_built == 25
+    model.save(tmp_path / "model")
+    for each in model, Model.load(tmp_path / "model"):
+        np.testing.assert_allclose(each.predict(close)["forces"], close.get_forces(), atol=0.01)
+        np.testing.assert_allclose(each.predict(dimer(1.7))["forces"], dimer(1.7).get_forces(), rtol=0.1)
 
 
 def test_bad_options():

@@ -38,40 +38,44 @@ class LeftOut:
             self._precision += part.gram / noises[name]
             self._moment += part.moment / noises[name]
         self._prior, self.restraint = variances.scales[self.head.groups], variances.restraint
+        self._all = np.ones(self.head.n_columns, bool)
+        self._whole_error = self._error(self._all)
 
-    def error(self, kept: np.ndarray) -> float:
-        """The logarithm of the mean error with only the ``kept`` columns, or NaN if roundoff hides it."""
+    def _error(self, kept: np.ndarray, factor: float = 1.0) -> float:
+        """The logarithm of the mean error with only the ``kept`` columns, or NaN if roundoff hides it.
+
+        The restraint is taken ``factor`` times as strong.
+        """
         precision = self._precision[np.ix_(kept, kept)]
-        precision.flat[:: len(precision) + 1] += self.restraint / self._prior[kept]
-        factor, failed = lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
+        precision.flat[:: len(precision) + 1] += factor * self.restraint / self._prior[kept]
+        root, failed = lapack.dpotrf(precision.T, lower=True, overwrite_a=True)
         if failed:
             return np.nan
         mean = np.zeros(len(kept))
-        mean[kept] = cho_solve((factor, True), self._moment[kept], check_finite=False)
+        mean[kept] = cho_solve((root, True), self._moment[kept], check_finite=False)
         return float(np.log(np.abs(self._targets - self._rows @ mean).mean() + tuning.NEGLIGIBLE_ERROR))
 
     def restrain(self) -> None:
         """Move ``restraint`` up, or else down, for as long as that lowers the error."""
-        everything, start = np.ones(self.head.n_columns, bool), self.restraint
-        best, error = start, self.error(everything)
-        for powers in (1, 2, 3), (-1,):
-            for power in powers if best == start else ():
-                self.restraint = start * tuning.RESTRAINT**power
-                if not (tried := self.error(everything)) < error:
-                    break
-                best, error = self.restraint, tried
-        self.restraint = best
-        _log.info("The error would be lowest with a restraint of %.3g", best)
+        if not self._move_restraint(tuning.RESTRAINT, most=3):
+            self._move_restraint(1 / tuning.RESTRAINT, most=1)
+        _log.info("The error would be lowest with a restraint of %.3g", self.restraint)
+
+    def _move_restraint(self, factor: float, most: int) -> int:
+        """Returns how many times the factor has helped."""
+        count = 0
+        while count < most and (error := self._error(self._all, factor)) < self._whole_error:
+            count, self.restraint, self._whole_error = count + 1, factor * self.restraint, error
+        return count
 
     def worthwhile_parts(self, survey: Survey) -> list[Part]:
         """Each part that the others could do without is tried in turn."""
-        parts, kept = list(self.head.parts), np.ones(self.head.n_columns, bool)
-        error = self.error(kept)
+        parts, kept, error = list(self.head.parts), self._all.copy(), self._whole_error
         for part, own in self.head.split(kept):
             if (price := part.price(survey, [other.name for other in parts])) is None:
                 continue
             own[:] = False
-            without = self.error(kept)
+            without = self._error(kept)
             message = "Without %s, the error would be %.3f times as large, and its price is %.3f"
             _log.info(message, part.name, np.exp(without - error), price)
             if without - error < price:
@@ -83,10 +87,10 @@ class LeftOut:
 
     def worthwhile_points(self) -> int:
         """The size is halved for as long as the larger one does not pay."""
-        size, error = self.head.n_points, self.error(np.ones(self.head.n_columns, bool))
+        size, error = self.head.n_points, self._whole_error
         while (half := size // (2 * PANEL) * PANEL) >= tuning.FEWEST_POINTS:
             pairs = zip(self.head.parts, self.head.resized(1.0, half).parts, strict=True)
-            halved = self.error(np.concatenate([part.columns_of(smaller) for part, smaller in pairs]))
+            halved = self._error(np.concatenate([part.columns_of(smaller) for part, smaller in pairs]))
             _log.info("With %d points, the error would be %.3f times as large", half, np.exp(halved - error))
             if not halved - error < tuning.PRICES["doubling"]:
                 break

@@ -25,8 +25,7 @@ def n_points(kind: type[Head], survey: Survey, before: int) -> int:
     growth = max(survey.n_rows / tuning.ROWS_FOR_MORE_POINTS, 1.0) ** tuning.POINTS_GROWTH
     if kind is Surface:
         most = min(max(2 * before, tuning.USUAL_POINTS), tuning.MOST_POINTS) if before else tuning.MOST_POINTS
-        usual = tuning.USUAL_POINTS // (2 if survey.telling else 1)  # A draft puts them to better use.
-        count = min(max(survey.n_rows, tuning.FEWEST_POINTS), growth * usual, most)
+        count = min(max(survey.n_rows, tuning.FEWEST_POINTS), growth * survey.usual_points, most)
     else:
         count = np.clip(survey.n_rows / tuning.ROWS_FOR_A_VECTOR_POINT, *tuning.VECTOR_POINTS)
     kinds, n_elements = kind.kinds_for(survey), len(survey.descriptor.elements)

@@ -202,9 +202,7 @@ class Bond(Term):
 
 
 def _count(survey: Survey) -> int:
-    """The number of columns."""
+    """The number of columns. At the usual size it is the same with a draft and without."""
     most = max(tuning.USUAL_PRODUCTS, survey.n_rows / tuning.ROWS_FOR_A_PRODUCT)
-    each = Bond.columns_per_point / (
-        1 if survey.telling else 2
-    )  # Without a draft there are twice the points.
-    return int(min(each * survey.n_points * len(survey.descriptor.elements), most))
+    points = survey.n_points * (tuning.USUAL_POINTS // 2) / survey.usual_points
+    return int(min(Bond.columns_per_point * points * len(survey.descriptor.elements), most))

@@ -40,7 +40,7 @@ class ManyBody(FrameProcess, Term):
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
-        return survey.framed and not survey.packing.crowded.all()
+        return survey.tries_frames
 
     @classmethod
     def framed(cls, survey: Survey) -> np.ndarray:

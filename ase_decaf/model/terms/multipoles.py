@@ -64,7 +64,7 @@ class Multipoles(Term):
         sample += rattled(structures, max(count - len(sample), 2), np.random.default_rng(4))
         cutoff = tuning.LONGEST_CUTOFF
         if survey.condensed:  # It starts with as many neighbours as a metal has, and grows with the model.
-            neighbours = int(tuning.NEIGHBOURS * max(2 * survey.n_points / tuning.USUAL_POINTS, 1.0) ** 2)
+            neighbours = int(tuning.NEIGHBOURS * max(survey.n_points / survey.usual_points, 1.0) ** 2)
             cutoff = roomy_cutoff(sample, survey.descriptor.expansion.cutoff, neighbours)
         grams = {(a, b): np.zeros((_ENTRIES, _ENTRIES)) for a in range(n) for b in range(a, n)}
         for atoms in sample:
