@@ -57,10 +57,11 @@ def commit(*paths):
 
 
 def hardware():
-    """The processor's name, and the number of cores."""
-    details = Path("/proc/cpuinfo")
-    named = details.exists() and re.search(r"model name\s*: (.+)", details.read_text())
-    return f"{named[1] if named else platform.machine()}, {os.cpu_count()} cores"
+    """The processor and its cores. A virtual machine may give old and new processors one name."""
+    path = Path("/proc/cpuinfo")
+    details = dict(re.findall(r"(model name|cpu family)\s*: (.+)", path.read_text() if path.exists() else ""))
+    family = f" of family {details['cpu family']}" if "cpu family" in details else ""
+    return f"{details.get('model name', platform.machine())}{family}, {os.cpu_count()} cores"
 
 
 def _rounded(value):

@@ -51,11 +51,15 @@ def structures(name, options):
     return [x for i, x in enumerate(frames) if i % 4 != 2], frames[2::4]
 
 
-def measure(case, options):
-    name, count, baseline = CASES[case]
+def fitted(name, count, baseline, options):
+    """A model of so many evenly spaced structures, and its errors."""
     pool, test = structures(name, options)
     train = [pool[i] for i in np.linspace(0, len(pool) - 1, min(count, len(pool))).round().astype(int)]
     model = Model(baseline=baseline).fit(train)
-    model.save(options.cache / f"{case}.decaf")
     warnings.simplefilter("ignore")  # Some test structures exceed the threshold, and there is no reference.
-    return {"structures": len(train)} | errors(DECAF(model, uncertainty=False), test[: TESTED.get(name)])
+    found = errors(DECAF(model, uncertainty=False), test[: TESTED.get(name)])
+    return model, {"structures": len(train)} | found
+
+
+def measure(case, options):
+    return fitted(*CASES[case], options)[1]

@@ -1,40 +1,33 @@
 """SevenNet-0 as the baseline: in fits to public DFT sets, and on the fly under Quantum ESPRESSO."""
 
 import tempfile
-import warnings
-from dataclasses import replace
 
 import numpy as np
 from ase import Atoms
 from ase.build import molecule
 from ase.calculators.espresso import Espresso, EspressoProfile
-from measure import errors
 from peers.sets import SETS
 
-from ase_decaf import DECAF, Model
+from ase_decaf import DECAF
 from ase_decaf.workflows import make_reference
+from jobs.curves import fitted
 from jobs.learning_run import check, langevin, learn
 
-FITS = {  # data set, training structures, test structures
-    "water-1": ("water", 1, 12),
-    "water-8": ("water", 8, 12),
-    "silicon": ("silicon", 20, None),
-    "copper": ("copper", 6, None),
-}
+FITS = {"water-1": ("water", 1), "water-8": ("water", 8), "silicon": ("silicon", 20), "copper": ("copper", 6)}
 CASES = [*FITS, "on-the-fly"]
 STEPS, CHECKED_STEPS = 2000, 10
 
 
 def fit(case, options):
-    name, count, tested = FITS[case]
-    pool, test = replace(SETS[name], part=slice(None)).load(options)
-    train = [pool[i] for i in np.linspace(0, len(pool) - 1, min(count, len(pool))).round().astype(int)]
-    warnings.simplefilter("ignore")  # Some test structures exceed the threshold, and there is no reference.
-    found = {"title": SETS[name].title, "structures": len(train)}
-    for key, baseline in ("alone", None), ("with", "sevennet"):
-        model = Model(baseline=baseline).fit(train)
-        found[key] = errors(DECAF(model, uncertainty=False), test[:tested])["forces"]
-    return found | {"weight": model.describe()["baseline_weight"]}
+    name, count = FITS[case]
+    (_, alone), (model, on_top) = (fitted(name, count, baseline, options) for baseline in (None, "sevennet"))
+    return {
+        "title": SETS[name].title,
+        "structures": alone["structures"],
+        "alone": alone["forces"],
+        "with": on_top["forces"],
+        "weight": model.describe()["baseline_weight"],
+    }
 
 
 def liquid(steps):

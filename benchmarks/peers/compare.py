@@ -5,8 +5,8 @@ from peers.sets import EXTRAS, SETS
 
 PEER_CASES = {f"{peer}-{name}": (peer, name) for name, data in SETS.items() for peer in data.peers}
 PEER_EXTRAS = [case for case, (_, name) in PEER_CASES.items() if name in EXTRAS]
-# The sets whose calls are timed, and the set to which the peers were fitted. A call of GAP costs the same
-# for any number of training structures, since it keeps 1,000 environments of each element in either case.
+# The sets whose calls are timed, and the set to which the peers were fitted. A call costs the same for any
+# number of training structures, since ACE has a fixed basis and GAP 1,000 environments of each element.
 TIMED = {
     **{name: name for name in ("ethanol", "benzene", "aspirin", "acac")},
     "silicon": "silicon-part",
@@ -42,7 +42,7 @@ def measure_peer_speed(case, options):
     """The same for the peers. It is apart, so that a change to this package needs no new fit of theirs."""
     peers = {peer: Fit(peer, TIMED[case], options) for peer in SETS[TIMED[case]].peers}
     if "ace" in SETS[case].peers:
-        peers["ace"] = Fit("ace", case, options)
+        peers["ace"] = Fit("ace", TIMED[case], options)
     if case in PERIODIC:
         peers["nep"] = Fit("nep", case, options)
     return {peer: 1e3 * fit.run("time")[0]["plain"] for peer, fit in peers.items()}
