@@ -18,7 +18,7 @@ CURVES = {  # title, baseline, the counts of labels, and the most that the basel
     "water": ("Liquid water", "sevennet", (1, 3, 10, 40, 160), 40),
     "silicon": ("Silicon", "sevennet", (6, 20, 72, 214), 72),
     "particle": ("An alloy particle", "sevennet", (8, 30, 120), 120),
-    "aspirin": ("Aspirin", "xtb", (10, 30, 100, 300), 300),
+    "aspirin": ("Aspirin", "xtb", (10, 30, 100), 100),
 }
 CASES = {
     f"{name}-{count}" + "-baseline" * on_baseline: (name, count, baseline if on_baseline else None)
