@@ -15,7 +15,7 @@ from ase_decaf.workflows import make_reference
 from jobs.learning_run import langevin
 
 CURVES = {  # title, baseline, the counts of labels, and the most that the baseline is run on
-    "water": ("Liquid water", "sevennet", (1, 3, 10, 40, 160), 40),
+    "water": ("Liquid water", "sevennet", (1, 3, 10, 40, 160), 10),
     "silicon": ("Silicon", "sevennet", (6, 20, 72, 214), 72),
     "particle": ("An alloy particle", "sevennet", (8, 30, 120), 120),
     "aspirin": ("Aspirin", "xtb", (10, 30, 100), 100),
