@@ -33,7 +33,7 @@ from ase_decaf.model.samples import affordable, spaced
 from ase_decaf.model.surroundings import Descriptor, Surroundings
 from ase_decaf.structures.labels import Label, count_rows
 from ase_decaf.structures.results import BORN, Property, Results, Values
-from ase_decaf.support.progress import Progress, silent
+from ase_decaf.support.progress import Progress, silent, stage
 
 if TYPE_CHECKING:
     from gpytorch.models import GP
@@ -63,16 +63,13 @@ class SparseRegressor:
         surveys = {name: self._survey(name, mine, labels, growing) for name, mine in plans.items()}
         heads, starts, posteriors = {}, {}, {}
         for i, (name, mine) in enumerate(plans.items()):
-
-            def tick(done: float, i: int = i, name: str = name) -> None:
-                progress(name, (i + done) / len(plans))
-
-            tick(0.0)
-            design, starts[name], sums = train(_KINDS[name], mine, surveys[name], tick)
+            own = stage(progress, i / len(plans), (i + 1) / len(plans))
+            own(name, 0.0)
+            design, starts[name], sums = train(_KINDS[name], mine, surveys[name], own)
             gives_forces = name == ("direct" if "direct" in plans else "surface")
             probes = _probes(mine) if gives_forces and not growing else []
             heads[name], posteriors[name] = design.head, Posterior(design, mine, starts[name], sums, probes)
-            tick(1.0)
+            own(name, 1.0)
         self.heads, self._starts, self._posteriors, self._n_built = heads, starts, posteriors, len(labels)
         self._formulas = None
         self._publish()

@@ -8,3 +8,8 @@ Progress = Callable[[str, float], None]
 
 def silent(status: str, fraction: float) -> None:
     """The ``Progress`` of a caller who does not ask."""
+
+
+def stage(progress: Progress, first: float, last: float) -> Progress:
+    """The ``Progress`` of a stage that takes the whole job from the fraction ``first`` to ``last``."""
+    return lambda status, done: progress(status, first + (last - first) * done)

@@ -4,7 +4,7 @@ Rows are whitened with the Cholesky factors of the kernel on the inducing points
 independent under the prior.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,6 +15,7 @@ from ase_decaf.model.inference.evidence import Sums
 from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.results import Property
+from ase_decaf.support.progress import Progress, silent
 from ase_decaf.support.threads import in_threads
 
 _BATCH = 1500  # Rows in one product: enough for its full speed.
@@ -54,9 +55,7 @@ class Design:
         """Overwrite whitened weights (n, n_columns) with the head's."""
         return self._solve(weights, "T")
 
-    def batches(
-        self, labels: Sequence[Label], tick: Callable[[float], None] = lambda _: None
-    ) -> Iterator[Rows]:
+    def batches(self, labels: Sequence[Label], progress: Progress = silent) -> Iterator[Rows]:
         """Rows and targets by property, a few labels at a time."""
         pending: list[Rows] = []
         size = 0
@@ -71,14 +70,12 @@ class Design:
                     name: (self.whiten(rows), targets) for name, (rows, targets) in _joined(pending).items()
                 }
                 pending, size = [], 0
-            tick(done / len(labels))
+            progress(self.head.name, done / len(labels))
 
-    def sums(
-        self, labels: Sequence[Label], tick: Callable[[float], None] = lambda _: None
-    ) -> dict[Property, Sums]:
+    def sums(self, labels: Sequence[Label], progress: Progress = silent) -> dict[Property, Sums]:
         """The sufficient statistics of the labels."""
         sums, n = {}, self.head.n_columns
-        for batch in self.batches(labels, tick):
+        for batch in self.batches(labels, progress):
             for name, part in batch.items():
                 if name not in sums:
                     sums[name] = Sums(np.zeros((n, n)), np.zeros(n))

@@ -5,7 +5,7 @@ The length scale is searched on a smaller basis and a share of the labels. The v
 then refined on the full basis, which is cut down if the labels have no use for its size.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -23,25 +23,25 @@ from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.model.terms.many_body import ManyBody
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.results import Property
+from ase_decaf.support.progress import Progress, stage
 
 _FEWEST_SEARCH_COLUMNS = 300
 """Even a single label is searched on a basis that holds every term."""
 
-Tick = Callable[[float], None]
-
 
 def train(
-    kind: type[Head], labels: Sequence[Label], survey: Survey, tick: Tick
+    kind: type[Head], labels: Sequence[Label], survey: Survey, progress: Progress
 ) -> tuple[Design, Variances, dict[Property, Sums] | None]:
     """The design of the best head, its variances, and the labels' sums if they were needed for that."""
-    head = _drafted(kind, labels, survey, _between(tick, 0.0, 0.1)) if survey.telling else kind.choose(survey)
-    head, start, typical = _searched(head, labels, survey, _between(tick, 0.1, 0.3))
+    drafting = stage(progress, 0.0, 0.1)
+    head = _drafted(kind, labels, survey, drafting) if survey.telling else kind.choose(survey)
+    head, start, typical = _searched(head, labels, survey, stage(progress, 0.1, 0.3))
     design = _prepared(head, labels)
     if survey.n_rows <= head.n_columns:
         return design, start.with_fair_energies(survey.regime), None
 
-    def refined(design: Design, tick: Tick) -> tuple[Variances, dict[Property, Sums]]:
-        sums, share = design.sums(labels, tick), design.head.n_columns / survey.n_rows
+    def refined(design: Design, progress: Progress) -> tuple[Variances, dict[Property, Sums]]:
+        sums, share = design.sums(labels, progress), design.head.n_columns / survey.n_rows
         found, _ = balance(sums, design.head.groups, typical, start, tuning.BALANCE_ROUNDS["final"])
         if survey.growing:
             # A basis drawn from the labels fits them too well until they far outnumber it. With that noise
@@ -51,7 +51,7 @@ def train(
             found.restraint = tuning.RESTRAINT
         return found.with_fair_energies(survey.regime), sums
 
-    variances, sums = refined(design, _between(tick, 0.3, 0.7))
+    variances, sums = refined(design, stage(progress, 0.3, 0.7))
     if kind is Surface and "forces" in sums and sums["forces"].count >= tuning.TELLING_ROWS:
         left_out = LeftOut(design, labels, sums, variances)
         if survey.regime == "fitted":
@@ -61,27 +61,22 @@ def train(
         if size < head.n_points:
             sums.clear()
             design = _prepared(head.resized(1.0, size), labels)
-            variances, sums = refined(design, _between(tick, 0.7, 0.8))
+            variances, sums = refined(design, stage(progress, 0.7, 0.8))
         variances.restraint = restraint
     return design, variances, sums
 
 
-def _between(tick: Tick, first: float, last: float) -> Tick:
-    """The tick of a stage that takes up this stretch of the whole."""
-    return lambda done: tick(first + (last - first) * done)
-
-
-def _drafted(kind: type[Head], labels: Sequence[Label], survey: Survey, tick: Tick) -> Head:
+def _drafted(kind: type[Head], labels: Sequence[Label], survey: Survey, progress: Progress) -> Head:
     """A head of the parts that paid in a small fit, each turned to the features that it relied on there."""
     few = min(max(int(tuning.DRAFT_COLUMNS / columns_for_a_point(kind, survey)), 8), survey.n_points)
     subset = _share(labels, len(labels) * tuning.DRAFT_ROWS // survey.n_rows)
     design = _prepared(kind.choose(survey._replace(n_points=few, drafting=True)), subset)
-    typical, sums = _typical(design, subset), design.sums(subset, _between(tick, 0.0, 0.5))
+    typical, sums = _typical(design, subset), design.sums(subset, stage(progress, 0.0, 0.5))
     start = Variances.guess(typical, list(sums))
     variances, _ = balance(sums, design.head.groups, typical, start, tuning.BALANCE_ROUNDS["first"])
     parts = LeftOut(design, subset, sums, variances).worthwhile_parts(survey)
     if survey.tries_frames and not any(isinstance(part, ManyBody) for part in parts):
-        return _drafted(kind, labels, survey.without_frames(), _between(tick, 0.5, 1.0))
+        return _drafted(kind, labels, survey.without_frames(), stage(progress, 0.5, 1.0))
     for part, groups in design.head.split(design.head.groups):
         if part not in parts:  # The others must learn what it held.
             variances.scales[groups] *= 1e-12
@@ -90,7 +85,7 @@ def _drafted(kind: type[Head], labels: Sequence[Label], survey: Survey, tick: Ti
 
 
 def _searched(
-    head: Head, labels: Sequence[Label], survey: Survey, tick: Tick
+    head: Head, labels: Sequence[Label], survey: Survey, progress: Progress
 ) -> tuple[Head, Variances, np.ndarray]:
     """The head at its best length scale, with first variances, and the typical ones."""
     n_rows, n_points = survey.n_rows, head.n_points
@@ -112,7 +107,7 @@ def _searched(
                 start = Variances.guess(typical, list(sums))
             rounds = tuning.BALANCE_ROUNDS["next" if tried else "first"]
             tried[step] = (*balance(sums, design.head.groups, typical, start, rounds), typical)
-            tick(len(tried) / 3)  # No more are ever tried.
+            progress(head.name, len(tried) / 3)  # No more are ever tried.
         return tried[step][1]
 
     step = 0  # The length scale is 2 to this power times the first.

@@ -14,7 +14,7 @@ from ase_decaf.calculator import DECAF
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.state import total_charge
-from ase_decaf.support.progress import Progress, silent
+from ase_decaf.support.progress import Progress, silent, stage
 from ase_decaf.workflows.crystals import output as files
 from ase_decaf.workflows.crystals.result import PhononResult
 from ase_decaf.workflows.jobs import Job, decaf_of, require_positive
@@ -66,7 +66,7 @@ def phonons(
     phonon = lattice.make_phonopy(unit, repeats)
     centre, given = lattice.supercell_of(phonon, unit), polar.given_response(phonon, born, dielectric)
     if relax:
-        moved = _relaxed(job, centre, fmax, cell, steps, lambda text, done: report(text, 0.3 * done))
+        moved = _relaxed(job, centre, fmax, cell, steps, stage(report, 0.0, 0.3))
         unit = lattice.symmetrised(unit, moved, repeats, centre)
         phonon = lattice.make_phonopy(unit, repeats)
         centre = lattice.supercell_of(phonon, unit)
@@ -87,9 +87,7 @@ def phonons(
         files.RESTART, [structure_key(centre).hex(), float(delta), tolerance], centre
     ) as earlier:
         if job.can_ask:
-            converged, distrust = convergence.learn(
-                constants, tolerance, earlier, lambda text, done: report(text, 0.3 + 0.7 * done)
-            )
+            converged, distrust = convergence.learn(constants, tolerance, earlier, stage(report, 0.3, 1.0))
         else:
             calc.get_forces(centre)  # It warns if the model is unsure here.
         response = polar.completed(given, job, phonon, centre)

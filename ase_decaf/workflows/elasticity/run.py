@@ -9,7 +9,7 @@ from ase_decaf import tuning
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.extent import Extent
 from ase_decaf.structures.labels import structure_key
-from ase_decaf.support.progress import Progress, silent
+from ase_decaf.support.progress import Progress, silent, stage
 from ase_decaf.workflows.elasticity import output as files
 from ase_decaf.workflows.elasticity.measuring import Measurement
 from ase_decaf.workflows.elasticity.result import ElasticResult
@@ -51,7 +51,7 @@ def elastic(
         cell=True,
         steps=steps,
         output=job.folder,
-        progress=lambda text, done: report(text, 0.4 * done),
+        progress=stage(report, 0.0, 0.4),
     )
 
     symmetry = Symmetry.of(atoms)
@@ -59,12 +59,12 @@ def elastic(
         strains = Strains(job, atoms)
         measurement = Measurement(job, strains, symmetry, float(delta))
         if job.can_ask:
-            measurement.label_forwards(lambda text, done: report(text, 0.4 + 0.3 * done))
+            measurement.label_forwards(stage(report, 0.4, 0.7))
         squeeze = job.decide("squeeze", lambda: hydrostatic(measurement.tensor().best))
         if job.can_ask:
             for strain in -squeeze, squeeze:  # These come first, because they teach the anharmonicity.
                 strains.label(strain)
-            measurement.confirm(float(tolerance), lambda text, done: report(text, 0.7 + 0.3 * done))
+            measurement.confirm(float(tolerance), stage(report, 0.7, 1.0))
 
     tensor = measurement.tensor()
     bulk, shear, softest = found = moduli(tensor.best)

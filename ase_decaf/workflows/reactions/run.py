@@ -9,7 +9,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_decaf import tuning
 from ase_decaf.structures.labels import structure_key
-from ase_decaf.support.progress import Progress, silent
+from ase_decaf.support.progress import Progress, silent, stage
 from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, require_whole
 from ase_decaf.workflows.reactions import ends as end_points
 from ase_decaf.workflows.reactions import output as files
@@ -46,8 +46,8 @@ def neb(
     ends = [reactant.copy(), end_points.matched(reactant, product)]
     job, report = Job(calc, output), progress or silent
     landscape = Landscape(job, reactant)
-    _relax(job, ends[0], "reactant", fmax, lambda text, done: report(text, 0.1 * done))
-    _relax(job, ends[1], "product", fmax, lambda text, done: report(text, 0.1 + 0.1 * done))
+    _relax(job, ends[0], "reactant", fmax, stage(report, 0.0, 0.1))
+    _relax(job, ends[1], "product", fmax, stage(report, 0.1, 0.2))
     end_points.require_apart(ends[0], ends[1], "relax to the same structure")
 
     if job.can_ask:

@@ -11,7 +11,7 @@ from ase_decaf import tuning
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.extent import is_molecule, unboxed
 from ase_decaf.structures.labels import structure_key
-from ase_decaf.support.progress import Progress, silent
+from ase_decaf.support.progress import Progress, silent, stage
 from ase_decaf.workflows.jobs import Job, decaf_of, require_positive
 from ase_decaf.workflows.relaxation.run import relax_or_raise
 from ase_decaf.workflows.vibrations import output as files
@@ -56,12 +56,10 @@ def vib(
     folder = job.folder
 
     if relax:
-        relax_or_raise(
-            atoms, fmax=fmax, steps=steps, output=folder, progress=lambda text, done: report(text, 0.3 * done)
-        )
+        relax_or_raise(atoms, fmax=fmax, steps=steps, output=folder, progress=stage(report, 0.0, 0.3))
     differences = Differences(job, atoms, float(delta))
     if job.can_ask:
-        _learn(job, differences, float(tolerance), lambda text, done: report(text, 0.3 + 0.7 * done))
+        _learn(job, differences, float(tolerance), stage(report, 0.3, 1.0))
     calc.get_forces(atoms)  # It is a label by now, or else this warns if the model is unsure here.
     result = _analyse(differences, float(width), job.calls)
     if _is_free_molecule(atoms, differences.motions) and "energy" in calc.results:
