@@ -31,8 +31,12 @@ class Budget(NamedTuple):
         return int((1 - tuning.RESERVE) * self.calls)
 
     def planned(self, step: int) -> float:
-        """The calls that may have been made by this step. They thin out as they do by default."""
-        return (self.for_checks + 1) * float(np.cbrt(step / max(self.steps, 1)))
+        """The calls that may have been made by this step.
+
+        By default they grow as the cube root of the steps. These come sooner, which makes up for the reserve,
+        because an early label serves more of the run.
+        """
+        return (self.for_checks + 1) * float(np.sqrt(np.sqrt(step / max(self.steps, 1))))
 
     def thrift(self, ledger: Ledger) -> float:
         """How many times more calls should be left by now than are, and at least 1."""

@@ -73,12 +73,12 @@ def start_of(job, options):
     return atoms, *(atoms.info.pop(key) for key in ("reference", "temperature", "timestep"))
 
 
-def blind_run(atoms, reference, temperature, timestep, steps, calls, checked=100):
+def blind_run(atoms, reference, temperature, timestep, steps, calls, checked=100, seed=1):
     """The yardstick for the rule: so many calls at fixed steps, which go as the cube of their number."""
     teacher = DECAF(reference=reference)
     atoms.calc = DECAF(teacher.model, uncertainty=False)
     due = {round(k + (0.9 * steps - calls) * (k / (calls - 1)) ** 3) for k in range(calls)}
-    dynamics, answered = langevin(atoms, temperature, timestep, 1), []
+    dynamics, answered = langevin(atoms, temperature, timestep, seed), []
     for step in range(steps):
         if step not in due:
             answered.append((atoms.copy(), atoms.get_forces(apply_constraint=False)))
