@@ -13,7 +13,7 @@ from jobs.learning_run import evenly
 
 CASES = {  # job, steps, accuracy in eV/Å, most calls
     "particle-loose": ("particle", 3_000, 0.04, None),
-    "particle-tight": ("particle", 3_000, 0.018, None),
+    "particle-tight": ("particle", 3_000, 0.01, None),
     "particle-beyond": ("particle", 3_000, 0.003, None),
     "paracetamol-loose": ("paracetamol", 4_000, 0.04, None),
     "paracetamol-tight": ("paracetamol", 4_000, 0.012, None),
