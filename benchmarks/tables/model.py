@@ -131,17 +131,25 @@ def blind(results):
     pairs = {job: pair for job, pair in pairs.items() if all(pair) and pair[0]["calls"] == pair[1]["calls"]}
     header = ["System", "Reference calls", "Force error, meV/Å", "Blind", "Ratio"]
     header += ["Largest error on an atom, eV/Å", "Blind", "Ratio"]
+
+    def ratios(ours, other):
+        return [ours[key] / other[key] for key in ("forces", "largest")]
+
+    def means(title, some):
+        columns = zip(*(ratios(*pair) for pair in some), strict=True)
+        forces, largest = (f"**{geometric_mean(column):.2f}**" for column in columns)
+        return [f"**Geometric mean of {title}**", "", "", "", forces, "", "", largest]
+
     rows = []
     for title, is_tuned in ("the jobs that chose the constants", True), ("the jobs held out", False):
         half = [pair for job, pair in pairs.items() if (job in TUNED) == is_tuned]
-        ratios = [[ours[key] / other[key] for key in ("forces", "largest")] for ours, other in half]
-        for (ours, other), (forces, largest) in zip(half, ratios, strict=True):
+        for ours, other in half:
+            forces, largest = ratios(ours, other)
             rows.append([_system(ours), ours["calls"], ours["forces"], other["forces"], f"{forces:.2f}"])
             rows[-1] += [number(ours["largest"], 2), number(other["largest"], 2), f"{largest:.2f}"]
         if half:
-            forces, largest = (f"**{geometric_mean(each):.2f}**" for each in zip(*ratios, strict=True))
-            rows.append([f"**Geometric mean of {title}**", "", "", "", forces, "", "", largest])
-    return table(header, rows)
+            rows.append(means(title, half))
+    return table(header, [*rows, means("all", pairs.values())] if rows else [])
 
 
 def events(results):
