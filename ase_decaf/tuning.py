@@ -200,6 +200,9 @@ SHORTEST_GAP, LONGEST_GAP = 10, 2000
 calls that a run may take."""
 RESERVE = 0.1
 """The share of a budget that routine checks leave for alarms."""
+PACE = 0.25
+"""A budget's calls grow as this power of the steps. By default it is a third. Sooner makes up for the
+reserve, because an early label serves more of the run."""
 TRUST = 4.0
 """With an accuracy, a wait is at most the usual one times this power of the accuracy over the error. Errors
 grow as about the tenth root of the wait, so this is well short of what would use up the margin."""

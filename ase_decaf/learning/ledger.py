@@ -74,7 +74,7 @@ class Ledger:
     stretch: Stretch = Stretch()
     spent: int = 0  # the calls, with any from before the ledger was kept
     step: int = 0
-    floor: float = 0.0  # eV/Å: an error that more labels have been found not to beat
+    floor: float = 0.0  # eV/Å: the error foreseen with many more labels, once an accuracy is given up
 
     def add_step(self, forces_std: np.ndarray) -> None:
         """Note a step that the model answered."""

@@ -31,12 +31,8 @@ class Budget(NamedTuple):
         return int((1 - tuning.RESERVE) * self.calls)
 
     def planned(self, step: int) -> float:
-        """The calls that may have been made by this step.
-
-        By default they grow as the cube root of the steps. These come sooner, which makes up for the reserve,
-        because an early label serves more of the run.
-        """
-        return (self.for_checks + 1) * float(np.sqrt(np.sqrt(step / max(self.steps, 1))))
+        """The calls that may have been made by this step."""
+        return float((self.for_checks + 1) * (step / max(self.steps, 1)) ** tuning.PACE)
 
     def thrift(self, ledger: Ledger) -> float:
         """How many times more calls should be left by now than are, and at least 1."""
@@ -72,7 +68,7 @@ class Schedule:
         return int.from_bytes(key[:4], "little") < 2**32 / gap
 
     def review(self, ledger: Ledger) -> str | None:
-        """After a call, give up an accuracy that labels no longer bring nearer. Returns why, if so."""
+        """After a call, give up an accuracy that is out of reach. Returns why, if so."""
         if self.accuracy is None or self.accuracy < ledger.floor or len(ledger.calls) < tuning.RECENT:
             return None
         if np.median([call.steps for call in ledger.calls[-tuning.RECENT :]]) > tuning.SHORTEST_GAP:
@@ -85,10 +81,10 @@ class Schedule:
 
 
 def out_of_reach(accuracy: float, checks: Sequence[tuple[int, float]]) -> float | None:
-    """The present error, if it falls too slowly ever to reach ``accuracy``. A check is labels and error.
+    """The error foreseen with many more labels, if it is surely above ``accuracy``.
 
-    A power law is fitted to the checks since the labels were a quarter as many, and is given the benefit of
-    two standard errors.
+    A check is a count of labels and an error. A power law is fitted to the checks since the labels were a
+    quarter as many, and is given the benefit of two standard errors.
     """
     later = [check for check in checks if 4 * check[0] >= checks[-1][0]]
     if len(later) < tuning.RECENT:
@@ -96,15 +92,16 @@ def out_of_reach(accuracy: float, checks: Sequence[tuple[int, float]]) -> float 
     labels, errors = np.log(later).T
     (slope, present), covariance = np.polyfit(labels - labels[-1], errors, 1, cov=True)
     ahead = np.array([np.log(tuning.REACH), 1.0])
-    best = present + min(slope * ahead[0], 0.0) - 2 * np.sqrt(ahead @ covariance @ ahead)
-    return float(np.exp(present)) if best > np.log(accuracy) else None
+    foreseen, doubt = present + min(slope * ahead[0], 0.0), np.sqrt(ahead @ covariance @ ahead)
+    return float(np.exp(foreseen)) if foreseen - 2 * doubt > np.log(accuracy) else None
 
 
 def explain_floor(accuracy: float, floor: float) -> str:
     """What can be reached in place of the accuracy, and what would help."""
     return (
-        f"an accuracy of {accuracy:g} eV/Å is out of reach: more labels have stopped helping at about "
-        f"{floor:.2g}. A baseline, or a more tightly converged reference, may lower that"
+        f"an accuracy of {accuracy:g} eV/Å is out of reach: with {tuning.REACH:g} times the labels, the "
+        f"error would still be at about {floor:.2g}. A baseline, or a more tightly converged reference, may "
+        "lower that"
     )
 
 

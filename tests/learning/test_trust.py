@@ -208,10 +208,19 @@ def test_an_accuracy_below_the_noise_is_given_up_with_one_warning(tmp_path):
     assert calls[-300:].sum() < 15
 
 
-def test_only_errors_that_have_stopped_falling_are_out_of_reach():
+def test_only_errors_that_fall_too_slowly_are_out_of_reach():
     labels, scatter = np.arange(1, 100), np.exp(np.random.default_rng(0).normal(0, 0.1, 99))
     assert out_of_reach(0.01, list(zip(labels, 0.2 * scatter / np.sqrt(labels), strict=True))) is None
     assert out_of_reach(0.01, list(zip(labels, 0.02 * scatter, strict=True))) == pytest.approx(0.02, rel=0.1)
+
+
+def test_what_can_be_reached_counts_on_the_labels_to_come():
+    """This error is 0.02 by the last check, and 0.0112 with ten times the labels."""
+    labels, scatter = np.arange(1, 101), np.exp(np.random.default_rng(0).normal(0, 0.05, 100))
+    checks = list(zip(labels, 0.02 * scatter * (labels / 100) ** -0.25, strict=True))
+    reachable = out_of_reach(0.003, checks)
+    assert reachable == pytest.approx(0.0112, rel=0.1)
+    assert out_of_reach(reachable, checks) is None
 
 
 def test_a_budget_is_spread_over_the_run(tmp_path):

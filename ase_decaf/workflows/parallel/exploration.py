@@ -82,7 +82,7 @@ def explore(
     SPEC, or a calculator that can be pickled.
 
     With an ``accuracy`` (eV/Å), a round without doubt labels a batch of ordinary steps, until the mean force
-    error on such a batch is that low, or labels have stopped helping.
+    error on such a batch is that low, or is found to be out of reach.
 
     ``reference``, ``executor`` and ``same_reference`` are as for ``label``, and the walkers run on the
     executor too. Their random numbers follow from ``seed`` and the number of labels: each round tests the
