@@ -147,6 +147,9 @@ NOVELTY_STD = 0.1
 """eV/Å for an atom twice as far out, in squared distance, as is usual. It reaches the default threshold."""
 NOVELTY_MARGIN = 1.5
 """An atom may lie this much further out than any surveyed one, since the survey is only a sample."""
+USUAL_GAP = 2
+"""Levels by which an atom's count of neighbours may differ from every labelled one's. That is a ninth of the
+count inside a metal, or a third of an Å in the height of an atom that lands on it."""
 SURVEY = {"atoms": 3000, "fewest": 3, "most": 60}
 """The atoms, and the bounds on the structures, that show how far out is usual. Each costs a prediction."""
 PROBES = {"atoms": 1200, "fewest": 3, "most": 20, "largest": 500}

@@ -51,7 +51,7 @@ class Schedule:
         waited, budget = ledger.stretch.steps, self.budget
         if waited < tuning.SHORTEST_GAP or (budget and ledger.spent >= budget.for_checks):
             return False
-        aim, longest = tuning.AIM, float(tuning.LONGEST_GAP)
+        aim, longest = tuning.AIM, _longest_gap(ledger)
         if self.accuracy is not None and self.accuracy >= ledger.floor:
             if (error := ledger.present_error) > self.accuracy:
                 return True
@@ -78,6 +78,17 @@ class Schedule:
             return None
         ledger.floor = floor
         return f"{explain_floor(self.accuracy, floor)}. The calls now thin out as they do by default"
+
+
+def _longest_gap(ledger: Ledger) -> float:
+    """No check waits much longer than the recent calls took together.
+
+    A burst of alarms adds many labels, but tests the model only a few steps beyond each.
+    """
+    if len(ledger.calls) < tuning.RECENT:
+        return tuning.LONGEST_GAP
+    tested = sum(call.steps for call in ledger.calls[-tuning.RECENT :])
+    return min(tuning.SHORTEST_GAP + tested, tuning.LONGEST_GAP)
 
 
 def out_of_reach(accuracy: float, checks: Sequence[tuple[int, float]]) -> float | None:

@@ -1,51 +1,93 @@
-"""Doubt about atoms that lie far from the inducing points.
+"""Doubt about atoms that are unlike the labelled ones.
 
-The posterior can only express doubt about functions that the basis holds, and those all fade far from the
-inducing points. Without this term a wholly unfamiliar atom would look certain.
+The posterior can only express doubt about functions that the basis holds. Those all fade far from the
+inducing points, and where an atom has few neighbours. Without this term an atom in wholly new surroundings,
+or one that flies alone toward a surface, would look certain.
 """
 
 from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from ase import Atoms
 
 from ase_decaf import tuning
+from ase_decaf.compiled.caching import compiled
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.samples import affordable, rattled, spaced
 from ase_decaf.model.surroundings import Surroundings
+from ase_decaf.structures.neighbours import Graph
 
 _LEAST_USUAL_NOVELTY = 1e-3
 """Keeps the ratio finite for an element whose surveyed atoms all sit on inducing points."""
+N_LEVELS, _LEVEL = 80, 0.1  # These two are part of what a saved model means.
 
 
-class Novelty:
-    """``usual`` tells, by atomic number, how far from the inducing points a familiar atom may lie."""
+class Novelty(NamedTuple):
+    """What is familiar, by atomic number.
 
-    def __init__(self, usual: np.ndarray) -> None:
-        self.usual = usual
+    An atom's *level* is the square root of its smooth count of neighbours, in steps of a tenth. It is 0 for a
+    lone atom, and about 35 inside a metal.
+    """
+
+    usual: np.ndarray  # (n,) how far from the inducing points an atom may lie
+    gaps: np.ndarray  # (n, N_LEVELS) how far each level is from the nearest that a labelled atom has
 
     @classmethod
     def survey(cls, surface: Head | None, structures: Sequence[Atoms], heaviest: int) -> Self:
-        """From some of the training structures, one of each formula, and a few rattled copies."""
-        novelty = cls(np.full(heaviest + 1, _LEAST_USUAL_NOVELTY))
-        if surface is not None:
-            formulas = list({atoms.get_chemical_formula(): atoms for atoms in structures}.values())
-            sample = spaced(structures, affordable(structures, tuning.SURVEY))
-            sample += spaced(formulas, tuning.SURVEY["most"])
-            for atoms in sample + rattled(structures, tuning.SURVEY["fewest"], np.random.default_rng(3)):
-                novelty.include(atoms.numbers, distances_of(surface, atoms))
+        """``usual`` comes from some of the structures, one of each formula, and a few rattled copies."""
+        n = heaviest + 1
+        novelty = cls(np.full(n, _LEAST_USUAL_NOVELTY), np.full((n, N_LEVELS), N_LEVELS, np.int8))
+        if surface is None:
+            return novelty
+        formulas = list({atoms.get_chemical_formula(): atoms for atoms in structures}.values())
+        sample = spaced(structures, affordable(structures, tuning.SURVEY))
+        sample += spaced(formulas, tuning.SURVEY["most"])
+        for atoms in sample + rattled(structures, tuning.SURVEY["fewest"], np.random.default_rng(3)):
+            novelty.include(*placed(surface, atoms))
+        for atoms in structures:
+            novelty.include(Surroundings(surface.descriptor, atoms), np.zeros(len(atoms)))
         return novelty
 
-    def include(self, numbers: np.ndarray, distances: np.ndarray) -> None:
-        """Let atoms that lie so far out count as familiar."""
+    @classmethod
+    def restore(cls, usual: np.ndarray, gaps: np.ndarray | None) -> Self:
+        """From a model file. In an older one, which has no ``gaps``, every level is familiar."""
+        return cls(usual, np.zeros((len(usual), N_LEVELS), np.int8) if gaps is None else gaps)
+
+    def include(self, surroundings: Surroundings, distances: np.ndarray) -> None:
+        """Let these atoms, which lie so far from the inducing points, count as familiar."""
+        numbers, levels = _levels(surroundings)
         np.maximum.at(self.usual, numbers, tuning.NOVELTY_MARGIN * distances)
+        for number, level in np.unique([numbers, levels], axis=1).T:
+            self.gaps[number] = np.minimum(self.gaps[number], np.abs(np.arange(N_LEVELS) - level))
 
-    def std(self, numbers: np.ndarray, distances: np.ndarray) -> np.ndarray:
-        """The force uncertainty, (n_atoms,) eV/Å, of atoms that lie so far out. It is 0 for familiar ones."""
-        return tuning.NOVELTY_STD * np.maximum(distances / self.usual[numbers] - 1, 0.0)
+    def std(self, surroundings: Surroundings, distances: np.ndarray) -> np.ndarray:
+        """The force uncertainty of these atoms, (n_own,) eV/Å. It is 0 for familiar ones."""
+        numbers, levels = _levels(surroundings)
+        ratios = np.maximum(distances / self.usual[numbers], self.gaps[numbers, levels] / tuning.USUAL_GAP)
+        return tuning.NOVELTY_STD * np.maximum(ratios - 1, 0.0)
 
 
-def distances_of(surface: Head, atoms: Atoms) -> np.ndarray:
-    """(n_atoms,): how far each atom lies from the inducing points."""
-    return surface.predict(Surroundings(surface.descriptor, atoms), True)["novelty"]
+def placed(surface: Head, atoms: Atoms) -> tuple[Surroundings, np.ndarray]:
+    """The arguments of ``include`` and ``std`` for a structure."""
+    surroundings = Surroundings(surface.descriptor, atoms)
+    return surroundings, surface.predict(surroundings, True)["novelty"]
+
+
+def _levels(surroundings: Surroundings) -> tuple[np.ndarray, np.ndarray]:
+    """The atomic numbers of the own atoms, and their levels."""
+    n = surroundings.n_own
+    return surroundings.atoms.numbers[:n], _count(surroundings.graph, n, surroundings.expansion.cutoff)
+
+
+@compiled
+def _count(graph: Graph, n: int, cutoff: float) -> np.ndarray:
+    """The levels of the first ``n`` atoms. A neighbour counts as (1 − (r / cutoff)²)²."""
+    levels = np.empty(n, np.int64)
+    for i in range(n):
+        count = 0.0
+        for p in range(graph.start[i], graph.start[i + 1]):
+            square = graph.vectors[p, 0] ** 2 + graph.vectors[p, 1] ** 2 + graph.vectors[p, 2] ** 2
+            count += (1 - square / cutoff**2) ** 2
+        levels[i] = min(round(np.sqrt(count) / _LEVEL), N_LEVELS - 1)
+    return levels

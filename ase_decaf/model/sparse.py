@@ -26,7 +26,7 @@ from ase_decaf.model.inference.evidence import Variances
 from ase_decaf.model.inference.posterior import Posterior
 from ase_decaf.model.inference.sizes import n_points
 from ase_decaf.model.inference.training import train
-from ase_decaf.model.novelty import Novelty, distances_of
+from ase_decaf.model.novelty import Novelty, placed
 from ase_decaf.model.packing import Packing
 from ase_decaf.model.part import Survey
 from ase_decaf.model.samples import affordable, spaced
@@ -51,7 +51,7 @@ class SparseRegressor:
         self._starts: dict[str, Variances] = {}  # what each posterior was built from
         self._posteriors: dict[str, Posterior] = {}
         self.noises: dict[Property, float] = {}
-        self._novelty, self._n_built = Novelty(np.zeros(0)), 0
+        self._novelty, self._n_built = Novelty.survey(None, [], 0), 0
         self._formulas: set[tuple[int, ...]] | None = None  # of the labels that it was built from
 
     def fit(self, labels: Sequence[Label], progress: Progress, growing: bool = False) -> None:
@@ -102,7 +102,7 @@ class SparseRegressor:
     ) -> Results:
         """Whatever the heads give. With ``uncertainty``, their doubts and the ``deviations`` behind them."""
         results: Results = {}
-        surroundings = None
+        surroundings = novel = None
         for name, head in self.heads.items():
             if name == BornCharges.name or (name == Dipole.name and not dipole):
                 continue
@@ -112,8 +112,10 @@ class SparseRegressor:
             if surroundings is None or surroundings.expansion is not head.descriptor.expansion:
                 surroundings = Surroundings(head.descriptor, atoms, baseline=baseline)
             results.update((head if baseline else head.at_full_weight).predict(surroundings, uncertainty))
-        if "deviations" in results:
-            add_doubt(results, atoms, self.noises, self._novelty.std(atoms.numbers, results.pop("novelty")))
+            if "novelty" in results:
+                novel = self._novelty.std(surroundings, results.pop("novelty"))
+        if novel is not None:
+            add_doubt(results, atoms, self.noises, novel)
         return results
 
     def born_charges(self, atoms: Atoms, uncertainty: bool) -> Results:
@@ -132,7 +134,7 @@ class SparseRegressor:
         """The surface alone, with each atom's share of the stress, and ``forces_std`` as the only doubt."""
         results = self.surface.predict(surroundings, uncertainty, stresses=True)
         if uncertainty:
-            novel = self._novelty.std(surroundings.atoms.numbers[: surroundings.n_own], results["novelty"])
+            novel = self._novelty.std(surroundings, results["novelty"])
             results["forces_std"] = force_doubt(results["deviations"], self.noises, novel)
         return results
 
@@ -161,7 +163,7 @@ class SparseRegressor:
 
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """Bases, weights and hyperparameters. The large covariances follow from these and the labels."""
-        arrays, heads = {"usual": self._novelty.usual}, {}
+        arrays, heads = self._novelty._asdict(), {}
         for name, head in self.heads.items():
             heads[name] = {
                 "elements": list(head.descriptor.elements),
@@ -179,7 +181,7 @@ class SparseRegressor:
         self, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], labels: Sequence[Label]
     ) -> None:
         """Undo ``state``."""
-        self._n_built, self._novelty = header["n_built"], Novelty(arrays["usual"])
+        self._n_built, self._novelty = header["n_built"], Novelty.restore(arrays["usual"], arrays.get("gaps"))
         self.noises = dict(header["noises"])
         for name, entry in header["heads"].items():
             density = replace(self.density, cutoff=float(entry["cutoff"]))
@@ -262,9 +264,8 @@ class SparseRegressor:
         outrun = [part for head in heads for part in head.parts if not part.covers(atoms)]
         if outrun and not is_young:
             return f"the label lies outside the range of its part {outrun[0].name}"
-        on_surface = self.heads.get("surface") in heads
-        distances = distances_of(self.surface, atoms) if on_surface else np.zeros(len(atoms))
-        if self._novelty.std(atoms.numbers, distances).any() and not is_young:
+        place = placed(self.surface, atoms) if self.heads.get("surface") in heads else None
+        if place and self._novelty.std(*place).any() and not is_young:
             return "the label has an atom unlike those that the basis was drawn from"
         self._resume(labels[:-1])
         try:
@@ -277,7 +278,8 @@ class SparseRegressor:
         for part in outrun:
             part.cover(atoms)
         self._publish()
-        self._novelty.include(atoms.numbers, distances)
+        if place:
+            self._novelty.include(*place)
         return None
 
     def _resume(self, labels: Sequence[Label]) -> None:

@@ -8,7 +8,7 @@ import ase.io
 import numpy as np
 import pytest
 from ase import units
-from ase.build import bulk, molecule
+from ase.build import add_adsorbate, bulk, fcc111, molecule
 from ase.calculators.emt import EMT
 from ase.md import Langevin, VelocityVerlet
 from click.testing import CliRunner
@@ -83,6 +83,39 @@ def test_colliding_molecules_get_no_confident_wrong_answer():
     VelocityVerlet(atoms, 0.5 * units.fs).run(60)
     atoms.set_velocities(atoms.get_velocities() + np.outer([1, 1, -1, -1], [np.sqrt(6 / 28), 0, 0]))
     assert worst_in_thresholds(atoms, 0.5, 170, "xtb") < 5
+
+
+def test_a_lone_atom_above_a_surface_is_doubted_until_one_is_labelled(tmp_path):
+    """It has no bonds, so the posterior is sure of a force that is 1 eV/Å wrong."""
+
+    def above(height):
+        atoms = fcc111("Cu", (2, 2, 3), vacuum=9.0)
+        add_adsorbate(atoms, "Cu", height, "fcc")
+        return atoms
+
+    calc = DECAF(reference=EMT())
+    for seed in range(6):
+        calc.ask(rattled(above(2.0)[:-1], 0.08, seed))
+    for height in 4.5, 3.5, 2.8:
+        found = calc.model.predict(above(height))
+        error = np.linalg.norm(found["forces"] - EMT().get_forces(above(height)), axis=1)
+        assert 0.1 < error[-1] < 2 * found["forces_std"][-1]
+    calc.ask(above(4.5))
+    calc.model.save(tmp_path / "model.decaf")
+    loaded = Model.load(tmp_path / "model.decaf")
+    near, far = (loaded.predict(above(height))["forces_std"] for height in (4.5, 2.8))
+    np.testing.assert_array_equal(far, calc.model.predict(above(2.8))["forces_std"])
+    assert near[-1] < 0.1 < 0.5 < far[-1]
+
+
+def test_checks_come_soon_after_a_burst_of_calls_and_then_thin_out_again():
+    atoms = alloy()
+    atoms.calc = calc = DECAF(reference=EMT())
+    for seed in range(30):
+        calc.ask(rattled(atoms, 0.08, seed))
+    atoms.rattle(0.02, seed=0)
+    asked = [calc.results["from_reference"] for _ in VelocityVerlet(atoms, 2 * units.fs).irun(160)]
+    assert np.flatnonzero(asked).tolist() == [10, 31, 72, 153]
 
 
 def test_an_error_worth_an_alarm_becomes_the_expected_one():
