@@ -138,14 +138,16 @@ class Calibration:
         if "stress_std" in results:
             results["stress_std"] = self.totals[1] * results["stress_std"]
 
-    def extended(self, check: Check) -> "Calibration":
+    def extended(self, check: Check, unfamiliar: np.ndarray | float = 0.0) -> "Calibration":
         """With one more check. The doubt rises at once if that is a surprise, and only ever falls slowly.
 
         It rises until the check is no surprise. If the error was also far above what is usual, and worth an
-        alarm, it rises until that error is the expected one.
+        alarm, it rises until that error is the expected one. The ``unfamiliar`` part of the deviation does
+        not count, because the label ends it, and the next steps have only the posterior's own.
         """
         new = Calibration([*self.checks, Check(_sample(check.atoms), check.totals)])
         deviation, error, numbers = check.atoms
+        deviation = np.sqrt(np.maximum(deviation**2 - unfamiliar**2, 0.0))
         ratio = error.max() / (new(deviation, numbers.astype(int)).max() + tuning.NEGLIGIBLE_ERROR)
         if error.max() < max(tuning.SURPRISE * self.workable, tuning.THRESHOLD):
             ratio /= tuning.SURPRISE

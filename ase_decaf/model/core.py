@@ -77,7 +77,8 @@ class Core:
         if self.labels.is_new(label):
             if label.count("forces") == 3 * len(label.atoms) and self.knows_forces(label.atoms):
                 results = self.regressor.predict(label.atoms, True, False, label.baseline)
-                calibration = calibration.extended(Check.of_prediction(results, label))
+                check = Check.of_prediction(results, label)
+                calibration = calibration.extended(check, results.get("unfamiliar", 0.0))
                 self.calibration.apply(results, label.atoms.numbers)
                 miss = Miss.of_prediction(results, label)
                 message = "The worst force error was %.3g eV/Å, and %.3g was expected"

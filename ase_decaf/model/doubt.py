@@ -20,6 +20,7 @@ def force_doubt(draws: np.ndarray, noises: Mapping[Property, float], novel: np.n
 def add_doubt(results: Results, atoms: Atoms, noises: Mapping[Property, float], novel: np.ndarray) -> None:
     """Complete the results of the heads."""
     results["forces_std"], n = force_doubt(results["deviations"], noises, novel), len(atoms)
+    results["unfamiliar"] = novel
     pairs, unfamiliar = _equivalent_pairs(results["energies"]), novel.sum()
     energy, noise = np.hypot(results["energy_std"], tuning.LEVERS[0] * unfamiliar), noises.get("energy", 0.0)
     results["energy_std"] = float(np.sqrt(energy**2 + pairs * noise))

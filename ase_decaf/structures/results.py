@@ -38,6 +38,8 @@ class Results(TypedDict, total=False):
     """(n_draws, n_atoms, 3) eV/Å: force errors drawn from the posterior. It is never shown to users."""
     removable: np.ndarray
     """(2,) eV an atom: the doubt in energy and virial that labels could remove. It is not shown either."""
+    unfamiliar: np.ndarray
+    """(n_atoms,) eV/Å: the part of the raw ``forces_std`` that is not the posterior's. Nor is it shown."""
     novelty: np.ndarray
     """(n_atoms,): how far each atom lies from the inducing points. It never leaves the sparse model."""
 
@@ -46,6 +48,7 @@ def for_users(results: Results) -> Results:
     """Drop the entries that only the package itself reads."""
     results.pop("deviations", None)
     results.pop("removable", None)
+    results.pop("unfamiliar", None)
     return results
 
 

@@ -44,6 +44,22 @@ def deposition(atoms, rng):
         yield from free_flight(atoms, 3.0, 100)
 
 
+def dimer(atoms, rng):
+    place = rng.random(2) @ atoms.cell[:2]
+    place[2] = atoms.positions[:, 2].max() + 5.0
+    added = Atoms("Cu2", [place, place + [2.2, 0.3, 0.3]])
+    added.set_momenta([[0, 0, -np.sqrt(2 * added.get_masses()[0] * 1.0)]] * 2)
+    atoms.extend(added)
+    yield from free_flight(atoms, 3.0, 120)
+
+
+def evaporation(atoms, rng):
+    momenta, top = atoms.get_momenta(), atoms.positions[:, 2].argmax()
+    momenta[top] = [0, 0, np.sqrt(2 * atoms.get_masses()[top] * 6.0)]
+    atoms.set_momenta(momenta)
+    yield from free_flight(atoms, 2.0, 120)
+
+
 def melting(atoms, rng):
     dynamics = langevin(atoms, 300, 3.0, rng)
     for temperature in np.linspace(300, 3000, 1000):
@@ -116,6 +132,8 @@ CASES = {  # title, start, reference, timestep of the quiet start in fs, event
     "knock-30": ("The same with 30 eV", copper, "emt", 3.0, knock(30, 1.0)),
     "knock-100": ("The same with 100 eV", copper, "emt", 3.0, knock(100, 1.0)),
     "deposition": ("Three atoms land on copper with 3 eV", slab, "emt", 3.0, deposition),
+    "dimer": ("Cu₂ lands on copper with 2 eV", slab, "emt", 3.0, dimer),
+    "evaporation": ("An atom leaves copper with 6 eV", slab, "emt", 3.0, evaporation),
     "melting": ("Copper is heated to 3,000 K", copper, "emt", 3.0, melting),
     "clusters": (
         "Two Cu₁₃ collide with 10 eV",
@@ -130,7 +148,7 @@ CASES = {  # title, start, reference, timestep of the quiet start in fs, event
     "ethane": ("The C–C bond of ethane is pulled apart", named("C2H6"), "xtb", 0.5, pull(0, 1)),
     "methanol": ("The C–O bond of methanol is pulled apart", named("CH3OH"), "xtb", 0.5, pull(0, 1)),
 }
-SEEDS = 3
+SEEDS = 5
 
 
 def trial(case, seed):

@@ -126,6 +126,15 @@ def test_an_error_worth_an_alarm_becomes_the_expected_one():
         assert raised(deviation, numbers).max() == pytest.approx(expected, rel=0.02)
 
 
+def test_doubt_that_the_label_ends_does_not_excuse_its_error():
+    deviation, numbers = np.full(200, 0.01), np.full(200, 29)
+    calibration = Calibration([Check.of_forces(deviation, deviation, numbers)] * 20)
+    unfamiliar = np.r_[1.0, np.zeros(199)]
+    check = Check.of_forces(np.hypot(deviation, unfamiliar), np.r_[0.11, deviation[1:]], numbers)
+    assert calibration.extended(check).surprise == 1
+    assert calibration.extended(check, unfamiliar)(deviation, numbers).max() == pytest.approx(0.11, rel=0.02)
+
+
 def test_a_surprise_raises_the_doubt_at_once_and_wears_off():
     deviation, numbers = np.full(200, 0.01), np.full(200, 29)
     ordinary = Check.of_forces(deviation, deviation, numbers)
