@@ -37,6 +37,11 @@ CASES = sorted([*JOBS, *EXTRAS], key=lambda case: list(JOBS).index(case.split("-
 CHECKED_STEPS = {"emt": 200, "xtb": 200, "sevennet": 30, "chgnet": 30}
 ROUGH_STEPS = 2_000
 FROZEN_EVERY, FROZEN_STEPS = 200, 5
+RUNAWAY, BLIND_SEEDS = 100, (1, 2, 3)  # A run has blown up at so many times its temperature.
+
+
+class BlownUp(Exception):
+    """A blind run has no alarm, so its model can lead the atoms anywhere."""
 
 
 def reference_named(name):
@@ -86,6 +91,8 @@ def blind_run(atoms, reference, temperature, timestep, steps, calls, checked=100
             atoms.calc.results["forces"] = teacher.ask(atoms)["forces"]
             atoms.calc.atoms = atoms.copy()
         dynamics.step()
+        if atoms.get_temperature() > RUNAWAY * temperature:
+            raise BlownUp(f"the blind run with seed {seed} blew up at step {step}")
     errors = np.array([forces - reference.get_forces(x) for x, forces in evenly(answered, checked)])
     return {
         "calls": teacher.reference_calls,
@@ -95,12 +102,20 @@ def blind_run(atoms, reference, temperature, timestep, steps, calls, checked=100
 
 
 def measure_blind(job, options):
-    """With as many calls as the job took when it was last measured."""
+    """With as many calls as the job took when it was last measured. One that blows up gets another seed."""
     if not (options.quick or (entry := results.read().get(f"field/{job}"))):
         raise ValueError(f"measure field/{job} first")
     steps, calls = (20, 3) if options.quick else (entry["values"][key] for key in ("steps", "calls"))
-    atoms, name, temperature, timestep = start_of(job, options)
-    return blind_run(atoms, reference_named(name), temperature, timestep, steps, calls, CHECKED_STEPS[name])
+    for failures, seed in enumerate(BLIND_SEEDS):
+        atoms, name, temperature, timestep = start_of(job, options)
+        reference, checked = reference_named(name), CHECKED_STEPS[name]
+        try:
+            found = blind_run(atoms, reference, temperature, timestep, steps, calls, checked, seed)
+        except BlownUp as error:
+            print(error, flush=True)
+        else:
+            return found | {"blown_up": failures}
+    raise BlownUp(f"every blind run of {job} blew up")
 
 
 def measure(case, options):

@@ -145,7 +145,8 @@ def blind(results):
         half = [pair for job, pair in pairs.items() if (job in TUNED) == is_tuned]
         for ours, other in half:
             forces, largest = ratios(ours, other)
-            rows.append([_system(ours), ours["calls"], ours["forces"], other["forces"], f"{forces:.2f}"])
+            name = _system(ours) + " †" * bool(other.get("blown_up"))
+            rows.append([name, ours["calls"], ours["forces"], other["forces"], f"{forces:.2f}"])
             rows[-1] += [number(ours["largest"], 2), number(other["largest"], 2), f"{largest:.2f}"]
         if half:
             rows.append(means(title, half))
