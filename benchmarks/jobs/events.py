@@ -34,22 +34,23 @@ def knock(energy, timestep):
     return event
 
 
+def drop(atoms, added, energy, rng):
+    """Send ``added`` at the surface from a random place 5 Å above it, with this energy for each atom."""
+    place = rng.random(2) @ atoms.cell[:2]
+    place[2] = atoms.positions[:, 2].max() + 5.0
+    added.translate(place)
+    added.set_momenta([[0, 0, -np.sqrt(2 * mass * energy)] for mass in added.get_masses()])
+    atoms.extend(added)
+
+
 def deposition(atoms, rng):
     for symbol in "Cu", "Cu", "Au":
-        place = rng.random(2) @ atoms.cell[:2]
-        place[2] = atoms.positions[:, 2].max() + 5.0
-        atom = Atoms(symbol, [place])
-        atom.set_momenta([[0, 0, -np.sqrt(2 * atom.get_masses()[0] * 3.0)]])
-        atoms.extend(atom)
+        drop(atoms, Atoms(symbol), 3.0, rng)
         yield from free_flight(atoms, 3.0, 100)
 
 
 def dimer(atoms, rng):
-    place = rng.random(2) @ atoms.cell[:2]
-    place[2] = atoms.positions[:, 2].max() + 5.0
-    added = Atoms("Cu2", [place, place + [2.2, 0.3, 0.3]])
-    added.set_momenta([[0, 0, -np.sqrt(2 * added.get_masses()[0] * 1.0)]] * 2)
-    atoms.extend(added)
+    drop(atoms, Atoms("Cu2", [[0, 0, 0], [2.2, 0.3, 0.3]]), 1.0, rng)
     yield from free_flight(atoms, 3.0, 120)
 
 
