@@ -224,6 +224,14 @@ def test_a_run_of_the_second_release_resumes_and_its_calls_count(tmp_path):
     assert result.errors.checks == result.reference_calls - 7
 
 
+def test_a_run_of_the_third_release_resumes_with_its_checks(tmp_path):
+    """It made 40 steps and 7 calls, of which 6 were checks."""
+    store = shutil.copytree(FIXTURES / "md-format-3", tmp_path / "run")
+    result = run(store, 200, interval=10)[0]
+    assert result.steps == 200 and 7 < result.reference_calls == len(read_labels(store))
+    assert result.errors.checks == result.reference_calls - 1
+
+
 def test_info_that_no_trajectory_can_hold_stops_nothing(tmp_path):
     atoms = alloy()
     atoms.info, atoms.calc = {(1, 2): "pair", "name": "AuCu3"}, EMT()

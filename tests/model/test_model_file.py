@@ -190,3 +190,18 @@ def test_format_3_opens_with_a_weighted_baseline():
     atoms = Atoms("OH", expected.pop("positions"))
     for key, value in expected.items():
         np.testing.assert_allclose(model.predict(atoms)[key], value, rtol=1e-5, atol=1e-5)
+
+
+def test_format_3_opens_with_the_terms_of_a_polar_crystal():
+    """Four EMT labels of AuH with made-up Born charges. The bond and Coulomb terms were made to stay."""
+    model = Model.load(FIXTURES / "model-format-3-crystal.decaf")
+    expected = json.loads((FIXTURES / "model-format-3-crystal.json").read_text())
+    atoms = Atoms(**expected.pop("atoms"))
+    found = model.predict(atoms)
+    assert {"forces_std", "stress", "born_effective_charges"} <= set(expected)
+    for key, value in expected.items():
+        np.testing.assert_allclose(found[key], value, rtol=1e-5, atol=1e-5)
+    label = labelled(atoms, 1, "emt", first_seed=77)[0]
+    model.learn(label)
+    assert len(model.frames) == 5
+    np.testing.assert_allclose(model.predict(label)["forces"], label.get_forces(), atol=0.1)

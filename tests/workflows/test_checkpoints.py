@@ -114,12 +114,13 @@ def test_the_decisions_made_with_another_reference_are_not_followed(unbroken, tm
     assert keys(tmp_path / "beside") == keys(tmp_path / "alone")
 
 
-def test_a_relaxation_of_an_earlier_release_goes_on(unbroken, tmp_path):
-    store = shutil.copytree(RELEASED / "relax", tmp_path / "run")
-    assert run("relax", store, steps=1)[1] == 0
+@pytest.mark.parametrize(("release", "steps"), [(2, 1), (3, 2)])
+def test_a_relaxation_of_an_earlier_release_goes_on(release, steps, unbroken, tmp_path):
+    store = shutil.copytree(FIXTURES / f"jobs-format-{release}" / "relax", tmp_path / "run")
+    assert run("relax", store, steps=steps)[1] == 0
     found, calls = run("relax", store)
     assert [structure_key(x) for x in ase.io.read(store / "relax.traj", ":")] == keys(store)
-    assert len(keys(store)) == 2 + calls and found == pytest.approx(unbroken("relax")[1], abs=1e-3)
+    assert len(keys(store)) == steps + 1 + calls and found == pytest.approx(unbroken("relax")[1], abs=1e-3)
 
 
 def test_a_search_of_an_earlier_release_goes_on(unbroken, tmp_path):
