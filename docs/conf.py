@@ -9,6 +9,8 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphin
 myst_heading_anchors = 3
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 html_theme, html_title, html_show_copyright = "furo", f"ase-decaf {__version__}", False
+html_static_path, html_css_files = ["style"], ["tables.css"]
+smartquotes = False  # It would print the two hyphens of a flag as one dash.
 
 
 def lists_as_contents(app, name, source):
@@ -22,5 +24,11 @@ def lists_as_contents(app, name, source):
         source[0] = re.sub(r"## (.*)\n\n((?:- .*\n)+)", contents, source[0])
 
 
+def no_addresses(app, context, lines):
+    """Keep a command's FILE@-1 from becoming a link to an e-mail address."""
+    lines[:] = [line.replace("@", r"\@") for line in lines]
+
+
 def setup(app):
+    app.connect("sphinx-click-process-description", no_addresses)
     app.connect("source-read", lists_as_contents)

@@ -27,5 +27,5 @@ OPTION = click.Option(
     is_flag=True,
     expose_value=False,
     callback=_show_log,
-    help="Report reference calls, audits, rebuilds and changes of calibration.",
+    help="Report reference calls, rebuilds and changes of calibration.",
 )

@@ -35,14 +35,14 @@ def read_cp2k(text: str, path: Path) -> Iterator[Entry]:
     if run and (run[1] == "BAND" or idle and not run[1].startswith("ENERGY")):
         yield Entry(None, unread(f"a run of the type {run[1]}"))
         return
-    job = _Job(text, path)
+    job = _Cp2kRun(text, path)
     yield from each_step(job.steps, job.parse, job.finished)
     rest = job.steps[-1] if job.steps else text
     if not job.finished and (not job.steps or "SCF WAVEFUNCTION OPTIMIZATION" in rest):
         yield Entry(None, UNCONVERGED if CP2K.unconverged(rest) else CUT_SHORT)
 
 
-class _Job:
+class _Cp2kRun:
     def __init__(self, text: str, path: Path) -> None:
         self.header, *self.steps = split_before(_ENERGY, text)
         self.finished = "PROGRAM ENDED AT" in text

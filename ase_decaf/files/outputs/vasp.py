@@ -33,7 +33,7 @@ def read_outcar(text: str, path: Path) -> Iterator[Entry]:
     """Every ionic step of a job. With ML_FF, a step that DFT computed appears once, with DFT's values."""
     held: Entry | None = None
     for part in _split_unmarked(text):
-        job = _Job(part, path)
+        job = _Outcar(part, path)
         steps = each_step(job.steps, job.parse, finished="General timing" in part)
         for entry in with_responses(steps, of_outcar(part), job.settings.get("IBRION", "")):
             if held is not None and not _same_place(held, entry):
@@ -69,7 +69,7 @@ def _step_ends(text: str) -> list[int]:
     return ends
 
 
-class _Job:
+class _Outcar:
     def __init__(self, text: str, path: Path) -> None:
         ends = [0, *_step_ends(text)]
         self.steps = [text[start:end] for start, end in pairwise(ends)]
