@@ -9,7 +9,7 @@ from ase.io import read
 from results import HERE
 
 from ase_decaf import DECAF, workflows
-from ase_decaf.model.baseline import Baseline
+from ase_decaf.model.baseline import run_baseline
 from ase_decaf.workflows.vibrations.modes import Analysis, Motions
 
 CASES, TOLERANCE = ("paracetamol", "hundred"), 5
@@ -60,15 +60,15 @@ def hundred():
     atoms.rattle(0.01, seed=0)
     began = time.perf_counter()
     atoms.calc = calc = DECAF(reference=workflows.make_reference("gfn1"), baseline="xtb")
-    values, baseline = Baseline.values, []
+    baseline = []
 
     def timed(*arguments):
         start = time.perf_counter()
-        found = values(*arguments)
+        found = run_baseline(*arguments)
         baseline.append(time.perf_counter() - start)
         return found
 
-    with patch.object(Baseline, "values", timed):
+    with patch("ase_decaf.model.baseline.run_baseline", timed):
         calls = workflows.vib(atoms, relax=False, tolerance=TOLERANCE).reference_calls
     own = time.perf_counter() - began - calc.reference_seconds - sum(baseline)
     counts = {"atoms": len(atoms), "calls": calls, "usual": 6 * len(atoms) + 1}

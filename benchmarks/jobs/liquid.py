@@ -3,12 +3,20 @@
 import tempfile
 
 import numpy as np
+from ase import units
 from ase.build import bulk
 from ase.calculators.emt import EMT
+from ase.io import read
 
 from ase_decaf import DECAF, workflows
 
 CASES = ("emt", "learned")
+
+
+def pressure_error(trajectory):
+    """The run's mean pressure less EMT's on the same snapshots, in GPa."""
+    gaps = [(EMT().get_stress(x.copy()) - x.get_stress())[:3].mean() for x in read(trajectory, "::10")]
+    return np.mean(gaps) / units.GPa
 
 
 def measure(case, options):
@@ -24,6 +32,7 @@ def measure(case, options):
         run = workflows.md(
             atoms, steps=steps, temperature=1200, ensemble="npt", friction=0.002, output=folder, **common
         )
+        pressure = pressure_error(run.trajectory)
     found = run.material
     g, r = found.rdf["Al-Al"], found.distances
     top = g > 0.85 * g.max()
@@ -35,4 +44,5 @@ def measure(case, options):
         "height": np.polyval(parabola, peak),
         "diffusion": found.diffusion["Al"],
         "density": found.density,
+        "pressure_error": pressure,
     }
