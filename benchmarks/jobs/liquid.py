@@ -10,7 +10,7 @@ from ase.io import read
 
 from ase_decaf import DECAF, workflows
 
-CASES = ("emt", "learned")
+CASES = {"emt": 0, "learned": 0, "learned-again": 1}  # the seeds
 
 
 def pressure_error(trajectory):
@@ -25,7 +25,7 @@ def measure(case, options):
     melting, steps = (5, 50) if options.quick else (200, 4000)
     atoms.calc = EMT() if case == "emt" else DECAF(reference=EMT())
     with tempfile.TemporaryDirectory() as folder:
-        common = {"timestep": 5, "seed": CASES.index(case), "interval": 1 if options.quick else 4}
+        common = {"timestep": 5, "seed": CASES[case], "interval": 1 if options.quick else 4}
         workflows.md(
             atoms, steps=melting, temperature=2500, final_temperature=1200, output=f"{folder}/a", **common
         )

@@ -248,14 +248,19 @@ def halo(results):
 
 def liquid(results):
     header = ["Forces from", "Calls of EMT", "First peak of g(r), Å", "Its height"]
-    names = {"emt": "EMT alone", "learned": "A model that learns on the fly"}
+    header += ["Diffusion coefficient, 10⁻⁵ cm²/s", "Density, g/cm³", "Error of the mean pressure, GPa"]
+    names = {
+        "emt": "EMT alone",
+        "learned": "A model that learns on the fly",
+        "learned-again": "The same, with other random numbers",
+    }
     rows = [
         [names[case], run["calls"], number(run["peak"], 4), run["height"]]
         + ["{:.2f} ± {:.2f}".format(*(1e5 * x for x in run["diffusion"]))]
-        + ["{:.3f} ± {:.3f}".format(*run["density"])]
+        + ["{:.3f} ± {:.3f}".format(*run["density"]), "" if case == "emt" else f"{run['pressure_error']:.3f}"]
         for case, run in results.all("liquid").items()
     ]
-    return table([*header, "Diffusion coefficient, 10⁻⁵ cm²/s", "Density, g/cm³"], rows)
+    return table(header, rows)
 
 
 def long_log(results):
