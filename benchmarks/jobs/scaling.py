@@ -48,7 +48,7 @@ def best_time(work, atoms, budget=2.0):
 
 def time_forces(folder, repeat, budget):
     """One and two threads take turns, so that both meet the same load from the rest of the machine."""
-    from ours import load
+    from peers.ours import load
 
     atoms = read(Path(folder) / "test.xyz", 0).repeat(repeat)
     found = {"atoms": len(atoms)}
@@ -64,7 +64,7 @@ def time_forces(folder, repeat, budget):
 
 
 def time_one_step(folder, repeat):
-    from ours import load
+    from peers.ours import load
 
     calc, cell = load(Path(folder))["plain"], read(Path(folder) / "test.xyz", 0)
     calc.get_forces(cell)  # This loads the compiled code.
