@@ -142,17 +142,25 @@ def test_a_failed_save_keeps_the_old_file(saved, monkeypatch):
     assert list(saved.parent.iterdir()) == [saved]
 
 
+def check_predictions(model, atoms, expected, atol=1e-6):
+    found = model.predict(atoms)
+    for name, value in expected.items():
+        np.testing.assert_allclose(found[name], value, rtol=1e-5, atol=atol)
+
+
+def check_learning(model, label):
+    model.learn(label)
+    np.testing.assert_allclose(model.predict(label)["forces"], label.get_forces(), atol=0.1)
+
+
 def test_format_1_opens_whole(kind):
     """Four GFN2-xTB labels of water. The files, and what they predicted, must never be made again."""
     model, atoms = Model.load(FIXTURES / f"model-format-1-{kind}.decaf"), molecule("H2O")
     expected = json.loads((FIXTURES / "model-format-1.json").read_text())
     atoms.positions = expected["positions"]
-    for name, value in expected[kind].items():
-        np.testing.assert_allclose(model.predict(atoms)[name], value, rtol=1e-5, atol=1e-6)
+    check_predictions(model, atoms, expected[kind])
     assert len(model.frames) == 4
-    label = labelled(molecule("H2O"), 1, first_seed=77)[0]
-    model.learn(label)
-    np.testing.assert_allclose(model.predict(label)["forces"], label.get_forces(), atol=0.1)
+    check_learning(model, labelled(molecule("H2O"), 1, first_seed=77)[0])
 
 
 @pytest.mark.parametrize(("name", "spec"), [("water", "xtb"), ("alloy", "emt"), ("baseline", "xtb")])
@@ -164,12 +172,9 @@ def test_format_2_opens_whole(name, spec):
     model = Model.load(FIXTURES / f"model-format-2-{name}.decaf")
     expected = json.loads((FIXTURES / "model-format-2.json").read_text())[name]
     atoms = Atoms(**expected.pop("atoms"))
-    for key, value in expected.items():
-        np.testing.assert_allclose(model.predict(atoms)[key], value, rtol=1e-5, atol=1e-6)
+    check_predictions(model, atoms, expected)
     assert len(model.frames) == 4
-    label = labelled(atoms, 1, spec, first_seed=77)[0]
-    model.learn(label)
-    np.testing.assert_allclose(model.predict(label)["forces"], label.get_forces(), atol=0.1)
+    check_learning(model, labelled(atoms, 1, spec, first_seed=77)[0])
 
 
 def test_format_3_opens_whole():
@@ -177,8 +182,7 @@ def test_format_3_opens_whole():
     model, atoms = Model.load(FIXTURES / "model-format-3.decaf"), molecule("N2")
     expected = json.loads((FIXTURES / "model-format-3.json").read_text())
     atoms.positions = expected.pop("positions")
-    for key, value in expected.items():
-        np.testing.assert_allclose(model.predict(atoms)[key], value, rtol=1e-5, atol=1e-6)
+    check_predictions(model, atoms, expected)
     assert len(model.frames) == 4
 
 
@@ -188,8 +192,7 @@ def test_format_3_opens_with_a_weighted_baseline():
     expected = json.loads((FIXTURES / "model-format-3-baseline.json").read_text())
     assert model.describe()["baseline_weight"] == pytest.approx(expected.pop("weight"))
     atoms = Atoms("OH", expected.pop("positions"))
-    for key, value in expected.items():
-        np.testing.assert_allclose(model.predict(atoms)[key], value, rtol=1e-5, atol=1e-5)
+    check_predictions(model, atoms, expected, atol=1e-5)
 
 
 def test_format_3_opens_with_the_terms_of_a_polar_crystal():
@@ -197,11 +200,7 @@ def test_format_3_opens_with_the_terms_of_a_polar_crystal():
     model = Model.load(FIXTURES / "model-format-3-crystal.decaf")
     expected = json.loads((FIXTURES / "model-format-3-crystal.json").read_text())
     atoms = Atoms(**expected.pop("atoms"))
-    found = model.predict(atoms)
     assert {"forces_std", "stress", "born_effective_charges"} <= set(expected)
-    for key, value in expected.items():
-        np.testing.assert_allclose(found[key], value, rtol=1e-5, atol=1e-5)
-    label = labelled(atoms, 1, "emt", first_seed=77)[0]
-    model.learn(label)
+    check_predictions(model, atoms, expected, atol=1e-5)
+    check_learning(model, labelled(atoms, 1, "emt", first_seed=77)[0])
     assert len(model.frames) == 5
-    np.testing.assert_allclose(model.predict(label)["forces"], label.get_forces(), atol=0.1)

@@ -12,6 +12,9 @@ from pathlib import Path
 import click
 import pytest
 
+import ase_decaf.workflows
+from ase_decaf.cli import main
+
 TESTS = Path(__file__).resolve().parents[1]
 RELEASED = TESTS / "fixtures" / "interface.json"
 
@@ -45,11 +48,10 @@ def members(cls):
         yield f"{cls.__name__}.{name}", arguments(member) if called else "*"
 
 
-def interface(documented):
+def present():
     """What the package exports, the members of the documented classes and functions, and the commands."""
-    import ase_decaf.cli
-    import ase_decaf.workflows
-
+    page = (TESTS.parent / "docs" / "api.rst").read_text(encoding="utf-8")
+    documented = [pkgutil.resolve_name(x) for x in re.findall(r"auto(?:class|function):: ([\w.]+)", page)]
     exported = [getattr(x, name) for x in (ase_decaf, ase_decaf.workflows) for name in x.__all__]
     found = {}
     for each in exported + documented:
@@ -57,16 +59,8 @@ def interface(documented):
             found |= members(each)
         if inspect.isfunction(each) or each in exported:
             found[each.__name__] = arguments(each.__init__ if inspect.isclass(each) else each)
-    main = ase_decaf.cli.main
     commands = {f"ase-decaf {name}": flags(main.get_command(None, name)) for name in main.list_commands(None)}
     return found | {"ase-decaf": flags(main)} | commands
-
-
-def present():
-    page = (TESTS.parent / "docs" / "api.rst").read_text(encoding="utf-8")
-    return interface(
-        [pkgutil.resolve_name(x) for x in re.findall(r"auto(?:class|function):: ([\w.]+)", page)]
-    )
 
 
 def breaks(old, new):

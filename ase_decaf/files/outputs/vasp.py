@@ -34,7 +34,7 @@ def read_outcar(text: str, path: Path) -> Iterator[Entry]:
     held: Entry | None = None
     for part in _split_unmarked(text):
         job = _Outcar(part, path)
-        steps = each_step(job.steps, job.parse, finished="General timing" in part)
+        steps = each_step(job.steps, job.parse, job.finished)
         for entry in with_responses(steps, of_outcar(part), job.settings.get("IBRION", "")):
             if held is not None and not _same_place(held, entry):
                 yield held
