@@ -83,18 +83,19 @@ def test_the_command_lets_a_sheared_crystal_spring_back_and_reports_its_averages
     atoms.set_cell(atoms.cell @ [[1.03, 0.02, 0], [0.02, 0.97, 0], [0, 0, 1]], scale_atoms=True)
     atoms.write(tmp_path / "start.xyz")
     fitted("default", "copper").save(tmp_path / "model")
-    words = f"md {tmp_path}/start.xyz --model {tmp_path}/model --output {tmp_path} --steps 150 --timestep 20"
-    words += " --temperature 10 --ensemble npt --barostat shape --check-every 50"
+    words = f"md {tmp_path}/start.xyz --model {tmp_path}/model --output {tmp_path} --steps 240 --timestep 20"
+    # At 0.1 K an edge of the cell varies by 0.025 %, and by the last step 0.05 % of the strain is left.
+    words += " --temperature 0.1 --ensemble npt --barostat shape --check-every 80 --seed 0"
     done = CliRunner().invoke(main, words.split())
     assert done.exit_code == 0, done.output
-    assert np.allclose(ase.io.read(tmp_path / "md.traj").cell.cellpar(), [7.18] * 3 + [90] * 3, rtol=0.006)
+    assert np.allclose(ase.io.read(tmp_path / "md.traj").cell.cellpar(), [7.18] * 3 + [90] * 3, rtol=0.002)
     assert float(done.stdout.split("Density")[1].split()[0]) == pytest.approx(9.12, abs=0.1)
     distances, g = np.loadtxt(tmp_path / "md_rdf.csv", delimiter=",", skiprows=1).T
     assert (4 * np.pi * distances**2 * g * 0.025 * 4 / 3.59**3)[distances < 3].sum() == pytest.approx(
         12, 0.01
     )
     checked = np.flatnonzero(np.isfinite(log.read_log(tmp_path)["uncertainty_eV_A"]))
-    assert checked.tolist() == [0, 50, 100, 150] and (tmp_path / "md_msd.png").exists()
+    assert checked.tolist() == [0, 80, 160, 240] and (tmp_path / "md_msd.png").exists()
 
 
 def test_diffusion_and_its_error_in_a_breathing_and_drifting_cell():
