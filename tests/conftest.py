@@ -3,6 +3,8 @@
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from random import Random
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,10 +16,16 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase_decaf import Model, tuning
 from ase_decaf.references.running import run_reference
 from ase_decaf.workflows import make_reference
+from ase_decaf.workflows.dynamics import run as dynamics_run
 
 ROOT = Path(__file__).resolve().parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
 MAKERS = {"default": Model, "direct": lambda: Model(forces="direct"), "paper": Model.paper}
+
+
+def pytest_runtest_setup():
+    """``md`` draws a seed if it is given none. In a test those draws are the same every time."""
+    dynamics_run.secrets = SimpleNamespace(randbits=Random(0).getrandbits)
 
 
 def rattled(atoms, amplitude, seed):
