@@ -7,7 +7,7 @@ from ase import Atoms
 
 from ase_decaf.lammps.halo import Halo
 from ase_decaf.model.surroundings import Descriptor, Surroundings
-from ase_decaf.structures.neighbours import Graph, neighbours_of_first
+from ase_decaf.structures.neighbours import Graph, neighbours_in_batches, neighbours_of_first
 
 
 class Domain(Surroundings):
@@ -28,7 +28,9 @@ class Domain(Surroundings):
         return Graph(start, halo.rows[index], vectors, self.descriptor.species_of[self.atoms.numbers])
 
     def batches_within(self, cutoff: float) -> Iterable[Graph]:
-        return [self.graph_within(cutoff)]
+        with_ghosts = Atoms(positions=self._positions)
+        for start, index, vectors in neighbours_in_batches(with_ghosts, self.n_own, cutoff):
+            yield Graph(start, self._halo.rows[index], vectors, self.graph.species)
 
     def share(self, array: np.ndarray) -> None:
         self._halo.share(array)

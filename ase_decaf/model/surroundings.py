@@ -16,7 +16,6 @@ from ase_decaf.structures.results import Values
 from ase_decaf.support.threads import share_out
 
 _RUN = 32  # Atoms in a run: its frames stay in the cache.
-_BATCH = 2048  # Centres in a batch: enough for several threads, and 30 MB of pairs within 10 Å.
 
 
 class Descriptor:
@@ -74,7 +73,7 @@ class Surroundings:
 
     def batches_within(self, cutoff: float) -> Iterable[Graph]:
         """``graph_within`` for one batch of centres after another, where the whole would fill the memory."""
-        return (Graph(*x, self.graph.species) for x in neighbours_in_batches(self.atoms, cutoff, _BATCH))
+        return (Graph(*x, self.graph.species) for x in neighbours_in_batches(self.atoms, self.n_own, cutoff))
 
     def find_graph(self, cutoff: float) -> Graph:
         """Search for the neighbours."""

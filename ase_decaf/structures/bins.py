@@ -34,12 +34,13 @@ def search(
 
 
 def search_in_batches(
-    positions: np.ndarray, periodic: np.ndarray, cutoff: float, size: int
+    positions: np.ndarray, periodic: np.ndarray, cutoff: float, n_centres: int, size: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """The same for all the centres, ``size`` at a time."""
-    bins = _binned(positions, periodic, cutoff)
-    for first in range(0, len(positions), size):
-        yield _listed(bins._replace(homes=bins.homes[first:]), cutoff, min(size, len(positions) - first))
+    """The same for ``size`` centres at a time."""
+    if n_centres:
+        bins = _binned(positions, periodic, cutoff)
+        for first in range(0, n_centres, size):
+            yield _listed(bins._replace(homes=bins.homes[first:]), cutoff, min(size, n_centres - first))
 
 
 def _binned(positions: np.ndarray, periodic: np.ndarray, cutoff: float) -> _Bins:

@@ -15,6 +15,7 @@ COINCIDENT = 1e-4
 """Atoms closer than this, in Å, lie on top of each other."""
 
 _ALL_PAIRS = 150  # Up to so many atoms in a molecule, a double loop is quicker than bins.
+_BATCH = 2048  # Centres in a batch: enough for several threads, and 30 MB of pairs within 10 Å.
 
 
 class Neighbours(NamedTuple):
@@ -45,10 +46,10 @@ def find_neighbours(atoms: Atoms, cutoff: float) -> Neighbours:
     return _apart(found, range(len(atoms)))
 
 
-def neighbours_in_batches(atoms: Atoms, cutoff: float, size: int) -> Iterator[Neighbours]:
-    """The same for ``size`` centres at a time, in a structure that has been checked."""
+def neighbours_in_batches(atoms: Atoms, n: int, cutoff: float) -> Iterator[Neighbours]:
+    """The same for the first ``n`` atoms of a structure that has been checked, one batch after another."""
     positions = np.ascontiguousarray(atoms.positions, dtype=float)
-    return (Neighbours(*found) for found in search_in_batches(positions, _periodic(atoms), cutoff, size))
+    return (Neighbours(*found) for found in search_in_batches(positions, _periodic(atoms), cutoff, n, _BATCH))
 
 
 def neighbours_of_first(positions: np.ndarray, n: int, cutoff: float, names: np.ndarray) -> Neighbours:

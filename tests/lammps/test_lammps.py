@@ -37,8 +37,10 @@ $(c_pressure[6]:%.14g) $(c_pressure[5]:%.14g) $(c_pressure[4]:%.14g)" file {name
 SESSIONS = """
 import json, sys
 from ase_decaf.lammps import attach
+from ase_decaf.structures import neighbours
 from lammps import lammps
 
+neighbours._BATCH = 10  # so that the Coulomb term of the salt needs several batches
 for start, model, elements, rest in json.loads(sys.argv[1]):
     lmp = lammps(cmdargs=["-log", "none", "-screen", "none"])
     lmp.commands_string(start)

@@ -232,7 +232,7 @@ def test_the_coulomb_term_gives_madelungs_constants(kind, a, madelung):
 
 def test_the_coulomb_term_is_the_same_in_batches(monkeypatch):
     whole = predict(alone(Coulomb), crystal(0) * (1, 2, 2), True)
-    monkeypatch.setattr("ase_decaf.model.surroundings._BATCH", 5)
+    monkeypatch.setattr("ase_decaf.structures.neighbours._BATCH", 5)
     for name, value in predict(alone(Coulomb), crystal(0) * (1, 2, 2), True).items():
         np.testing.assert_array_equal(value, whole[name])
 
