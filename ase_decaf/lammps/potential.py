@@ -122,13 +122,12 @@ class Attached:
         if not np.isfinite(results["forces"]).all():
             raise ValueError("the model's forces are not finite")
 
-        graph = surroundings.graph_within(self.cutoff)
+        n_pairs, unmatched = surroundings.count_pairs(self.cutoff)
         if self.compares_pairs:
-            self._compare_pairs(halo, len(graph.index))
-        # Every pair is seen from both of its atoms, unless a ghost is missing.
-        unmatched = np.diff(graph.start) @ halo.row_ids.astype(np.int64) - halo.row_ids[graph.index].sum()
+            self._compare_pairs(halo, n_pairs)
+        # Every pair is seen from both of its atoms, and so the IDs cancel, unless a ghost is missing.
         sums = halo.total(np.array([results["energy"], *-results["stress"][_LAMMPS_ORDER], unmatched]))
-        if sums[7] and not _on_the_cutoff(halo, graph.vectors, self.cutoff):
+        if sums[7] and not _on_the_cutoff(halo, surroundings, self.cutoff):
             raise ValueError(
                 f"LAMMPS's ghost atoms do not reach the model's {self.cutoff:g} Å. Use `neigh_modify every 1 "
                 "delay 0 check yes`, and change neither pair_style nor comm_modify after attaching"
@@ -196,6 +195,7 @@ def _with_zeros(values: np.ndarray, present: np.ndarray) -> np.ndarray:
     return whole
 
 
-def _on_the_cutoff(halo: Halo, vectors: np.ndarray, cutoff: float) -> bool:
+def _on_the_cutoff(halo: Halo, domain: Domain, cutoff: float) -> bool:
     """Whether roundoff may have let a pair in from one side alone, where it has no energy anyway."""
-    return bool(halo.total(np.array((np.linalg.norm(vectors, axis=1) > cutoff - 1e-9).sum())))
+    lengths = (np.linalg.norm(batch.vectors, axis=1) for batch in domain.batches_within(cutoff))
+    return bool(halo.total(np.array(sum(int((each > cutoff - 1e-9).sum()) for each in lengths))))

@@ -25,6 +25,7 @@ STEPS, ROUNDS = 12, 2
 def in_lammps(folder, steps, timestep):
     from ase_decaf.lammps import attach, halo, library
 
+    elements = sorted(set(read(folder / "test.xyz", 0).symbols))  # ASE warns of a read once MPI has started.
     exchange, spent = halo.Halo._exchange, [0.0, 0, 0]  # noqa: SLF001
 
     def timed(self, outgoing, incoming):
@@ -43,7 +44,7 @@ def in_lammps(folder, steps, timestep):
     lmp.commands_string(
         f"units metal\nread_data {folder}/large.data\ntimestep {timestep}\nvelocity all create 300 1"
     )
-    attach(lmp, folder / "model.decaf", sorted(set(read(folder / "test.xyz", 0).symbols)), check_every=0)
+    attach(lmp, folder / "model.decaf", elements, check_every=0)
     lmp.commands_string("fix move all nve\nrun 1")
     times, memory, spent[:2] = [], [], (0.0, 0)
     for _ in range(steps):
