@@ -84,7 +84,7 @@ def test_the_command_lets_a_sheared_crystal_spring_back_and_reports_its_averages
     atoms.write(tmp_path / "start.xyz")
     fitted("default", "copper").save(tmp_path / "model")
     words = f"md {tmp_path}/start.xyz --model {tmp_path}/model --output {tmp_path} --steps 240 --timestep 20"
-    # At 0.1 K an edge of the cell varies by 0.025 %, and by the last step 0.05 % of the strain is left.
+    # At 0.1 K an edge of the cell varies by 0.025 %, and at the last step a strain of 0.05 % is left.
     words += " --temperature 0.1 --ensemble npt --barostat shape --check-every 80 --seed 0"
     done = CliRunner().invoke(main, words.split())
     assert done.exit_code == 0, done.output
