@@ -90,11 +90,12 @@ def _read_file(path: Path, elements: list[str]) -> tuple[str, Units, list[Entry]
     if data.startswith(b"PK\x03\x04"):
         raise ValueError("it is a zip archive or a saved model, not a file of structures")
 
-    text = None if suffix in (".traj", ".db") else texts.decode(data)
+    written = None if suffix in (".traj", ".db") else texts.decode(data)
+    text = written if written is None or suffix in (".json", ".cjson") else texts.plain(written)
     if text is not None and (suffix in (".xyz", ".extxyz") or looks_like_xyz(text) or not text.strip()):
         if re.search(r"-(frc|vel)-\d+\.xyz$", name) and re.match(r".*\n *i = ", text):
             raise ValueError("it holds CP2K's forces or velocities, and no positions: name the run's output")
-        return "extxyz", "usual", _collect(_whole(map(Entry, parse_xyz(text)), text))
+        return "extxyz", "usual", _collect(_whole(map(Entry, parse_xyz(written or "")), text))
     kind = None if text is None else formats.detect(text, suffix)
     with ExitStack() as stack:
         if kind is None:

@@ -19,9 +19,11 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-# A byte-order mark may stand in mid-file, where files were joined.
-_TYPOGRAPHY = {"\ufeff": "", "\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-", "“": '"', "”": '"'}
-_FORTRAN = re.compile(r"(?<![\w.])(\d+\.\d*|\.\d+|\d+(?=[dD][+-]))[dD]([+-]?\d{1,3})(?![\w.])")
+_LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}  # for the bytes that are not UTF-8
+_TYPOGRAPHY = {"\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-", "“": '"', "”": '"'}
+_FORTRAN = re.compile(
+    r"(?<![\w./])(?<![A-Za-z_]-)(\d+\.\d*|\.\d+|\d+(?=[dD][+-]))[dD]([+-]?\d{1,3})(?![\w./]|-[A-Za-z])"
+)
 
 
 def decompress(data: bytes) -> bytes:
@@ -36,7 +38,7 @@ def decompress(data: bytes) -> bytes:
 
 
 def decode(data: bytes) -> str | None:
-    """The text, with Unix line ends and ``E`` for Fortran's ``D`` exponents; ``None`` if it is binary."""
+    """The text, with Unix line ends; ``None`` if it is binary."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     head = data[:200]
     if encoding is None and b"\0" in head:
@@ -45,17 +47,23 @@ def decode(data: bytes) -> str | None:
             return None
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
-        text = data.decode(encoding or "utf-8")
+        text = data.decode(encoding or "utf-8", "strict" if encoding else "surrogateescape")
     except UnicodeDecodeError as error:
-        if encoding:
-            raise ValueError(f"the {encoding} text is damaged or cut short ({error.reason})") from None
-        text = data.decode("latin-1")  # Code pages agree on numbers, symbols and keys; only remarks differ.
-    if not text.isascii():
-        for odd_one, plain in _TYPOGRAPHY.items():
-            text = text.replace(odd_one, plain)
+        raise ValueError(f"the {encoding} text is damaged or cut short ({error.reason})") from None
+    if not text.isascii():  # A byte-order mark may stand in mid-file, where files were joined.
+        text = text.translate(_LATIN_1).replace("\ufeff", "")
     if "\r" in text:
         text = re.sub(r"\r+\n|\r", "\n", text)
-    text = re.sub(r"\x1b\[[\d;]*m", "", text.removesuffix("\x1a"))  # A terminal's colours.
+    return re.sub(r"\x1b\[[\d;]*m", "", text.removesuffix("\x1a"))  # A terminal's colours.
+
+
+def plain(text: str) -> str:
+    """With a keyboard's signs for a word processor's, and ``E`` for Fortran's ``D`` exponents.
+
+    This is for numbers and keywords. It must not reach a text that is handed back to the user.
+    """
+    if not text.isascii():
+        text = text.translate(str.maketrans(_TYPOGRAPHY))
     return _FORTRAN.sub(r"\1E\2", text) if re.search(r"[dD][-+\d]", text) else text
 
 

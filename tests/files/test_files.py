@@ -13,6 +13,7 @@ from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms
+from ase.db import connect
 
 from ase_decaf.files import read_labelled, read_structure, read_structures
 
@@ -248,3 +249,33 @@ def test_structure_by_name_or_file(file):
     poscar = "x\n1.0D0\n3 0 0\n0 3 0\n0 0 3\ncu\n1\nDirect\n5.0D-01\t0\t0\n".replace("\n", "\r\n")
     crystal = read_structure(file(poscar.encode("utf-16"), "POSCAR"))
     assert (str(crystal.symbols), crystal.positions[0, 0]) == ("Cu", 1.5)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "3D-12",
+        "4e7",
+        "007",
+        "batch-2d-3",
+        "runs/1d-5/OUTCAR",
+        "to 1.0d-5",
+        "Müller Å",
+        "−5\u00a0°C",
+        "the “best”",
+    ],
+)
+def test_text_stays_as_it_was_written_beside_numbers_that_are_mended(text, tmp_path):
+    record = (
+        "1\nProperties=species:S:1:pos:R:3:forces:R:3:site:S:1 energy=−1.5D+01 {}\nH 0 0 0 0 0 −1.0d-1 1d-5\n"
+    )
+    path = tmp_path / "labels.xyz"
+    path.write_bytes(
+        record.format(f'id="{text}"').encode()
+        + record.format('id="25 °C"').replace("−", "-").encode("latin-1")
+    )
+    first, second = read_labelled(path)
+    assert (first.info["id"], second.info["id"], first.arrays["site"][0]) == (text, "25 °C", "1d-5")
+    assert (first.get_potential_energy(), first.get_forces()[0, 2]) == (-15.0, -0.1)
+    connect(tmp_path / "labels.json").write(first, name="a " + text)
+    assert read_labelled(tmp_path / "labels.json")[0].info["name"] == "a " + text

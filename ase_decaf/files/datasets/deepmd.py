@@ -31,7 +31,7 @@ def read_deepmd(folder: Path, elements: Sequence[str]) -> Iterator[Entry]:
 
 
 def _text(file: Path) -> str:
-    return texts.decode(file.read_bytes()) or ""
+    return texts.plain(texts.decode(file.read_bytes()) or "")
 
 
 def _array(folder: Path, name: str, width: int, count: int | None = None) -> np.ndarray | None:

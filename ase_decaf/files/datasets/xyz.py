@@ -12,9 +12,12 @@ from ase.io.extxyz import read_xyz
 from ase.stress import voigt_6_to_full_3x3_stress
 
 from ase_decaf.files.elements import symbol_of
+from ase_decaf.files.text import plain
 from ase_decaf.files.units import is_unit
 
-_PAIR = re.compile(r"""([^\s="']+)\s*=\s*("(?:\\.|[^"\\])*"|'[^']*'|\{[^}]*\}|\[[^=]*\]|[^\s"]*)""")
+_PAIR = re.compile(r"""([^\s="']+)\s*=\s*("(?:\\.|[^"\\])*"|'[^']*'|“[^”]*”|\{[^}]*\}|\[[^=]*\]|[^\s"]*)""")
+_OF_A_LABEL = re.compile(r"(?i)^e$|energ|weight|sigma|charge|spin|mult")
+_NAME = r"\d+[dD][-+]?\d+|\d+[eE]\d+|0\d+|\d+(_\d+)+"  # 3D-12, 4e7 or 007: no program's way with a number
 _SPELLINGS = {"lattice": "Lattice", "properties": "Properties", "pbc": "pbc"}
 
 
@@ -28,7 +31,7 @@ def parse_xyz(text: str, may_be_cut: bool = False) -> list[Atoms]:
 
     With ``may_be_cut``, a last structure that lacks some of its lines is passed over.
     """
-    lines = text.split("\n")
+    written, lines = text.split("\n"), plain(text).split("\n")
     frames: list[Atoms] = []
     at = 0
     while at < len(lines):
@@ -42,7 +45,7 @@ def parse_xyz(text: str, may_be_cut: bool = False) -> list[Atoms]:
                 raise ValueError(f"expected the number of atoms, found {lines[at].strip()[:60]!r}{hint}")
             count = int(lines[at])
             at += 1
-            header, remark, kinds = _header(lines[at] if at < len(lines) else "")
+            header, remark, kinds = _header(written[at] if at < len(lines) else "")
             rows: list[str] = []
             while len(rows) < count:
                 at += 1
@@ -52,7 +55,7 @@ def parse_xyz(text: str, may_be_cut: bool = False) -> list[Atoms]:
                     at = start
                     raise ValueError(f"the file ends after {len(rows)} of the frame's {count} atoms")
                 if lines[at].strip():
-                    rows.append(_row(lines[at].split(), kinds, f"atom {len(rows) + 1} of {count}"))
+                    rows.append(_row(lines[at], written[at], kinds, f"atom {len(rows) + 1} of {count}"))
             while at + 1 < len(lines) and lines[at + 1].lstrip().startswith("VEC"):
                 at += 1
                 rows.append(lines[at].strip())
@@ -79,15 +82,16 @@ def _header(line: str) -> tuple[str, str, str | None]:
     pairs: dict[str, str] = {}
     remark = " ".join(_PAIR.sub(" ", line).split())
     for key, value in _PAIR.findall(line):
-        key = _SPELLINGS.get(key.lower(), key)
+        key = _SPELLINGS.get(plain(key).lower(), plain(key))
+        value = _value(key, value)
         if pairs.setdefault(key, value) != value:
             raise ValueError(f"the key {key} stands twice, as {pairs[key]} and as {value}")
-    pairs = _units_in_words(line, remark) | pairs
+    pairs = _units_in_words(plain(line), plain(remark)) | pairs
     if "Properties" in pairs or "Lattice" in pairs:
-        if '"' in remark:
+        if '"' in plain(remark):
             raise ValueError("a quotation mark is not closed")
         # A number left over belongs to the value before it, and reading only part of that would be wrong.
-        for word in remark.split():
+        for word in plain(remark).split():
             if re.fullmatch(r"[-+]?\d*\.\d+([eE][-+]?\d+)?", word):
                 raise ValueError(f"the number {word} belongs to no key: put quotes around a list of numbers")
     for key, value in pairs.items():
@@ -106,6 +110,17 @@ def _header(line: str) -> tuple[str, str, str | None]:
     if "Properties" in pairs:
         pairs["Properties"], kinds = _columns(pairs["Properties"].strip("\"'"))
     return " ".join(f"{key}={value}" for key, value in pairs.items() if value), remark, kinds
+
+
+def _value(key: str, value: str) -> str:
+    """Numbers in the form that ASE reads, and any other text as it was written."""
+    if value.startswith("“") and value.endswith("”"):
+        value = f'"{value[1:-1]}"'
+    inner, is_label = value.strip("\"'"), _OF_A_LABEL.search(key)
+    if not is_label and re.fullmatch(_NAME, inner):
+        return f'"_JSON \\"{inner}\\""'
+    is_numeric = re.fullmatch(r"""[-+\d.eE\s,"'\[\]{}]*""", plain(value))
+    return plain(value) if is_numeric or key in _SPELLINGS.values() else value
 
 
 def _units_in_words(line: str, remark: str) -> dict[str, str]:
@@ -135,7 +150,9 @@ def _columns(layout: str) -> tuple[str, str]:
     return ":".join(":".join(column) for column in columns), kinds
 
 
-def _row(words: list[str], kinds: str | None, which: str) -> str:
+def _row(line: str, written: str, kinds: str | None, which: str) -> str:
+    """From the ``plain`` form of a line, but for its columns of text."""
+    words = line.split()
     if kinds is None:  # Plain XYZ says nothing of what further columns mean.
         kinds, words = "XRRR", words[:4]
     if len(words) != len(kinds):
@@ -149,6 +166,8 @@ def _row(words: list[str], kinds: str | None, which: str) -> str:
             except ValueError:
                 hint = ": write decimals with a point" if "," in word else ""
                 raise ValueError(f"{word!r} is not a number{hint}") from None
+        elif kind == "S":
+            words[column] = written.replace("\u200b", "").split()[column]
         elif kind == "L":
             words[column] = "T" if word.lstrip(".")[:1] in "Tt1" else "F"
     return " ".join(words)

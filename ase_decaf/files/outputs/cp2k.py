@@ -65,7 +65,7 @@ class _Cp2kRun:
     def _beside(self, ending: str) -> str:
         for compressed in "", ".gz", ".bz2", ".xz":
             if (file := Path(f"{self.stem}{ending}{compressed}")).is_file():
-                return texts.decode(texts.decompress(file.read_bytes())) or ""
+                return texts.plain(texts.decode(texts.decompress(file.read_bytes())) or "")
         return ""
 
     def _trajectory(self, ending: str) -> list[Atoms]:
