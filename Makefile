@@ -43,7 +43,7 @@ plumed: .venv/.test
 	  "$$conda" create --yes --quiet --prefix "$(CURDIR)/.venv/plumed" --override-channels --channel conda-forge \
 	  'plumed=2.9.*=*nompi*' && ln -sf ../plumed/bin/plumed $(BIN)/plumed; } || { \
 	  echo "PLUMED could not be installed: that needs micromamba, mamba or conda" >&2; exit 1; }
-	$(BIN)/pip install --quiet --constraint constraints.txt plumed==2.10.0 pymbar==4.0.3
+	$(BIN)/pip install --quiet --constraint constraints.txt plumed==2.10.0
 
 # MACE needs an older e3nn than SevenNet does, so those two lie in a folder that only its test looks in.
 networks: .venv/.test

@@ -1,7 +1,6 @@
 """The ASE calculator: it predicts, and asks the reference when it is unsure."""
 
 import os
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -19,6 +18,7 @@ if TYPE_CHECKING:
     from ase_decaf.learning.policy import Policy
     from ase_decaf.learning.threshold import Setting
     from ase_decaf.model import Model
+    from ase_decaf.model.lost import Doubts
 
 
 class NotAvailable(PropertyNotImplementedError, ValueError):
@@ -32,9 +32,9 @@ class DECAF(Calculator):
         model: A ``Model`` or the path of one. By default it starts from nothing.
         reference: Any ASE calculator. Without one, the model only predicts.
         threshold: In eV/Å. The reference is asked when the largest ``forces_std`` exceeds it, or the
-            energy or the stress is in like doubt. With no reference, that gives one warning. ``"auto"`` is
-            0.1, and rises if the model or the reference cannot be so precise. Routine checks, which thin out
-            as labels add up, ask it too.
+            energy or the stress is in like doubt. ``"auto"`` is 0.1, and rises if the model or the reference
+            cannot be so precise. Routine checks, which thin out as labels add up, ask it too. With no
+            reference such steps are counted in ``doubts``, and five times the threshold raises ``ModelLost``.
         store: A folder that keeps the labels and the model, and resumes from them.
         baseline: A cheap calculator, its name such as ``"xtb"`` or ``"sevennet"``, or the path of a model.
             The model learns how much of it to use, and what remains. A saved model makes a named one itself.
@@ -88,7 +88,7 @@ class DECAF(Calculator):
             raise ValueError("an accuracy needs a reference to learn from")
         self._learner = Learner(model, reference, store, baseline, same_reference)
         self._policy = Policy(self._learner, alarm, schedule, uncertainty)
-        self._dipole = self._warned_of_stress = False
+        self._dipole = False
 
     @property
     def threshold(self) -> float:
@@ -116,6 +116,11 @@ class DECAF(Calculator):
     def errors(self) -> "Errors | None":
         """The real error of the steps that the model has answered, or ``None`` before the first check."""
         return self._policy.ledger.errors
+
+    @property
+    def doubts(self) -> "Doubts":
+        """How unsure the model has been on the steps that it has answered."""
+        return self._policy.doubts
 
     @property
     def model(self) -> "Model":
@@ -175,7 +180,9 @@ class DECAF(Calculator):
             raise ValueError("this calculator has no reference to ask")
         self.results = {}
         results = self._policy.ask(atoms)
-        self._keep(atoms, results)
+        if "energy" in results:
+            results.setdefault("free_energy", results["energy"])
+        self._keep(atoms, results.copy())
         return results
 
     @contextmanager
@@ -225,9 +232,7 @@ class DECAF(Calculator):
         if "stress" in properties and (advice := self._why_no_stress()):
             raise NotAvailable(f"no label has a stress: {advice}")
         if "stress" in properties and (problem := self._learner.core.stress_problem):
-            if not self._warned_of_stress:
-                warnings.warn(f"this stress may be far off: {problem}", stacklevel=4)
-            self._warned_of_stress = True
+            raise NotAvailable(f"the model cannot give a stress, because {problem}")
         if "energies" in predicted and "energy" in self.results:
             predicted["energies"] += (self.results["energy"] - predicted["energy"]) / len(atoms)
         if "stresses" in properties and (shares := self._learner.core.stresses(atoms)) is not None:
@@ -246,8 +251,8 @@ class DECAF(Calculator):
             self.results[name] = predicted[name]
 
     def _keep(self, atoms: Atoms, results: Results) -> None:
-        if "energy" in results:
-            results.setdefault("free_energy", results["energy"])
+        if "energy" in results:  # A label has two with smearing, and only one lies on the model's surface.
+            results["energy"] = results["free_energy"] = self._learner.on_surface(results)
         if "stress" in results and (self._why_no_stress() or self._learner.core.stress_problem):
             del results["stress"]
         self.atoms, self.results = atoms.copy(), dict(for_users(results))

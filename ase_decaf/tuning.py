@@ -212,6 +212,15 @@ grow as about the tenth root of the wait, so this is well short of what would us
 REACH = 10.0
 """An accuracy is out of reach if so many times the labels would not give it."""
 
+# ---- With no reference to ask
+
+LOST = 5.0
+"""Thresholds of uncertainty at which a job stops. The error is then as large as a thermal force."""
+LOST_ATOMS, LOST_POWER = 100, 0.125
+"""Beyond so many atoms that limit grows as this power of them, as the worst of more sound atoms does."""
+OTHER_THEORY = 0.05, 10.0
+"""eV an atom, and times ``energy_std``. A first label that is off by their sum is of another theory."""
+
 # ---- Doubt about the energy and the stress of a solid
 
 LEVERS = (0.05, 0.5)
@@ -240,6 +249,18 @@ SECOND_BORN = 8
 
 # ---- md
 
+FRICTION = 0.01
+"""1/fs, where the thermostat is Langevin's. A molecule then forgets its start within 100 fs."""
+FEWEST_TO_RESCALE = 8
+"""Free atoms. Fewer have so few modes that they may never share their energy, and so get friction."""
+RESCALING_TIME = 100.0
+"""fs in which velocity rescaling corrects the kinetic energy. It is a few vibrations of a solid."""
+PISTON_LENGTH, PISTON_TIME = 3.0, 250.0
+"""Å and fs. The piston's mass is that of the atoms times the first squared, so the cell swings at √3 times
+the speed of sound over that length: in 0.3 ps for copper and 2 ps for liquid argon, and always more slowly
+than the atoms. The second is its friction's time, which damps either within a picosecond."""
+PISTON_SPEED = 1e-4
+"""Strain per fs beyond the thermal speed. A start that is far too dense then does not fly apart."""
 POSITIONS_HELD = 4_000_000
 """Of atoms in all the snapshots that are analysed at the end of a run. They take 100 MB."""
 SPECTRUM_SNAPSHOTS = 200_000
@@ -253,8 +274,23 @@ SEGMENT_SLACK = 2.0
 ANALYSED_SNAPSHOTS, RDF_ATOMS = 2000, 60_000
 """The most snapshots for the displacements, and atoms for g(r). A bin at a first peak is then good to 0.5
 %."""
-BLOCKS = 5
-"""Stretches of a run whose spread gives an error. More would be too short for diffusion to show in each."""
+SHORTEST_SAMPLE = 0.25
+"""ps. A series is averaged over so long first, which takes out the swings of the atoms and the cell."""
+FEWEST_SAMPLES, FEW_SAMPLES = 12, 2.5
+"""A mean needs so many independent samples, and with n its error is widened by the second over √n. That is
+the scatter of a correlation time from so few, and what it falls short of the true one."""
+FEWEST_CHECKS = 8
+"""For the model's share of an error. Earlier ones are of a worse model, and so err on the safe side."""
+SITE = 1.0
+"""Å. An atom whose mean position has moved so far has left its site. Few hops are shorter."""
+FREE_FLIGHT = 12.0
+"""Å that an atom at the thermal speed must coast against a friction. Diffusion then loses under a tenth."""
+ROUGHEST_DIFFUSION = 0.25
+"""The largest relative error of a coefficient. Beyond it the value rests on a handful of hops."""
+SPECTRUM_LAGS = {"molecules": 2, "matter": 8}
+"""The run over the longest lag of its spectrum. Matter has broad bands, and gains more from less noise."""
+CLEAR_PEAK = 3.0
+"""Standard errors by which both a peak and the valley beside it may be off, and the peak still be higher."""
 
 # ---- relax
 
@@ -348,12 +384,8 @@ EXPLORED_ONE_BY_ONE = 100
 that a model that is lost comes back the same."""
 FIRST_RATTLE = 0.03
 """Å in each coordinate for those labels: thermal in size, so that no SCF fails on them."""
-WALKER_FRICTION = 0.01
-"""1/fs, as in ``md``. A walker forgets its start within 100 fs."""
 DOUBT_SPACING = 10
 """Steps between two doubts of one walker. Closer structures teach the same."""
-LOST = 5.0
-"""Thresholds of uncertainty at which a walker stops, since its forces then lead nowhere worth labelling."""
 
 # ---- LAMMPS
 

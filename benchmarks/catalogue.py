@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from jobs import (
     alloys,
+    averages,
     baselines,
     born,
     boxes,
@@ -18,7 +19,6 @@ from jobs import (
     free_energy,
     kill,
     large_vibrations,
-    liquid,
     long_log,
     minisum,
     neb,
@@ -79,7 +79,8 @@ BENCHMARKS = {
     "elastic": Benchmark(elastic.measure, elastic.CASES),
     "free-energy": Benchmark(free_energy.measure, free_energy.CASES),
     "lammps": Benchmark(ranks.measure, ranks.CASES),
-    "liquid": Benchmark(liquid.measure, liquid.CASES),
+    "averages": Benchmark(averages.measure, averages.CASES),
+    "model-share": Benchmark(averages.measure_share, averages.LEARNED),
     "long-log": Benchmark(long_log.measure, ["resume"]),
     "kill": Benchmark(kill.measure, ["copper"]),
     "minisum": Benchmark(minisum.measure, minisum.KERNELS),

@@ -62,7 +62,7 @@ def command(
     from ase_decaf.model.model import own_baseline
     from ase_decaf.structures.state import known_spin
     from ase_decaf.workflows.fitting.differences import fit_difference
-    from ase_decaf.workflows.fitting.evaluation import evaluate, hold_out
+    from ase_decaf.workflows.fitting.evaluation import OnlyTrainingLabels, evaluate, hold_out
 
     frames = reading.load_labelled(files, **how)
     _check_output(output, files)
@@ -75,8 +75,13 @@ def command(
     if held:
         with progress_bar(f"Fit to {len(kept)} frames") as report:
             model = fit_difference(_new_model(paper, forces, cutoff), kept, under, report)
-        click.echo(f"Errors on {len(held)} held-out frames, of a fit to the other {len(kept)}:")
-        print_errors(evaluate(model, held, baseline=under).errors())
+        try:
+            found = evaluate(model, held, baseline=under)
+        except OnlyTrainingLabels:
+            click.echo("The held-out frames all repeat others, so no errors are reported.")
+        else:
+            click.echo(f"Errors on {found.frames} held-out frames, of a fit to the other {len(kept)}:")
+            print_errors(found.errors())
         del model
     elif holdout:
         click.echo("No frame can be held out, so no errors are reported.")

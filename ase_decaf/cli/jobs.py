@@ -62,24 +62,13 @@ def fix_atoms(atoms: "Atoms", listed: str | None) -> None:
 
 def output_folder(reference: str | None, store: Path, output: Path | None) -> Path:
     """Where results go. Those of a model alone must not replace the ones that the reference has checked."""
-    from ase_decaf.learning.store import MODEL
-
-    return output or (store / "unchecked" if reference is None and (store / MODEL).exists() else store)
+    return output or (store / "unchecked" if reference is None and options.has_learned(store) else store)
 
 
 def open_calculator(
     atoms: "Atoms", reference: str | None, model: Path | None, store: Path, baseline: str | None, same: bool
 ) -> AbstractContextManager["DECAF"]:
     """With no reference the store is only read, for its model if no other is given."""
-    from ase_decaf.learning.store import MODEL
-
-    if reference is None and model is None and (store / MODEL).exists():
-        model = store / MODEL
     return options.open_calculator(
-        atoms,
-        reference=reference,
-        model=model,
-        store=store if reference else None,
-        baseline=baseline,
-        same_reference=same,
+        atoms, reference=reference, model=model, store=store, baseline=baseline, same_reference=same
     )

@@ -30,12 +30,17 @@ from ase_decaf.cli import options
     default="doubtful.xyz",
     help="The file to which doubtful structures are added, for label.",
 )
-@click.option("--stop-above", type=float, metavar="EV/Å", help="End the run at an uncertainty above this.")
+@click.option(
+    "--stop-above",
+    type=float,
+    metavar="EV/Å",
+    help="End the run at an uncertainty above this; inf never does.  [default: where the model is lost]",
+)
 def command(script: Path, arguments: tuple[str, ...], model: Path, elements: str, **checks: Any) -> None:
     """Run SCRIPT in LAMMPS, with the model as its potential.
 
     SCRIPT has units metal, and no pair_style. ARGUMENTS after -- go to LAMMPS itself. The exit status is 1
-    if the run was ended by --stop-above.
+    if the run was ended because the model was too unsure.
 
     \b
     Examples:
@@ -64,7 +69,9 @@ def command(script: Path, arguments: tuple[str, ...], model: Path, elements: str
         click.echo(
             f"Largest uncertainty  {found.largest_std:.3g} eV/Å (the threshold is {found.threshold:g})"
         )
-        click.echo(f"Doubtful steps       {len(found.doubtful_steps)}{where}")
+        click.echo(f"Doubtful steps       {found.doubts.doubtful} of {found.doubts.checked} checked{where}")
+    if found.lost and first:
+        raise found.lost
     if found.stopped and first:
         raise click.ClickException(
             f"the run was stopped at step {found.doubtful_steps[-1]}: the model is unsure"

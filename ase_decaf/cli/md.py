@@ -1,18 +1,16 @@
 """``ase-decaf md``."""
 
 from pathlib import Path
-from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from ase_decaf import tuning
 from ase_decaf.cli import options, reading, signals
 from ase_decaf.cli.progress import progress_bar
 
 if TYPE_CHECKING:
     from ase_decaf.learning.threshold import Setting
-    from ase_decaf.workflows.dynamics.condensed import Material
-    from ase_decaf.workflows.dynamics.result import MDResult
 
 
 @click.command("md", short_help="Molecular dynamics that learns on the fly.")
@@ -41,7 +39,12 @@ if TYPE_CHECKING:
 @options.same_reference
 @click.option("--timestep", type=float, default=0.5, metavar="FS")
 @click.option("--ensemble", type=click.Choice(["nvt", "nve", "npt"], case_sensitive=False), default="nvt")
-@click.option("--friction", type=float, default=0.01, help="Of the Langevin thermostat, in 1/fs.")
+@click.option(
+    "--friction",
+    type=float,
+    help="Use Langevin's thermostat with this friction, in 1/fs.  "
+    f"[default: {tuning.FRICTION:g} for a molecule, and else velocity rescaling]",
+)
 @options.pressure
 @options.barostat
 @click.option(
@@ -56,7 +59,7 @@ if TYPE_CHECKING:
     type=click.IntRange(min=0),
     default=0,
     metavar="N",
-    help="Average the spectrum over N runs at constant energy, for sharp bands and an error band.",
+    help="Average the spectrum over N runs at constant energy, for sharp bands.",
 )
 @click.option(
     "--check-every",
@@ -88,7 +91,8 @@ def command(
     """Run molecular dynamics, asking the reference only when the model is unsure.
 
     STRUCTURE is a file that ASE reads, or a name such as H2O. The same command again resumes the run.
-    With no --reference, it runs on --model or the store's model, which then stays as it is.
+    With no --reference, it runs on --model or the store's model, which then stays as it is. The run
+    stops with the exit status 1 if that model is lost.
 
     \b
     Examples:
@@ -97,19 +101,17 @@ def command(
       ase-decaf md start.xyz --reference xtb --plumed plumed.dat --steps 50000 --store metadynamics
     """
     from ase_decaf.calculator import policy_of
+    from ase_decaf.cli.md_summary import summarise
     from ase_decaf.learning.store import MODEL
     from ase_decaf.workflows.dynamics.run import md
 
     atoms = reading.load_structure(structure, charge, spin)
-    if reference is None and model is None and (store / MODEL).exists():
-        model = store / MODEL
-    learning = store if reference else None
     with (
         options.open_calculator(
             atoms,
             reference=reference,
             model=model,
-            store=learning,
+            store=store,
             threshold=threshold,
             accuracy=accuracy,
             baseline=baseline,
@@ -124,9 +126,7 @@ def command(
             f"step {result.steps}, {result.reference_calls} reference calls",
             result.steps / (settings["steps"] or 1),
         )
-    _summarise(result, calc.reference_calls)
-    if result.material is not None:
-        _describe(result.material, result.plot.parent)
+    summarise(result, calc.reference_calls, learns=reference is not None)
     if reference:
         click.echo(f"Model            {store / MODEL} ({calc.model.describe()['labels']} labels)")
         options.hint_at_baseline(atoms, calc.model)
@@ -139,52 +139,3 @@ def command(
         raise click.ClickException(
             f"out of reference calls at step {result.steps}: raise --max-calls to resume"
         )
-
-
-def _summarise(result: "MDResult", calls_now: int) -> None:
-    from ase_decaf.workflows.dynamics.log import Digest
-    from ase_decaf.workflows.dynamics.plots import main_peaks
-    from ase_decaf.workflows.dynamics.spectra import SPECTRUM
-
-    digest = Digest.of(result.plot.parent)
-    share = f"{100 * result.reference_calls / (result.steps + 1):.3g} % of the force evaluations"
-    resumed = f"; {calls_now} in this job" if calls_now != result.reference_calls else ""
-    click.echo(f"Steps            {result.steps} ({digest.at_end('time_fs') / 1000:g} ps)")
-    click.echo(f"Reference calls  {result.reference_calls} ({share}{resumed})")
-    if result.reference_calls:
-        low, high = min(digest.binned("threshold_eV_A")[1]), max(digest.binned("threshold_eV_A")[2])
-        span = f" at the end, between {low:g} and {high:g} on the way" if high > low else ""
-        click.echo(f"Threshold        {digest.at_end('threshold_eV_A'):g} eV/Å{span}")
-    if result.errors is not None:
-        click.echo(fill(str(result.errors), 100, initial_indent=f"{'Error':17}", subsequent_indent=" " * 17))
-    click.echo(f"Time             {_duration(result.seconds)}")
-    if result.seconds_saved is None:
-        click.echo("Time saved       not known: no reference call was timed")
-    else:
-        saved = f"about {_duration(result.seconds_saved)}" if result.seconds_saved > 0 else "none"
-        alone = _duration(result.seconds + result.seconds_saved)
-        click.echo(f"Time saved       {saved}: the reference alone would take about {alone}")
-    click.echo(f"Trajectory       {result.trajectory}")
-    click.echo(f"Plot             {result.plot}")
-    if result.spectrum is not None:
-        found = main_peaks(result.spectrum, sharp=result.spectrum_error is not None)
-        peaks = ", ".join(f"{wavenumber:.0f}" for wavenumber in found[:, 0]) or "none"
-        stem = result.plot.with_name(SPECTRUM)
-        click.echo(f"Spectrum         {stem}.png, {stem}.csv (peaks in 1/cm: {peaks})")
-
-
-def _describe(material: "Material", folder: Path) -> None:
-    from ase_decaf.workflows.dynamics.condensed import MSD, RDF
-
-    click.echo("Averaged         from {:.3g} to {:.3g} ps, with standard errors".format(*material.window))
-    if material.density:
-        click.echo("Density          {:.4f} ± {:.4f} g/cm³".format(*material.density))
-    for symbol, (value, error) in material.diffusion.items():
-        click.echo(f"{'Diffusion of ' + symbol:17}{value:.2e} ± {error:.1e} cm²/s")
-    for title, stem in ("Distributions", RDF), ("Displacements", MSD):
-        click.echo(f"{title:17}{folder / stem}.png, {folder / stem}.csv")
-
-
-def _duration(seconds: float) -> str:
-    size, unit = (3600, "h") if seconds >= 5400 else (60, "min") if seconds >= 120 else (1, "s")
-    return f"{seconds / size:.3g} {unit}" if seconds < 3.6e6 else f"{seconds / size:.0f} {unit}"

@@ -138,6 +138,13 @@ def hint_at_baseline(atoms: "Atoms", model: "Model") -> None:
         click.echo("Hint: with --baseline xtb, a molecule usually needs far fewer reference calls.", err=True)
 
 
+def has_learned(store: Path) -> bool:
+    """Whether it has a model, or labels to make one of."""
+    from ase_decaf.learning.store import LABELS, MODEL
+
+    return (store / MODEL).exists() or (store / LABELS).exists()
+
+
 @contextmanager
 def open_calculator(
     atoms: "Atoms",
@@ -150,7 +157,13 @@ def open_calculator(
     same_reference: bool = False,
     accuracy: float | None = None,
 ) -> Iterator["DECAF"]:
-    """The calculator that the shared options describe. Afterwards the store is free and the codes closed."""
+    """The calculator that the shared options describe. Afterwards the store is free and the codes closed.
+
+    With no reference the store is only read, for its model if no other is given.
+    """
+    if reference is None:
+        model = store if model is None and store and has_learned(store) else model
+        store = None
     if reference is None and model is None:
         raise click.UsageError("give --reference to learn from, or --model to use a saved model, or both")
     from ase_decaf.calculator import DECAF

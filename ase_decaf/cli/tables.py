@@ -7,7 +7,7 @@ import click
 
 def print_errors(report: dict[str, Any]) -> None:
     """Print ``Evaluation.errors()``, in thousandths of its units."""
-    click.echo(f"{'':18}{'MAE':>11}{'RMSE':>11}{'largest':>11}")
+    click.echo(f"{'':18}{'MAE':>11}{'RMSE':>11}{'largest':>11}{'signed mean':>13}")
     for name, entry in report.items():
         if not (isinstance(entry, dict) and "mae" in entry):
             continue
@@ -16,7 +16,7 @@ def print_errors(report: dict[str, Any]) -> None:
             {name.replace("born_effective", "Born").replace("_", " "): entry} | elements
         ).items():
             figures = "".join(f"{1000 * row[key]:11.4g}" for key in ("mae", "rmse", "max"))
-            click.echo(f"{title:18}{figures}  m{entry['unit']}")
+            click.echo(f"{title:18}{figures}{1000 * row['mean']:+13.3g}  m{entry['unit']}")
     calibration = report.get("calibration")
     if calibration and calibration["std_over_error"] is not None:
         click.echo(

@@ -28,24 +28,22 @@ def command(
     """Print the errors of MODEL on the labelled structures in FILES, by property and by element.
 
     MODEL is a model file or a store. FILES are read as by fit. A model's predictions, such as most snapshots
-    of md.traj, are no labels, and are left out.
+    of md.traj, are no labels, and are left out. So are the structures that the model has learned.
 
     \b
     Example:
       ase-decaf test ethanol.decaf test.xyz --plot ethanol.png
     """
-    from ase_decaf.learning.store import MODEL
-    from ase_decaf.model import Model
     from ase_decaf.workflows.fitting.evaluation import evaluate
 
-    loaded = Model.load(model / MODEL if model.is_dir() else model)
     frames = reading.load_labelled(files, **how)
     with progress_bar("Test") as report:
-        result = evaluate(loaded, frames, baseline=options.baseline_for(baseline, frames[0]), progress=report)
+        result = evaluate(model, frames, baseline=options.baseline_for(baseline, frames[0]), progress=report)
     if as_json:
         click.echo(json.dumps(result.errors(), indent=2))
     else:
-        click.echo(f"Errors on {result.frames} frames:")
+        learned = f", without {result.training_labels} training labels" if result.training_labels else ""
+        click.echo(f"Errors on {result.frames} frames{learned}:")
         print_errors(result.errors())
     plot.parent.mkdir(parents=True, exist_ok=True)
     result.plot(plot)

@@ -1,9 +1,7 @@
 """``attach``, with the checks of its arguments."""
 
 import os
-import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +9,9 @@ from ase.data import atomic_numbers
 
 from ase_decaf.lammps.potential import Attached
 from ase_decaf.lammps.session import Session
-from ase_decaf.learning.store import MODEL
+from ase_decaf.learning import opening
 from ase_decaf.learning.threshold import Setting, Threshold
+from ase_decaf.model.baseline import Baseline
 from ase_decaf.model.model import Model, core_of
 from ase_decaf.model.sparse import SparseRegressor
 
@@ -35,7 +34,8 @@ def attach(
         check_every: The uncertainty is worked out every so many steps and at each ``run 0``, or with 0 never.
         threshold: In eV/Å, as for ``DECAF``. A step is doubtful if an atom's ``forces_std`` is above it.
         doubtful: The file to which doubtful structures are added, for ``label``. ``None`` writes none.
-        stop_above: The run ends early at a check that finds a ``forces_std`` above so many eV/Å.
+        stop_above: The run ends early at a check that finds a ``forces_std`` above so many eV/Å. By default
+            the command raises ``ModelLost`` where the model is lost, as ``DECAF`` does.
     """
     if not isinstance(check_every, int | np.integer) or check_every < 0:
         raise ValueError(f"check_every must be a whole number of at least 0, got {check_every!r}")
@@ -52,7 +52,9 @@ def attach(
 def usable_model(model: Model | str | os.PathLike[str]) -> Model:
     """The model, loaded, or a ``ValueError`` if LAMMPS cannot run on it."""
     if not isinstance(model, Model):
-        model = Model.load(Path(model) / MODEL if Path(model).is_dir() else model)
+        path, model = model, opening.load(model)
+        if model.baseline is None:
+            opening.catch_up_with(model, path, Baseline(None))
     core_of(model).require_labels()
     if model.baseline is not None:
         raise ValueError(
@@ -74,6 +76,4 @@ def _numbers_of_types(model: Model, elements: Sequence[str] | str) -> np.ndarray
             raise ValueError(
                 f"the model does not know the element {symbol!r}: it has {', '.join(model.elements)}"
             )
-    if problem := core.stress_problem:
-        warnings.warn(f"the pressure may be far off: {problem}", stacklevel=3)
     return np.array([atomic_numbers[symbol] for symbol in symbols], int)

@@ -16,6 +16,7 @@ from ase_decaf.lammps.doubts import cell_of, write_doubt
 from ase_decaf.lammps.halo import Halo
 from ase_decaf.lammps.refusals import FIX, check_pair_style
 from ase_decaf.learning.threshold import Threshold
+from ase_decaf.model.lost import Doubts, ModelLost, lost_above
 from ase_decaf.model.model import Model, core_of
 from ase_decaf.model.sparse import SparseRegressor
 from ase_decaf.support.threads import sharing_the_machine
@@ -51,8 +52,10 @@ class Attached:
         self.cutoff = max(term.cutoff for term in self._regressor.surface.parts)
         """In Å: the width of the halo, without the skin."""
         self.threshold = threshold.in_force(self._core)
-        self.largest_std = 0.0
-        """The largest ``forces_std`` that a check has found, in eV/Å."""
+        self.stress_problem = self._core.stress_problem
+        self.doubts = Doubts()
+        self.lost: ModelLost | None = None
+        """What the session is to raise, once the model has ended a run because it is lost."""
         self.doubtful_steps: list[int] = []
         self.stopped = False
         """Whether a check has ended the run."""
@@ -63,6 +66,11 @@ class Attached:
         """The error that has ended a run, for the session to raise."""
         self.compares_pairs = True
         """Whether the next step looks for pairs that LAMMPS has been told to leave out."""
+
+    @property
+    def largest_std(self) -> float:
+        """The largest ``forces_std`` that a check has found, in eV/Å."""
+        return self.doubts.largest
 
     def expect(self, *, new_fixes: bool, new_structure: bool, single: bool) -> None:
         """A command is about to need forces. Those of a ``single`` structure are checked at any step."""
@@ -122,6 +130,9 @@ class Attached:
         if not np.isfinite(results["forces"]).all():
             raise ValueError("the model's forces are not finite")
 
+        if self.stress_problem:  # LAMMPS then prints nan for a pressure.
+            results["stress"], results["stresses"] = np.nan * results["stress"], np.nan * results["stresses"]
+
         n_pairs, unmatched = surroundings.count_pairs(self.cutoff)
         if self.compares_pairs:
             self._compare_pairs(halo, n_pairs)
@@ -172,21 +183,29 @@ class Attached:
         mine = (stds.max(), own.positions[stds.argmax()]) if len(own) else (0.0, np.zeros(3))
         found = [mine] if self._comm is None else self._comm.allgather(mine)
         std, position = max(found, key=lambda pair: pair[0])
-        self.largest_std = max(self.largest_std, float(std))
-        stop = self._stop_above is not None and std > self._stop_above
-        if std <= self.threshold and not stop:
+        self.doubts.add(std, self.threshold)
+        limit = self._stop_above or lost_above(self.threshold, self._core.calibration, self._lmp.get_natoms())
+        if std <= min(self.threshold, limit):
             return
         self.doubtful_steps.append(step)
         if self._path:
             info = {"step": step, "largest_std": float(std)}
             write_doubt(self._path, self._comm, own, self._lmp.get_natoms(), position, info)
-        if (len(self.doubtful_steps) == 1 or stop) and (self._comm is None or self._comm.rank == 0):
-            where = f", and the structure is in {self._path}" if self._path else ""
-            outcome = f"above {self._stop_above:g}, so the run stops" if stop else f"above {self.threshold:g}"
-            warnings.warn(f"at step {step} forces_std is {std:.3g} eV/Å, {outcome}{where}", stacklevel=2)
-        if stop:
+        found_out = f"at step {step} forces_std is {std:.3g} eV/Å"
+        where = f", and the structure is in {self._path}" if self._path else ""
+        if stop := std > limit:
             self.stopped = True
             self._lmp.force_timeout()
+        if stop and self._stop_above is None:
+            self.lost = ModelLost(
+                f"the model is lost, since {found_out}{where}. To go on, add such structures to its "
+                "store with ase-decaf label, or set stop_above=inf (--stop-above inf) to get an answer "
+                "however unsure",
+                self._path,
+            )
+        elif (stop or len(self.doubtful_steps) == 1) and (self._comm is None or self._comm.rank == 0):
+            outcome = f"above {limit:g}, so the run stops" if stop else f"above {self.threshold:g}"
+            warnings.warn(f"{found_out}, {outcome}{where}", stacklevel=2)
 
 
 def _with_zeros(values: np.ndarray, present: np.ndarray) -> np.ndarray:

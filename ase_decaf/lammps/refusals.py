@@ -18,6 +18,7 @@ _REFUSED_STYLES = {
     r"compute (born/matrix|fabric|fep|group/group|pair$|ti$|.*/tally)": _PAIR_STYLE_ALONE,
     r"compute (pressure|stress)/(cartesian|cylinder|mop|spherical)": _PAIR_STYLE_ALONE,
 }
+_BAROSTATS = re.compile(r"(rigid/|tg)?np[th]|box/relax|deform/pressure|msst|nphug|press/|qbmsst")
 _NEEDING_FORCES = re.compile(
     r"alchemy|aveforce|damping/cundall|flow/gauss|freeze|grem|lineforce|msst|neb|nphug|pafi|planeforce"
     r"|pimd|poems|press/langevin|rattle|rigid|setforce|shake|store/force|ti/spring"
@@ -61,6 +62,13 @@ def check_style(kind: str, style: str) -> None:
     for pattern, reason in _REFUSED_STYLES.items():
         if re.match(pattern, f"{kind} {style}"):
             raise RuntimeError(f"`{kind} {style}` cannot be used with the model: {reason}")
+
+
+def check_barostats(styles: set[tuple[str, str]], problem: str | None) -> None:
+    """``problem`` is why the model has no stress, if it has none."""
+    for kind, style in sorted(styles):
+        if problem and kind == "fix" and _BAROSTATS.match(style):
+            raise RuntimeError(f"`fix {style}` needs the pressure, but {problem}")
 
 
 def check_command(words: list[str], cutoff: float) -> None:

@@ -14,6 +14,7 @@ from ase_decaf.lammps.library import send
 from ase_decaf.lammps.potential import Attached
 from ase_decaf.lammps.refusals import FIX
 from ase_decaf.lammps.script import Command, Reader, Run
+from ase_decaf.model.lost import ModelLost
 
 # Any other of LAMMPS's command styles is taken to need forces, so that a new one is watched too.
 _WITHOUT_FORCES = {
@@ -103,6 +104,10 @@ class Session:
         text = self._prepared(command, run, model)
         before, self._last_structure = model.calls, None
         self._send(text)
+        if lost := model.lost:
+            model.lost, model.stopped = None, False
+            send(lmp, "timer timeout off")
+            raise lost
         self._last_structure = library.structure_of(lmp)
         needed = lmp.extract_global("ntimestep") - first + run.wants("pre") if run else 1
         if model.calls - before < needed and not lmp.eval("is_timeout()"):
@@ -149,6 +154,7 @@ class Session:
             found = {(k, s) for k in ("fix", "compute") for s in library.styles(lmp, self.comm, k).values()}
             for kind, style in sorted(found):
                 refusals.check_style(kind, style)
+            refusals.check_barostats(found, self.model.stress_problem if self.model else None)
             if found & {("fix", "gcmc"), ("fix", "widom")}:
                 # Their trials would ask the pair style alone. A tail correction, here zero, has them use
                 # `full_energy` whether or not they were given that keyword.
@@ -206,10 +212,13 @@ class _Script(Session):
 
 
 def run_script(lmp: Any, path: Path, attach: Callable[[], Attached]) -> Attached:
-    """Run an ordinary input script, which knows nothing of the model."""
+    """Run an ordinary input script, which knows nothing of the model. If that is ``lost``, it ends there."""
     session = _Script(lmp, attach)
     try:
         lmp.file(path)
+    except ModelLost as lost:
+        assert session.model is not None
+        session.model.lost = lost
     except Exception as error:
         if type(error).__name__ in ("Exception", "MPIAbortException"):  # as LAMMPS raises its errors
             raise RuntimeError(f"LAMMPS: {str(error).removeprefix('ERROR: ')}") from None

@@ -3,6 +3,7 @@
 import os
 import time
 import warnings
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import replace
 from pathlib import Path
@@ -13,8 +14,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_decaf import tuning
-from ase_decaf.learning import resuming
-from ase_decaf.learning.losses import RESTORED
+from ase_decaf.learning import opening, resuming
 from ase_decaf.learning.records import reference_results
 from ase_decaf.learning.store import MODEL, Store, failed_structure, read_labels
 from ase_decaf.model.baseline import Baseline
@@ -31,10 +31,9 @@ from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Energy, Identity, Origin
 from ase_decaf.structures.results import BORN, DIELECTRIC, Results, Values
-from ase_decaf.structures.state import has_opposed_moments, stated_charge, stated_spin, total_charge
+from ase_decaf.structures.state import state_key, total_charge
 from ase_decaf.structures.writing import write_structure
 
-_OTHER_THEORY = 0.3  # eV an atom. A model's errors are far less, and two levels of theory differ by more.
 _LEAST_ATOMS = 50  # A smaller label takes as long to write as one of so many.
 
 
@@ -60,9 +59,9 @@ class Learner:
         self.stress_advice = missing_flag(reference, "stress")
         self._checked: tuple[object, ...] = ()
         self._answers: dict[bytes, Results] = {}  # the reference's results, by structure
-        self._opposed: dict[str, set[bool]] = {}  # by formula, whether its labels had opposed moments
+        source = None
         if isinstance(model, str | os.PathLike):
-            model = Model.load(Path(model) / MODEL if Path(model).is_dir() else model)
+            source, model = model, opening.load(model)
         elif model is not None and not isinstance(model, Model):
             raise ValueError(
                 f"model must be a Model or a path, not {type(model).__name__}; "
@@ -70,6 +69,8 @@ class Learner:
             )
         self.model = Model() if model is None else model
         self.baseline = resuming.settled_baseline(self.model, self.baseline)
+        if source is not None and not _is_of(source, store):
+            opening.catch_up_with(self.model, source, self.baseline)
         if self._identity is None:
             if store is not None:  # Only reading, so a job may be running on it.
                 self._catch_up(Path(store) / MODEL, read_labels(store), model is not None)
@@ -100,6 +101,8 @@ class Learner:
         self, atoms: Atoms, uncertainty: bool, dipole: bool, baseline: Values | None = None
     ) -> Results:
         """The model's results, with its baseline. That is run unless its values are given."""
+        if self.reference is None:
+            self.core.check_state(atoms)
         return self.core.predict(
             self._charged(atoms), uncertainty, dipole, baseline or self.baseline_of(atoms)
         )
@@ -120,24 +123,13 @@ class Learner:
 
     def check(self, atoms: Atoms) -> None:
         """Raise a ``ValueError`` if charge or spin are not those of the labels, or of the reference."""
-        opposed = has_opposed_moments(atoms)
-        state = (
-            atoms.numbers.tobytes(),
-            stated_charge(atoms),
-            stated_spin(atoms),
-            opposed,
-            len(self._answers),
-        )
+        state = state_key(atoms), len(self._answers)
         if state == self._checked:
             return
         origin = self._origin(atoms)
         self.core.labels.check(self._charged(atoms), origin)
-        formula, fixed = atoms.get_chemical_formula(), "spin" in (self._identity or {})
-        if origin.spin is not None and not fixed and opposed not in self._opposed.get(formula, {opposed}):
-            raise ValueError(
-                f"{formula} has been learned {'without' if opposed else 'with'} opposed magnetic moments; "
-                "one model cannot tell the two states apart, so use one for each"
-            )
+        if origin.spin is not None:  # A reference with no electrons takes no notice of the moments.
+            self.core.labels.orders.check(atoms)
         check_state(self.reference, atoms)
         if self.store is not None:
             self.store.check(atoms)
@@ -198,13 +190,17 @@ class Learner:
     def take(self, atoms: Atoms, labelled: Atoms) -> Results:
         """The rest of ``ask``, once the reference has made ``labelled`` of ``atoms``, here or on a worker."""
         self.calls += 1
+        if self.core.labels.all and not self.core.labels.reference:  # Refuse it before it is stored.
+            with suppress(BaselineFailed):
+                label = self._as_label(atoms, labelled)
+                self.core.check_theory(self.baseline.lowered(label, labelled, self.core.labels))
         if self.store is not None:
             self.store.append(labelled)
             labelled = self.store.with_origin(labelled)
-        self._note(labelled)  # First, so that an interrupt while it is learned costs no second call.
-        label = resuming.as_label(self.model, labelled)
-        label.atoms.info["charge"] = total_charge(self._charged(labelled))
-        self._learn(replace(label, origin=self._origin(atoms, label.origin.energy)), labelled)
+        # First, so that an interrupt while it is learned costs no second call.
+        self._answers[structure_key(labelled)] = reference_results(labelled)
+        self.core.labels.orders.note(atoms)
+        self._learn(self._as_label(atoms, labelled), labelled)
         return reference_results(labelled)
 
     def keep_failed(self, atoms: Atoms) -> Path | str:
@@ -242,7 +238,6 @@ class Learner:
                 warnings.warn(message, stacklevel=3)
             self._warned_of_baseline = True
             return
-        self._warn_of_jump(label)
         self.core.learn(label)
         self._unsaved += 1
         # The file holds every label, so a large one is written less often. Opening the store learns the rest.
@@ -257,34 +252,18 @@ class Learner:
         if resumed is not None and self.reference is not None and not resuming.suits(resumed, self.baseline):
             resumed = None
         if resumed is not None:
-            self.model, self.baseline = resumed, resuming.settled_baseline(resumed, self.baseline)
-        for atoms in stored:
-            self._note(atoms)
-        missing = resuming.lacking(self.model, stored, self.baseline)
-        resuming.teach(self.model, missing)
-        return bool(self.core.labels.all) and (resumed is None or bool(missing))
-
-    def _note(self, labelled: Atoms) -> None:
-        self._answers[structure_key(labelled)] = reference_results(labelled)
-        if RESTORED not in labelled.info:
-            formula = labelled.get_chemical_formula()
-            self._opposed.setdefault(formula, set()).add(has_opposed_moments(labelled))
+            self.model, self.baseline = resumed, resuming.settled_baseline(resumed, self.baseline, path)
+        self._answers |= {structure_key(atoms): reference_results(atoms) for atoms in stored}
+        lagged = resuming.catch_up(self.model, stored, self.baseline)
+        return bool(self.core.labels.all) and (resumed is None or lagged)
 
     def _origin(self, atoms: Atoms, energy: Energy | None = None) -> Origin:
         return Origin(self._identity, label_spin(self.reference, atoms), energy)
 
-    def _warn_of_jump(self, label: Label) -> None:
-        """A model from plain files, or of format 1, has no record of its theory. Its energies still tell."""
-        labels = self.core.labels
-        if labels.reference or "energy" not in labels.properties or not labels.knows_formula(label.atoms):
-            return
-        jump = label.values["energy"] - self.core.predict(label.atoms, False, False)["energy"]
-        if abs(jump) > _OTHER_THEORY * len(label.atoms):
-            warnings.warn(
-                f"the reference's energy is {abs(jump):.3g} eV from the model's, which has no record of what "
-                "it learned from: if that was another level of theory, this label will spoil it",
-                stacklevel=2,
-            )
+    def _as_label(self, atoms: Atoms, labelled: Atoms) -> Label:
+        label = resuming.as_label(self.model, labelled)
+        label.atoms.info["charge"] = total_charge(self._charged(labelled))
+        return replace(label, origin=self._origin(atoms, label.origin.energy))
 
     def _charged(self, atoms: Atoms) -> Atoms:
         """The structure with the reference's charge, if only the reference states one."""
@@ -292,3 +271,9 @@ class Learner:
             atoms = atoms.copy()
             atoms.info["charge"] = self._identity["charge"]
         return atoms
+
+
+def _is_of(model: str | os.PathLike[str], store: Any) -> bool:
+    """Whether the path of a model is that of this store, or of its model."""
+    folder = opening.store_behind(model)
+    return folder is not None and store is not None and folder.resolve() == Path(store).expanduser().resolve()

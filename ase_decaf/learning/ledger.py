@@ -5,6 +5,7 @@ for the *stretch* of steps that the same model answered just before it. Its meas
 of those steps by a power of the ratio of their doubts.
 """
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -64,6 +65,8 @@ class Call(NamedTuple):
     force: float = np.nan  # the mean error of a step in the stretch
     energy: float = np.nan
     worst: float = np.nan
+    energy_bias: float = np.nan  # eV an atom: the model's less the reference's, at the call itself
+    stress_bias: Sequence[float] = (np.nan,) * 6  # eV/Å³, likewise
 
 
 @dataclass
@@ -84,13 +87,19 @@ class Ledger:
     def add_call(self, labels: int, routine: bool, miss: "Miss | None") -> None:
         """Note a call, which ends the stretch."""
         steps, weight, largest = self.stretch
-        found = []
+        call = Call(self.step, labels, routine, steps, weight)
         if miss is not None:
             # A call may be far more doubtful than any step before it. It then counts as just as doubtful.
             share = min(1.0, largest / max(miss.expected.max(), tuning.NEGLIGIBLE_ERROR)) if steps else 0.0
             scale = share * weight / max(steps, 1) / _weight(share * miss.expected)
-            found = [scale * np.abs(miss.forces).mean(), scale * miss.energy, share * miss.lengths.max()]
-        self.calls.append(Call(self.step, labels, routine, steps, weight, *map(float, found)))
+            call = call._replace(
+                force=float(scale * np.abs(miss.forces).mean()),
+                energy=float(scale * abs(miss.energy)),
+                worst=float(share * miss.lengths.max()),
+                energy_bias=miss.energy,
+                stress_bias=miss.stress.tolist(),
+            )
+        self.calls.append(call)
         self.stretch, self.spent = Stretch(), self.spent + 1
 
     @property

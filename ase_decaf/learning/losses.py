@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from ase_decaf.learning.records import reference_results
+from ase_decaf.learning.records import RESTORED, reference_results
 from ase_decaf.model.formats.archive import MODEL
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.labels import Label, structure_key
@@ -25,8 +25,6 @@ if TYPE_CHECKING:
     from ase_decaf.model.model import Model
 
 LABELS, INDEX = "labels.extxyz", "labels.index"
-RESTORED = "decaf_restored"
-"""The flag in the ``info`` of a label that came back from the model, which keeps no initial moments."""
 
 Index = dict[bytes, tuple[float, ...]]
 """By ``structure_key``: the energy and the free energy in eV, or nothing if they are not known."""

@@ -4,6 +4,8 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from tempfile import mkdtemp
 from types import FrameType
 
 import numpy as np
@@ -13,13 +15,16 @@ from ase_decaf.learning.finite_differences import Displacement, Trail, running_d
 from ase_decaf.learning.learner import Learner
 from ase_decaf.learning.ledger import Ledger
 from ase_decaf.learning.schedule import BudgetSpent, Schedule
+from ase_decaf.learning.store import failed_structure
 from ase_decaf.learning.threshold import Alarm, Threshold
+from ase_decaf.model.lost import Doubts, ModelLost, lost_above
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.extent import is_molecule
 from ase_decaf.structures.labels import structure_key
-from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.results import BORN, Results
-from ase_decaf.structures.state import known_spin
+from ase_decaf.structures.writing import write_structure
+
+LOST = "lost.xyz"
 
 _log = logging.getLogger(__name__)
 _CALLER = 7  # How far up the stack a warning finds the code that asked ASE for a property.
@@ -28,10 +33,10 @@ _CALLER = 7  # How far up the stack a warning finds the code that asked ASE for 
 class Policy:
     """The first of these rules that applies decides:
 
-    1. With no reference, or while ``frozen``, the model answers.
+    1. While ``frozen`` the model answers. With no reference it does too, unless it is lost.
     2. A finite difference made by ASE is answered by whichever answered its centre.
     3. A structure that has been labelled is answered from its label.
-    4. The reference is asked if the model cannot answer: for a new element, or where the baseline fails.
+    4. The reference is asked for a new element, charge or spin, and where the baseline fails.
     5. It is asked in an alarm, when the doubt passes the ``threshold``.
     6. It is asked in a routine check, when the ``schedule`` says so.
     7. Otherwise the model answers.
@@ -40,6 +45,8 @@ class Policy:
     def __init__(self, learner: Learner, threshold: Threshold, schedule: Schedule, uncertainty: bool) -> None:
         self.learner, self.threshold, self.schedule, self.ledger = learner, threshold, schedule, Ledger()
         self.frozen, self._uncertainty, self._trail = False, uncertainty, Trail()
+        self.doubts = Doubts()
+        self.folder: Path | None = None  # where the job wants a structure on which the model is lost
         self._warned: set[str] = set()
         self._held: tuple[FrameType, bool] | None = None  # a job of ASE's, and whether the reference has it
 
@@ -78,6 +85,8 @@ class Policy:
             return self.ask(atoms)
         if not core.knows_forces(atoms):
             return self.ask(atoms, "the model has no forces for one of these elements")
+        if state := core.labels.new_state(atoms):
+            return self.ask(atoms, state)
         if self._could_teach_stress(atoms):
             return self.ask(atoms, "the model's labels do not determine the stress")
         try:
@@ -90,6 +99,7 @@ class Policy:
         if self.schedule.is_due(core, self.ledger, self.threshold.least, key):
             return self._learn_from(atoms, "a routine check, whatever the model's uncertainty", routine=True)
         self.ledger.add_step(results["forces_std"])
+        self.doubts.add(results["forces_std"].max(), self.limit)
         self._note(atoms, from_reference=False)
         return results
 
@@ -107,10 +117,29 @@ class Policy:
         self._note(atoms, from_reference=True)
         return results
 
+    def stop_if_lost(self, atoms: Atoms, results: Results) -> None:
+        """Keep the structure and raise ``ModelLost``, if the model's ``results`` are far too unsure."""
+        core = self.learner.core
+        limit = lost_above(self.limit, core.calibration, len(atoms))
+        if (doubt := self.threshold.doubt(core, atoms, results, limit, can_ask=False)) is None:
+            return
+        path = (self.folder or Path(mkdtemp(prefix="ase-decaf-"))) / LOST
+        path.parent.mkdir(parents=True, exist_ok=True)
+        structure = failed_structure(atoms)
+        structure.arrays["forces_std"] = results["forces_std"]
+        write_structure(path, structure)
+        raise ModelLost(
+            f"the model is lost, since {doubt.size}. The structure is in {path}. To go on, give the job a "
+            "reference to learn from (--reference), or set threshold=inf (--threshold inf) to get an answer "
+            "however unsure",
+            path,
+        )
+
     def _learn_from(self, atoms: Atoms, why: str, routine: bool) -> Results:
         """``ask``, and say so if what the labels show calls for a change of settings."""
         results = self.ask(atoms, why, routine)
-        self._warn("threshold", self.threshold.advice(self.learner.core, self.ledger))
+        self._warn("stall", self.threshold.stall(self.learner.core, self.ledger))
+        self._warn("rise", self.threshold.rise(self.learner.core, self.ledger))
         return results
 
     def _is_unrecorded(self, key: bytes) -> bool:
@@ -148,18 +177,12 @@ class Policy:
         return results
 
     def _answer_alone(self, atoms: Atoms, dipole: bool) -> Results:
+        self.learner.core.check_state(atoms)
         results = self._from_model(atoms, dipole)
-        if self.frozen or "unchecked" in self._warned:
-            return results
-        try:
-            labels, spin = self.learner.core.labels, known_spin(atoms)
-            if "charge" in atoms.info or atoms.has("initial_charges"):
-                labels.check(atoms, Origin(spin=spin))
-            elif spin is not None:
-                labels.check(labels.with_known_charge(atoms), Origin(spin=spin))
-        except ValueError as error:
-            self._warn("unchecked", str(error))
-        if doubt := self._doubt(atoms, results):
+        if "forces_std" in results:
+            self.doubts.add(results["forces_std"].max(), self.limit)
+        if not self.frozen and (doubt := self._doubt(atoms, results)):
+            self.stop_if_lost(atoms, results)
             self._warn("unchecked", f"{doubt.reason}, and there is no reference to ask")
         return results
 

@@ -18,6 +18,8 @@ from ase_decaf.structures.results import BORN, PROPERTIES, Results, as_results
 from ase_decaf.structures.weights import set_weights
 from ase_decaf.structures.writing import as_texts
 
+RESTORED = "decaf_restored"
+"""The flag in the ``info`` of a label that came back from the model, which keeps no initial moments."""
 _COLUMNS = ("initial_charges", "initial_magmoms")
 _UNLEARNED = "unlearned_free_energy"
 _NO_LABELS = set(all_properties) - {*PROPERTIES, "free_energy"} | {BORN}  # in the second line

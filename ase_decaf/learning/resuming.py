@@ -8,6 +8,7 @@ from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.fingerprint.fingerprint import to_options
+from ase_decaf.learning.records import RESTORED
 from ase_decaf.model.baseline import Baseline
 from ase_decaf.model.formats.archive import DamagedModel
 from ase_decaf.model.inference.sizes import TooLarge
@@ -17,6 +18,21 @@ from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.state import total_charge
 from ase_decaf.support.progress import silent
+
+
+def catch_up(model: Model, stored: list[Atoms], baseline: Baseline) -> bool:
+    """Teach a model those of a store's labels that it lacks. Returns whether there were any."""
+    note_orders(model, stored)
+    missing = lacking(model, stored, baseline)
+    teach(model, missing)
+    return bool(missing)
+
+
+def note_orders(model: Model, stored: list[Atoms]) -> None:
+    """Tell the model the magnetic orders of a store's labels. A restored label has lost its moments."""
+    for atoms in stored:
+        if RESTORED not in atoms.info:
+            core_of(model).labels.orders.note(atoms)
 
 
 def saved_model(path: Path, stored: list[Atoms]) -> Model | None:
@@ -41,8 +57,11 @@ def carries_on(saved: Model, given: Model) -> bool:
     return same and all(its.labels.of(structure_key(label.atoms)) for label in mine.labels.distinct)
 
 
-def settled_baseline(model: Model, given: Baseline) -> Baseline:
-    """The baseline to run under this model. A new model records it, and one that has another is an error."""
+def settled_baseline(model: Model, given: Baseline, file: Path | None = None) -> Baseline:
+    """The baseline to run under this model. A new model records it, and one that has another is an error.
+
+    ``file`` is the model's, if it is a store's.
+    """
     core = core_of(model)
     if given.name is None:
         given = own_baseline(model) if own_baseline(model).spec else Baseline.like(core.baseline, core.labels)
@@ -54,8 +73,9 @@ def settled_baseline(model: Model, given: Baseline) -> Baseline:
     elif not given.fits(core):
         needed = _with_weights(core.baseline, core.baseline_weights)
         instead = f", not {_with_weights(given.name, given.weights)}" if given.name else ""
+        afresh = f". To do without, delete {file}, and the labels are fitted afresh" if file else ""
         raise ValueError(
-            f"the model learned the difference from a baseline, and needs baseline={needed}{instead}"
+            f"the model learned the difference from a baseline, and needs baseline={needed}{instead}{afresh}"
         )
     elif given.weights:  # They may have another name or place by now.
         adopt_baseline(model, given)
@@ -63,8 +83,8 @@ def settled_baseline(model: Model, given: Baseline) -> Baseline:
 
 
 def suits(saved: Model, given: Baseline) -> bool:
-    """Whether a job with this baseline can go on with a store's model. Else it fits the labels afresh."""
-    return given.fits(core_of(saved)) or (given.name is None and bool(own_baseline(saved).spec))
+    """Whether a job must go on with a store's model. With another baseline it fits the labels afresh."""
+    return given.name is None or given.fits(core_of(saved))
 
 
 def lacking(model: Model, stored: list[Atoms], baseline: Baseline) -> list[Label]:
@@ -100,6 +120,7 @@ def teach(model: Model, labels: list[Label]) -> None:
     """Learn what is ``lacking``. If a fit to them all has no room, those that have are learned one by one."""
     core, problems = core_of(model), []
     if len(labels) > tuning.LEARN_ONE_BY_ONE:
+        core.check_theory(labels[0])
         with suppress(TooLarge):
             return core.fit(core.labels.extended(labels), silent)
     for label in labels:

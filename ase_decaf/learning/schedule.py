@@ -95,7 +95,8 @@ def out_of_reach(accuracy: float, checks: Sequence[tuple[int, float]]) -> float 
     """The error foreseen with many more labels, if it is surely above ``accuracy``.
 
     A check is a count of labels and an error. A power law is fitted to the checks since the labels were a
-    quarter as many, and is given the benefit of two standard errors.
+    quarter as many, and is given the benefit of two standard errors. The error that is returned counts only
+    on as much of a fall as the checks show for sure, since checks of pure noise often seem to fall.
     """
     later = [check for check in checks if 4 * check[0] >= checks[-1][0]]
     if len(later) < tuning.RECENT:
@@ -104,7 +105,10 @@ def out_of_reach(accuracy: float, checks: Sequence[tuple[int, float]]) -> float 
     (slope, present), covariance = np.polyfit(labels - labels[-1], errors, 1, cov=True)
     ahead = np.array([np.log(tuning.REACH), 1.0])
     foreseen, doubt = present + min(slope * ahead[0], 0.0), np.sqrt(ahead @ covariance @ ahead)
-    return float(np.exp(foreseen)) if foreseen - 2 * doubt > np.log(accuracy) else None
+    if foreseen - 2 * doubt <= np.log(accuracy):
+        return None
+    sure_slope = min(slope + 2 * np.sqrt(covariance[0, 0]), 0.0)
+    return float(np.exp(errors.mean() + sure_slope * (labels[-1] + ahead[0] - labels.mean())))
 
 
 def explain_floor(accuracy: float, floor: float) -> str:

@@ -20,7 +20,15 @@ class Alarm(NamedTuple):
     """Why a prediction should not be trusted."""
 
     about: Literal["forces", "energy", "stress"]
-    reason: str
+    size: str
+    threshold: float
+
+    @property
+    def reason(self) -> str:
+        """For a message."""
+        return (
+            f"{self.size}, above the threshold of {self.threshold:g}" if self.about == "forces" else self.size
+        )
 
 
 class Threshold:
@@ -37,16 +45,14 @@ class Threshold:
 
     def in_force(self, core: Core, thrift: float = 1.0) -> float:
         """In eV/Å, for this model. A run that is short of calls multiplies ``"auto"`` by ``thrift``."""
-        if not self.is_auto:
-            return self.least
-        return min(float(f"{thrift * max(self.least, core.calibration.workable):.2g}"), tuning.THRESHOLD_CAP)
+        return core.calibration.auto_threshold(thrift) if self.is_auto else self.least
 
     def doubt(
         self, core: Core, atoms: Atoms, results: Results, threshold: float, can_ask: bool
     ) -> Alarm | None:
         """What is wrong at the ``threshold`` in force. Only doubt that a label can remove counts."""
         if "forces_std" in results and (std := results["forces_std"].max()) > threshold:
-            return Alarm("forces", f"forces_std is {std:.3g} eV/Å, above the threshold of {threshold:g}")
+            return Alarm("forces", f"forces_std is {std:.3g} eV/Å", threshold)
         if "removable" not in results or is_molecule(atoms):  # In a molecule, the forces tell all.
             return None
         found, allowed = results["removable"], threshold * np.array(tuning.LEVERS)
@@ -55,28 +61,38 @@ class Threshold:
             found = np.array([energy, stress * atoms.cell.volume / len(atoms)])
             allowed = self.least * np.array(tuning.STILL_LEVERS)
         if "energy" in core.labels.properties and found[0] > allowed[0]:
-            return Alarm("energy", f"energy_std is {1e3 * energy:.3g} meV an atom")
+            return Alarm("energy", f"energy_std is {1e3 * energy:.3g} meV an atom", threshold)
         if "stress" in core.labels.properties and found[1] > allowed[1]:
-            return Alarm("stress", f"stress_std is {stress / units.GPa:.3g} GPa")
+            return Alarm("stress", f"stress_std is {stress / units.GPa:.3g} GPa", threshold)
         return None
 
-    def advice(self, core: Core, ledger: Ledger) -> str | None:
-        """What the user should change, if nearly every step is a call, or noise has raised the threshold."""
+    def stall(self, core: Core, ledger: Ledger) -> str | None:
+        """What to change if nearly every step is a call. "auto" is first given time to rise."""
         latest, threshold = ledger.calls[-tuning.RECENT // 2 :], self.in_force(core)
-        if len(latest) < tuning.RECENT // 2:
+        workable = core.calibration.workable
+        if len(ledger.calls) < (tuning.RECENT if self.is_auto else tuning.RECENT // 2):
             return None
-        noise, workable = _noise(core), core.calibration.workable
-        is_noisy = noise > core.calibration.usual_error
-        cause = f"the reference's forces have a noise of about {noise:.2g} eV/Å, which a finer grid may cure"
-        if sum(call.steps for call in latest) < len(latest) and 0 < threshold < workable:
-            return (
-                f"nearly every step is a reference call at a threshold of {threshold:g} eV/Å, because "
-                f"{cause if is_noisy else 'the model cannot yet follow these structures so closely'}. "
-                f"A threshold of {workable:g} would work"
-            )
-        if is_noisy and threshold > self.least:
+        if sum(call.steps for call in latest) >= len(latest) or not 0 < threshold < workable:
+            return None
+        cause = _noisy(core) or "the model cannot yet follow these structures so closely"
+        return (
+            f"nearly every step is a reference call at a threshold of {threshold:g} eV/Å, because {cause}. "
+            f"A threshold of {workable:g} would work"
+        )
+
+    def rise(self, core: Core, ledger: Ledger) -> str | None:
+        """Say so if the reference's noise has raised the threshold."""
+        threshold = self.in_force(core)
+        if len(ledger.calls) >= tuning.RECENT // 2 and threshold > self.least and (cause := _noisy(core)):
             return f"the threshold has risen from {self.least:g} to {threshold:g} eV/Å, because {cause}"
         return None
+
+
+def _noisy(core: Core) -> str | None:
+    """Said of a reference whose noise is above the model's usual error."""
+    if (noise := _noise(core)) > core.calibration.usual_error:
+        return f"the reference's forces have a noise of about {noise:.2g} eV/Å, which a finer grid may cure"
+    return None
 
 
 def _noise(core: Core) -> float:

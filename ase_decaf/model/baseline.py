@@ -168,6 +168,7 @@ class Baseline:
                 yield pair
 
         lowered = LabelSet().extended(self.all_lowered(pairs(), labels))
+        lowered.orders = labels.orders
         if not lowered.all:
             raise ValueError(f"the baseline {self.name} fails on every frame")
         return lowered

@@ -52,15 +52,16 @@ class Miss(NamedTuple):
 
     expected: np.ndarray  # (n_atoms,) eV/Å: ``forces_std``
     forces: np.ndarray  # (n_atoms, 3) eV/Å
-    energy: float  # eV an atom, without its sign; NaN if it was not predicted
+    energy: float  # eV an atom, the model's less the label's; NaN if it was not predicted
+    stress: np.ndarray  # (6,) eV/Å³, likewise
 
     @classmethod
     def of_prediction(cls, results: Results, label: Label) -> Self:
         """From calibrated results."""
-        energy = np.nan
-        if "energy" in results and "energy" in label.values:
-            energy = float(abs(results["energy"] - label.values["energy"])) / len(label.atoms)
-        return cls(results["forces_std"], results["forces"] - label.values["forces"], energy)
+        energy = float(results.get("energy", np.nan) - label.values.get("energy", np.nan))
+        stress = np.zeros(6) + results.get("stress", np.nan) - label.values.get("stress", np.nan)
+        forces = results["forces"] - label.values["forces"]
+        return cls(results["forces_std"], forces, energy / len(label.atoms), stress)
 
     @property
     def lengths(self) -> np.ndarray:
@@ -121,6 +122,10 @@ class Calibration:
         worst = sorted(check.atoms[1].max() for check in self.checks[-tuning.RECENT :])
         usual = worst[len(worst) // 4 - 1] if len(worst) >= 4 else 0.0
         return float(f"{tuning.HEADROOM * self.distrust * usual:.2g}")
+
+    def auto_threshold(self, thrift: float = 1.0) -> float:
+        """In eV/Å. A run that is short of calls multiplies it by ``thrift``."""
+        return min(float(f"{thrift * max(tuning.THRESHOLD, self.workable):.2g}"), tuning.THRESHOLD_CAP)
 
     def __call__(self, deviation: np.ndarray | float, numbers: np.ndarray) -> np.ndarray:
         """The expected force error of atoms of these elements, in eV/Å."""

@@ -26,8 +26,9 @@ from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.label_set import LabelSet
 from ase_decaf.structures.labels import Label
+from ase_decaf.structures.provenance import OVERRULE
 from ase_decaf.structures.results import BORN, PROPERTIES, Results, Values
-from ase_decaf.structures.state import stated_charge
+from ase_decaf.structures.state import state_key, stated_charge
 from ase_decaf.support.progress import Progress
 
 _log = logging.getLogger(__name__)
@@ -50,6 +51,7 @@ class Core:
         self.baseline_weights: str | None = None  # a digest, for a network or a saved model
         self.labels, self.calibration, self.regressor = LabelSet(), Calibration([]), self._new_regressor()
         self.last_check: Miss | None = None
+        self._passed: object = None  # the last state that ``check_state`` has let through
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -73,6 +75,7 @@ class Core:
     def learn(self, label: Label) -> None:
         """Test the model on a label, and then absorb it. If that fails, nothing changes."""
         self.labels.check(label.atoms, label.origin)
+        self.check_theory(label)
         calibration, miss = self.calibration, None
         if self.labels.is_new(label):
             if label.count("forces") == 3 * len(label.atoms) and self.knows_forces(label.atoms):
@@ -87,6 +90,29 @@ class Core:
         self.labels.append(label)
         self.last_check = miss
         self._calibrate(calibration)
+
+    def check_state(self, atoms: Atoms) -> None:
+        """Raise a ``ValueError`` for another charge, spin or magnetic order than the labels'."""
+        if (key := state_key(atoms)) != self._passed:
+            self.check_elements(atoms)
+            self.labels.check_asked(atoms)
+            self._passed = key
+
+    def check_theory(self, label: Label) -> None:
+        """A model of plain files, or of format 1, has no record of its theory. Its energies still tell."""
+        labels, atoms = self.labels, label.atoms
+        if labels.reference or not label.origin.reference or "energy" not in label.values:
+            return
+        if not labels.fixes_energy_of(atoms):
+            return
+        results = self.regressor.predict(atoms, True, False, label.baseline)
+        self.calibration.apply(results, atoms.numbers)
+        jump = abs(label.values["energy"] - results["energy"])
+        if jump > np.dot(tuning.OTHER_THEORY, [len(atoms), results.get("energy_std", 0.0)]):
+            raise ValueError(
+                f"the reference's energy is {jump:.3g} eV from the model's, whose labels seem to have "
+                f"another level of theory; one model cannot learn two, so start a new one. {OVERRULE}"
+            )
 
     def check_room(self, structures: Sequence[Atoms]) -> None:
         """Raise ``TooLarge`` if labels of these structures would take the model past the memory limit."""
@@ -223,6 +249,7 @@ class Core:
             message = "Calibration from %d checks: factor %.3g, floor %.3g eV/Å"
             _log.info(message, len(calibration.checks), calibration.factor, calibration.floor)
         self.calibration = calibration
+        self._passed = None
         vars(self).pop("stress_problem", None)
 
     def _new_regressor(self) -> Regressor:

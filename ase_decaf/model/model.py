@@ -1,7 +1,6 @@
 """``Model``: the public face of a force field. ``core`` does the work."""
 
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -108,7 +107,12 @@ class Model:
     def learn(self, frame: Atoms) -> None:
         """Absorb one more labelled structure, far more cheaply than a fit. If that fails, nothing changes."""
         core = self._core
-        core.learn(self._own.lowered(_checked_label(frame, core.labels.energy), frame, core.labels))
+        label, has_moments = _checked_label(frame, core.labels.energy), frame.has("initial_magmoms")
+        if has_moments:
+            core.labels.orders.check(frame)
+        core.learn(self._own.lowered(label, frame, core.labels))
+        if has_moments:
+            core.labels.orders.note(frame)
 
     def predict(self, atoms: Atoms, *, uncertainty: bool = True) -> Results:
         """Whichever of ``energy``, ``energies``, ``forces``, ``stress`` and ``dipole`` it can give.
@@ -118,20 +122,20 @@ class Model:
         faster. A stress that the labels do not determine is left out. ``born_effective_charges``,
         (n_atoms, 3, 3) e, come too if they were learned, with ``born_effective_charges_std`` for each atom.
 
-        A ``baseline`` that came by its name is included. One that was given to ``DECAF`` as a calculator is
-        not: the results are then only the difference from it, and a warning says so.
+        A ``baseline`` that came by its name is included. A model whose baseline was a calculator predicts
+        only through ``DECAF``. That is a ``ValueError``, and so is another charge, spin or magnetic order.
         """
         core = self._core
+        if self.baseline is not None and not self._own.spec:
+            raise ValueError(
+                f"the model holds only the difference from its baseline {self.baseline}: "
+                "DECAF(model, baseline=...) gives the whole answer"
+            )
+        core.check_state(atoms)
         results = for_users(core.predict(atoms, uncertainty, True, self._own.under(core, atoms)))
         if "stress" in results and core.stress_problem:
             del results["stress"]
         results.update(core.born_charges(atoms, uncertainty))
-        if self.baseline is not None and not self._own.spec:
-            warnings.warn(
-                f"these results are only the difference from the baseline {self.baseline}: "
-                "DECAF(model, baseline=...) gives the whole answer",
-                stacklevel=2,
-            )
         return results
 
     def to_gpytorch(self) -> "GP":
@@ -218,6 +222,9 @@ def checked_labels(frames: Sequence[Atoms], same_reference: bool) -> LabelSet:
             if same_reference and labels.all:
                 label = replace(label, origin=Origin(spin=label.origin.spin))
             labels.append(label)
+            if atoms.has("initial_magmoms"):
+                labels.orders.check(atoms)
+                labels.orders.note(atoms)
         except ValueError as error:
             raise ValueError(f"frame {i}: {error}") from None
     if not labels.all:

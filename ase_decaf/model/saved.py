@@ -2,17 +2,17 @@
 
 import hashlib
 import os
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from zipfile import is_zipfile
 
+import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 
-from ase_decaf import tuning
 from ase_decaf.model.core import Core
 from ase_decaf.model.formats.archive import MODEL
+from ase_decaf.model.lost import lost_above
 from ase_decaf.structures.results import BORN, Values
 
 _DIGITS = 16  # of a SHA-256 digest, as for a network
@@ -39,7 +39,7 @@ def digest_of(core: Core) -> str:
 class SavedModel(Calculator):
     """It never learns. ``under`` gives the values of its own baseline.
 
-    If it is ``checked``, it warns once where it is unsure, since its answers are then taken as labels.
+    If it is ``checked``, it refuses a structure where it is lost, since its answers are then taken as labels.
     """
 
     def __init__(self, core: Core, under: Callable[[Atoms], Values], checked: bool) -> None:
@@ -56,13 +56,14 @@ class SavedModel(Calculator):
     ) -> None:
         """Fill ``results``."""
         super().calculate(atoms, properties, system_changes)
-        results = self._core.predict(self.atoms, self._checked, True, self._under(self.atoms))
-        self.results = {name: x for name, x in results.items() if name in self.implemented_properties}
-        limit = max(tuning.THRESHOLD, self._core.calibration.workable)
-        if self._checked and (doubt := results["forces_std"].max()) > limit:
-            self._checked = False
-            warnings.warn(
-                f"the model that serves as the reference is itself unsure, by {doubt:.2g} eV/Å, so its "
-                "labels may be wrong: first let it learn these conditions from its own reference",
-                stacklevel=2,
+        core = self._core
+        if self._checked:
+            core.check_state(self.atoms)
+        results = core.predict(self.atoms, self._checked, True, self._under(self.atoms))
+        largest = np.max(results.get("forces_std", 0.0))
+        if largest > lost_above(0.0, core.calibration, len(self.atoms)):
+            raise ValueError(
+                f"the model is itself lost, since forces_std is {largest:.3g} eV/Å: "
+                "first let it learn these conditions from its own reference"
             )
+        self.results = {name: x for name, x in results.items() if name in self.implemented_properties}

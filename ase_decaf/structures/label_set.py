@@ -7,12 +7,21 @@ from typing import Any, Self
 
 import numpy as np
 from ase import Atoms
+from ase.data import chemical_symbols
 
 from ase_decaf.structures.label_arrays import labels_from_arrays, labels_to_arrays
 from ase_decaf.structures.labels import Label, bare_structure, structure_key
+from ase_decaf.structures.magnetism import Orders
 from ase_decaf.structures.provenance import OVERRULE, Energy, Identity, Origin, describe, other_theory
 from ase_decaf.structures.results import Property
-from ase_decaf.structures.state import known_spin, parity_problem, stated_charge, total_charge
+from ase_decaf.structures.state import (
+    demands_spin,
+    known_spin,
+    parity_problem,
+    stated_charge,
+    stated_spin,
+    total_charge,
+)
 
 _SAME_SPIN = 0.25  # Moments that come from a calculation sum only roughly to the spin.
 
@@ -29,6 +38,7 @@ class LabelSet:
         self.reference: Identity | None = None  # what made them, if any label has said
         self.energy: Energy | None = None  # which energy they hold, if that has mattered
         self.spins: dict[str, float] = {}  # by formula, where a label has said
+        self.orders = Orders()  # Whoever has a label's moments notes them here.
         self._by_structure: dict[bytes, list[Label]] = {}
         self._charges: dict[bytes, float] = {}
 
@@ -54,6 +64,7 @@ class LabelSet:
     def extended(self, labels: Iterable[Label]) -> "LabelSet":
         """A new set with these labels too."""
         more = LabelSet()
+        more.orders = Orders(self.orders.state())
         for label in [*self._with_origins(), *labels]:
             more.append(label)
         return more
@@ -87,9 +98,39 @@ class LabelSet:
                 f"one model cannot learn two levels of theory, so start a new one. {OVERRULE}"
             )
 
-    def knows_formula(self, atoms: Atoms) -> bool:
-        """Whether some label has the same atoms."""
-        return _formula(atoms) in self._charges
+    def check_asked(self, atoms: Atoms) -> None:
+        """Raise a ``ValueError`` if a structure to be predicted states another charge, spin or order."""
+        has_moments = atoms.has("initial_magmoms")
+        spin = known_spin(atoms)
+        if not demands_spin(atoms) and "spin" in (self.reference or {}):
+            spin = None  # Moments are a guess, which the reference overruled in the labels too.
+        elif spin is None and has_moments and self.spins.get(atoms.get_chemical_formula()) == 0:
+            spin = stated_spin(Atoms(atoms.numbers, magmoms=atoms.get_initial_magnetic_moments()))
+        states_charge = "charge" in atoms.info or atoms.has("initial_charges")
+        self.check(atoms if states_charge else self.with_known_charge(atoms), Origin(spin=spin))
+        if has_moments:
+            self.orders.check(atoms)
+        if problem := self.new_state(atoms):
+            raise ValueError(f"{problem}: give the model a reference, or labels in that state")
+
+    def new_state(self, atoms: Atoms) -> str | None:
+        """For a new formula: why the labels say nothing of its charge or its spin, if so."""
+        if _formula(atoms) in self._charges:
+            return None
+        if abs(charge := total_charge(atoms)) > 1e-3 and not any(self._charges.values()):
+            return f"{atoms.get_chemical_formula()} has charge {charge:g}, and every label is neutral"
+        spin = demands_spin(atoms) and known_spin(atoms) or 0
+        if self.spins and max(self.spins.values()) < 1 + _SAME_SPIN < spin:
+            return f"{atoms.get_chemical_formula()} has spin {spin:g}, and no label has a spin above 1"
+        return None
+
+    def fixes_energy_of(self, atoms: Atoms) -> bool:
+        """Whether its composition is a sum or a difference of those of the labels with energies."""
+        numbers = [label.atoms.numbers for label in self.distinct if "energy" in label.values]
+        counts = np.array(
+            [np.bincount(each, minlength=len(chemical_symbols)) for each in [*numbers, atoms.numbers]]
+        )
+        return bool(numbers) and np.linalg.matrix_rank(counts) == np.linalg.matrix_rank(counts[:-1])
 
     def with_known_charge(self, atoms: Atoms) -> Atoms:
         """The structure with the charge of the labels of its formula, for one that states no charge."""
@@ -132,7 +173,7 @@ class LabelSet:
     def state(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What a model file keeps of the labels: JSON values, and arrays."""
         header = {"reference": self.reference, "energy": self.energy, "spins": dict(self.spins)}
-        return header, labels_to_arrays(self.all)
+        return header | {"orders": self.orders.state()}, labels_to_arrays(self.all)
 
     @classmethod
     def restore(cls, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Self:
@@ -141,6 +182,7 @@ class LabelSet:
         for label in labels_from_arrays(arrays):
             labels.append(label)
         labels.reference, labels.spins = header.get("reference"), dict(header.get("spins", {}))
+        labels.orders = Orders(header.get("orders"))
         labels.energy = header.get("energy", "energy")  # Format 1 never learned the free energy.
         return labels
 

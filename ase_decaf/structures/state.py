@@ -37,10 +37,11 @@ def demands_spin(atoms: Atoms) -> bool:
     return "spin" in atoms.info or "multiplicity" in atoms.info
 
 
-def has_opposed_moments(atoms: Atoms) -> bool:
-    """Whether the initial moments cancel, as in an antiferromagnet. Its spin is 0, as with no moments."""
-    moments = atoms.arrays.get("initial_magmoms")
-    return moments is not None and bool(moments.any()) and not np.abs(moments.sum(axis=0)).max() > 1e-3
+def state_key(atoms: Atoms) -> tuple[object, ...]:
+    """Equal for structures with the same elements, which say the same of their charge, spin and moments."""
+    arrays = (atoms.arrays.get(name) for name in ("numbers", "initial_charges", "initial_magmoms"))
+    stated = (str(atoms.info.get(name)) for name in ("charge", "spin", "multiplicity"))
+    return (*(None if array is None else array.tobytes() for array in arrays), *stated)
 
 
 def known_spin(atoms: Atoms) -> float | None:

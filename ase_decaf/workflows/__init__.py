@@ -7,6 +7,7 @@ from ase_decaf.support.lazy import lazy_names
 if TYPE_CHECKING:
     from ase_decaf.files import read_labelled
     from ase_decaf.model.calculators import make_reference
+    from ase_decaf.model.lost import ModelLost
     from ase_decaf.references.running import ReferenceFailed
     from ase_decaf.workflows.crystals.run import phonons
     from ase_decaf.workflows.dynamics.run import md
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from ase_decaf.workflows.vibrations.run import vib
 
 __all__ = [
+    "ModelLost",
     "ReferenceFailed",
     "elastic",
     "evaluate",
@@ -40,6 +42,7 @@ __all__ = [
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
+        "ModelLost": "model.lost",
         "ReferenceFailed": "references.running",
         "elastic": "workflows.elasticity.run",
         "evaluate": "workflows.fitting.evaluation",

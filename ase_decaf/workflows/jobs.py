@@ -35,6 +35,7 @@ class Job:
         self.has_baseline = self._learner.baseline.name is not None
         self.stress_advice = self._learner.stress_advice
         self._checkpoint: Checkpoint | None = None
+        policy_of(calc).folder = self.folder
 
     @property
     def calls(self) -> int:
@@ -73,6 +74,11 @@ class Job:
     def predict(self, atoms: Atoms, uncertainty: bool = False) -> Results:
         """The model's results, with the baseline's added."""
         return self._learner.predict(atoms, uncertainty, False)
+
+    def vouch(self, atoms: Atoms) -> None:
+        """With no reference, warn or stop as the calculator does if the model is unsure of a result."""
+        if not self.can_ask:
+            self.calc.get_forces(atoms)
 
     def predict_all(self, atoms: Atoms, baseline: Values) -> Results:
         """The same with the uncertainty and the dipole, where the baseline's values are at hand."""

@@ -12,6 +12,7 @@ from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
 from click.testing import CliRunner
+from conftest import labelled
 
 from ase_decaf import Model
 from ase_decaf.cli import COMMANDS, main
@@ -156,7 +157,9 @@ def test_md_on_a_saved_model_with_and_without_a_reference(fitted):
 def test_baseline_in_md_and_test():
     decaf("md H2 --reference xtb --baseline emt --steps 3 --threshold 0 --store run")
     assert "needs baseline=emt" in decaf("test run run --baseline xtb", status=1).output
-    assert json.loads(decaf("test run run --baseline emt --json").stdout)["forces"]["mae"] < 0.02
+    assert "leaves none to test" in decaf("test run run --baseline emt", status=1).output
+    ase.io.write("near.xyz", [labelled(x, 1, amplitude=1e-4)[0] for x in ase.io.read("run/md.traj", ":")])
+    assert json.loads(decaf("test run near.xyz --baseline emt --json").stdout)["forces"]["mae"] < 0.02
 
 
 def test_npt_on_the_fly_lets_a_squeezed_crystal_expand():

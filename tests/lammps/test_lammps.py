@@ -44,7 +44,8 @@ neighbours._BATCH = 10  # so that the Coulomb term of the salt needs several bat
 for start, model, elements, rest in json.loads(sys.argv[1]):
     lmp = lammps(cmdargs=["-log", "none", "-screen", "none"])
     lmp.commands_string(start)
-    attach(lmp, model, elements, check_every=1, threshold=0, doubtful=rest.split()[-1] + ".xyz")
+    doubtful = rest.split()[-1] + ".xyz"
+    attach(lmp, model, elements, check_every=1, threshold=0, doubtful=doubtful, stop_above=1e9)
     lmp.commands_string(rest)
     lmp.close()
 lmp.finalize()
@@ -118,7 +119,6 @@ def models(tmp_path_factory):
 
 
 @ON_RANKS
-@pytest.mark.filterwarnings("ignore:.*no reference to ask")
 def test_energy_forces_virials_and_doubt_equal_those_in_ase(ranks, models, tmp_path):
     structures, jobs = {name: upright(make()) for name, (make, _) in CASES.items()}, []
     for name, atoms in structures.items():
@@ -127,7 +127,7 @@ def test_energy_forces_virials_and_doubt_equal_those_in_ase(ranks, models, tmp_p
     done = launch(ranks, tmp_path, "-c", SESSIONS, json.dumps(jobs))
     assert done.returncode == 0, done.stderr
     for name, atoms in structures.items():
-        calc = atoms.calc = DECAF(models / CASES[name][1])
+        calc = atoms.calc = DECAF(models / CASES[name][1], threshold=np.inf)
         totals, rows = (
             np.loadtxt(tmp_path / f"{name}.totals"),
             np.loadtxt(tmp_path / f"{name}.dump", skiprows=9),
@@ -273,3 +273,38 @@ def test_the_stresses_of_the_atoms_sum_to_the_stress_at_a_label_too():
     atoms.calc = DECAF(Model().fit(copper_frames()[:2]), reference=EMT(), threshold=0)
     assert np.allclose(atoms.get_stresses().sum(axis=0), EMT().get_stress(atoms), atol=1e-12)
     assert atoms.calc.reference_calls == 1 and np.ptp(atoms.get_stresses(), axis=0).min() > 1e-5
+
+
+HOT = """
+velocity all create 9000 1
+timestep 0.005
+fix 1 all {}
+run 200
+print "finished" file finished
+"""
+
+
+@ON_RANKS
+def test_a_lost_model_stops_the_script(ranks, models, tmp_path):
+    start, _ = start_of(bulk("Cu", cubic=True) * 2, tmp_path)
+    (tmp_path / "in.hot").write_text(start + HOT.format("nvt temp 9000 9000 0.1"))
+    words = f"-m ase_decaf lammps in.hot --model {models}/copper --elements Cu --check-every 5"
+    done = launch(ranks, tmp_path, *words.split())
+    assert done.returncode == 1 and done.stderr.count("the model is lost") == 1
+    assert "Doubtful steps" in done.stdout and not (tmp_path / "finished").exists()
+    assert ase.io.read(tmp_path / "doubtful.xyz").info["largest_std"] > 0.5
+
+
+def test_a_pressure_that_no_label_determined_is_refused_and_not_printed(tmp_path):
+    frames = labelled(bulk("Cu", cubic=True), 6, "emt")
+    for atoms in frames:
+        del atoms.calc.results["stress"]
+    Model().fit(frames).save(tmp_path / "model")
+    start, _ = start_of(frames[0], tmp_path)
+    script = start + 'run 0\nprint "found $(press)"\n' + HOT.format("npt temp 300 300 0.1 iso 1 1 1")
+    (tmp_path / "in.npt").write_text(script)
+    done = launch(
+        1, tmp_path, *["-m", "ase_decaf", "lammps", "in.npt", "--model", "model", "--elements", "Cu"]
+    )
+    assert done.returncode == 1 and "`fix npt` needs the pressure, but no label has a stress" in done.stderr
+    assert "found nan" in done.stdout.replace("-nan", "nan")

@@ -109,10 +109,10 @@ def test_with_no_reference_it_warns_once():
     assert (len(caught), calc.reference_calls, calc.results["from_reference"]) == (1, 0, False)
 
 
-def test_another_charge_is_refused_or_warned_of():
+def test_another_charge_is_refused():
     ion = molecule("H2O")
     ion.info["charge"] = 1
-    with pytest.warns(UserWarning, match="charge 0, not 1"):
+    with pytest.raises(ValueError, match="charge 0, not 1"):
         DECAF(fitted("default", "water")).get_forces(ion)
     with pytest.raises(ValueError, match="charge 0, not 1"):
         DECAF(fitted("default", "water"), reference=make_reference("xtb", 1, 1)).get_forces(ion)

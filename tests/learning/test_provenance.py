@@ -6,6 +6,7 @@ import shutil
 import ase.io
 import numpy as np
 import pytest
+from ase import Atoms
 from ase.build import bulk, molecule
 from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
@@ -83,9 +84,19 @@ def test_fit_refuses_stores_of_two_theories_and_records_the_one(tmp_path):
     assert Model().fit(both).describe()["reference"] is None
 
 
-def test_a_model_with_no_record_warns_of_a_jump_in_energy():
-    with pytest.warns(UserWarning, match="another level of theory"):
-        DECAF(FIXTURES / "model-format-1-default.decaf", gfn(1)).ask(water(0))
+@pytest.mark.parametrize("copies", [1, 2])
+def test_a_model_with_no_record_refuses_a_jump_in_energy_and_stores_nothing(copies, tmp_path):
+    atoms, path = water(0), FIXTURES / "model-format-1-default.decaf"
+    if copies == 2:
+        atoms += Atoms(atoms.numbers, atoms.positions + 6.0)
+    with DECAF(path, gfn(1), store=tmp_path) as calc:
+        count = len(calc.model.frames)
+        with pytest.raises(ValueError, match="another level of theory.*--same-reference"):
+            calc.ask(atoms)
+        assert len(calc.model.frames) == count and not read_labels(tmp_path)
+    for calc in DECAF(path, gfn(2)), DECAF(path, gfn(1), same_reference=True):
+        calc.ask(atoms)
+        assert len(calc.model.frames) == count + 1
 
 
 def test_the_flag_lets_a_store_and_its_model_go_on(tmp_path):
@@ -116,7 +127,7 @@ def test_another_spin_is_never_answered_from_a_label(tmp_path):
     for each in calc, DECAF(tmp_path / "model", make_reference("xtb")):
         with pytest.raises(ValueError, match="spin 2, not 0"):
             each.get_forces(atoms)
-    with pytest.warns(UserWarning, match="spin 2, not 0"):
+    with pytest.raises(ValueError, match="spin 2, not 0"):
         DECAF(tmp_path / "model").get_forces(atoms)
 
 

@@ -156,12 +156,12 @@ def without_stress(frames):
     return copies
 
 
-def test_a_stress_that_no_label_determined_is_named(tmp_path):
+def test_a_stress_that_no_label_determined_is_refused(tmp_path):
     model = Model().fit(without_stress(labelled(bulk("Cu", cubic=True), 10, "emt", amplitude=0.08)))
     atoms = rattled(bulk("Cu", cubic=True), 0.08, 99)
     assert "stress" not in model.predict(atoms)
     atoms.calc = DECAF(model, threshold=np.inf)
-    with pytest.warns(UserWarning, match="no label has a stress"):
+    with pytest.raises(ValueError, match="cannot give a stress, because no label has a stress"):
         atoms.get_stress()
     with pytest.raises(ValueError, match="NPT needs the stress, but no label has a stress"):
         md(atoms, steps=2, ensemble="npt", output=tmp_path)

@@ -185,7 +185,7 @@ def test_calls_that_are_early_or_alarming_do_not_bias_the_error():
     for steps, doubt, at_call in [(5, 0.1, 0.1)] * 10 + [(975, 0.01, 0.01), (975, 0.01, 50.0)]:
         for _ in range(steps):
             ledger.add_step(np.full(2, doubt))
-        ledger.add_call(0, False, Miss(np.full(2, at_call), np.full((2, 3), at_call / 2), 0.0))
+        ledger.add_call(0, False, Miss(np.full(2, at_call), np.full((2, 3), at_call / 2), 0.0, np.zeros(6)))
     assert ledger.errors.force == pytest.approx((50 * 0.05 + 1950 * 0.005) / 2000)
     assert ledger.errors.worst == pytest.approx(0.05 * np.sqrt(3))
 
@@ -211,8 +211,10 @@ def test_a_kill_during_a_call_changes_neither_the_run_nor_its_count(owner, name,
         run(tmp_path, 200)
     result = run(tmp_path, 200)[0]
     np.testing.assert_array_equal(result.log["potential_eV"], whole.log["potential_eV"][:201])
-    calls = [call._replace(routine=False) for call in ledger_file.read_ledger(tmp_path).calls]
-    expected = [call._replace(routine=False) for call in ledger_file.read_ledger(whole.plot.parent).calls]
+    calls = [np.hstack(call._replace(routine=False)) for call in ledger_file.read_ledger(tmp_path).calls]
+    expected = [
+        np.hstack(x._replace(routine=False)) for x in ledger_file.read_ledger(whole.plot.parent).calls
+    ]
     np.testing.assert_array_equal(calls, expected[: int(whole.log["reference_calls"][:201].sum())])
 
 
@@ -262,6 +264,13 @@ def test_only_errors_that_fall_too_slowly_are_out_of_reach():
     labels, scatter = np.arange(1, 100), np.exp(np.random.default_rng(0).normal(0, 0.1, 99))
     assert out_of_reach(0.01, list(zip(labels, 0.2 * scatter / np.sqrt(labels), strict=True))) is None
     assert out_of_reach(0.01, list(zip(labels, 0.02 * scatter, strict=True))) == pytest.approx(0.02, rel=0.1)
+
+
+def test_checks_of_pure_noise_foresee_that_noise():
+    """Each is the mean of six components, as in N₂, so the trend of thirty is mostly chance."""
+    for errors in np.abs(np.random.default_rng(0).normal(0, 0.08, (300, 30, 6))).mean(axis=2):
+        floor = out_of_reach(0.005, list(enumerate(errors, 1)))
+        assert floor is None or floor == pytest.approx(0.064, rel=0.45)
 
 
 def test_what_can_be_reached_counts_on_the_labels_to_come():

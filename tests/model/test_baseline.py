@@ -78,11 +78,13 @@ def test_a_saved_model_gives_its_baseline_the_charge_and_spin_of_the_reference(n
     assert found["energy"] == pytest.approx(truth(far, charge, spin)["energy"], abs=1e-5)
 
 
-def test_a_bare_difference_is_announced_and_a_file_names_no_module(water, tmp_path, monkeypatch):
+def test_a_bare_difference_is_refused_and_a_file_names_no_module(water, tmp_path, monkeypatch):
     calc = DECAF(reference=make_reference("xtb"), baseline=TBLite(method="GFN1-xTB", verbosity=0))
     label = calc.ask(WATER)
-    with pytest.warns(UserWarning, match="only the difference"):
-        assert abs(calc.model.predict(WATER)["energy"] - label["energy"]) > 100
+    with pytest.raises(ValueError, match="only the difference"):
+        calc.model.predict(WATER)
+    with calc.frozen():
+        assert calc.get_potential_energy(WATER) == pytest.approx(label["energy"], abs=1e-3)
 
     monkeypatch.chdir(tmp_path)
     Path("trap.py").write_text("open('imported', 'w').close()\ndef make(): pass\n")
@@ -154,15 +156,15 @@ def test_the_commands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ase.io.write("train.xyz", labelled(WATER, 5))
     assert "on top of the baseline gfn1" in decaf("fit train.xyz --baseline gfn1").output
-    assert json.loads(decaf("test model.decaf train.xyz --json").stdout)["forces"]["mae"] < 0.005
+    ase.io.write("near.xyz", [labelled(x, 1, amplitude=1e-4)[0] for x in ase.io.read("train.xyz", ":")])
+    assert json.loads(decaf("test model.decaf near.xyz --json").stdout)["forces"]["mae"] < 0.005
     assert "Free energy" in decaf("vib H2O --model model.decaf --output vib").output
 
     Path("mine.py").write_text("from ase.calculators.lj import LennardJones as make")
     decaf("fit train.xyz --baseline mine:make --holdout 0 -o own.decaf")
     assert "needs baseline=LennardJones" in decaf("test own.decaf train.xyz", status=1).output
     assert (
-        json.loads(decaf("test own.decaf train.xyz --baseline mine:make --json").stdout)["forces"]["mae"]
-        < 0.2
+        json.loads(decaf("test own.decaf near.xyz --baseline mine:make --json").stdout)["forces"]["mae"] < 0.2
     )
 
 

@@ -15,6 +15,7 @@ from conftest import MAKERS, labelled, rattled
 
 from ase_decaf import DECAF, Model
 from ase_decaf.cli import main
+from ase_decaf.model.model import core_of
 from ase_decaf.support.progress import silent
 from ase_decaf.workflows import evaluate, explore, make_reference
 from ase_decaf.workflows.fitting.differences import fit_difference
@@ -91,16 +92,16 @@ def test_the_weight_is_learned_label_by_label_and_survives_a_restart(copper, tmp
     np.testing.assert_allclose(*answers, atol=1e-9)
 
 
-@pytest.mark.filterwarnings("ignore:these results are only the difference")
 def test_without_its_calculator_a_model_still_gives_and_takes_the_difference_from_all_of_it(copper, tmp_path):
     fitted_on(Shifted(), copper[:8]).save(tmp_path / "model")
     model, true = Model.load(tmp_path / "model"), copper[-1].get_forces()
-    assert np.abs(model.predict(copper[-1])["forces"] + true).mean() < 0.1 * np.abs(true).mean()
+    difference = core_of(model).predict(copper[-1], False, False)["forces"]
+    assert np.abs(difference + true).mean() < 0.1 * np.abs(true).mean()
     np.testing.assert_allclose(model.frames[0].get_forces(), -copper[0].get_forces(), atol=1e-9)
 
     gp = model.to_gpytorch()
     forces = gp(gp.inputs(copper[-1], "forces")).mean.detach().numpy().reshape(-1, 3)
-    np.testing.assert_allclose(forces, model.predict(copper[-1])["forces"], atol=1e-4)
+    np.testing.assert_allclose(forces, difference, atol=1e-4)
 
     model.learn(fitted_on(Shifted(), copper[8:9]).frames[0])
     assert error_of(model, copper[9:], Shifted()) < 0.1 * np.abs(true).mean()
@@ -192,8 +193,8 @@ def test_a_store_is_not_its_own_baseline(cheap):
     assert (cheap / "model.decaf").read_bytes() == before
 
 
-def test_a_model_as_the_reference_says_where_it_is_unsure(cheap):
+def test_a_model_as_the_reference_gives_no_label_where_it_is_lost(cheap):
     torn = WATER.copy()
     torn.positions[1] *= 1.8
-    with pytest.warns(UserWarning, match="itself unsure"):
+    with pytest.raises(RuntimeError, match="itself lost"):
         DECAF(reference=make_reference(str(cheap))).ask(torn)

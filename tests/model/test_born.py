@@ -79,8 +79,10 @@ def test_they_turn_with_the_structure_and_sum_to_its_charge(model):
     turned = Atoms(
         atoms.numbers, atoms.positions @ turn.T, cell=atoms.cell @ turn.T, pbc=True, info=atoms.info
     )
-    charges = model.predict(atoms)[BORN]
-    assert model.predict(turned)[BORN] == pytest.approx(turn @ charges @ turn.T, abs=1e-9)
+    charges = core_of(model).born_charges(atoms, False)[BORN]
+    assert core_of(model).born_charges(turned, False)[BORN] == pytest.approx(
+        turn @ charges @ turn.T, abs=1e-9
+    )
     assert charges.sum(axis=0) == pytest.approx(2 * np.eye(3), abs=1e-9)
 
 
@@ -123,9 +125,9 @@ def test_a_live_reference_gives_them_on_few_steps_and_a_material_gets_its_spectr
     assert stored[0] and stored[7] and reference.asked == sum(stored) <= 3 < result.reference_calls / 2
     assert atoms.calc.get_property(BORN, atoms) == pytest.approx(true_charges(atoms), abs=0.02)
     # The area is that of the currents themselves: ∫ α n dν = ⟨J²⟩ / (12 ε₀ c² V kT).
-    snapshots = read(result.trajectory, "60::5")
+    snapshots = read(result.trajectory, f"{round(500 * result.material.window[0])}::5")
     currents = [np.einsum("iab,ib->a", true_charges(x), x.get_velocities()) for x in snapshots]
-    heat = units.kB * np.mean([x.get_temperature() for x in snapshots])
+    heat = units.kB * result.log["temperature_K"][-5 * len(snapshots) :].mean()
     in_si = np.square(currents).sum(axis=1).mean() / heat * units._e**2 / units._amu
     area = in_si / (12 * units._eps0 * units._c**2 * 1e-30 * atoms.get_volume()) / 1e4
     assert result.spectrum[:, 1].sum() * result.spectrum[1, 0] == pytest.approx(area, rel=0.08)

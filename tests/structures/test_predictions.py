@@ -1,7 +1,5 @@
 """A model's own predictions are no labels, and errors on its training labels are no test."""
 
-import warnings
-
 import ase.io
 import pytest
 from ase.calculators.emt import EMT
@@ -110,16 +108,25 @@ def test_relaxation_is_a_source_of_labels_only_with_a_reference(tmp_path):
     assert len(read_quietly(tmp_path / "checked" / "relax.traj")) == 2
 
 
-def test_training_labels_are_told_as_such(run, tmp_path):
+def test_training_labels_are_left_out_and_counted(run, tmp_path):
     new = rattled(copper_frames()[0], 0.02, 7)
     new.calc = EMT()
     new.get_forces()
     ase.io.write(tmp_path / "train.xyz", [*copper_frames()[:2], new])
     words = ["test", run / "copper.decaf", tmp_path / "train.xyz", "--plot", tmp_path / "errors.png"]
-    with warnings.catch_warnings():
-        warnings.simplefilter("always")
-        done = CliRunner().invoke(main, list(map(str, words)))
-    assert done.exit_code == 0 and "2 of the 3 frames are training labels" in done.output
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        evaluate(run / "copper.decaf", [new])
+    done = CliRunner().invoke(main, list(map(str, words)))
+    assert done.exit_code == 0 and "1 frames, without 2 training labels" in done.output
+    mixed, alone = (evaluate(run / "copper.decaf", x).errors() for x in ([*copper_frames(), new], [new]))
+    assert mixed == alone | {"training_labels": 5}
+
+
+def test_signed_errors_are_the_models_less_the_labels(run):
+    new = rattled(copper_frames()[0], 0.02, 7)
+    predicted = Model.load(run / "copper.decaf").predict(new)
+    new.info = {
+        "energy": predicted["energy"] + 0.4,
+        "stress": predicted["stress"] + [0.01, 0.02, 0.03, 1, 1, 1],
+    }
+    found = evaluate(run / "copper.decaf", [new]).errors()
+    assert found["energy_per_atom"]["mean"] == pytest.approx(-0.1)
+    assert found["pressure"]["mean"] == pytest.approx(0.02)

@@ -22,7 +22,8 @@ from ase_decaf import DECAF
 from ase_decaf.workflows import make_reference, md, read_labelled
 from ase_decaf.workflows.dynamics import plots
 from ase_decaf.workflows.dynamics.autocorrelation import infrared_spectrum
-from ase_decaf.workflows.dynamics.integrators import Integrator, Settings
+from ase_decaf.workflows.dynamics.integrators import Integrator
+from ase_decaf.workflows.dynamics.settings import Settings
 
 
 @pytest.fixture(autouse=True)
@@ -185,15 +186,18 @@ class Elastic(Calculator):
         )
 
 
-def test_npt_samples_temperature_mean_volume_and_its_fluctuations():
+@pytest.mark.parametrize(("friction", "piston"), [(None, True), (0.005, True), (0.005, False)])
+def test_npt_samples_temperature_mean_volume_and_its_fluctuations(friction, piston):
     atoms = Atoms("Ar100", cell=[10, 10, 10], pbc=True, calculator=Elastic())
-    integrator = Integrator(atoms, Settings("npt", 600, 20, 0.005, 0.01 / units.bar, seed=0))
+    integrator = Integrator(
+        atoms, Settings("npt", 600, 20, friction, 0.01 / units.bar, seed=0, piston=piston)
+    )
     samples = []
     for step in range(10_000):
         last = atoms.copy()
         last.calc = SinglePointCalculator(last, forces=atoms.get_forces(), stress=atoms.get_stress())
         integrator.advance(step, last)
-        samples.append((atoms.get_volume(), atoms.get_temperature()))
+        samples.append((atoms.get_volume(), integrator.temperature_of(atoms)))
     volume, temperature = np.transpose(samples[100:])
     kt = 600 * units.kB
     assert temperature.mean() == pytest.approx(600, rel=0.03)
@@ -209,7 +213,7 @@ def test_cold_spectrum_has_the_harmonic_band_and_its_intensity(tmp_path):
     harmonic = Infrared(atoms, name=tmp_path / "ir", delta=0.002)
     harmonic.run()
     result = md(atoms, steps=300, temperature=5, ensemble="nve", seed=0, output=tmp_path)
-    wavenumbers, intensities = np.loadtxt(tmp_path / "md_spectrum.csv", delimiter=",", skiprows=1).T
+    wavenumbers, intensities, _ = np.loadtxt(tmp_path / "md_spectrum.csv", delimiter=",", skiprows=1).T
     assert wavenumbers[intensities.argmax()] == pytest.approx(harmonic.get_frequencies()[-1].real, abs=4)
     area = intensities[1:] @ np.diff(wavenumbers)
     assert area == pytest.approx(harmonic.intensities[-1], rel=0.03)

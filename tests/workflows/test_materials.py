@@ -16,9 +16,10 @@ from ase_decaf import DECAF
 from ase_decaf.cli import main
 from ase_decaf.model.core import Core
 from ase_decaf.workflows import explore, make_reference, md, vib
-from ase_decaf.workflows.dynamics import condensed, log
-from ase_decaf.workflows.dynamics.integrators import Integrator, Settings
-from ase_decaf.workflows.dynamics.plots import main_peaks
+from ase_decaf.workflows.dynamics import log
+from ase_decaf.workflows.dynamics.integrators import Integrator
+from ase_decaf.workflows.dynamics.plots import clear_peaks
+from ase_decaf.workflows.dynamics.settings import Settings
 from ase_decaf.workflows.parallel import labelling
 
 
@@ -65,10 +66,12 @@ def test_a_ramp_is_followed_and_resumed_and_then_holds(tmp_path):
         md(gas(400), steps=150, output=tmp_path, **options | {"final_temperature": None})
 
 
+@pytest.mark.parametrize("piston", [True, False])
 @pytest.mark.parametrize("barostat", ["axes", "shape"])
-def test_a_flexible_cell_has_the_fluctuations_of_its_elastic_energy(barostat):
+def test_a_flexible_cell_has_the_fluctuations_of_its_elastic_energy(barostat, piston):
     atoms, strains = gas(1), []
-    integrator = Integrator(atoms, Settings("npt", 300, 40, 0.005, 0.0, 0, barostat))
+    atoms.set_masses([1000])
+    integrator = Integrator(atoms, Settings("npt", 300, 40, 0.005, 0.0, 0, barostat, piston=piston))
     for step in range(6000):
         last = atoms.copy()
         last.calc = SinglePointCalculator(last, forces=atoms.get_forces(), stress=atoms.get_stress())
@@ -83,31 +86,19 @@ def test_the_command_lets_a_sheared_crystal_spring_back_and_reports_its_averages
     atoms.set_cell(atoms.cell @ [[1.03, 0.02, 0], [0.02, 0.97, 0], [0, 0, 1]], scale_atoms=True)
     atoms.write(tmp_path / "start.xyz")
     fitted("default", "copper").save(tmp_path / "model")
-    words = f"md {tmp_path}/start.xyz --model {tmp_path}/model --output {tmp_path} --steps 240 --timestep 20"
-    # At 0.1 K an edge of the cell varies by 0.025 %, and at the last step a strain of 0.05 % is left.
+    words = f"md {tmp_path}/start.xyz --model {tmp_path}/model --output {tmp_path} --steps 240 --timestep 15"
+    # At 0.1 K an edge of the cell varies by 0.025 %.
     words += " --temperature 0.1 --ensemble npt --barostat shape --check-every 80 --seed 0"
     done = CliRunner().invoke(main, words.split())
     assert done.exit_code == 0, done.output
     assert np.allclose(ase.io.read(tmp_path / "md.traj").cell.cellpar(), [7.18] * 3 + [90] * 3, rtol=0.002)
-    assert float(done.stdout.split("Density")[1].split()[0]) == pytest.approx(9.12, abs=0.1)
+    assert "the run is too short, and needs about" in done.stdout.split("Density")[1].splitlines()[0]
     distances, g = np.loadtxt(tmp_path / "md_rdf.csv", delimiter=",", skiprows=1).T
     assert (4 * np.pi * distances**2 * g * 0.025 * 4 / 3.59**3)[distances < 3].sum() == pytest.approx(
         12, 0.01
     )
     checked = np.flatnonzero(np.isfinite(log.read_log(tmp_path)["uncertainty_eV_A"]))
     assert checked.tolist() == [0, 80, 160, 240] and (tmp_path / "md_msd.png").exists()
-
-
-def test_diffusion_and_its_error_in_a_breathing_and_drifting_cell():
-    rng, atoms, scores = np.random.default_rng(0), Atoms("Ar40Ne40", cell=[9, 9, 9], pbc=True), []
-    widths = np.repeat([0.1, 0.2], 40)[:, None]
-    for _ in range(60):
-        scales = 1 + 0.02 * rng.standard_normal((500, 1, 1))
-        walks = 300 + np.cumsum(widths * rng.standard_normal((500, 80, 3)) + 0.05, axis=0)
-        found = condensed.displacements(atoms, walks * scales, 9 * np.eye(3) * scales, 0.01)[2]
-        scores += [(found[x][0] - 1e-4 * w**2 / 0.02) / found[x][1] for x, w in (("Ar", 0.1), ("Ne", 0.2))]
-    # Taking out the drift of 80 atoms lowers the coefficients by 1 %, which is a third of their error.
-    assert abs(np.mean(scores) + 0.3) < 0.3 and 0.8 < np.std(scores) < 1.25
 
 
 def test_the_digest_reads_only_new_rows_and_equals_the_log(tmp_path, monkeypatch):
@@ -163,9 +154,10 @@ def test_segments_give_a_sharp_band_with_the_harmonic_area(tmp_path):
     atoms = molecule("H2O")
     with DECAF(reference=make_reference("xtb"), store=tmp_path) as atoms.calc:
         harmonic = vib(atoms)
-        result = md(atoms, steps=1500, timestep=1, temperature=100, friction=0.05, seed=0, segments=8)
-    assert np.allclose(main_peaks(result.spectrum, sharp=True)[0, 0], harmonic.frequencies[0], atol=25)
-    wavenumbers, heights, errors = np.loadtxt(tmp_path / "md_spectrum.csv", delimiter=",", skiprows=1).T
+        md(atoms, steps=1500, timestep=1, temperature=100, friction=0.05, seed=0, segments=8)
+    table = np.loadtxt(tmp_path / "md_spectrum.csv", delimiter=",", skiprows=1)
+    wavenumbers, heights, errors = table.T
+    assert np.allclose(wavenumbers[clear_peaks(table)[0]], harmonic.frequencies[0], atol=25)
     bend, step = np.abs(wavenumbers - harmonic.frequencies[0]) < 200, wavenumbers[1]
     assert abs(heights[bend].sum() * step - harmonic.intensities[0]) < 3 * errors[bend].sum() * step
     assert (heights[bend] > heights.max() / 2).sum() * step < 50 and 0.1 < errors.max() / heights.max() < 0.6

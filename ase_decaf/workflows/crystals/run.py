@@ -88,8 +88,7 @@ def phonons(
     ) as earlier:
         if job.can_ask:
             converged, distrust = convergence.learn(constants, tolerance, earlier, stage(report, 0.3, 1.0))
-        else:
-            calc.get_forces(centre)  # It warns if the model is unsure here.
+        job.vouch(centre)
         response = polar.completed(given, job, phonon, centre)
     estimate, path = constants.estimate(), lattice.band_path(phonon, _PATH_POINTS)
     response.give_to(phonon)

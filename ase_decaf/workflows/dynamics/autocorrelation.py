@@ -23,13 +23,16 @@ def infrared_spectrum(
     spacing: float,
     timestep: float,
     temperature: float | None = None,
+    lag_share: float = 0.5,
 ) -> np.ndarray:
-    """Rows of wavenumber (cm⁻¹) and intensity ((D/Å)²/amu per cm⁻¹), for a run that started as ``atoms``.
+    """Rows of wavenumber (cm⁻¹), intensity and its error ((D/Å)²/amu per cm⁻¹), of a run from ``atoms``.
 
     ``positions`` is (n, n_atoms, 3) Å and ``dipoles`` (n, 3) e·Å, ``spacing`` fs apart. The spectrum is the
     transform of ⟨dμ/dt(0) · dμ/dt(t)⟩ / kT, so the area of a harmonic band is |∂μ/∂Q|², as ASE's ``Infrared``
     gives it. A molecule's drift and rotation are taken out, and so is the blue shift that a finite
     ``timestep`` (fs) causes. kT is that of the motion itself, unless a ``temperature`` (K) is given.
+
+    The longest lag is at most ``lag_share`` of the run.
     """
     masses, extent = atoms.get_masses(), Extent.of(atoms)
     positions = positions + (
@@ -52,12 +55,16 @@ def infrared_spectrum(
     current = np.diff(dipoles, axis=0) / (dt * units.Debye)
 
     n = len(current)
-    lags = min(n // 2, round(_LONGEST_LAG / spacing))
-    correlation = sum(correlate(axis, axis, method="fft")[n - 1 : n - 1 + lags] for axis in current.T) / n
-    correlation *= np.cos(np.pi * np.arange(lags) / (2 * lags)) ** 2
-    correlation[0] /= 2
+    lags = min(int(lag_share * n), round(_LONGEST_LAG / spacing))
+    taper = np.cos(np.pi * np.arange(lags) / (2 * lags)) ** 2
+    pairs = np.array(
+        [[correlate(a, b, method="fft")[n - 1 : n - 1 + lags] for a in current.T] for b in current.T]
+    )
+    correlation = (pairs + pairs.swapaxes(0, 1)) / (2 * n) * taper
+    correlation[..., 0] /= 2
     size = max(4 * lags, round(2 * np.pi * _WAVENUMBER / (2 * spacing)))  # Points at most 2 cm⁻¹ apart.
-    density = np.fft.rfft(correlation, size).real * 2 * spacing / np.pi  # Per rad/fs.
+    matrix = np.fft.rfft(correlation, size).real * 2 * spacing / np.pi  # Per rad/fs.
+    density = np.array([np.trace(matrix), _error(current, taper, matrix, size, spacing)])
     seen = 2 * np.pi * np.fft.rfftfreq(size, spacing)
     # Verlet's method turns a frequency ω into (2/dt) asin(ω dt/2).
     wavenumbers = 2 / timestep * np.sin(seen * timestep / 2) * _WAVENUMBER
@@ -65,7 +72,25 @@ def infrared_spectrum(
     if temperature is not None:  # A difference over several steps weakens the quick motions.
         intensities *= (np.sinc(seen * timestep / (2 * np.pi)) / np.sinc(seen * spacing / (2 * np.pi))) ** 2
     shown = wavenumbers <= 5000
-    return np.column_stack([wavenumbers, np.maximum(intensities, 0)])[shown]
+    return np.column_stack([wavenumbers, np.maximum(intensities, 0).T])[shown]
+
+
+def _error(
+    current: np.ndarray, taper: np.ndarray, matrix: np.ndarray, size: int, spacing: float
+) -> np.ndarray:
+    """Of the trace of the ``matrix`` of spectra between the current's components, for a Gaussian process.
+
+    Where the spectrum is smooth, the variance is |matrix|² ∫ taper² dt over the run's length. A line that is
+    narrower than the taper resolves has kept its energy for longer, and is less sure. That shows in the
+    squares of the run's own transform, averaged with the square of the taper's.
+    """
+    n = len(current)
+    smooth = np.linalg.norm(matrix, axis=(0, 1)) * np.sqrt(2 * taper**2 @ (n - np.arange(len(taper)))) / n
+    squares = np.abs(np.square(np.fft.fft(current, axis=0)).sum(axis=1) / n) ** 2 / 2
+    weights = (np.fft.hfft(taper, n) / n) ** 2
+    variance = np.fft.irfft(np.fft.rfft(squares) * np.fft.rfft(weights), n).clip(min=0.0)
+    sharp = np.interp(np.fft.rfftfreq(size), np.arange(n) / n, np.sqrt(variance) * spacing / np.pi)
+    return np.maximum(smooth, sharp)
 
 
 def _in_body_frame(

@@ -11,6 +11,7 @@ from typing import BinaryIO, Self
 
 import numpy as np
 
+from ase_decaf.model.lost import Doubts
 from ase_decaf.support.disk import write_atomically
 
 LOG, DIGEST = "md.csv", "md.digest"
@@ -78,14 +79,16 @@ class Digest:
     bins: list = field(default_factory=list)  # (n_bins, n_columns, 4): count, sum, least and greatest
     calls: list = field(default_factory=list)  # the whole rows of the steps that called the reference
     last: list = field(default_factory=list)  # and the last row
+    doubts: dict = field(default_factory=dict)  # the fields of ``Doubts``
 
     @classmethod
     def of(cls, folder: Path) -> Self:
         """Level with the log. Only the rows that the saved digest lacks are read."""
         digest = cls()
         with open(folder / LOG, "rb") as file:
-            with suppress(OSError, ValueError, TypeError):
-                saved = cls(**json.loads((folder / DIGEST).read_bytes()))
+            with suppress(OSError, ValueError, TypeError, KeyError):
+                state = json.loads((folder / DIGEST).read_bytes())
+                saved = cls(doubts=state.pop("doubts"), **state)  # One that lacks them is made again.
                 file.seek(saved.size - len(saved.ending))
                 if file.read(len(saved.ending)) == saved.ending.encode():
                     digest = saved
@@ -105,6 +108,7 @@ class Digest:
         self.size, self.ending = self.size + len(chunk), chunk[-200:].decode("ascii")
         self.calls += table[table[:, COLUMNS.index("reference_calls")] > 0].tolist()
         self.last = table[-1].tolist()
+        self._count_doubts(dict(zip(COLUMNS, table.T, strict=True)))
         new = np.stack([np.isfinite(table), np.nan_to_num(table, posinf=0.0), table, table], axis=2)
         bins = np.concatenate([np.reshape(self.bins, (-1, len(COLUMNS), 4)), new])
         while table[-1, 0] >= _MOST_BINS * self.width:
@@ -131,6 +135,12 @@ class Digest:
     def at_end(self, name: str) -> float:
         """A column at the last step, or 0 if there is none."""
         return self.last[COLUMNS.index(name)] if self.last else 0.0
+
+    def _count_doubts(self, rows: dict[str, np.ndarray]) -> None:
+        answered = np.isfinite(rows["uncertainty_eV_A"]) & (rows["reference_calls"] == 0)
+        doubts = Doubts(**self.doubts)
+        doubts.add(rows["uncertainty_eV_A"][answered], rows["threshold_eV_A"][answered])
+        self.doubts = asdict(doubts)
 
     def _column(self, name: str) -> np.ndarray:
         return np.reshape(self.bins, (-1, len(COLUMNS), 4))[:, COLUMNS.index(name)].T

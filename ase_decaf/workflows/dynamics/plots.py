@@ -6,8 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.signal import find_peaks
 
+from ase_decaf import tuning
 from ase_decaf.learning.ledger import Ledger, plus_minus
 from ase_decaf.workflows.dynamics.log import Digest
+
+_WEAKEST = 0.01  # of the strongest band. The taper's ripples beside that are about as high.
 
 
 def draw_run(digest: Digest, ledger: Ledger, path: Path) -> None:
@@ -80,36 +83,44 @@ def draw_curves(x: np.ndarray, curves: dict[str, np.ndarray], path: Path, **labe
     figure.savefig(path, dpi=150)
 
 
-def draw_spectrum(spectrum: np.ndarray, error: np.ndarray | None, path: Path, bulk: bool) -> None:
-    """The infrared spectrum, with the wavenumbers of its main peaks, and any band of its standard error."""
+def draw_spectrum(table: np.ndarray, source: str, bulk: bool, path: Path) -> None:
+    """The infrared spectrum with the band of its standard error, and the wavenumbers of its clear peaks."""
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(7, 3.5), layout="constrained")
     axes = figure.subplots()
-    wavenumbers, intensities = spectrum.T
-    band = (0, intensities) if error is None else (intensities - error, intensities + error)
-    axes.fill_between(wavenumbers, *band, color="C0", alpha=0.3, linewidth=0)
+    wavenumbers, intensities, _ = table.T
+    low, high = _band(table, 1.0)
+    axes.fill_between(wavenumbers, low, high, color="C0", alpha=0.3, linewidth=0)
     axes.plot(wavenumbers, intensities, color="C0", linewidth=1)
-    for peak in main_peaks(spectrum, sharp=error is not None):
-        top = peak[0], band[1][wavenumbers == peak[0]][0]
+    for peak in clear_peaks(table):
+        top = wavenumbers[peak], high[peak]
         axes.annotate(
-            f"{peak[0]:.0f}", top, xytext=(0, 3), textcoords="offset points", ha="center", fontsize=8
+            f"{top[0]:.0f}", top, xytext=(0, 3), textcoords="offset points", ha="center", fontsize=8
         )
     axes.margins(y=0.1)
     quantity = "Absorption coefficient × n (cm⁻¹)" if bulk else "Intensity ((D/Å)²/amu per cm⁻¹)"
     axes.set(xlabel="Wavenumber (cm⁻¹)", ylabel=quantity, xlim=(0, 4500), ylim=(0, None))
-    source = "the dipole autocorrelation" if error is None else "NVE segments, with its standard error"
-    source = "the Born charges" if bulk else source
-    axes.set_title(f"Infrared spectrum from {source}", fontsize=10)
+    axes.set_title(f"Infrared spectrum from {source}, with its standard error", fontsize=10)
     figure.savefig(path, dpi=150)
 
 
-def main_peaks(spectrum: np.ndarray, sharp: bool) -> np.ndarray:
-    """The rows at which the spectrum has a clear maximum, at least 150 cm⁻¹ from a higher one.
+def clear_peaks(table: np.ndarray) -> np.ndarray:
+    """The rows of the maxima that stand clear of the error band, above the valleys on both sides."""
+    intensities = table[:, 1]
+    low, high = _band(table, tuning.CLEAR_PEAK)
 
-    Closer maxima are mostly the noise of a finite run. A ``sharp`` spectrum has less, and may show closer and
-    weaker ones.
-    """
-    apart, least = (60, 0.01) if sharp else (150, 0.03)
-    distance = max(1, round(apart / (spectrum[1, 0] - spectrum[0, 0])))
-    return spectrum[find_peaks(spectrum[:, 1], prominence=least * spectrum[:, 1].max(), distance=distance)[0]]
+    def falls(peak: int, way: int) -> bool:
+        before_higher = np.maximum.accumulate(intensities[peak::way]) <= intensities[peak]
+        return bool(high[peak::way][before_higher].min() < low[peak])
+
+    peaks = find_peaks(intensities, prominence=_WEAKEST * intensities.max())[0]
+    return np.array([peak for peak in peaks if falls(peak, 1) and falls(peak, -1)], int)
+
+
+def _band(table: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
+    """So many standard errors each way. An intensity cannot be negative, so its error is a factor."""
+    _, intensities, errors = table.T
+    heights = np.maximum(intensities, errors)  # Ripples of the taper can bring an intensity to zero.
+    factors = np.exp(width * errors / np.maximum(heights, np.finfo(float).tiny))
+    return intensities / factors, heights * factors

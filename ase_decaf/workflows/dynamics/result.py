@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from ase_decaf.learning.ledger import Errors, Ledger
-from ase_decaf.workflows.dynamics import condensed, plots, spectra
-from ase_decaf.workflows.dynamics.condensed import Material
+from ase_decaf.model.lost import Doubts
+from ase_decaf.workflows.dynamics import plots, spectra
+from ase_decaf.workflows.dynamics.averages import material as materials
+from ase_decaf.workflows.dynamics.averages.material import Material
 from ase_decaf.workflows.dynamics.journal import TRAJECTORY, Journal
 from ase_decaf.workflows.dynamics.log import read_log
 
+PLOT = "md.png"
 _LOG_IN_MEMORY = 100_000  # steps
 
 
@@ -28,15 +31,17 @@ class MDResult:
     """Rows of wavenumber (cm⁻¹) and intensity ((D/Å)²/amu per cm⁻¹). For bulk matter the second is the
     absorption coefficient times the refractive index, in cm⁻¹."""
     spectrum_error: np.ndarray | None
-    """The standard error of each intensity, if the spectrum is a mean over ``segments``."""
+    """The standard error of each intensity."""
     material: Material | None
-    """The radial distributions, diffusion and density of a periodic run that is no molecule."""
+    """The averages of a periodic run that is no molecule."""
     trajectory: Path
     plot: Path
     errors: Errors | None = None
     """The real error of the steps that the model answered; ``None`` if no reference call has tested it."""
     out_of_calls: bool = False
     """Whether the run stopped early, because it needed the reference and ``max_calls`` were spent."""
+    doubts: Doubts | None = None
+    """How unsure the model was on the steps that it answered; ``None`` if the run had no model."""
 
     @cached_property
     def log(self) -> dict[str, np.ndarray]:
@@ -47,23 +52,34 @@ class MDResult:
 def conclude(
     journal: Journal,
     ledger: Ledger,
-    spectrum: np.ndarray | None,
-    error: np.ndarray | None,
+    spectrum: spectra.Spectrum | None,
     material: Material | None,
-    bulk: bool,
+    out_of_calls: bool,
 ) -> MDResult:
     """Draw the run, and write its spectrum and its averages if it has them."""
     folder, digest = journal.folder, journal.digest()
-    steps, calls = int(digest.at_end("step")), int(digest.total("reference_calls"))
-    plots.draw_run(digest, ledger, folder / "md.png")
+    steps = int(digest.at_end("step"))
+    plots.draw_run(digest, ledger, folder / PLOT)
     if spectrum is not None:
-        spectra.write(folder, spectrum, error, bulk)
+        spectra.write(folder, spectrum)
     if material is not None:
-        condensed.write(folder, material)
+        materials.write(folder, material)
     seconds, timed = digest.total("seconds"), digest.at_calls("reference_seconds")
-    saved = float(np.median(timed)) * (steps + 1) - seconds if len(timed) else None
-    files = journal.folder / TRAJECTORY, journal.folder / "md.png"
-    result = MDResult(steps, calls, seconds, saved, spectrum, error, material, *files, ledger.errors)
+    has_model = not np.isnan(digest.at_end("threshold_eV_A"))
+    result = MDResult(
+        steps=steps,
+        reference_calls=int(digest.total("reference_calls")),
+        seconds=seconds,
+        seconds_saved=float(np.median(timed)) * (steps + 1) - seconds if len(timed) else None,
+        spectrum=None if spectrum is None else spectrum.table[:, :2],
+        spectrum_error=None if spectrum is None else spectrum.table[:, 2],
+        material=material,
+        trajectory=folder / TRAJECTORY,
+        plot=folder / PLOT,
+        errors=ledger.errors,
+        out_of_calls=out_of_calls,
+        doubts=Doubts(**digest.doubts) if has_model else None,
+    )
     if steps <= _LOG_IN_MEMORY:  # Then it outlasts a temporary folder.
         _ = result.log
     return result

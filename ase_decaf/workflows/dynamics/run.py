@@ -9,20 +9,22 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from ase import Atoms
 
 from ase_decaf.calculator import policy_of
 from ase_decaf.learning.schedule import Budget, BudgetSpent
+from ase_decaf.model.lost import ModelLost
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.extent import Extent
 from ase_decaf.support.progress import Progress, silent
-from ase_decaf.workflows.dynamics import condensed, spectra
-from ase_decaf.workflows.dynamics.integrators import Settings
+from ase_decaf.workflows.dynamics import spectra
+from ase_decaf.workflows.dynamics.averages.material import analyse
+from ase_decaf.workflows.dynamics.averages.series import settled_window
 from ase_decaf.workflows.dynamics.journal import Journal
 from ase_decaf.workflows.dynamics.ledger_file import LedgerFile
 from ase_decaf.workflows.dynamics.plumed.bias import Bias
 from ase_decaf.workflows.dynamics.result import MDResult, conclude
+from ase_decaf.workflows.dynamics.settings import Settings
 from ase_decaf.workflows.dynamics.starting import put_at, start
 from ase_decaf.workflows.dynamics.step import decaf_in, take_step
 from ase_decaf.workflows.jobs import can_ask, decaf_of, require_whole
@@ -36,7 +38,7 @@ def md(
     final_temperature: float | None = None,
     timestep: float = 0.5,
     ensemble: str = "nvt",
-    friction: float = 0.01,
+    friction: float | None = None,
     pressure: float = 1.0,
     barostat: str = "isotropic",
     seed: int | None = None,
@@ -55,12 +57,14 @@ def md(
     ``output`` is by default the calculator's store. If it holds a run with the same start and settings,
     that run goes on from where it was; one with others is a ``ValueError``. ``atoms`` end at the last step.
 
-    ``ensemble`` is ``nvt`` (Langevin with ``friction`` in 1/fs), ``nve`` or ``npt`` (at ``pressure`` in bar).
+    ``ensemble`` is ``nvt``, ``nve`` or ``npt`` (at ``pressure`` in bar). The thermostat rescales the
+    velocities of a liquid, a solid or a slab. It is Langevin's for a molecule, or with a ``friction`` (1/fs).
     The ``barostat`` is ``isotropic``, or frees the three ``axes`` of the cell, or its whole ``shape``.
     ``timestep`` is in fs. Velocities are drawn at ``temperature`` (K); with none given it is 300, and a
     structure that has velocities keeps them. The thermostat goes evenly to any ``final_temperature`` over the
     ``steps`` of the run's first job, and then stays. Every ``interval``-th snapshot goes to the trajectory.
     A model with no reference works out its uncertainty only every ``check_every`` steps, or with 0 never.
+    Where it is lost, the run raises ``ModelLost``, and can be resumed with a reference.
 
     ``max_calls`` spreads so many reference calls over the whole run, and is never passed. If the model is
     unsure when they are spent, the run ends early with a warning, and can be resumed with more.
@@ -97,7 +101,7 @@ def md(
         ensemble.lower(),
         300.0 if temperature is None else float(temperature),
         float(timestep),
-        float(friction),
+        None if friction is None else float(friction),
         float(pressure),
         secrets.randbits(32) if seed is None else int(seed),
         barostat.lower(),
@@ -115,6 +119,9 @@ def md(
         raise ValueError(f"no infrared spectrum: {obstacle}")
     report, stop, folder = progress or silent, stop or bool, Path(output).expanduser()
 
+    if decaf:
+        policy_of(decaf).folder = folder
+
     with ExitStack() as stack:
         journal = stack.enter_context(Journal(folder, biased=plumed is not None))
         bias = None if plumed is None else stack.enter_context(Bias(plumed, folder))
@@ -123,41 +130,62 @@ def md(
         if bias:
             bias.start(atoms, integrator.settings, journal.last)
             spectrum, stop = False, partial(lambda given: bias.has_ended or given(), stop)
-        with LedgerFile(policy, journal, budget) as ledger_file:
-            dipole = spectrum if extent.is_molecule else False
-            if dipole and not segments and spectra.has_born_charges(atoms):
-                dipole = None
-            move = partial(take_step, integrator, dipole=dipole, bias=bias)
-            out_of_calls = _advance(
-                atoms, move, journal, ledger_file, steps, interval, check_every, report, stop
-            )
-        assert journal.last is not None
-        step = journal.last.info["step"]
-        found: tuple[np.ndarray | None, np.ndarray | None] = None, None
-        wanted = spectrum is not False and (
-            "dipole" in journal.last.calc.results or spectra.has_born_charges(atoms)
-        )
-        if (
-            not wanted
-            and spectrum is None
-            and extent.is_molecule
-            and policy
-            and (why := policy.learner.dipole_problem(atoms))
-        ):
-            warnings.warn(f"there is no infrared spectrum, because {why}", stacklevel=2)
-        if wanted and not spectra.obstacle(atoms, extent, step, interval, timestep, segments):
-            if not segments:
-                found = spectra.of_trajectory(folder, calc, interval, timestep), None
-            elif step >= steps:
-                found = (
-                    spectra.of_segments(atoms, folder, integrator.settings, segments, report, stop) or found
+        dipole = spectrum if extent.is_molecule else False
+        if dipole and not segments and spectra.has_born_charges(atoms):
+            dipole = None
+        move, settings = partial(take_step, integrator, dipole=dipole, bias=bias), integrator.settings
+        ledger_file, found, material = LedgerFile(policy, journal, budget), None, None
+        try:
+            with ledger_file:
+                out_of_calls = _advance(
+                    atoms, move, journal, ledger_file, steps, interval, check_every, report, stop
                 )
-        material = (
-            None if bias or extent.is_molecule else condensed.analyse(folder, integrator.settings, interval)
-        )
-        return replace(
-            conclude(journal, ledger_file.ledger, *found, material, extent.is_bulk), out_of_calls=out_of_calls
-        )
+            if spectrum is not False:
+                found = _spectrum(atoms, journal, settings, interval, segments, steps, report, stop)
+        except ModelLost:
+            if journal.last is not None:  # The plot shows how it came about.
+                conclude(journal, ledger_file.ledger, None, None, False)
+            raise
+        if not (bias or extent.is_molecule):
+            material = analyse(folder, journal.digest(), ledger_file.ledger, settings, interval)
+        return conclude(journal, ledger_file.ledger, found, material, out_of_calls)
+
+
+def _spectrum(
+    atoms: Atoms,
+    journal: Journal,
+    settings: Settings,
+    interval: int,
+    segments: int,
+    steps: int,
+    report: Progress,
+    stop: Callable[[], bool],
+) -> spectra.Spectrum | None:
+    """If the run has dipoles or Born charges, and is long enough."""
+    last, first, decaf = journal.last, journal.first, decaf_in(atoms.calc)
+    assert last is not None and first is not None
+    extent = Extent.of(first)
+    if "dipole" not in last.calc.results and not spectra.has_born_charges(atoms):
+        learner = policy_of(decaf).learner if decaf and can_ask(decaf) else None
+        if extent.is_molecule and learner and (why := learner.dipole_problem(atoms)):
+            warnings.warn(f"there is no infrared spectrum, because {why}", stacklevel=3)
+        return None
+    if spectra.obstacle(atoms, extent, last.info["step"], interval, settings.timestep, segments):
+        return None
+    start = settled_window(journal.digest(), replace(settings, ramp_steps=0)).start
+    if not segments:
+        return spectra.of_trajectory(journal.folder, atoms.calc, settings, interval, start)
+    if last.info["step"] < steps:
+        return None
+    return spectra.of_segments(
+        atoms,
+        journal.folder,
+        settings,
+        segments,
+        round(1000 * start / settings.timestep / interval),
+        report,
+        stop,
+    )
 
 
 def _advance(
@@ -189,6 +217,10 @@ def _advance(
                 stacklevel=3,
             )
             return True
+        except ModelLost as lost:
+            if journal.last is not None:
+                put_at(atoms, journal.last)
+            raise ModelLost(f"MD step {step}: {lost}", lost.path) from None
         except (ReferenceFailed, ValueError) as error:
             if journal.last and stop():  # The signal has ended the reference's process too.
                 break

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, units
@@ -12,18 +12,27 @@ from ase.md.verlet import VelocityVerlet
 
 from ase_decaf import tuning
 from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.model.lost import ModelLost
 from ase_decaf.references.calling import offers
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.extent import Extent
 from ase_decaf.structures.results import BORN
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.dynamics import autocorrelation, plots
-from ase_decaf.workflows.dynamics.integrators import Settings
 from ase_decaf.workflows.dynamics.journal import TRAJECTORY
+from ase_decaf.workflows.dynamics.settings import Settings
 from ase_decaf.workflows.jobs import can_ask
 from ase_decaf.workflows.vibrations.output import KM_PER_MOL
 
 SPECTRUM = "md_spectrum"
+
+
+class Spectrum(NamedTuple):
+    """``table`` has rows of wavenumber, intensity and its standard error."""
+
+    table: np.ndarray
+    source: str
+    is_bulk: bool = False
 
 
 def obstacle(
@@ -53,18 +62,20 @@ def has_born_charges(atoms: Atoms) -> bool:
     )
 
 
-def of_trajectory(folder: Path, calc: Any, interval: int, timestep: float) -> np.ndarray | None:
-    """Rows of wavenumber and intensity, from the snapshots' dipoles or else from the model's Born charges.
+def of_trajectory(
+    folder: Path, calc: Any, settings: Settings, interval: int, settled: float
+) -> Spectrum | None:
+    """From ``settled`` ps on, by the snapshots' dipoles or else by the model's Born charges.
 
-    Of bulk matter the intensity is the absorption coefficient times the refractive index, in 1/cm. The first
-    tenth of the run is left to warm up.
+    Of bulk matter the intensity is the absorption coefficient times the refractive index, in 1/cm.
     """
+    timestep, source = settings.timestep, "the dipole autocorrelation"
     with TrajectoryReader(folder / TRAJECTORY) as snapshots:
         count, start = len(snapshots), snapshots[0]
         extent, spacing = Extent.of(start), interval * timestep
         every = 1 if extent.is_molecule else max(int(tuning.BORN_SPACING / spacing), 1)
         most = every * min(tuning.SPECTRUM_SNAPSHOTS, tuning.POSITIONS_HELD // len(start))
-        chosen = range(max(count // 10, count - most), count, every)
+        chosen = range(max(round(1000 * settled / spacing), count - most), count, every)
         positions, dipoles = np.empty((len(chosen), len(start), 3)), np.full((len(chosen), 3), np.nan)
         cells, heats, moving = np.empty((len(chosen), 3, 3)), [], start.copy()
         for row, record in enumerate(snapshots.backend[index] for index in chosen):  # Far quicker than Atoms.
@@ -77,26 +88,34 @@ def of_trajectory(folder: Path, calc: Any, interval: int, timestep: float) -> np
     if np.isnan(dipoles).any():
         if not (polarisation := isinstance(calc, DECAF) and policy_of(calc).learner.core.polariser(start)):
             return None
+        source = "the Born charges"
         for row in range(len(chosen)):
             moving.positions, moving.cell = positions[row] + extent.positions - start.positions, cells[row]
             dipoles[row] = polarisation(moving)
     temperature = float(np.mean(heats)) if heats else None
-    spectrum = autocorrelation.infrared_spectrum(
-        start, positions, dipoles, every * spacing, timestep, temperature
+    lag_share = 1 / tuning.SPECTRUM_LAGS["molecules" if extent.is_molecule else "matter"]
+    table = autocorrelation.infrared_spectrum(
+        start, positions, dipoles, every * spacing, timestep, temperature, lag_share
     )
     if extent.is_bulk:
-        spectrum[:, 1] *= 1e5 * KM_PER_MOL / (1e-24 * units._Nav * np.abs(np.linalg.det(cells)).mean())
-    return spectrum
+        table[:, 1:] *= 1e5 * KM_PER_MOL / (1e-24 * units._Nav * np.abs(np.linalg.det(cells)).mean())
+    return Spectrum(table, source, extent.is_bulk)
 
 
 def of_segments(
-    atoms: Atoms, folder: Path, settings: Settings, count: int, report: Progress, stop: Callable[[], bool]
-) -> tuple[np.ndarray, np.ndarray] | None:
-    """The mean spectrum of NVE runs on the frozen model, from evenly spaced snapshots, and its error."""
+    atoms: Atoms,
+    folder: Path,
+    settings: Settings,
+    count: int,
+    settled: int,
+    report: Progress,
+    stop: Callable[[], bool],
+) -> Spectrum | None:
+    """The mean spectrum of NVE runs on the frozen model, from evenly spaced snapshots after ``settled``."""
     calc, steps = atoms.calc, round(tuning.SEGMENT / settings.timestep)
     with TrajectoryReader(folder / TRAJECTORY) as snapshots:
         first = snapshots[0]
-        starts = [snapshots[int(i)] for i in np.linspace(len(snapshots) - 1, len(snapshots) // 10, count)]
+        starts = [snapshots[int(i)] for i in np.linspace(len(snapshots) - 1, settled, count)]
     spectra, doubt = [], 0.0
     for done, start in enumerate(starts):
         if stop():
@@ -110,11 +129,14 @@ def of_segments(
         except BaselineFailed as error:
             warnings.warn(f"segment {done + 1} is left out of the spectrum, because {error}", stacklevel=3)
             continue
-        doubt, dt, temperature = (
-            max(doubt, largest),
-            settings.timestep,
-            settings.temperature_at(start.info["step"]),
-        )
+        except ModelLost as lost:
+            raise ModelLost(
+                f"the model is lost in segment {done + 1} of the spectrum, on the structure in {lost.path}: "
+                "let it learn for longer, with more steps",
+                lost.path,
+            ) from None
+        doubt = max(doubt, largest)
+        dt, temperature = settings.timestep, settings.temperature_at(start.info["step"])
         spectra.append(autocorrelation.infrared_spectrum(first, positions, dipoles, dt, dt, temperature))
     if doubt > tuning.SEGMENT_SLACK * calc.threshold:
         warnings.warn(
@@ -123,17 +145,19 @@ def of_segments(
         )
     if len(spectra) < 2:
         return None
-    return np.mean(spectra, axis=0), np.std(spectra, axis=0, ddof=1)[:, 1] / np.sqrt(len(spectra))
+    table = np.mean(spectra, axis=0)
+    table[:, 2] = np.std(spectra, axis=0, ddof=1)[:, 1] / np.sqrt(len(spectra))
+    return Spectrum(table, "segments at constant energy")
 
 
-def write(folder: Path, spectrum: np.ndarray, error: np.ndarray | None, bulk: bool) -> None:
+def write(folder: Path, spectrum: Spectrum) -> None:
     """The table and the plot."""
-    column = "absorption_times_index_cm-1" if bulk else "intensity_(D/A)^2/amu/cm-1"
-    header, rows = f"wavenumber_cm-1,{column}", spectrum
-    if error is not None:
-        header, rows = f"{header},standard_error", np.column_stack([spectrum, error])
-    np.savetxt(folder / f"{SPECTRUM}.csv", rows, fmt="%.6g", delimiter=",", header=header, comments="")
-    plots.draw_spectrum(spectrum, error, folder / f"{SPECTRUM}.png", bulk)
+    column = "absorption_times_index_cm-1" if spectrum.is_bulk else "intensity_(D/A)^2/amu/cm-1"
+    header = f"wavenumber_cm-1,{column},standard_error"
+    np.savetxt(
+        folder / f"{SPECTRUM}.csv", spectrum.table, fmt="%.6g", delimiter=",", header=header, comments=""
+    )
+    plots.draw_spectrum(*spectrum, folder / f"{SPECTRUM}.png")
 
 
 def _segment(calc: DECAF, atoms: Atoms, timestep: float, steps: int) -> tuple[np.ndarray, np.ndarray, float]:
@@ -141,10 +165,14 @@ def _segment(calc: DECAF, atoms: Atoms, timestep: float, steps: int) -> tuple[np
     atoms.calc, policy, doubt = calc, policy_of(calc), 0.0
     positions, dipoles = np.empty((steps, len(atoms), 3)), np.empty((steps, 3))
     dynamics = VelocityVerlet(atoms, timestep * units.fs)
+    may_stop = not policy.frozen
     with calc.frozen():
         for step in range(steps):
             with policy.checking(step % tuning.DOUBT_SPACING == 0):
                 dipoles[step], positions[step] = calc.get_dipole_moment(atoms), atoms.positions
                 dynamics.step()
-            doubt = max(doubt, np.max(calc.results.get("forces_std", 0.0)))
+            if "forces_std" in calc.results:
+                doubt = max(doubt, calc.results["forces_std"].max())
+                if may_stop:
+                    policy.stop_if_lost(atoms, calc.results)
     return positions, dipoles, doubt

@@ -15,7 +15,8 @@ from ase_decaf.references.identity import identify
 from ase_decaf.references.wrappers import members
 from ase_decaf.structures.state import stated_charge
 from ase_decaf.structures.writing import for_trajectories
-from ase_decaf.workflows.dynamics.integrators import Integrator, pressure_of
+from ase_decaf.workflows.dynamics.barostats import pressure_tensor
+from ase_decaf.workflows.dynamics.integrators import Integrator
 from ase_decaf.workflows.dynamics.log import BIAS
 from ase_decaf.workflows.dynamics.plumed.bias import NOTE, Bias, with_bias
 from ase_decaf.workflows.jobs import require_stress
@@ -49,8 +50,6 @@ def take_step(
         with suppress(NotAvailable):  # A boxed molecule may have come apart.
             values["dipole"] = calc.get_dipole_moment(atoms)
     results = getattr(calc, "results", {})
-    if isinstance(calc, DECAF):
-        values["energy"] = policy_of(calc).learner.on_surface(results)
     name = "stress" if atoms.pbc.any() else "dipole"
     if name not in values and results.get(name) is not None:
         values[name] = results[name]
@@ -63,6 +62,7 @@ def take_step(
         charge = identify(getattr(calc, "reference", None) or calc).get("charge")
         snapshot.info |= {"charge": charge} if charge else {}
     snapshot.calc = SinglePointCalculator(snapshot, **values)
+    integrator.note(snapshot)
     snapshot.info.pop(NOTE, None)
     if bias:
         snapshot.info[NOTE] = bias.apply(atoms, step, values)
@@ -75,13 +75,14 @@ def take_step(
         "time_fs": step * settings.timestep,
         "potential_eV": values["energy"],
         "kinetic_eV": snapshot.get_kinetic_energy(),
-        "temperature_K": snapshot.get_temperature(),
+        "temperature_K": integrator.temperature_of(snapshot),
         "reference_calls": calls,
         "reference_seconds": seconds,
         **({BIAS: snapshot.info[NOTE]["energy"]} if bias else {}),
     }
     if "stress" in values and snapshot.cell.rank == 3:
-        row |= {"volume_A3": snapshot.get_volume(), "pressure_bar": pressure_of(snapshot) / units.bar}
+        row["volume_A3"] = snapshot.get_volume()
+        row["pressure_bar"] = np.trace(pressure_tensor(snapshot)) / (3 * units.bar)
     if decaf:  # What a wrapper has added to the reference's results makes them no label.
         snapshot.info["from_reference"] = decaf is calc and bool(results["from_reference"])
         row |= _doubt(decaf, asked=calls > 0)

@@ -66,6 +66,8 @@ def elastic(
                 strains.label(strain)
             measurement.confirm(float(tolerance), stage(report, 0.7, 1.0))
 
+    for strain in [] if job.can_ask else [-squeeze, squeeze]:
+        job.vouch(strains.settled(strain).atoms)
     tensor = measurement.tensor()
     bulk, shear, softest = found = moduli(tensor.best)
     errors = (

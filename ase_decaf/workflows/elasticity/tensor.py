@@ -4,14 +4,15 @@ Strains and stresses are in Mandel's notation here: Voigt's order, with √2 on 
 is then an orthogonal matrix, and the eigenvalues of a tensor do not depend on the axes.
 """
 
-import warnings
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 from scipy.linalg import orth, polar
+
+from ase_decaf.structures.symmetry import space_group
 
 MANDEL = np.sqrt([1, 1, 1, 2, 2, 2])
 SWELLING = np.array([1.0, 1.0, 1.0, 0.0, 0.0, 0.0])
@@ -39,15 +40,9 @@ class Symmetry(NamedTuple):
     @classmethod
     def of(cls, atoms: Atoms) -> "Symmetry":
         """Atoms whose initial magnetic moments differ count as different."""
-        import spglib
-
         marks = np.column_stack([atoms.numbers, atoms.get_initial_magnetic_moments().round(3)])
         kinds, cell = np.unique(marks, axis=0, return_inverse=True)[1].ravel(), atoms.cell.array
-        with warnings.catch_warnings(
-            action="ignore", category=DeprecationWarning
-        ):  # of how it reports errors
-            crystal: Any = cell, atoms.get_scaled_positions(), kinds
-            found = spglib.get_symmetry_dataset(crystal, _ALIKE)
+        found = space_group(cell, atoms.get_scaled_positions(), kinds, _ALIKE)
         name, rotations = (found.international, found.rotations) if found else ("P1", np.eye(3)[None])
         turns = [_turn(polar(cell.T @ x @ np.linalg.inv(cell.T))[0]) for x in np.unique(rotations, axis=0)]
         pairs = [np.outer(*two) + np.outer(*two).T for two in combinations_with_replacement(np.eye(6), 2)]

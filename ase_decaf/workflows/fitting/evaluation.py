@@ -32,6 +32,10 @@ UNITS = {
 _ROUNDING = 2e-6  # Å, eV and eV/Å: what the eight decimals of a text file can change.
 
 
+class OnlyTrainingLabels(ValueError):
+    """The model has learned every frame that it was to be tested on."""
+
+
 @dataclass(frozen=True)
 class Evaluation:
     """Labels and predictions side by side, for each property that both have."""
@@ -43,18 +47,24 @@ class Evaluation:
     """The element of each row of forces."""
     forces_std: np.ndarray | None
     """The uncertainty of each row of forces, in eV/Å."""
+    training_labels: int = 0
+    """The frames that were left out because the model has learned them."""
 
     def errors(self) -> dict[str, Any]:
         """``mae``, ``rmse`` and ``max`` over the components of each property, in ASE's units. JSON-able.
 
+        ``mean`` is the mean of the prediction less the label, with its sign. A stress gives the ``pressure``.
         Forces also have them ``by_element``. ``calibration`` has the share of atoms whose error is under
         twice ``forces_std``, and the RMS of ``forces_std`` over that of the error.
         """
-        report: dict[str, Any] = {"frames": self.frames}
+        report: dict[str, Any] = {"frames": self.frames, "training_labels": self.training_labels}
         for name, (label, predicted) in self.pairs.items():
             report[name] = _statistics(predicted - label) | {"unit": UNITS[name]}
+            if name == "stress":
+                pressures = (label - predicted)[:, :3].mean(axis=1)
+                report["pressure"] = _statistics(pressures) | {"unit": UNITS[name]}
         if "forces" in self.pairs:
-            error = np.subtract(*self.pairs["forces"])
+            error = self.pairs["forces"][1] - self.pairs["forces"][0]
             report["forces"]["by_element"] = {
                 chemical_symbols[z]: _statistics(error[self.numbers == z]) for z in np.unique(self.numbers)
             }
@@ -81,8 +91,8 @@ def evaluate(
     """Compare a model with labelled ``frames``, which it does not learn.
 
     A model of a difference needs its ``baseline``, unless that is a built-in one. Frames on which the
-    baseline fails are left out, with a warning. A model's predictions are refused as labels, and a warning
-    tells of frames that this model was fitted to.
+    baseline fails are left out, with a warning. A model's predictions are refused as labels. Frames that
+    this model has learned would flatter it, so they are left out and counted.
     """
     calc = DECAF(model, baseline=baseline)
     frames, learner = list(frames), policy_of(calc).learner
@@ -95,6 +105,10 @@ def evaluate(
         try:
             refuse_prediction(atoms)
             label = Label.from_atoms(atoms, learner.core.labels.energy)
+            if was_learned(atoms):
+                trained += 1
+                continue
+            learner.core.check_state(atoms)
             predicted = learner.core.predict(label.atoms, True, True, learner.baseline_of(atoms))
             if BORN in label.values:
                 predicted.update(learner.core.born_charges(label.atoms, False))
@@ -104,9 +118,7 @@ def evaluate(
             warnings.warn(f"frame {index} is left out, because {error}", stacklevel=2)
             failed += 1
             continue
-        if was_learned(atoms):
-            trained += 1
-        elif _is_copy(label, predicted):
+        if _is_copy(label, predicted):
             copied += 1
             continue
         for name, value in label.values.items():
@@ -132,11 +144,10 @@ def evaluate(
         warnings.warn(
             f"{own}. They are left out; others of the same run may be predictions too", stacklevel=2
         )
-    if trained:
-        warnings.warn(
-            f"{trained} of the {len(frames)} frames are training labels of this model, "
-            "so the errors look smaller than they are on new structures",
-            stacklevel=2,
+    if trained and not rows:
+        raise OnlyTrainingLabels(
+            f"{trained} of the {len(frames)} frames are training labels of this model, which leaves none to "
+            "test it on: give structures that it has not learned"
         )
     if not rows:
         raise ValueError(f"no frame has a label that the model gives ({', '.join(calc.model.properties)})")
@@ -146,9 +157,8 @@ def evaluate(
         if name in rows
     }
     forces_std = np.hstack(doubts) if doubts and all(doubt is not None for doubt in doubts) else None
-    return Evaluation(
-        len(frames) - failed - copied, pairs, np.hstack(numbers or [np.zeros(0, int)]), forces_std
-    )
+    tested = len(frames) - failed - copied - trained
+    return Evaluation(tested, pairs, np.hstack(numbers or [np.zeros(0, int)]), forces_std, trained)
 
 
 def hold_out(frames: Sequence[Atoms], fraction: float) -> tuple[list[Atoms], list[Atoms]]:
@@ -194,7 +204,13 @@ def _is_copy(label: Label, predicted: Results) -> bool:
 
 
 def _statistics(error: np.ndarray) -> dict[str, Any]:
-    return {"mae": float(np.abs(error).mean()), "rmse": _rms(error), "max": float(np.abs(error).max())}
+    sizes = np.abs(error)
+    return {
+        "mae": float(sizes.mean()),
+        "rmse": _rms(error),
+        "max": float(sizes.max()),
+        "mean": float(error.mean()),
+    }
 
 
 def _rms(values: np.ndarray) -> float:

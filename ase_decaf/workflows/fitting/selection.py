@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.model.model import Model, own_baseline
+from ase_decaf.model.model import Model, core_of, own_baseline
 from ase_decaf.references.electrons import label_spin
 from ase_decaf.references.identity import identify
 from ase_decaf.references.running import run_reference
@@ -126,7 +126,8 @@ def _geometry(atoms: Atoms) -> tuple[bytes, ...]:
 def _score(model: Model, atoms: Atoms, label: Label | None) -> float:
     if not set(atoms.symbols) <= set(model.elements):
         return np.inf
-    results = model.predict(atoms)
+    core = core_of(model)
+    results = core.predict(atoms, True, False, own_baseline(model).under(core, atoms))
     name: Property = "forces" if "forces_std" in results and "forces" in model.properties else "energy"
     std = results["forces_std"] if name == "forces" else results.get("energy_std")
     if std is None:

@@ -27,7 +27,8 @@ from ase_decaf.model.samples import spaced
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.support.progress import Progress
-from ase_decaf.workflows.dynamics.integrators import Integrator, Settings
+from ase_decaf.workflows.dynamics.integrators import Integrator
+from ase_decaf.workflows.dynamics.settings import Settings
 from ase_decaf.workflows.jobs import require_whole
 from ase_decaf.workflows.parallel.executors import outcomes
 from ase_decaf.workflows.parallel.labelling import checked_structures, claim, label_into
@@ -94,9 +95,7 @@ def explore(
     if not 0 < alarm.least < np.inf:
         raise ValueError(f"the threshold must be finite and positive, got {threshold}")
     ramp = final_temperature, 0 if final_temperature is None else steps
-    settings = Settings(
-        ensemble, temperature, timestep, tuning.WALKER_FRICTION, pressure, seed, barostat, *ramp
-    )
+    settings = Settings(ensemble, temperature, timestep, tuning.FRICTION, pressure, seed, barostat, *ramp)
     starts = checked_structures(structures)
     for atoms in starts:
         Integrator(atoms.copy(), settings)  # It refuses a structure that the ensemble cannot take.
@@ -137,10 +136,8 @@ class _Campaign:
         self._offered = 0  # The model has been offered the first so many labels.
         baseline.refuse_model(store.model_path)
         saved = resuming.saved_model(store.model_path, list(self.labels.values()))
-        self.model = (
-            saved if saved and (baseline.name is None or resuming.suits(saved, baseline)) else Model()
-        )
-        self.baseline = resuming.settled_baseline(self.model, baseline)
+        self.model = saved if saved and resuming.suits(saved, baseline) else Model()
+        self.baseline = resuming.settled_baseline(self.model, baseline, store.model_path)
 
     def run(self, crew: list[Walker], batch: int, rounds: int, is_auto: bool, accuracy: float | None) -> bool:
         """Walk, label and learn in turn. Returns whether nothing is left to ask."""
@@ -190,7 +187,9 @@ class _Campaign:
 
     def learn(self) -> None:
         """Teach the model the labels that it lacks, one by one unless a fit would be quicker."""
-        core, new, self._offered = core_of(self.model), self._lacking(), len(self.labels)
+        resuming.note_orders(self.model, list(self.labels.values())[self._offered :])
+        core, new = core_of(self.model), self._lacking()
+        self._offered = len(self.labels)
         at_once = 0 if core.labels.all else tuning.FIRST_LABELS
         if len(new) > max(tuning.EXPLORED_ONE_BY_ONE, len(core.labels.all)):
             at_once = len(new)

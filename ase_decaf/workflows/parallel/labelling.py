@@ -10,12 +10,14 @@ from typing import Any
 
 from ase import Atoms
 
+from ase_decaf.learning.records import RESTORED
 from ase_decaf.learning.resuming import unlearnable
 from ase_decaf.learning.store import Store, read_labels
 from ase_decaf.model.model import Model
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.labels import structure_key
+from ase_decaf.structures.magnetism import Orders
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.parallel.executors import outcomes
 from ase_decaf.workflows.parallel.tasks import Recipe
@@ -89,6 +91,7 @@ def claim(
     store.claim(identity, same)
     labels = {structure_key(atoms): atoms for atoms in read_labels(store.path)}
     _require_learnable(labels, structures)
+    _require_one_order(labels.values(), structures)
     for atoms in structures:
         store.check(atoms)
     return labels
@@ -133,6 +136,19 @@ def _require_learnable(labels: dict[bytes, Atoms], structures: list[Atoms]) -> N
         for place, index in enumerate(new, len(labels)):
             if place in refused:
                 raise ValueError(f"structure {index}: {refused[place]}")
+
+
+def _require_one_order(labels: Iterable[Atoms], structures: list[Atoms]) -> None:
+    orders = Orders()
+    for atoms in labels:
+        if RESTORED not in atoms.info:
+            orders.note(atoms)
+    for index, atoms in enumerate(structures):
+        try:
+            orders.check(atoms)
+        except ValueError as error:
+            raise ValueError(f"structure {index}: {error}") from None
+        orders.note(atoms)
 
 
 def _arrivals(

@@ -15,8 +15,11 @@ from ase_decaf import tuning
 from ase_decaf.calculator import DECAF
 from ase_decaf.fingerprint import Fingerprint
 from ase_decaf.learning.threshold import Setting
+from ase_decaf.model.lost import lost_above
+from ase_decaf.model.model import core_of
 from ase_decaf.references.running import BaselineFailed
-from ase_decaf.workflows.dynamics.integrators import Integrator, Settings, centre_in_box
+from ase_decaf.workflows.dynamics.integrators import Integrator, centre_in_box
+from ase_decaf.workflows.dynamics.settings import Settings
 from ase_decaf.workflows.jobs import require_stress
 
 
@@ -65,6 +68,7 @@ class Walker:
         integrator.draw_momenta()
         doubts, samples = found = Walk([], [])
         noted, spacing = -tuning.DOUBT_SPACING, max(self.steps // self.most, 1)
+        limit = lost_above(calculator.threshold, core_of(calculator.model).calibration, len(atoms))
         if npt := self.settings.ensemble == "npt":
             require_stress(calculator, "NPT")
         with (
@@ -76,7 +80,7 @@ class Walker:
                 forces, stress = calculator.get_forces(atoms), calculator.get_stress(atoms) if npt else None
                 snapshot.calc = SinglePointCalculator(snapshot, forces=forces, stress=stress)
                 std = calculator.results["forces_std"]
-                lost = std.max() > tuning.LOST * calculator.threshold
+                lost = std.max() > limit
                 if std.max() > calculator.threshold and step - noted >= tuning.DOUBT_SPACING:
                     doubts.append(_doubt(snapshot, std, fingerprint))
                     noted = step

@@ -96,6 +96,8 @@ def _with_reference(
 def _conclude(landscape: Landscape, ends: list[Atoms], search: Search) -> NEBResult:
     checked, last = landscape.job.can_ask, len(search.band) - 1
     points = survey(landscape, search.band)
+    for positions in search.band:
+        landscape.job.vouch(landscape.structure(positions))
     top = search.top or 1 + int(np.nanargmax([point.energy for point in points[1:-1]]))
     labelled = [checked and landscape.is_label(positions) for positions in search.band]
     for index in np.flatnonzero(labelled):

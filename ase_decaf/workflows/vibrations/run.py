@@ -60,7 +60,7 @@ def vib(
     differences = Differences(job, atoms, float(delta))
     if job.can_ask:
         _learn(job, differences, float(tolerance), stage(report, 0.3, 1.0))
-    calc.get_forces(atoms)  # It is a label by now, or else this warns if the model is unsure here.
+    calc.get_forces(atoms)  # It is a label by now, or else this stops if the model is lost here.
     result = _analyse(differences, float(width), job.calls)
     if _is_free_molecule(atoms, differences.motions) and "energy" in calc.results:
         energy, spin = job.energy_of(calc.results), job.spin_of(atoms)
