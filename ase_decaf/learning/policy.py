@@ -36,7 +36,8 @@ class Policy:
     1. While ``frozen`` the model answers. With no reference it does too, unless it is lost.
     2. A finite difference made by ASE is answered by whichever answered its centre.
     3. A structure that has been labelled is answered from its label.
-    4. The reference is asked for a new element, charge or spin, and where the baseline fails.
+    4. The reference is asked for a new element, charge or spin, where the baseline fails, and once to see
+       that labels of unknown origin have its level of theory.
     5. It is asked in an alarm, when the doubt passes the ``threshold``.
     6. It is asked in a routine check, when the ``schedule`` says so.
     7. Otherwise the model answers.
@@ -87,6 +88,9 @@ class Policy:
             return self.ask(atoms, "the model has no forces for one of these elements")
         if state := core.labels.new_state(atoms):
             return self.ask(atoms, state)
+        # At the centre of finite differences, that call would bring one for each displacement.
+        if not (core.labels.reference or displacement) and "energy" in core.labels.properties:
+            return self.ask(atoms, "the model has no record of its labels' level of theory")
         if self._could_teach_stress(atoms):
             return self.ask(atoms, "the model's labels do not determine the stress")
         try:

@@ -46,7 +46,7 @@ def truth(case, options):
         atoms = direct(case, 100)
         with tempfile.TemporaryDirectory() as folder:
             found = run(atoms, case, 6000 if options.quick else LONG, 100, folder, interval=20)
-        volume = found.log["volume_A3"][2000:].mean()
+            volume = found.log["volume_A3"][2000:].mean()
         atoms.set_cell(atoms.cell * (volume / atoms.get_volume()) ** (1 / 3), scale_atoms=True)
         path.write_bytes(pickle.dumps((printed(found.material), atoms.copy())))
     return pickle.loads(path.read_bytes())

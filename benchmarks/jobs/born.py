@@ -17,6 +17,9 @@ from results import HERE
 from ase_decaf import DECAF, Model
 from ase_decaf.workflows import make_reference, md, phonons
 from ase_decaf.workflows.dynamics.autocorrelation import infrared_spectrum
+from ase_decaf.workflows.dynamics.averages.series import settled_window
+from ase_decaf.workflows.dynamics.log import Digest
+from ase_decaf.workflows.dynamics.settings import Settings
 from ase_decaf.workflows.vibrations.output import KM_PER_MOL
 
 BORN = "born_effective_charges"
@@ -70,7 +73,8 @@ def methanol(options):
                 start, steps=400 if options.quick else 4000, interval=2, seed=2, output=f"{folder}/{count}"
             )
             snapshots = read(run.trajectory, ":")
-            kept = snapshots[len(snapshots) // 10 :]
+            window = settled_window(Digest.of(run.plot.parent), Settings("nvt", 300, 0.5, None, 1, 0))
+            kept = snapshots[round(1000 * window.start) :]
             if not areas:
                 dipoles = np.array([reference.get_dipole_moment(Atoms(x.numbers, x.positions)) for x in kept])
                 positions = np.array([x.positions for x in kept])
@@ -82,7 +86,7 @@ def methanol(options):
 
 def band_areas(spectrum):
     """In km/mol."""
-    wavenumbers, heights = spectrum.T
+    wavenumbers, heights = spectrum.T[:2]
     sums = [heights[(low < wavenumbers) & (wavenumbers < high)].sum() for low, high in BANDS]
     return KM_PER_MOL * wavenumbers[1] * np.array(sums)
 
@@ -99,7 +103,6 @@ def liquid(options):
     result = md(
         atoms,
         steps=400 if options.quick else 8000,
-        friction=0.002,
         temperature=330,
         seed=1,
         interval=4,

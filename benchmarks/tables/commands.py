@@ -1,5 +1,6 @@
 """The manual's tables on the commands. Each function fills the marker of its name, as in model.py."""
 
+import numpy as np
 from catalogue import BENCHMARKS
 from jobs import relax as relax_cases
 from jobs.neb import CASES as REACTIONS
@@ -246,20 +247,45 @@ def halo(results):
     return table([*header, "Time of that exchange, ms"], rows)
 
 
-def liquid(results):
-    header = ["Forces from", "Calls of EMT", "First peak of g(r), Å", "Its height"]
-    header += ["Diffusion coefficient, 10⁻⁵ cm²/s", "Density, g/cm³", "Error of the mean pressure, GPa"]
-    names = {
-        "emt": "EMT alone",
-        "learned": "A model that learns on the fly",
-        "learned-again": "The same, with other random numbers",
-    }
+_MATERIALS = {
+    "metal": "Aluminium at 300 K",
+    "melt": "Molten aluminium at 1,400 K",
+    "liquid": "Liquid argon at 100 K and 200 bar",
+    "melt-short-sighted": "The melt, on a model spoiled by a cutoff of 3.2 Å",
+}
+
+
+def averages(results):
+    header = ["Material", "Length of the runs, ps", "Numbers printed", "Of those, within two error bars"]
     rows = [
-        [names[case], run["calls"], number(run["peak"], 4), run["height"]]
-        + ["{:.2f} ± {:.2f}".format(*(1e5 * x for x in run["diffusion"]))]
-        + ["{:.3f} ± {:.3f}".format(*run["density"]), "" if case == "emt" else f"{run['pressure_error']:.3f}"]
-        for case, run in results.all("liquid").items()
+        [_MATERIALS[case] * (place == 0), f"{x['ps']:g}", f"{x['printed']} of {run['possible']}"]
+        + [percent(x["within"] / x["printed"], 2) if x["printed"] else ""]
+        for case, run in results.all("averages").items()
+        for place, x in enumerate(run["lengths"])
     ]
+    return table(header, rows)
+
+
+def thermostats(results):
+    header = ["Material", "The volume settles in, ps"]
+    header += ["Diffusion with the thermostat, 10⁻⁵ cm²/s", "Without it"]
+    rows = []
+    for case, run in results.all("averages").items():
+        both = [f"{1e5 * x:.2f} ± {1e5 * dx:.2f}" for x, dx in (run["thermostat"] or {}).values()]
+        rows.append([_MATERIALS[case], number(run["settling_ps"], 2), *(both or ["", ""])])
+    return table(header, rows)
+
+
+def model_share(results):
+    header = ["Material", "Calls", "Density's error from sampling, g/cm³", "From the model", "Its real miss"]
+    header += ["Values within twice the sampling error", "Within twice both together"]
+    rows = []
+    for case, run in results.all("model-share").items():
+        misses, errors, shares = np.vstack([x for name, x in run["rows"].items() if name != "diffusion"]).T
+        miss, error, share = np.sqrt(np.mean(np.square(run["rows"]["density"]), axis=0))
+        within = [f"{np.sum(np.abs(misses) < 2 * x)} of {len(x)}" for x in (errors, np.hypot(errors, shares))]
+        sizes = [number(x, 2) for x in (error, share, miss)]
+        rows.append([_MATERIALS[case], round(run["calls"]), *sizes, *within])
     return table(header, rows)
 
 

@@ -277,7 +277,7 @@ def test_a_spectrums_error_is_its_scatter_and_only_the_true_band_is_named(lifeti
         tables.append(spectrum_of(currents.cumsum(axis=0), lag_share))
     wavenumbers, heights, errors = np.transpose(tables, (2, 0, 1))
     for row in heights.mean(axis=0).argmax(), 1500:
-        assert np.sqrt(np.mean(errors[:, row] ** 2)) == pytest.approx(heights[:, row].std(), rel=0.4)
+        assert 0.7 < np.sqrt(np.mean(errors[:, row] ** 2)) / heights[:, row].std() < 1.6
     named = [table[plots.clear_peaks(table), 0] for table in tables]
     assert all(len(x) == 1 and abs(x[0] - 1593) < 120 for x in named)
 

@@ -10,7 +10,7 @@ from ase_decaf import tuning
 from ase_decaf.learning.ledger import Ledger, plus_minus
 from ase_decaf.workflows.dynamics.log import Digest
 
-_WEAKEST = 0.01  # of the strongest band. The taper's ripples beside that are about as high.
+_WEAKEST = 0.02  # of the strongest band. The taper's ripples beside that are up to half as high.
 
 
 def draw_run(digest: Digest, ledger: Ledger, path: Path) -> None:

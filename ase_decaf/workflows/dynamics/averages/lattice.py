@@ -11,10 +11,8 @@ from ase_decaf.structures.symmetry import space_group
 from ase_decaf.workflows.dynamics.averages.sample import Sample
 
 NAMES = ("a", "b", "c", "alpha", "beta", "gamma")
-_SAME_SITE, _SYMMETRIC = (
-    0.5,
-    0.1,
-)  # Å by which heat and alloying may move an atom's mean position, and a site's
+_SAME_SITE = 0.5  # Å by which heat and alloying may move an atom's mean position from its site
+_SYMMETRIC = 0.2  # Å within which the sites must be symmetric
 _TRIED, _LONGEST = 200, 13.0  # the atoms on which a shift is tried, and its length in Å
 _FIRST_ORTHORHOMBIC, _FIRST_CUBIC = 16, 195  # space groups
 
