@@ -16,7 +16,8 @@ def print_errors(report: dict[str, Any]) -> None:
             {name.replace("born_effective", "Born").replace("_", " "): entry} | elements
         ).items():
             figures = "".join(f"{1000 * row[key]:11.4g}" for key in ("mae", "rmse", "max"))
-            click.echo(f"{title:18}{figures}{1000 * row['mean']:+13.3g}  m{entry['unit']}")
+            signed = f"{1000 * row['mean']:+.3g}" if name.startswith(("energy", "pressure")) else ""
+            click.echo(f"{title:18}{figures}{signed:>13}  m{entry['unit']}")
     calibration = report.get("calibration")
     if calibration and calibration["std_over_error"] is not None:
         click.echo(

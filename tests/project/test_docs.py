@@ -10,7 +10,7 @@ import sys
 import pytest
 from conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -93,7 +93,7 @@ def test_every_link_resolves(page):
 
 def test_every_page_is_listed_in_the_index():
     listed = re.findall(r"^- \[.*\]\((.*)\)", text_of(ROOT / "docs" / "index.md"), re.MULTILINE)
-    assert {page.name for page in PAGES} - set(listed) == {"README.md", "index.md"}
+    assert {page.name for page in PAGES} - set(listed) == {"README.md", "CHANGELOG.md", "index.md"}
 
 
 def test_a_wrong_name_or_link_would_be_noticed(tmp_path):
