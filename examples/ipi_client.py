@@ -12,17 +12,19 @@ import time
 from pathlib import Path
 
 import numpy as np
+from ase import units
 from ase.build import molecule
-from ase.calculators.socketio import SocketClient, actualunixsocketname
+from ase.calculators.socketio import actualunixsocketname
 
 from ase_decaf import DECAF
-from ase_decaf.workflows import make_reference
+from ase_decaf.workflows import IPIClient, make_reference
 
 INPUT = """<simulation verbosity="low">
   <output prefix="pimd">
     <properties stride="1" filename="out">
       [step, time{{femtosecond}}, potential{{electronvolt}}, kinetic_cv{{electronvolt}}]
     </properties>
+    <trajectory stride="1" filename="dipole" extra_type="dipole">extras</trajectory>
   </output>
   <total_steps>{steps}</total_steps>
   <prng><seed>1</seed></prng>
@@ -71,7 +73,7 @@ with DECAF(reference=make_reference("xtb"), store=folder) as water.calc, open(fo
                 raise SystemExit(f"i-PI did not start: see {log.name}")
             time.sleep(0.05)
         time.sleep(0.2)  # The socket's file appears just before the server listens.
-        evaluations = sum(1 for _ in SocketClient(unixsocket=address).irun(water))
+        evaluations = sum(1 for _ in IPIClient(unixsocket=address).irun(water))
         server.wait(60)
     finally:
         server.kill()
@@ -83,4 +85,6 @@ if len(table) <= steps:
 print(
     f"{steps} steps of {beads} beads: {evaluations} forces for {water.calc.reference_calls} reference calls."
 )
+dipoles = np.mean([np.loadtxt(path) for path in folder.glob("pimd.dipole_*")], axis=0)  # over the beads
+print(f"Mean dipole: {np.linalg.norm(dipoles, axis=1).mean() * units.Bohr / units.Debye:.2f} D")
 print(f"Quantum kinetic energy over the second half: {table[steps // 2 :, 3].mean():.3f} eV")

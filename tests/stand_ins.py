@@ -85,6 +85,9 @@ def atoms_in(text):
     return [row[0] for row in rows], displaced([[float(x) for x in row[1:]] for row in rows])
 
 
+CHARGES = {"Cu": 0.5, "Ag": -1.5}  # the Born charges of Cu3Ag
+
+
 def vasp():
     tags = dict(reversed(re.findall(r"(\w+) = ([^#\n;]*[^#\s;])", read("INCAR"))))  # The first of two counts.
     lines = [line.split() for line in read("POSCAR").splitlines()]
@@ -113,12 +116,17 @@ def vasp():
     levels = '<set><set comment="kpoint 1"><r>0 1</r></set></set>' * (1 + polarised)
     isif = tags.get("ISIF", "0" if "LHFCALC" in tags else "2")
     stress = table("stress", [[-x / volume / KBAR for x in row] for row in virial]) if isif != "0" else ""
+    sets = (
+        "".join(f"<v>{numbers([CHARGES[x] * (i == k) for k in AXES], 3)}</v>" for i in AXES) for x in symbols
+    )
+    born = "".join(f"<set>{each}</set>" for each in sets)
+    born = f'<array name="born_charges"><dimension/>{born}</array>' if "LEPSILON" in tags else ""
     write(
         "vasprun.xml",
         f"<modeling><kpoints>{table('kpointlist', [[0, 0, 0]])}{table('weights', [[1]])}</kpoints>"
         f'<atominfo><array name="atoms"><set>{kinds}</set></array></atominfo>'
         f'<structure name="initialpos">{place}</structure><calculation><scstep>{energies}</scstep>'
-        f"<structure>{place}</structure>{table('forces', forces)}{stress}{energies}"
+        f"<structure>{place}</structure>{table('forces', forces)}{stress}{energies}{born}"
         f"<eigenvalues><array><set>{levels}</set></array></eigenvalues>"
         '<dos><i name="efermi">0</i></dos></calculation></modeling>',
     )

@@ -13,6 +13,10 @@ FIX = "decaf"
 _PAIR_STYLE_ALONE = "it takes its energies from the pair style alone, where it would find zero"
 _REFUSED_STYLES = {
     r"fix sgcmc": f"{_PAIR_STYLE_ALONE}. Use `fix atom/swap` with `semi-grand yes`",
+    r"compute (heat/flux$|centroid/stress/atom)": (
+        "the heat flux of a many-body model needs each atom's centroid stress, which LAMMPS cannot take from "
+        "it. For a thermal conductivity, use `fix thermal/conductivity` or `fix ehex`"
+    ),
     r"fix hmc": "after a rejected move it would report the energy of that move",
     r"fix (bond/swap|numdiff)": _PAIR_STYLE_ALONE,
     r"compute (born/matrix|fabric|fep|group/group|pair$|ti$|.*/tally)": _PAIR_STYLE_ALONE,
@@ -24,7 +28,7 @@ _NEEDING_FORCES = re.compile(
     r"|pimd|poems|press/langevin|rattle|rigid|setforce|shake|store/force|ti/spring"
 )
 _RECORDING = re.compile(r"ave/|dt/reset|print|store/state|vector")
-_WITH_PARTS = {"pe": 0, "pe/atom": 0, "pressure": 1, "stress/atom": 1, "centroid/stress/atom": 1}
+_WITH_PARTS = {"pe": 0, "pe/atom": 0, "pressure": 1, "stress/atom": 1}
 """The computes that can be told which parts to add up, and how many arguments come before those."""
 
 

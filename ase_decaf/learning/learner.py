@@ -24,6 +24,7 @@ from ase_decaf.references.calling import offers
 from ase_decaf.references.dipoles import why_no_dipole
 from ase_decaf.references.electrons import label_spin
 from ase_decaf.references.identity import identify, warn_if_blank
+from ase_decaf.references.ordering import listed_settings
 from ase_decaf.references.running import BaselineFailed, ReferenceFailed, check_state, run_reference
 from ase_decaf.references.verdicts import missing_flag
 from ase_decaf.structures.extent import Extent
@@ -130,6 +131,9 @@ class Learner:
         self.core.labels.check(self._charged(atoms), origin)
         if origin.spin is not None:  # A reference with no electrons takes no notice of the moments.
             self.core.labels.orders.check(atoms)
+        if self.core.labels.reference:  # Labels from files may be in any order.
+            for setting in listed_settings(self.reference):
+                setting.check(atoms, (label.atoms for label in self.core.labels.all))
         check_state(self.reference, atoms)
         if self.store is not None:
             self.store.check(atoms)

@@ -42,7 +42,7 @@ def core_potential(basis: str, symbol: str) -> str | None:
     for candidate in (basis, name, *related):
         try:
             with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # PySCF advertises a package for each name that it lacks.
+                warnings.filterwarnings("ignore", ".* may be available in")  # PySCF advertises a package.
                 if gto.basis.load_ecp(candidate, symbol):
                     return candidate
         except (RuntimeError, OSError, TypeError):

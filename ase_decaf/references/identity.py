@@ -13,6 +13,7 @@ from ase_decaf.references.adapters.inputs import Settings, content_of
 from ase_decaf.references.electrons import fixed_state, state_keys
 from ase_decaf.references.format_1 import recorded_identity
 from ase_decaf.references.memory import memory_of
+from ase_decaf.references.networks import task_of
 from ase_decaf.references.settings import constructor_settings, input_of, plain, settings_of, theory_only
 from ase_decaf.references.wrappers import codes_of, is_a, parts_of
 from ase_decaf.structures.provenance import Identity, describe
@@ -90,6 +91,8 @@ def _identity(calculator: Any, view: Callable[[Any], Settings], within: tuple[An
             _remove(given, key.split("."))
     given = {key: value for key, value in given.items() if value != defaults.get(key)}
     settings = theory_only(code, given) | _libraries(code, calculator)
+    if view is input_of:
+        settings |= task_of(calculator)
     identity = {"class": name_of(calculator), "settings": ({"parts": parts} if parts else {}) | settings}
     return cast(Identity, identity | state)
 

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 from ase_decaf.support.lazy import require
 
+TASK_KEYS = ("head", "modal")  # MACE's and SevenNet's names for it
 _DIGITS = 16  # of a SHA-256 digest, which tell two files apart and fit in a message
 
 
@@ -66,6 +67,10 @@ class Network(NamedTuple):
                 calculator = _FAMILIES[self.family].load(str(path), self.task or None, device)
         except Exception as error:
             raise ValueError(f"{self.spec} could not be loaded: {type(error).__name__}: {error}") from error
+        try:
+            require_task(calculator, self.task)
+        except ValueError as error:
+            raise ValueError(f"{self.spec}: {error}") from None
         calculator.parameters["weights"] = self.digest()  # A store tells its reference by the parameters.
         return calculator
 
@@ -88,6 +93,24 @@ class Network(NamedTuple):
                 f"the weights of {self.spec} could not be downloaded ({error}): "
                 f"fetch them on another machine, and give {self.family}:PATH"
             ) from error
+
+
+def task_of(calculator: Any) -> dict[str, str]:
+    """The level of theory that a network with several has picked, by the name of its attribute."""
+    keys = TASK_KEYS if _has_tasks(calculator) else ()
+    return {key: task for key in keys if isinstance(task := getattr(calculator, key, None), str)}
+
+
+def require_task(calculator: Any, task: str | None) -> None:
+    """MACE falls back on its last head, and SevenNet passes over a task where it has only one."""
+    if task and _has_tasks(calculator) and task not in task_of(calculator).values():
+        heads = getattr(calculator, "available_heads", ())
+        choice = f"use one of {', '.join(heads)}" if len(heads) > 1 else "it has only one level of theory"
+        raise ValueError(f"the network has no task {task!r}: {choice}")
+
+
+def _has_tasks(calculator: Any) -> bool:
+    return type(calculator).__module__.startswith(("mace.", "sevenn."))
 
 
 def _is_users_module(name: str) -> bool:

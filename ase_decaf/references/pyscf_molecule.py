@@ -90,7 +90,7 @@ class PySCFMolecule(Calculator):
             raise ValueError(f"{electrons} electrons cannot have {spin} unpaired: check charge and spin")
         symbols = atoms.get_chemical_symbols()
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # PySCF advertises a package for each basis that it lacks.
+            warnings.filterwarnings("ignore", ".* may be available in")  # PySCF advertises a package.
             try:
                 return gto.M(
                     atom=list(zip(symbols, atoms.positions / Bohr, strict=True)),

@@ -6,12 +6,14 @@ from typing import Any
 from ase import Atoms
 
 from ase_decaf.references.adapters import name_of
+from ase_decaf.references.adapters.inputs import hint_at_quotes
 from ase_decaf.references.calling import calculate, forget, response, shorten_folder
 from ase_decaf.references.dipoles import placed_for_dipole, why_no_dipole
 from ase_decaf.references.electrons import check_charge, check_spin, pass_on_state
 from ase_decaf.references.identity import same_afterwards
 from ase_decaf.references.launching import watching
 from ase_decaf.references.memory import memory_of
+from ase_decaf.references.settings import settings_of
 from ase_decaf.references.verdicts import Outputs, check_cell, check_geometry, check_input, missing_flag
 from ase_decaf.references.wrappers import codes_of
 from ase_decaf.structures.labels import BORN_KEYS, Label, bare_structure
@@ -34,14 +36,16 @@ def run_reference(reference: Any, atoms: Atoms, born: bool = False) -> Atoms:
     """Run one calculation, and return a labelled copy of ``atoms`` without constraints.
 
     The label has the energy (eV) and raw forces (n, 3; eV/Å), and the free energy if that is another. It also
-    has the stress (6; eV/Å³) and the dipole (3; e·Å) where the reference gives them and they are valid, and
-    with ``born`` any Born charges and dielectric tensor. The reference itself is used, never a copy. A
-    structure whose charge or spin is not the reference's is a ``ValueError``.
+    has the stress (6; eV/Å³) and the dipole (3; e·Å) where the reference gives them and they are valid. It
+    has Born charges and a dielectric tensor if the calculation has made them, and with ``born`` they are
+    asked for. The reference itself is used, never a copy.
+    A structure whose charge or spin is not the reference's is a ``ValueError``.
     """
     check_state(reference, atoms)
     with same_afterwards(reference):
         labelled = _run(reference, atoms, "reference")
-        if born and BORN not in memory_of(reference).refused:
+        has_them = (getattr(reference, "results", None) or {}).get(BORN) is not None
+        if (born or has_them) and BORN not in memory_of(reference).refused:
             labelled.calc.results |= _responses(reference, atoms)
         return labelled
 
@@ -68,7 +72,8 @@ def _run(calculator: Any, atoms: Atoms, role: str) -> Atoms:
         if not isinstance(error, Exception):
             raise
         kind = "" if type(error) in (ValueError, RuntimeError) else f"{type(error).__name__}: "
-        raise failure(f"{name} failed: {kind}{error}") from error
+        hint = hint_at_quotes(settings_of(calculator)) if isinstance(error, TypeError) else ""
+        raise failure(f"{name} failed: {kind}{error}{hint}") from error
 
     found = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell.array, pbc=atoms.pbc, info=values)
     try:

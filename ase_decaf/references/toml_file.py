@@ -15,9 +15,10 @@ from ase.calculators.genericfileio import BaseProfile, GenericFileIOCalculator
 from ase.config import cfg
 
 from ase_decaf.references.adapters import ADAPTERS, adapter_for
-from ase_decaf.references.adapters.inputs import require_known
+from ase_decaf.references.adapters.inputs import hint_at_quotes, require_known
 from ase_decaf.references.electrons import deliver, fixed_state
 from ase_decaf.references.memory import attach, request_of
+from ase_decaf.references.networks import TASK_KEYS, require_task
 from ase_decaf.references.toml_keys import check_parameters
 from ase_decaf.references.verdicts import check_input, missing_flag
 from ase_decaf.references.wrappers import close, codes_of
@@ -61,7 +62,8 @@ class ReferenceFile:
         except Exception as error:
             close(calculator)
             kind = "" if type(error) in (ValueError, RuntimeError) else f"{type(error).__name__}: "
-            raise ValueError(f"{self.path}: {kind}{error}") from error
+            hint = hint_at_quotes(self.table.get("parameters", {})) if isinstance(error, TypeError) else ""
+            raise ValueError(f"{self.path}: {kind}{error}{hint}") from error
         return calculator
 
     def _build(self, table: dict[str, Any], charge: int, spin: int, folder: Path) -> Any:
@@ -88,6 +90,8 @@ class ReferenceFile:
                 f"ASE has no command for {name}: give it under [profile] in this file, or in the section "
                 f"[{name}] of ASE's own configuration, ~/.config/ase/config.ini"
             ) from error
+        for key in TASK_KEYS:
+            require_task(calculator, parameters.get(key))
         for each in codes_of(calculator):
             if getattr(each, "directory", None) == ".":
                 each.directory = str(folder)

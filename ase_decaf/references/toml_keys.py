@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from ase_decaf.references.adapters import adapter_for
-from ase_decaf.references.adapters.inputs import require_known
+from ase_decaf.references.adapters.inputs import quoted, require_known
 from ase_decaf.references.settings import source_of
 
 
@@ -16,6 +16,9 @@ def check_parameters(kind: Any, code: str, parameters: dict[str, Any]) -> None:
         raise ValueError("leave out the directory: each job and each task is given a folder of its own")
     if not adapter_for(code).known_keys(kind, parameters):
         require_known(parameters, _arguments(kind) | _named_in_source(kind), "parameter")
+    for key in quoted(parameters):
+        if adapter_for(code).takes_no_text(kind, key):
+            raise ValueError(f"the value of {key} is in quotes, which makes it a text: take them away")
 
 
 def _arguments(kind: Any) -> set[str]:

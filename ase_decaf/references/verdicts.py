@@ -17,6 +17,11 @@ from ase_decaf.structures.state import total_charge
 
 _SAME_PLACE = 1e-4  # Å. Outputs round positions to about six decimals.
 _SAME_SPIN = 0.1
+# The usual names of an electric field, as a key or within a text, with a number after them that is not zero.
+_FIELD = (
+    r"(?<![a-z])(efield|(external)?[ _.]?electric[ _.]?field|(homogeneous|external|multipole)_field)"
+    r"[^\s=]*[\s=][^a-z\n]*?([xyz] [^a-z\n]*?)?(?<![\d.])0*\.?0*[1-9]"
+)
 
 
 def missing_flag(reference: Any, name: str, for_certain: bool = False) -> str | None:
@@ -35,6 +40,8 @@ def missing_flag(reference: Any, name: str, for_certain: bool = False) -> str | 
 
 def check_input(reference: Any) -> None:
     """Raise a ``RuntimeError`` if the input asks for anything but one self-consistent calculation."""
+    for code in codes_of(reference):
+        _refuse_field(code)
     for code in _launched(reference):
         settings, adapter = input_of(code), ADAPTERS[code_of(code)]
         if input_has(settings, adapter.moves):
@@ -50,6 +57,17 @@ def check_input(reference: Any) -> None:
             adapter.check_input(code, settings)
         except ValueError as error:
             raise RuntimeError(str(error)) from None
+
+
+def _refuse_field(code: Any) -> None:
+    settings, own = input_of(code), adapter_for(code_of(code)).field_input
+    if input_has(settings, _FIELD) or input_has(settings, own):
+        raise RuntimeError(
+            f"the input of {name_of(code)} applies an electric field. The model's energy does not change "
+            "when a structure is turned, so it cannot learn one: leave the field out"
+            + ", or set eamp=0"
+            * (code_of(code) == "Espresso")
+        )
 
 
 def check_cell(code: Any, atoms: Atoms) -> None:

@@ -16,6 +16,7 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import all_properties
 from ase.calculators.singlepoint import SinglePointCalculator
+from ase.constraints import FixAtoms, FixCartesian, dict2constraint
 from ase.io import jsonio
 from ase.io.extxyz import key_val_dict_to_str, key_val_str_to_dict, read_xyz, write_xyz
 from ase.io.trajectory import TrajectoryWriter
@@ -24,6 +25,7 @@ from ase.spacegroup import Spacegroup
 from ase_decaf.structures.results import BORN
 from ase_decaf.support.disk import replacing, write_atomically
 
+CONSTRAINTS = "decaf_constraints"  # in the header of an XYZ file, whose own column only fixes atoms
 _RESERVED = {"lattice", "properties", "pbc", "config_weight", *all_properties}
 # What data sets call labels, their weights and their units. Those were for other values than are written now.
 _WHOSE = "ref|dft|qm|true|target|total|tot|potential|free|config"
@@ -48,8 +50,20 @@ def write_structure(path: Path, atoms: Atoms) -> None:
             kept.arrays[name] = array
             if not _column_reads_back(kept, name):
                 del kept.arrays[name]
-    kept.info = as_texts(atoms.info)
+    held = [each for each in atoms.constraints if hasattr(each, "todict")]
+    has_more = not all(isinstance(each, FixAtoms | FixCartesian) for each in held)
+    notes = {key: value for key, value in atoms.info.items() if key != CONSTRAINTS}
+    kept.info = as_texts(notes | ({CONSTRAINTS: [each.todict() for each in held]} if has_more else {}))
     write_atomically(path, _xyz(kept))
+
+
+def restore_constraints(atoms: Atoms) -> None:
+    """Give a structure from an XYZ file the constraints that ``write_structure`` has noted in it."""
+    if CONSTRAINTS in atoms.info:
+        try:
+            atoms.set_constraint([dict2constraint(each) for each in atoms.info.pop(CONSTRAINTS)])
+        except (LookupError, TypeError, ValueError) as error:
+            raise ValueError(f"its {CONSTRAINTS} are damaged ({error})") from None
 
 
 def write_trajectory(path: Path, snapshots: Iterable[Atoms]) -> None:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from ase_decaf.workflows.elasticity.run import elastic
     from ase_decaf.workflows.fitting.evaluation import evaluate
     from ase_decaf.workflows.fitting.selection import select
+    from ase_decaf.workflows.ipi import IPIClient
     from ase_decaf.workflows.parallel.exploration import explore
     from ase_decaf.workflows.parallel.labelling import label
     from ase_decaf.workflows.parallel.screening import relax_many
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from ase_decaf.workflows.vibrations.run import vib
 
 __all__ = [
+    "IPIClient",
     "ModelLost",
     "ReferenceFailed",
     "elastic",
@@ -42,6 +44,7 @@ __all__ = [
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
+        "IPIClient": "workflows.ipi",
         "ModelLost": "model.lost",
         "ReferenceFailed": "references.running",
         "elastic": "workflows.elasticity.run",

@@ -231,6 +231,9 @@ REFUSED = {
     "fix a all numdiff 1 1e-4": "fix numdiff",
     "fix a all numdiff/virial 1 1e-4": "fix numdiff/virial",
     "compute p all pressure NULL virial\ncompute a all born/matrix numdiff 1e-4 p": "compute born/matrix",
+    "compute a all centroid/stress/atom NULL virial": "compute centroid/stress/atom",
+    "compute k all ke/atom\ncompute p all pe/atom\ncompute s all stress/atom NULL virial\n"
+    "compute a all heat/flux k p s": "compute heat/flux",
     "compute a all group/group all": "compute group/group",
     "compute a all pe/tally all": "compute pe/tally",
     "compute a all stress/mop x center conf": "compute stress/mop",

@@ -18,6 +18,7 @@ from ase_decaf.learning.store import read_labels
 from ase_decaf.model.heads.born import BornCharges
 from ase_decaf.model.model import core_of
 from ase_decaf.workflows import evaluate, make_reference, md, phonons, read_labelled, vib
+from ase_decaf.workflows.crystals import lattice, polar
 
 BORN = "born_effective_charges"
 
@@ -176,7 +177,7 @@ def table(charges, row):
 def ph_output(atoms, charges):
     alat = 4.0
     return (
-        "     Program PHONON v.7.2 starts\n     number of atoms/cell      =            2\n"
+        f"     Program PHONON v.7.2 starts\n     number of atoms/cell      =            {len(atoms)}\n"
         f"     celldm(1)=  {alat / units.Bohr:.5f}  celldm(2)=    0.00000\n"
         + table(atoms.cell / alat, "               a({0}) = ( {2:.4f} {3:.4f} {4:.4f} )\n")
         + "".join(
@@ -324,3 +325,33 @@ def test_a_polar_crystal_without_charges_gets_one_hint():
     with pytest.warns(UserWarning) as said:
         phonons(atoms, supercell=1, relax=False)
     assert sum("--born" in str(each.message) for each in said) == 1
+
+
+def ferroelectric():
+    places = [(0, 0, 0), (0.5, 0.5, 0.515), (0, 0.5, 0.486), (0.5, 0, 0.486), (0.5, 0.5, -0.024)]
+    diagonals = [
+        (2.7, 2.7, 2.8),
+        (6.9, 6.9, 5.8),
+        (-5.5, -2.15, -1.95),
+        (-2.15, -5.5, -1.95),
+        (-1.95, -1.95, -4.7),
+    ]
+    atoms = Atoms("BaTiO3", scaled_positions=places, cell=[3.99, 3.99, 4.035], pbc=True)
+    return atoms, np.array([np.diag(each) for each in diagonals])
+
+
+@pytest.mark.parametrize("axes", [[0, 1, 2], [2, 0, 1], [0, 2, 1]])
+def test_a_ferroelectrics_charges_in_other_axes_are_turned_or_refused(axes, tmp_path):
+    atoms, charges = ferroelectric()
+    ours = Atoms(atoms.numbers, atoms.positions[:, axes], cell=atoms.cell.lengths()[axes] * 1.01, pbc=True)
+    ours.positions *= 1.01
+    phonon = lattice.make_phonopy(ours, np.eye(3, dtype=int))
+    (tmp_path / "ph.out").write_text(ph_output(atoms, charges))
+    found = polar.given_response(phonon, tmp_path / "ph.out", None).charges
+    assert found == pytest.approx(charges[:, axes][:, :, axes], abs=1e-3)
+    if axes != [0, 1, 2]:  # These say nothing of their structure.
+        rows = (" ".join(map(str, x.ravel())) for x in [6 * np.eye(3), *charges])
+        (tmp_path / "BORN").write_text("\n".join(["14.4", *rows]))
+        for born, dielectric in (tmp_path / "BORN", None), (None, [6.5, 6.5, 5.8]):
+            with pytest.raises(ValueError, match="symmetry.*other axes"):
+                polar.given_response(phonon, born, dielectric)

@@ -12,7 +12,7 @@ EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 RESULTS = {
     "explore_in_parallel": [("new trajectory:", 0, 2)],
     "infrared_md": [("strongest band is at", 3550, 3850), ("steps took", 2, 30)],
-    "ipi_client": [("second half:", 0.08, 0.18), ("forces for", 2, 15)],
+    "ipi_client": [("second half:", 0.08, 0.18), ("forces for", 2, 15), ("Mean dipole:", 2.0, 2.6)],
     "md_on_the_fly": [
         (r"\n +20 +\d+ +\S+", 0, 0.1),
         (r"\n +20", 2, 12),

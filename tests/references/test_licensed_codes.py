@@ -4,6 +4,7 @@ import json
 import re
 import shutil
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import ase.io
@@ -28,7 +29,8 @@ from ase_decaf.learning.store import read_labels
 from ase_decaf.references.identity import identify
 from ase_decaf.references.running import ReferenceFailed, run_reference
 from ase_decaf.structures.provenance import other_theory
-from ase_decaf.workflows import make_reference, read_labelled
+from ase_decaf.structures.results import BORN
+from ase_decaf.workflows import label, make_reference, read_labelled
 
 CODES = ["vasp", "orca", "gaussian"]
 
@@ -437,3 +439,42 @@ def test_a_released_store_knows_its_reference(name):
     if name == "vasp-incar":  # From now on the INCAR counts.
         with pytest.raises(ValueError, match="encut=400.*encut=600"):
             DECAF(reference=vasp(INCAR.replace("400", "600"), custom={"IVDW": 12, "NCORE": 4}), store=store)
+
+
+def test_vasps_born_charges_go_to_their_own_atoms_and_label_keeps_them():
+    atoms = crystal()
+    expected = np.multiply.outer([stand_ins.CHARGES[x] for x in atoms.symbols], np.eye(3))
+    assert DECAF(reference=vasp(lepsilon=True)).ask(atoms)[BORN] == pytest.approx(expected)
+    label([atoms], lambda: vasp(lepsilon=True), "run")
+    assert read_labelled("run")[0].calc.results[BORN] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("parameters", "named"),
+    [
+        ({"ldau": True, "ldaul": [2, -1], "ldauu": [4, 0], "ldauj": [0, 0]}, "list by element"),
+        ({"incar": "LDAU = .TRUE.\nLDAUU = 4 0\n"}, "list by element"),
+        ({"custom": {"LDAUU": "4 0"}}, "list by element"),
+        ({"magmom": [1, -1, 1, 1]}, "places in the structure"),
+        ({"ldau_luj": {"Cu": {"L": 2, "U": 4, "J": 0}}}, None),
+        ({"magmom": [1, 1, 1, 1]}, None),
+    ],
+)
+def test_a_list_is_not_given_to_other_elements_or_atoms(parameters, named):
+    first, second = crystal(), crystal(1)[[1, 0, 2, 3]]
+    with DECAF(reference=vasp(**parameters), store="run") as calc:
+        calc.ask(first)
+        calc.ask(crystal(2))
+    with pytest.raises(ValueError, match=named) if named else nullcontext():
+        label([second], lambda: vasp(**parameters), "run")
+    with DECAF(reference=vasp(**parameters), store="run") as calc:
+        with pytest.raises(ValueError, match=named) if named else nullcontext():
+            calc.ask(second)
+        assert calc.reference_calls == 0
+
+
+def test_a_list_by_atom_that_ase_would_not_sort_is_refused():
+    reference = vasp(ispin=2, custom={"MAGMOM": "1 -1 1 1"})
+    with pytest.raises(ReferenceFailed, match="MAGMOM is a list by atom"):
+        run_reference(reference, crystal())
+    assert not launches()

@@ -115,12 +115,13 @@ from ase_decaf.workflows import make_reference
 
 torch.manual_seed(0)
 block = modules.interaction_classes["RealAgnosticResidualInteractionBlock"]
-network = modules.ScaleShiftMACE(
+shape = dict(
     atomic_inter_scale=1.0, atomic_inter_shift=0.0, r_max=4.0, num_bessel=4, num_polynomial_cutoff=5,
     max_ell=1, interaction_cls=block, interaction_cls_first=block, num_interactions=2, num_elements=1,
     hidden_irreps=o3.Irreps("4x0e"), MLP_irreps=o3.Irreps("4x0e"), atomic_energies=np.array([-3.0]),
     avg_num_neighbors=12.0, atomic_numbers=[29], correlation=2, gate=torch.nn.functional.silu,
 )
+network = modules.ScaleShiftMACE(**shape)
 torch.save(network, "own.model")
 atoms = bulk("Cu", cubic=True)
 atoms.rattle(0.1)
@@ -142,6 +143,24 @@ Model(baseline="mace:small").fit(calc.model.frames).save("named.decaf")
 foundations_models._urlretrieve_with_timeout = None
 np.testing.assert_allclose(Model.load("named.decaf").predict(atoms)["forces"], true, atol=0.02)
 assert torch.get_default_dtype() == torch.float32
+
+network = modules.ScaleShiftMACE(**shape | {
+    "heads": ["r2scan", "pbe"], "atomic_energies": np.array([[-10.0], [-3.0]]),
+    "atomic_inter_scale": [0.01, 0.01], "atomic_inter_shift": [0.0, 0.0],
+})
+torch.save(network, "two.model")
+energies = [make_reference(f"mace:two.model@{x}").get_potential_energy(atoms) for x in ("r2scan", "pbe")]
+assert energies == pytest.approx([-40, -12], abs=1)
+with open("two.toml", "w") as file:
+    file.write('calculator = "mace.calculators:MACECalculator"\\n')
+    file.write('parameters = {model_paths = "two.model", head = "scan"}')
+for spec in "mace:two.model@R2SCAN", "two.toml", "mace:own.model@pbe":
+    with pytest.raises(ValueError, match="has no task"):
+        make_reference(spec)
+with DECAF(reference=MACECalculator("two.model", head="r2scan"), store="heads") as calc:
+    calc.ask(atoms)
+with pytest.raises(ValueError, match="head='r2scan'"):
+    DECAF(reference=MACECalculator("two.model", head="pbe"), store="heads")
 """
 
 
@@ -153,3 +172,9 @@ def test_mace_from_a_path_and_by_name(tmp_path):
         [sys.executable, "-c", MACE], cwd=tmp_path, env=os.environ | more, capture_output=True, text=True
     )
     assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.codes
+def test_a_task_of_a_network_that_has_none_is_refused():
+    with pytest.raises(ValueError, match="no task 'omat24': it has only one level of theory"):
+        make_reference("sevennet:0@omat24")

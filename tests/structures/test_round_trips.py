@@ -8,14 +8,16 @@ import ase.io
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import bulk
+from ase.build import bulk, molecule
 from ase.calculators.calculator import all_properties
 from ase.calculators.emt import EMT
-from ase.constraints import FixAtoms
+from ase.constraints import FixAtoms, FixBondLength, FixedPlane, Hookean
+from ase.io.jsonio import encode
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from ase_decaf import DECAF
+from ase_decaf.files.structures import read_structure
 from ase_decaf.learning.store import Store, read_labels
 from ase_decaf.references.running import ReferenceFailed, run_reference
 from ase_decaf.structures.writing import write_structure, write_trajectory
@@ -144,3 +146,13 @@ def test_every_file_of_every_job_reads_back(tmp_path, monkeypatch):
     assert found.keys() >= {"saddle.xyz", "neb.traj", "structure-1.xyz"}
     for name in "relaxed.xyz", "phonon_cell.xyz", "relax.traj", "mode_001.traj", "labels.extxyz":
         assert found[name].info["note"] == AWKWARD["note"]
+
+
+def test_constraints_that_xyz_has_no_column_for_come_back(tmp_path):
+    atoms = molecule("CH3OH")
+    held = [FixAtoms([0]), FixBondLength(1, 3), Hookean(2, 4, k=5.0, rt=2.0), FixedPlane([5], (0, 0, 1))]
+    atoms.set_constraint(held)
+    write_structure(tmp_path / "relaxed.xyz", atoms)
+    again = read_structure(tmp_path / "relaxed.xyz")
+    assert encode(again.constraints) == encode(held) and not again.info
+    assert ase.io.read(tmp_path / "relaxed.xyz").constraints[0].index.tolist() == [0]

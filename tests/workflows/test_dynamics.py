@@ -13,7 +13,7 @@ from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
 from ase.calculators.mixing import SumCalculator
 from ase.calculators.singlepoint import SinglePointCalculator
-from ase.constraints import FixAtoms, FixBondLength
+from ase.constraints import ExternalForce, FixAtoms, FixBondLength, Hookean
 from ase.optimize import BFGS
 from ase.vibrations import Infrared
 from conftest import FIXTURES
@@ -242,3 +242,13 @@ def test_a_run_under_a_wrapper_counts_its_calls_and_states_its_error(tmp_path):
     assert np.isfinite(result.log["uncertainty_eV_A"][1:]).all()
     with pytest.raises(ValueError, match="nothing to use"):  # No snapshot has the reference's forces alone.
         read_labelled(result.trajectory)
+
+
+@pytest.mark.parametrize("spring", [Hookean(0, 1, k=5.0, rt=2.0), ExternalForce(0, 1, 1.0)])
+def test_the_log_has_the_energy_of_a_spring_and_the_snapshots_do_not(tmp_path, spring):
+    result = md(copper(spring), steps=100, timestep=1, ensemble="nve", seed=0, output=tmp_path)
+    assert np.ptp(result.log["potential_eV"] + result.log["kinetic_eV"]) < 0.01 * np.ptp(
+        result.log["kinetic_eV"]
+    )
+    last = ase.io.read(result.trajectory)
+    assert last.calc.results["energy"] == pytest.approx(EMT().get_potential_energy(last.copy()))

@@ -116,6 +116,92 @@ def test_a_run_is_not_resumed_with_another_bias_or_without_its_hills(tmp_path):
         run(tmp_path, HILLS, 20)
 
 
+REMEMBERING = [
+    "METAD ARG=d SIGMA=10 ADAPTIVE=DIFF HEIGHT=3 PACE=4",
+    "x: EXTENDED_LAGRANGIAN ARG=d KAPPA=50000 TAU=0.5 TEMP=300 FRICTION=10",
+    "ABMD ARG=d TO=0.3 KAPPA=5000000",
+    "e: ENERGY\nABMD ARG=e TO=500 KAPPA=0.0001",
+    "METAD ARG=d SIGMA=0.01 HEIGHT=3 PACE=4 RESTART=NO",
+    "m: MOVINGRESTRAINT ARG=d STEP0=0 AT0=0.23 KAPPA0=50000 STEP1=50 AT1=0.3\nPRINT ARG=m.work FILE=WORK",
+]
+
+
+@pytest.mark.parametrize("interval", [1, 4])
+@pytest.mark.parametrize("line", REMEMBERING)
+def test_a_bias_that_plumed_cannot_restart_is_resumed_whole(tmp_path, line, interval):
+    text = f"d: DISTANCE ATOMS=1,2\n{line}\nPRINT ARG=d FILE=COLVAR\n"
+    whole = run(tmp_path, text, 60, name="whole", interval=interval)
+    for steps in 0, 27, 44, 60:
+        resumed = run(tmp_path, text, steps, interval=interval)
+    assert whole.log["bias_eV"].max() > 1e-4
+    assert resumed.log["bias_eV"] == pytest.approx(whole.log["bias_eV"], abs=1e-9)
+    written = [
+        {x.name: x.read_text() for x in (tmp_path / name).glob("*[A-Z]*")} for name in ("run", "whole")
+    ]
+    assert written[0] == written[1] and "COLVAR" in written[0]
+
+
+@pytest.mark.parametrize("line", ["RESTRAINT ARG=r AT=0 KAPPA=50000", "ABMD ARG=r TO=0 KAPPA=5e7"])
+def test_a_bias_that_has_changed_is_refused_and_its_outputs_are_kept(tmp_path, line):
+    def reference(length):
+        rows = [(0, 0), (length, 0), (1.1, 2.0)]
+        atom = "ATOM  {:5d}  CU  CU      1    {:8.3f}{:8.3f}   0.000  1.00  1.00\n"
+        for folder in tmp_path, tmp_path / "run":
+            folder.mkdir(exist_ok=True)
+            (folder / "ref.pdb").write_text(
+                "".join(atom.format(n, *x) for n, x in enumerate(rows, 1)) + "END\n"
+            )
+
+    text = f"r: RMSD REFERENCE=ref.pdb TYPE=OPTIMAL\n{line}\nPRINT ARG=r FILE=COLVAR\n"
+    reference(2.6)
+    run(tmp_path, text, 10)
+    before = (tmp_path / "run" / "COLVAR").read_text()
+    reference(3.6)
+    with pytest.raises(ValueError, match="cannot be resumed: its bias was"):
+        run(tmp_path, text, 20)
+    assert (tmp_path / "run" / "COLVAR").read_text() == before
+    reference(2.6)
+    assert run(tmp_path, text, 20).steps == 20
+
+
+def walk(folder, walker, shared, steps, more="", **options):
+    text = f"d: DISTANCE ATOMS=1,2\nMETAD ARG=d SIGMA=0.01 HEIGHT=1 PACE=4 {more} WALKERS_N=2 "
+    text += f"WALKERS_ID={walker} WALKERS_DIR=../{shared} WALKERS_RSTRIDE=2\n"
+    (folder / shared).mkdir(exist_ok=True)
+    return run(folder, text, steps, name=f"walker{walker}", seed=walker, **options)
+
+
+@pytest.mark.parametrize("shared", ["hills", "walker0"])
+@pytest.mark.parametrize("name", ["HILLS", "gaussians"])
+def test_a_walker_neither_doubles_its_hills_nor_cuts_anothers(tmp_path, shared, name):
+    more = f"FILE={name}" * (name != "HILLS")
+    for walker, steps in (0, 10), (1, 8), (0, 29), (1, 40):
+        walk(tmp_path, walker, shared, steps, more, interval=10)
+    (tmp_path / "walker0" / "md.restart").unlink()  # as after a kill
+    read_so_far = (tmp_path / shared / f"{name}.0").stat().st_size
+    walk(tmp_path, 0, shared, 40, more, interval=10)
+    assert [len(np.loadtxt(tmp_path / shared / f"{name}.{n}")) for n in (0, 1)] == [10, 10]
+    assert (tmp_path / shared / f"{name}.0").read_bytes()[read_so_far - 1 :].startswith(b"\n")
+    assert walk(tmp_path, 1, shared, 44, more, interval=10).steps == 44
+
+
+def test_walkers_with_a_state_that_cannot_be_restored_are_not_resumed(tmp_path):
+    walk(tmp_path, 0, "hills", 6, "ADAPTIVE=GEOM")
+    with pytest.raises(ValueError, match="cannot be resumed.*other walkers"):
+        walk(tmp_path, 0, "hills", 12, "ADAPTIVE=GEOM")
+
+
+def test_only_the_action_endplumed_ends_the_input(tmp_path):
+    text = "# ENDPLUMED\n" + SPRING.replace("COLVAR", "ENDPLUMED.out") + "  ENDPLUMED\nNo action.\n"
+    assert run(tmp_path, text, 1).log["bias_eV"][0] == pytest.approx(25000 * KJ * 0.07**2)
+
+
+def test_a_grid_of_energies_need_not_hold_zero(tmp_path):
+    text = "e: ENERGY\nMETAD ARG=e SIGMA=5 HEIGHT=1 PACE=5 GRID_MIN=200 GRID_MAX=900\n"
+    run(tmp_path, text, 7)
+    assert run(tmp_path, text, 12).log["bias_eV"].max() > 0.005
+
+
 def test_windows_share_a_store_and_find_the_files_that_they_include(tmp_path):
     (tmp_path / "shared.dat").write_text("d: DISTANCE ATOMS=1,2\n")
     calls = []

@@ -14,6 +14,7 @@ from ase.stress import voigt_6_to_full_3x3_stress
 from ase_decaf.files.elements import symbol_of
 from ase_decaf.files.text import plain
 from ase_decaf.files.units import is_unit
+from ase_decaf.structures.writing import restore_constraints
 
 _PAIR = re.compile(r"""([^\s="']+)\s*=\s*("(?:\\.|[^"\\])*"|'[^']*'|“[^”]*”|\{[^}]*\}|\[[^=]*\]|[^\s"]*)""")
 _OF_A_LABEL = re.compile(r"(?i)^e$|energ|weight|sigma|charge|spin|mult")
@@ -61,6 +62,7 @@ def parse_xyz(text: str, may_be_cut: bool = False) -> list[Atoms]:
                 rows.append(lines[at].strip())
             end, at = at + 1, start
             atoms = _parse("\n".join([str(count), header, *rows, ""]))
+            restore_constraints(atoms)
         except ValueError as error:
             raise ValueError(f"frame {len(frames)}, line {at + 1}: {error}") from None
         if remark:

@@ -9,6 +9,7 @@ from ase_decaf.references.adapters.adapter import Adapter
 from ase_decaf.references.adapters.castep import CASTEP
 from ase_decaf.references.adapters.cp2k import CP2K
 from ase_decaf.references.adapters.dftb import DFTB
+from ase_decaf.references.adapters.elk import ELK
 from ase_decaf.references.adapters.espresso import ESPRESSO
 from ase_decaf.references.adapters.gamess import GAMESS
 from ase_decaf.references.adapters.gaussian import GAUSSIAN
@@ -21,6 +22,7 @@ ADAPTERS: dict[str, Adapter] = OTHERS | {
     "Castep": CASTEP,
     "CP2K": CP2K,
     "Dftb": DFTB,
+    "ELK": ELK,
     "Espresso": ESPRESSO,
     "GAMESSUS": GAMESS,
     "Gaussian": GAUSSIAN,

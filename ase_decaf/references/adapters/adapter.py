@@ -1,16 +1,18 @@
 """What must be known of a quantum code and of ASE's adapter to it."""
 
+import inspect
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.references.adapters.inputs import Settings, content_of, refuse_slips
+from ase_decaf.references.adapters.inputs import Settings, content_of, flattened, refuse_slips
 
 Results = dict[str, Any]
 
@@ -58,12 +60,17 @@ class Adapter:
     attributes: tuple[str, ...] = ()  # Settings that are kept outside ``parameters``.
     file_keys: tuple[str, ...] = ()  # Settings that name a file, whose content then counts.
 
+    by_element: str = ""  # Input that goes by an element's place among the structure's elements ...
+    element_order: Literal["appearance", "number"] = "appearance"  # ... as ASE orders them for this code.
+    by_atom: str = ""  # Input that goes by an atom's place in the structure.
+
     # The input
     open_keys: bool = False  # Whether the adapter hands on keys of any name.
     usual_keys: str = ""  # If the code passes over a key that it does not know, those worth guarding.
     strict: Mapping[str, Any] = field(default_factory=dict)  # What makes it stop at such a key instead.
     moves: str = ""  # Input that makes the code answer for another geometry.
     unfit: Mapping[str, str] = field(default_factory=dict)  # Other input that gives no label, and why.
+    field_input: str = ""  # What applies an electric field, under none of the usual names for one.
     flags: Mapping[str, Flag] = field(default_factory=dict)
     no_cell: str = ""  # Input with which the code takes no notice of the cell.
 
@@ -103,6 +110,12 @@ class Adapter:
     def known_keys(self, kind: Any, parameters: Settings) -> bool:
         """Raise a ``ValueError`` for an unknown key in a reference's file. False if that cannot be told."""
         return self.open_keys
+
+    def takes_no_text(self, kind: Any, key: str) -> bool:
+        """Whether this key of a reference's file is known to need a number, true or false."""
+        defaults = {x.name: x.default for x in inspect.signature(kind).parameters.values()}
+        defaults |= getattr(kind, "default_parameters", None) or {}
+        return isinstance(dict(flattened(defaults)).get(key), Real)
 
     def check_input(self, calculator: Any, settings: Settings) -> None:
         """Raise a ``ValueError`` for input that the fields cannot describe, such as a misspelt key."""

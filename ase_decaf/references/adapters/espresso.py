@@ -41,6 +41,9 @@ class _Espresso(Adapter):
                 require_known([_without_index(key)], keywords, "keyword in input_data")
         return True
 
+    def takes_no_text(self, kind: Any, key: str) -> bool:
+        return key.rpartition(".")[2] not in ("title", "prefix", "outdir", "pseudo_dir")
+
     def check_input(self, calculator: Any, settings: Settings) -> None:
         """ASE leaves out of the input any keyword that stands in no section and that it does not know."""
         from ase.io.espresso_namelist.keys import ALL_KEYS
@@ -72,7 +75,7 @@ class _Espresso(Adapter):
         if len(across) > 1:
             return "pw.x computes at most one component of it"
         is_set = all(input_has(settings, pattern) for pattern in ("dipfield=.?t", f"edir={across[0] + 1}"))
-        return None if is_set else f"pw.x needs tefield, dipfield and edir={across[0] + 1} for it"
+        return None if is_set else f"pw.x needs tefield with eamp=0, dipfield and edir={across[0] + 1} for it"
 
     def moment(self, calculator: Any, text: str) -> float | None:
         return last_number(r"total magnetization\s*=\s*(\S+)", text)
@@ -90,6 +93,10 @@ ESPRESSO = _Espresso(
     incidental=r"calculation|tprnfor|tstress|starting(wfc|pot)|disk_io|restart_mode|wf_collect|wfcdir|title"
     r"|pseudo_dir|iprint|max_seconds|mixing_\w+|diago\w+|scf_must_converge|crystal_coordinates",
     moves=r"calculation=(vc-)?(relax|md)",
+    by_element=r"^input_data\.(starting_\w+|hubbard_\w+|angle[12]|london_\w+)\(",
+    by_atom=r"^input_data\.hubbard_v\(|^additional_cards=.*\bv \S+-\d[spdf] ",
+    # tefield alone gives a field of 0.001 a.u. The correction for a slab's dipole needs it, with eamp = 0.
+    field_input=r"\A(?![\s\S]*\.eamp=[-+]?0*\.?0*$)[\s\S]*\.tefield=.?t|\.gate=.?t",
     unfit={"calculation=(nscf|bands)": "its calculation is not self-consistent: set it to scf"},
     flags={
         "forces": Flag("(tprnfor|tstress)=.?t", "set tprnfor to true in input_data"),

@@ -136,6 +136,7 @@ GAUSSIAN = _Gaussian(
     reads_charges=True,
     multiplicity=("mult",),
     moments="fix",
+    field_input=r"^field=|\bfield ?[=(]",
     incidental="cpu|gpucpu|oldchk|rwf|save|nosave|lindaworkers|output_type|force|pop",
     incidental_text=r"\b(maxcyc\w*=\d+|[xy]?qc)\b,?",
     file_keys=("basisfile",),

@@ -15,6 +15,7 @@ from typing import Any
 
 Settings = dict[str, Any]
 
+_NUMBER_OR_TRUTH = r"(?i)[-+]?(\d+\.?\d*|\.\d+)([ed][-+]?\d+)?|\.?(true|false)\.?"
 _SHORTEST_SLIP = 4  # A shorter key is one letter away from too many that are right.
 
 
@@ -50,6 +51,26 @@ def refuse_slips(keys: Iterable[str], usual: str, advice: str = "") -> None:
     for key in keys:
         if meant := _meant(key, usual):
             raise ValueError(f"unknown parameter: {key!r}. Did you mean {meant!r}? {advice}".strip())
+
+
+def quoted(settings: Mapping[str, Any]) -> list[str]:
+    """The keys whose values are texts that spell a number, true or false, or lists with such texts."""
+
+    def is_quoted(value: Any) -> bool:
+        if isinstance(value, list):
+            return any(map(is_quoted, value))
+        return isinstance(value, str) and bool(re.fullmatch(_NUMBER_OR_TRUTH, value.strip()))
+
+    return [key for key, value in flattened(settings) if is_quoted(value)]
+
+
+def hint_at_quotes(settings: Mapping[str, Any]) -> str:
+    """To follow the message of a ``TypeError``."""
+    return (
+        f". Is the cause the quotes around the value of {', '.join(keys)}?"
+        if (keys := quoted(settings))
+        else ""
+    )
 
 
 def checksum(data: bytes) -> str:

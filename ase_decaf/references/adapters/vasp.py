@@ -12,6 +12,7 @@ from ase.config import cfg
 
 from ase_decaf.references.adapters.adapter import Adapter, Flag, Question
 from ase_decaf.references.adapters.inputs import Settings, content_of, refuse_slips, require_known
+from ase_decaf.structures.results import BORN
 from ase_decaf.support.fortran import last, last_number, numbers
 
 # VASP passes over a tag that it does not know, and ASE no longer lists them. These are the usual ones.
@@ -66,6 +67,9 @@ class _Vasp(Adapter):
             raise ValueError(f"{error} {_RARE}") from None
         return True
 
+    def takes_no_text(self, kind: Any, key: str) -> bool:
+        return not key.startswith(("custom.", "setups")) and key not in (*kind().string_params, "pp_version")
+
     def check_input(self, calculator: Any, settings: Settings) -> None:
         if run := other_run(lambda tag: str(settings.get(tag.lower(), ""))):
             raise ValueError(f"its input asks for {run}, which gives no label")
@@ -83,10 +87,13 @@ class _Vasp(Adapter):
             getattr(calculator, f"{table}_params").setdefault(key, None)
         _check_charge(calculator, question)
         _check_spin(_incar(calculator), question)
+        _check_unsorted_lists(calculator, question.atoms)
         if not _writes_kpoints(calculator) and self._kpoints_are_ases(calculator):
             # An earlier calculator has left it, and it would overrule KSPACING.
             self.path(calculator, "KPOINTS").unlink()
         yield
+        if calculator.results.get(BORN) is not None:  # ASE sorts the atoms, and puts back only the forces.
+            calculator.results[BORN] = np.asarray(calculator.results[BORN])[calculator.resort]
 
     def unconverged(self, text: str, header: str | None = None) -> bool:
         """``text`` may be one ionic step, if the ``header`` of its job is given."""
@@ -190,6 +197,22 @@ def _check_charge(calculator: Any, question: Question) -> None:
             )
 
 
+def _check_unsorted_lists(calculator: Any, atoms: Atoms) -> None:
+    """ASE sorts the atoms by element, and of the lists by atom only its parameter ``magmom``."""
+    symbols, custom = list(atoms.symbols), dict(_custom_tags(calculator))
+    if symbols == sorted(symbols, key=symbols.index):
+        return
+    for tag, value in (
+        ("MAGMOM", custom.get("magmom", 0)),
+        ("M_CONSTR", _incar(calculator).get("m_constr", 0)),
+    ):
+        if len(set(np.ravel(value))) > 1:
+            raise ValueError(
+                f"{tag} is a list by atom, and would not follow the atoms when ASE sorts them by element: "
+                "sort the structure by element yourself, and the list with it"
+            )
+
+
 def _check_spin(tags: Settings, question: Question) -> None:
     moments, fixed = question.atoms.get_initial_magnetic_moments(), tags.get("nupdown", -1)
     if fixed >= 0 and question.spin is not None and abs(fixed - question.spin) > 1e-3:
@@ -211,6 +234,8 @@ VASP = _Vasp(
     hidden_charge="^nelect=",
     incidental=r"i?algo|[ab]mix(_mag)?|amin|imix|maxmix|nelm(in|dl)|lplane|lscalapack|lorbit|nwrite|system"
     r"|isif|ibrion|nsw|potim|laechg|lvtot|lvhar|lelf",
+    by_element="^(ldau[ulj]|ropt|zval|vdw_(c6|c6au|r0|r0au|alpha))=",
+    by_atom=r"^(magmom|m_constr|setups\.\d+)=",
     moves=r"\A(?![\s\S]*^(ibrion=-1|interactive=t))[\s\S]*^nsw=[1-9]",
     unfit={
         "^ml_lmlff=t": "with ML_LMLFF the values may come from VASP's own force field, and not from DFT",

@@ -2,19 +2,26 @@
 
 import os
 import warnings
-from itertools import product
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, units
+from scipy.linalg import polar
 
 from ase_decaf.files.sources import read_source
 from ase_decaf.structures.bonding import is_polar
 from ase_decaf.structures.labels import BORN_KEYS, Label
 from ase_decaf.structures.results import BORN, DIELECTRIC
+from ase_decaf.structures.symmetry import space_group
 from ase_decaf.workflows.jobs import Job
 
+_NOISE, _LEAST = (
+    0.02,
+    0.05,
+)  # By that share of the largest entry, or by so much, a tensor may miss its symmetry.
+_ROUNDING = 1e-4  # of a cell vector, as a file holds positions
 _SAME_SITE = 0.04  # of a cell vector. A relaxation moves an atom by less, and another site is much further.
 
 
@@ -31,17 +38,31 @@ class Response(NamedTuple):
 
     def give_to(self, phonon: Any) -> None:
         """Let phonopy add the long-range forces, with charges that have the symmetry and sum to zero."""
+        if self.charges is None or self.dielectric is None:
+            return
+        if problem := self.asymmetry(phonon):
+            warnings.warn(f"{problem}, so they have been averaged over it: use more k-points", stacklevel=3)
+        charges, dielectric = self._symmetrised(phonon)
+        phonon.nac_params = {"born": charges, "dielectric": dielectric, "factor": units.Hartree * units.Bohr}
+
+    def asymmetry(self, phonon: Any) -> str | None:
+        """What is wrong if the crystal's symmetry would change them by more than a calculation's noise."""
+        symmetric = self._symmetrised(phonon)
+        given = None if self.charges is None else self.charges - self.charges.mean(axis=0), self.dielectric
+        for name, old, new in zip(("Born charges", "dielectric constants"), given, symmetric, strict=True):
+            if old is not None and (miss := np.abs(old - new).max()) > max(
+                _NOISE * np.abs(old).max(), _LEAST
+            ):
+                return f"the {name} lack this crystal's symmetry by {miss:.2g}"
+        return None
+
+    def _symmetrised(self, phonon: Any) -> tuple[np.ndarray, np.ndarray]:
         from phonopy.structure.symmetry import symmetrize_borns_and_epsilon
 
-        if self.charges is not None and self.dielectric is not None:
-            with warnings.catch_warnings(action="ignore"):  # of how far that moves them
-                charges = self.charges - self.charges.mean(axis=0)
-                charges, dielectric = symmetrize_borns_and_epsilon(charges, self.dielectric, phonon.primitive)
-            phonon.nac_params = {
-                "born": charges,
-                "dielectric": dielectric,
-                "factor": units.Hartree * units.Bohr,
-            }
+        charges = np.zeros((len(phonon.primitive), 3, 3)) if self.charges is None else self.charges
+        dielectric = np.eye(3) if self.dielectric is None else self.dielectric
+        with warnings.catch_warnings(action="ignore"):  # of how far that moves them, as ``asymmetry`` tells
+            return symmetrize_borns_and_epsilon(charges - charges.mean(axis=0), dielectric, phonon.primitive)
 
 
 def given_response(phonon: Any, born: str | os.PathLike[str] | None, dielectric: Any) -> Response:
@@ -51,7 +72,12 @@ def given_response(phonon: Any, born: str | os.PathLike[str] | None, dielectric:
         found = found._replace(dielectric=dielectric)
     if born is not None and found.dielectric is None:
         raise ValueError(f"{born} has no dielectric tensor: give one with dielectric= (--dielectric)")
-    return found if found.dielectric is None else found._replace(dielectric=_checked(found.dielectric))
+    if found.dielectric is None:
+        return found
+    found = found._replace(dielectric=_checked(found.dielectric))
+    if problem := found.asymmetry(phonon):
+        raise ValueError(f"{problem}: they seem to be given in other axes, or for another phase")
+    return found
 
 
 def completed(given: Response, job: Job, phonon: Any, supercell: Atoms) -> Response:
@@ -143,33 +169,50 @@ def _of_output(path: Path, ours: Atoms) -> Response:
             found = {**atoms.info, **atoms.arrays, **getattr(atoms.calc, "results", {})}
             if found.keys() & {BORN, *BORN_KEYS}:
                 charges = Label.from_atoms(atoms).values[BORN]
-                return Response(
-                    charges[_matched(ours, atoms, charges, found.get(DIELECTRIC))], found.get(DIELECTRIC)
-                )
+                return _matched(ours, atoms, charges, found.get(DIELECTRIC))
     raise ValueError("it holds no Born charges")
 
 
-def _matched(ours: Atoms, theirs: Atoms, charges: np.ndarray, dielectric: np.ndarray | None) -> np.ndarray:
-    """For each atom of our primitive cell, its like in a cell of the same crystal in the same axes."""
-    like, repeats = (
-        ours.numbers[:, None] == theirs.numbers,
-        theirs.cell.array @ np.linalg.inv(ours.cell.array),
-    )
+def _matched(ours: Atoms, theirs: Atoms, charges: np.ndarray, dielectric: np.ndarray | None) -> Response:
+    """For our primitive cell, from any cell of the same crystal.
+
+    A ferroelectric is nearly the same along several axes. So each turn that nearly keeps the lattice is
+    tried, and the tensors are turned by the one under which the two structures agree best.
+    """
+    like = ours.numbers[:, None] == theirs.numbers
     if like.any(axis=1).all() and like.any(axis=0).all():
-        places, mine = theirs.get_scaled_positions() @ repeats.round(), ours.get_scaled_positions()
-        is_lattice = np.abs(repeats - repeats.round()).max() < 2 * _SAME_SITE * np.abs(repeats).max()
-        for sign, origin in (
-            product((1, -1), places[like[0]]) if is_lattice else ()
-        ):  # Inversion keeps a tensor.
-            gaps = sign * (places - origin) - (mine - mine[0])[:, None]
-            close = like & (np.abs(gaps - gaps.round()).max(axis=2) < _SAME_SITE)
-            if close.any(axis=1).all():
-                return close.argmax(axis=1)
+        cell = ours.cell.array
+        lattice = space_group(
+            cell, np.zeros((1, 3)), np.ones(1, int), 2 * _SAME_SITE * ours.cell.lengths().min()
+        )
+        turns = [polar(cell.T @ each @ np.linalg.inv(cell.T))[0] for each in lattice.rotations]
+        turns.sort(key=lambda turn: -abs(np.trace(turn)))
+        fits = [(*fit, turn) for turn in turns for fit in _fits(ours, theirs, turn)]
+        if fits:
+            least = min(fit[0] for fit in fits)
+            _, sites, turn = next(
+                fit for fit in fits if fit[0] <= 1.5 * least + _ROUNDING
+            )  # Given axes win a near tie.
+            turned = None if dielectric is None else turn @ _checked(dielectric) @ turn.T
+            return Response(turn @ charges[sites] @ turn.T, turned)
         # Where each element has one plain number, the axes and the sites do not matter.
         plain = charges[(theirs.numbers[:, None] == theirs.numbers).argmax(axis=1), :1, :1] * np.eye(3)
         is_plain = np.allclose(charges, plain, atol=0.01)
         if is_plain and (
             dielectric is None or np.allclose(dielectric, np.ravel(dielectric)[0] * np.eye(3), atol=0.01)
         ):
-            return like.argmax(axis=1)
+            return Response(charges[like.argmax(axis=1)], dielectric)
     raise ValueError("its structure is not this crystal, in these axes")
+
+
+def _fits(ours: Atoms, theirs: Atoms, turn: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+    """Each way to lay their turned structure on ours: how far off it is, and their atom for each of ours."""
+    like = ours.numbers[:, None] == theirs.numbers
+    repeats = theirs.cell.array @ turn.T @ np.linalg.inv(ours.cell.array)
+    strain = np.abs(repeats - repeats.round()).max() / np.abs(repeats).max()
+    places, mine = theirs.get_scaled_positions() @ repeats.round(), ours.get_scaled_positions()
+    for origin in places[like[0]] if strain < 2 * _SAME_SITE else ():
+        gaps = places - origin - (mine - mine[0])[:, None]
+        misses = np.where(like, np.abs(gaps - gaps.round()).max(axis=2), np.inf)
+        if (miss := misses.min(axis=1).max()) < _SAME_SITE:
+            yield miss + strain, misses.argmin(axis=1)

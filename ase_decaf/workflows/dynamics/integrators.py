@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms, units
-from ase.constraints import FixBondLengths, FixInternals, FixLinearTriatomic
+from ase.constraints import ExternalForce, FixBondLengths, FixInternals, FixLinearTriatomic
 from ase.md.bussi import Bussi
 from ase.md.langevin import Langevin
 from ase.md.velocitydistribution import Stationary, ZeroRotation
@@ -21,6 +21,13 @@ from ase_decaf.workflows.dynamics.settings import Settings
 
 _PISTON = "decaf_piston"  # in a snapshot's ``info``
 _AT_REST = 1e-12  # eV, under which ASE finds no motion to rescale
+
+
+class _Pull(ExternalForce):
+    """ASE's own adds its force to the momenta whenever they are set, which is no dynamics."""
+
+    def adjust_momenta(self, atoms: Atoms, momenta: np.ndarray) -> None:
+        """A force leaves them as they are."""
 
 
 class Integrator:
@@ -42,6 +49,12 @@ class Integrator:
             raise ValueError("NPT scales every position with the cell, so it takes no constraints")
         if settings.barostat == "axes" and not atoms.cell.orthorhombic:
             raise ValueError("the barostat axes needs a cell whose vectors lie along x, y and z: use shape")
+        atoms.constraints = [
+            _Pull(held.indices[0], held.indices[1], held.external_force)
+            if type(held) is ExternalForce
+            else held
+            for held in atoms.constraints
+        ]
         self.atoms, self.settings, self._centre = atoms, settings, centre
         self._dt = settings.timestep * units.fs
 

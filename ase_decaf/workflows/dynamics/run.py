@@ -128,7 +128,7 @@ def md(
         integrator = start(atoms, journal, asked, int(interval), bias, seed is None, temperature is not None)
         extent = Extent.of(journal.first or atoms)
         if bias:
-            bias.start(atoms, integrator.settings, journal.last)
+            bias.start(atoms, integrator.settings, journal.last, int(interval))
             spectrum, stop = False, partial(lambda given: bias.has_ended or given(), stop)
         dipole = spectrum if extent.is_molecule else False
         if dipole and not segments and spectra.has_born_charges(atoms):

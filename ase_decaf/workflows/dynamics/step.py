@@ -73,7 +73,7 @@ def take_step(
     row = {
         "step": step,
         "time_fs": step * settings.timestep,
-        "potential_eV": values["energy"],
+        "potential_eV": snapshot.get_potential_energy(),  # with that of any spring among the constraints
         "kinetic_eV": snapshot.get_kinetic_energy(),
         "temperature_K": integrator.temperature_of(snapshot),
         "reference_calls": calls,

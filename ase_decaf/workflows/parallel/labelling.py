@@ -14,6 +14,7 @@ from ase_decaf.learning.records import RESTORED
 from ase_decaf.learning.resuming import unlearnable
 from ase_decaf.learning.store import Store, read_labels
 from ase_decaf.model.model import Model
+from ase_decaf.references.ordering import Listed
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.labels import structure_key
@@ -85,13 +86,13 @@ def claim(
     [(_, found)] = outcomes(executor, Recipe.identify, [recipe])
     if isinstance(found, BaseException):
         raise found
-    identity, notes, recipe.advice = found
+    identity, notes, recipe.advice, lists = found
     for note in notes:
         warnings.warn(note, stacklevel=3)
     store.claim(identity, same)
     labels = {structure_key(atoms): atoms for atoms in read_labels(store.path)}
     _require_learnable(labels, structures)
-    _require_one_order(labels.values(), structures)
+    _require_one_order(list(labels.values()), structures, lists)
     for atoms in structures:
         store.check(atoms)
     return labels
@@ -138,17 +139,21 @@ def _require_learnable(labels: dict[bytes, Atoms], structures: list[Atoms]) -> N
                 raise ValueError(f"structure {index}: {refused[place]}")
 
 
-def _require_one_order(labels: Iterable[Atoms], structures: list[Atoms]) -> None:
-    orders = Orders()
+def _require_one_order(labels: list[Atoms], structures: list[Atoms], lists: list[Listed]) -> None:
+    """Of the magnetic moments, and of the atoms where the reference has ``lists`` that go by it."""
+    orders, kinds = Orders(), {atoms.numbers.tobytes(): atoms for atoms in labels}
     for atoms in labels:
         if RESTORED not in atoms.info:
             orders.note(atoms)
     for index, atoms in enumerate(structures):
         try:
             orders.check(atoms)
+            for setting in lists:
+                setting.check(atoms, kinds.values())
         except ValueError as error:
             raise ValueError(f"structure {index}: {error}") from None
         orders.note(atoms)
+        kinds[atoms.numbers.tobytes()] = atoms
 
 
 def _arrivals(

@@ -19,6 +19,7 @@ from ase import Atoms
 
 from ase_decaf.model.calculators import maker_for
 from ase_decaf.references.identity import identify, warn_if_blank
+from ase_decaf.references.ordering import Listed, listed_settings
 from ase_decaf.references.processes import descendants, end_descendants
 from ase_decaf.references.running import ReferenceFailed, check_state, run_reference
 from ase_decaf.references.specs import state_for
@@ -60,8 +61,8 @@ class Recipe:
         self._sender, self._example = _this_process(), structures[0]
         self.advice: str | None = None  # on a flag that the input seems to lack, until a label disproves it
 
-    def identify(self) -> tuple[Identity, list[str], str | None]:
-        """The reference's identity, any warnings, and the ``advice``. Only a worker need have the code.
+    def identify(self) -> tuple[Identity, list[str], str | None, list[Listed]]:
+        """Its identity, any warnings, the ``advice`` and its lists. Only a worker need have the code.
 
         What is sure to make every calculation fail is an error here, before the first is launched.
         """
@@ -72,8 +73,8 @@ class Recipe:
             check_state(calculator, self._example)
             check_input(calculator)
             warn_if_blank(calculator)
-            identity = identify(calculator)
-            return identity, [str(each.message) for each in caught], missing_flag(calculator, "forces")
+            identity, advice = identify(calculator), missing_flag(calculator, "forces")
+            return identity, [str(each.message) for each in caught], advice, listed_settings(calculator)
 
     def run(self, atoms: Atoms) -> Atoms:
         """The labelled structure."""

@@ -17,10 +17,12 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
 from ase_decaf.workflows.dynamics.integrators import Settings
-from ase_decaf.workflows.dynamics.plumed.files import LOG, Files
+from ase_decaf.workflows.dynamics.plumed.files import ANEW, COPY, LOG, Files
+from ase_decaf.workflows.dynamics.plumed.history import History
 from ase_decaf.workflows.dynamics.plumed.kernel import find_kernel
 
 NOTE = "plumed"  # in a snapshot's ``info``: the bias's energy, forces and stress, and the sizes of its files
+_SAME = 1e-3  # eV, eV/Å and as a share. Hills are read back with fewer digits than they were laid with.
 _OPEN = 1e3  # PLUMED's cell is periodic in all directions or none, so an open one is made so much longer.
 
 
@@ -31,21 +33,93 @@ class Bias:
         self._path, self._folder = Path(path).expanduser(), folder
         self.files, self._kernel = Files(self._path, folder), find_kernel()
         self._needs_stress = False
+        self._history: History | None = None
         self.has_ended = False  # An input can end the run, as COMMITTOR does.
         self._process: subprocess.Popen[bytes] | None = None
         self._said = tempfile.TemporaryFile()  # noqa: SIM115
 
-    def start(self, atoms: Atoms, settings: Settings, last: Atoms | None) -> None:
-        """Read the input, and take up the run after its ``last`` snapshot."""
-        sizes = None if last is None else last.info[NOTE]["sizes"]
-        name, self._needs_stress = self.files.prepare(sizes), settings.ensemble == "npt"
+    def start(self, atoms: Atoms, settings: Settings, last: Atoms | None, interval: int) -> None:
+        """Read the input, and take up the run after its ``last`` snapshot, with the very same bias.
+
+        PLUMED's own restart reads hills back, and little else. So unless it is known to restore all of this
+        input, PLUMED starts afresh and is taken through the run's steps again.
+        """
+        self._needs_stress = settings.ensemble == "npt"
+        remembering = [action.name for action in self.files.actions if not action.restarts_whole]
+        self._history = (
+            History(self._folder, len(atoms), interval) if remembering and not self.files.walkers else None
+        )
+        if last is None:
+            self._begin(atoms, settings)
+        elif not remembering:
+            self._restart(last, settings)
+        elif self._history and self._history.reaches(last.info["step"]):
+            self._replay(self._history, last, settings)
+        else:
+            raise ValueError(
+                f"this run cannot be resumed: PLUMED's restart may not restore all of this {remembering[0]}, "
+                f"and {'it has other walkers' if self.files.walkers else 'its steps were not kept'}. "
+                f"So {ANEW}"
+            )
+
+    def apply(self, atoms: Atoms, step: int, values: dict[str, Any]) -> dict[str, Any]:
+        """The note for a snapshot, from its unbiased ``values``. A bias on the energy needs those."""
+        if self._history:
+            self._history.keep(step, atoms, values["energy"])
+        return self._calculate(atoms, step, values) | {"sizes": self.files.sizes()}
+
+    def _begin(self, atoms: Atoms, settings: Settings) -> None:
+        self.files.fetch()
+        self._launch(atoms, settings, restart=False)
+        # What would fail at the first step does so before any call. The energy is not known yet.
+        if all(action.name != "ENERGY" for action in self.files.actions):
+            self._calculate(atoms, 0, _blank(atoms, 0.0), "performCalcNoUpdate")
+
+    def _replay(self, history: History, last: Atoms, settings: Settings) -> None:
+        atoms, count = last.copy(), last.info["step"] + 1
+        with self.files.set_aside(last.info[NOTE]["sizes"]):
+            try:
+                for step, (energy, atoms.cell, atoms.positions) in enumerate(history.steps(count)):
+                    if step == 0:
+                        self._begin(atoms, settings)
+                    values = last.calc.results if step == count - 1 else _blank(atoms, energy)
+                    found = self._calculate(atoms, step, values)
+                self._require_same(found, last)
+            except BaseException:
+                self._end()  # It must not write to the old outputs once they are back.
+                raise
+
+    def _restart(self, last: Atoms, settings: Settings) -> None:
+        """PLUMED lays no hill on its first step, so that is a repeat of the last, whose output is dropped."""
+        step, sizes = last.info["step"], last.info[NOTE]["sizes"]
+        self.files.cut(sizes)
+        self._launch(last, settings, restart=True)
+        found = self._calculate(last, step, last.calc.results)
+        self.files.cut(sizes)
+        paces = [int(float(x.keywords["PACE"])) for x in self.files.actions if x.has_hills]
+        if not self.files.walkers and all(step % pace for pace in paces):  # Else new hills have come since.
+            self._require_same(found, last)
+
+    def _require_same(self, found: dict[str, Any], last: Atoms) -> None:
+        known = last.info[NOTE]
+        if not all(
+            np.allclose(found[name], known[name], rtol=_SAME, atol=_SAME) for name in ("energy", "forces")
+        ):
+            raise ValueError(
+                f"this run cannot be resumed: its bias was {known['energy']:.4f} eV at the last step, and "
+                f"PLUMED now finds {found['energy']:.4f} eV or other forces. Restore any file that has "
+                f"changed, or {ANEW}"
+            )
+
+    def _launch(self, atoms: Atoms, settings: Settings, restart: bool) -> None:
+        self.files.write_input()
         self._process = subprocess.Popen(
             [sys.executable, "-P", str(Path(__file__).with_name("engine.py"))],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._said,
             cwd=self._folder,
-            env=os.environ | {"PLUMED_KERNEL": self._kernel},
+            env={"PLUMED_MAXBACKUP": "-1"} | os.environ | {"PLUMED_KERNEL": self._kernel},
         )
         self._exchange(
             [
@@ -56,24 +130,17 @@ class Bias:
                 ("setNatoms", len(atoms)),
                 ("setTimestep", settings.timestep),
                 ("setKbT", units.kB * settings.temperature),
-                ("setRestart", int(last is not None)),
+                ("setRestart", int(restart)),
                 ("setLogFile", LOG),
-                ("setPlumedDat", name),
+                ("setPlumedDat", COPY),
                 ("init",),
             ]
         )
         self.files.watch()
-        if last is None or sizes is None:  # What would fail at the first step does so before any call.
-            blank = {"energy": 0.0, "forces": np.zeros((len(atoms), 3)), "stress": np.zeros(6)}
-            self.apply(atoms, 0, blank, "performCalcNoUpdate")
-        else:  # PLUMED lays no hill on its first step, so that is a repeat, whose output is dropped.
-            self.apply(last, last.info["step"], last.calc.results)
-            self.files.cut(sizes)
 
-    def apply(
+    def _calculate(
         self, atoms: Atoms, step: int, values: dict[str, Any], how: str = "performCalc"
     ) -> dict[str, Any]:
-        """The note for a snapshot, from its unbiased ``values``. A bias on the energy needs those."""
         volume = atoms.cell.volume if self._needs_stress else 0.0
         virial = volume * voigt_6_to_full_3x3_stress(values["stress"]) if volume else np.zeros((3, 3))
         cell = atoms.cell.complete().array * np.where(atoms.pbc, 1.0, _OPEN * atoms.pbc.any())[:, None]
@@ -90,7 +157,7 @@ class Bias:
         energy, forces, biased_virial, self.has_ended = self._exchange((given, how))
         if not np.isfinite(forces).all():
             raise ValueError(f"PLUMED's forces for {self._path} are NaN or infinite")
-        note = {"energy": float(energy), "forces": forces - values["forces"], "sizes": self.files.sizes()}
+        note = {"energy": float(energy), "forces": forces - values["forces"]}
         return note | (
             {"stress": full_3x3_to_voigt_6_stress(biased_virial - virial) / volume} if volume else {}
         )
@@ -100,8 +167,12 @@ class Bias:
 
     def __exit__(self, *exception: object) -> None:
         with self._said:
-            if self._process is not None:
-                self._process.communicate()  # At the end of its input, PLUMED writes its last files.
+            self._end()
+
+    def _end(self) -> None:
+        if self._process is not None:
+            self._process.communicate()  # At the end of its input, PLUMED writes its last files.
+            self._process = None
 
     def _exchange(self, request: Sequence[Any]) -> Any:
         assert self._process and self._process.stdin and self._process.stdout
@@ -116,6 +187,11 @@ class Bias:
             why = " ".join(re.sub(r"(?m)^\(\S+:\d+\) .*$", "", why).split())  # less the place in its source
             raise ValueError(f"PLUMED cannot run {self._path}: {why} (see {self._folder / LOG})")
         return answer
+
+
+def _blank(atoms: Atoms, energy: float) -> dict[str, Any]:
+    """Values for a step whose forces are not wanted."""
+    return {"energy": energy, "forces": np.zeros((len(atoms), 3)), "stress": np.zeros(6)}
 
 
 def with_bias(snapshot: Atoms) -> Atoms:
