@@ -46,6 +46,7 @@ class Attached:
         self._halo: Halo | None = None
         self._checked_step: int | None = None
         self._single = False
+        self._end: int | None = None
         self._absent: int | None = None
         if self._path and check_every and not os.access(self._path.parent, os.W_OK):
             raise ValueError(f"doubtful structures cannot be written to {self._path.parent}")
@@ -72,9 +73,9 @@ class Attached:
         """The largest ``forces_std`` that a check has found, in eV/Å."""
         return self.doubts.largest
 
-    def expect(self, *, new_fixes: bool, new_structure: bool, single: bool) -> None:
-        """A command is about to need forces. Those of a ``single`` structure are checked at any step."""
-        self._single = single
+    def expect(self, *, new_fixes: bool, new_structure: bool, single: bool, end: int | None) -> None:
+        """A command is about to need forces. A ``single`` structure is checked, as is the step ``end``."""
+        self._single, self._end = single, end
         if new_fixes:
             self._absent = None
         if new_structure:
@@ -122,7 +123,7 @@ class Attached:
                 raise ValueError("the model needs the atoms' IDs, so take out `atom_modify id no`")
             halo = self._halo = Halo(self._comm, ids, n_own)
         surroundings = Domain(self._regressor.surface.descriptor, halo, positions, self._numbers[types])
-        due = bool(self._check_every) and (self._single or step % self._check_every == 0)
+        due = bool(self._check_every) and (self._single or step == self._end or step % self._check_every == 0)
         if step != self._checked_step:
             self._checked_step = None  # The same number may come again, after `reset_timestep`.
         check = due and self._checked_step is None

@@ -24,6 +24,7 @@ _WITHOUT_FORCES = {
     *("reset_atom_ids", "reset_ids", "reset_mol_ids", "box", "velocity", "write_coeff", "write_data"),
     *("write_dump", "write_restart"),
 }
+_WORTH_A_CHECK = 20  # steps of a run whose end is checked. A loop of shorter ones would be slowed too much.
 _STATIC = {"dynamical_matrix", "minimize", "neb", "rerun", "third_order"}
 """The commands that need forces and take no time steps, so that `run_style` does not matter to them."""
 
@@ -122,7 +123,10 @@ class Session:
         styles = self._checked_styles()
         changed = self._on_any_rank(library.structure_of(self.lmp) != self._last_structure)
         single = run is not None and run.steps == 0
-        model.expect(new_fixes=new_fixes, new_structure=changed or name == "rerun", single=single)
+        end = (
+            self.lmp.extract_global("ntimestep") + run.steps if run and run.steps >= _WORTH_A_CHECK else None
+        )
+        model.expect(new_fixes=new_fixes, new_structure=changed or name == "rerun", single=single, end=end)
 
         # A minimization tallies a fix's energy by atom only if the last step of dynamics did.
         tallies = name in ("minimize", "neb") and ("compute", "pe/atom") in styles

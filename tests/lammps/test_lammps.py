@@ -279,16 +279,16 @@ HOT = """
 velocity all create 9000 1
 timestep 0.005
 fix 1 all {}
-run 200
+run 40
 print "finished" file finished
 """
 
 
 @ON_RANKS
-def test_a_lost_model_stops_the_script(ranks, models, tmp_path):
+def test_a_lost_model_stops_the_script_even_between_two_checks(ranks, models, tmp_path):
     start, _ = start_of(bulk("Cu", cubic=True) * 2, tmp_path)
     (tmp_path / "in.hot").write_text(start + HOT.format("nvt temp 9000 9000 0.1"))
-    words = f"-m ase_decaf lammps in.hot --model {models}/copper --elements Cu --check-every 5"
+    words = f"-m ase_decaf lammps in.hot --model {models}/copper --elements Cu --check-every 1000"
     done = launch(ranks, tmp_path, *words.split())
     assert done.returncode == 1 and done.stderr.count("the model is lost") == 1
     assert "Doubtful steps" in done.stdout and not (tmp_path / "finished").exists()

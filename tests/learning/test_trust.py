@@ -43,7 +43,7 @@ def alloy():
 def run(store, steps, accuracy=None, threshold="auto", cells=1, **options):
     atoms = alloy() * (cells, cells, 1)
     with DECAF(reference=EMT(), store=store, accuracy=accuracy, threshold=threshold) as atoms.calc:
-        return md(atoms, steps=steps, **HOT, **options), atoms
+        return md(atoms, steps=steps, **HOT | options), atoms
 
 
 def true_errors(result):
@@ -160,12 +160,15 @@ def larger(tmp_path_factory):
     return run(tmp_path_factory.mktemp("larger"), 600, cells=2)
 
 
-def test_the_stated_error_is_near_the_true_one_and_checks_thin_out(larger):
+def test_the_stated_error_is_near_the_true_one_and_checks_thin_out(larger, tmp_path):
+    """One run's is a tenth off by chance, so three are pooled."""
     result, atoms = larger
     assert result.errors == atoms.calc.errors and result.errors.checks == result.reference_calls - 1
-    errors, truth = result.errors, np.mean(true_errors(result))
-    assert errors.force == pytest.approx(truth, rel=0.2)
-    assert abs(errors.force - truth) < 2 * errors.force_uncertainty < errors.force < errors.worst
+    runs = [result, *(run(tmp_path / str(seed), 600, cells=2, seed=seed)[0] for seed in (1, 2))]
+    stated, spread = np.mean([(x.errors.force, x.errors.force_uncertainty) for x in runs], axis=0)
+    truth = np.mean([np.mean(true_errors(x)) for x in runs])
+    assert stated == pytest.approx(truth, rel=0.2)
+    assert abs(stated - truth) < 2 * spread < stated < result.errors.worst
     assert 0 < result.errors.energy < 0.01
     calls = result.log["reference_calls"]
     assert calls[:300].sum() > 2 * calls[300:].sum() > 0

@@ -118,7 +118,7 @@ def test_a_wrong_shape_or_sum_is_refused_by_name(charges, message):
 
 def test_a_live_reference_gives_them_on_few_steps_and_a_material_gets_its_spectrum(tmp_path, monkeypatch):
     monkeypatch.setattr(BornCharges, "predict", None)  # No step works them out.
-    atoms, reference = crystal() * (2, 1, 1), Polar()
+    atoms, reference = crystal() * (2, 2, 1), Polar()
     with DECAF(reference=reference, store=tmp_path) as atoms.calc:
         result = md(atoms, steps=600, timestep=2, temperature=600, seed=1, spectrum=True)
     monkeypatch.undo()
@@ -126,9 +126,9 @@ def test_a_live_reference_gives_them_on_few_steps_and_a_material_gets_its_spectr
     assert stored[0] and stored[7] and reference.asked == sum(stored) <= 3 < result.reference_calls / 2
     assert atoms.calc.get_property(BORN, atoms) == pytest.approx(true_charges(atoms), abs=0.02)
     # The area is that of the currents themselves: ∫ α n dν = ⟨J²⟩ / (12 ε₀ c² V kT).
-    snapshots = read(result.trajectory, f"{round(500 * result.material.window[0])}::5")
+    snapshots = read(result.trajectory, f"{round(500 * result.material.window[0])}:")
     currents = [np.einsum("iab,ib->a", true_charges(x), x.get_velocities()) for x in snapshots]
-    heat = units.kB * result.log["temperature_K"][-5 * len(snapshots) :].mean()
+    heat = units.kB * result.log["temperature_K"][-len(snapshots) :].mean()
     in_si = np.square(currents).sum(axis=1).mean() / heat * units._e**2 / units._amu
     area = in_si / (12 * units._eps0 * units._c**2 * 1e-30 * atoms.get_volume()) / 1e4
     assert result.spectrum[:, 1].sum() * result.spectrum[1, 0] == pytest.approx(area, rel=0.08)
@@ -165,7 +165,7 @@ def test_a_molecules_spectrum_and_intensities_are_those_of_its_dipole(tmp_path):
         atoms = molecule("H2O")
         atoms.calc = DECAF(Model().fit(labels), threshold=1)
         intensities = vib(atoms).intensities
-        wavenumbers, heights = md(atoms, steps=800, seed=2, output=tmp_path / name).spectrum.T
+        wavenumbers, heights = md(atoms, steps=800, temperature=30, seed=2, output=tmp_path / name).spectrum.T
         found.append([*intensities, heights[wavenumbers < 2500].sum(), heights[wavenumbers > 2500].sum()])
     assert found[1] == pytest.approx(found[0], rel=0.05)
 

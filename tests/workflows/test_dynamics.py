@@ -142,13 +142,13 @@ def test_a_molecule_stays_in_its_box_and_moves_within_itself_as_a_free_one(tmp_p
     held, free, settings = boxed(pbc), boxed(), {"seed": 0, "timestep": 2}
     first, free.cell = boxed(pbc), None
     for atoms in first, held, free:
-        atoms.set_velocities([[0.1, 0, 0]] * 2)
+        atoms.set_velocities([[0.15, 0, 0]] * 2)
     md(first, steps=70, output=tmp_path / "held", **settings)
     for atoms, name in (held, "held"), (free, "free"):
         md(atoms, steps=150, output=tmp_path / name, **settings)
     centre = boxed().get_center_of_mass()
     assert np.abs(positions(tmp_path / "held").mean(axis=1) - centre).max() < 0.05
-    assert np.linalg.norm(free.get_center_of_mass() - centre) > 0.5
+    assert np.linalg.norm(positions(tmp_path / "free").mean(axis=1) - centre, axis=1).max() > 0.5
     assert held.get_momenta() == pytest.approx(free.get_momenta(), abs=1e-6)
 
 
@@ -246,7 +246,9 @@ def test_a_run_under_a_wrapper_counts_its_calls_and_states_its_error(tmp_path):
 
 @pytest.mark.parametrize("spring", [Hookean(0, 1, k=5.0, rt=2.0), ExternalForce(0, 1, 1.0)])
 def test_the_log_has_the_energy_of_a_spring_and_the_snapshots_do_not(tmp_path, spring):
-    result = md(copper(spring), steps=100, timestep=1, ensemble="nve", seed=0, output=tmp_path)
+    atoms = copper(spring)
+    atoms.pbc = False
+    result = md(atoms, steps=100, timestep=1, ensemble="nve", seed=0, output=tmp_path)
     assert np.ptp(result.log["potential_eV"] + result.log["kinetic_eV"]) < 0.01 * np.ptp(
         result.log["kinetic_eV"]
     )

@@ -19,6 +19,7 @@ from ase_decaf.structures.extent import Extent
 from ase_decaf.structures.results import BORN
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.dynamics import autocorrelation, plots
+from ase_decaf.workflows.dynamics.integrators import held_motions
 from ase_decaf.workflows.dynamics.journal import TRAJECTORY
 from ase_decaf.workflows.dynamics.settings import Settings
 from ase_decaf.workflows.jobs import can_ask
@@ -92,7 +93,10 @@ def of_trajectory(
         for row in range(len(chosen)):
             moving.positions, moving.cell = positions[row] + extent.positions - start.positions, cells[row]
             dipoles[row] = polarisation(moving)
-    temperature = float(np.mean(heats)) if heats else None
+    freedom = start.get_number_of_degrees_of_freedom()
+    temperature = (
+        float(np.mean(heats)) * freedom / (freedom - held_motions(start, settings)) if heats else None
+    )
     lag_share = 1 / tuning.SPECTRUM_LAGS["molecules" if extent.is_molecule else "matter"]
     table = autocorrelation.infrared_spectrum(
         start, positions, dipoles, every * spacing, timestep, temperature, lag_share
