@@ -55,7 +55,8 @@ def _describe(material: Material, folder: Path, has_model: bool) -> None:
         digits = int(np.clip(1 - np.floor(np.log10(error)), 0, 6)) if error > 0 else 4
         text = f"{value:.{digits}f} ± {error:.{digits}f} {unit}"
         if name in material.model_errors:
-            text += f" from sampling, and ± {material.model_errors[name]:.{digits}f} from the model"
+            share = np.format_float_positional(material.model_errors[name], 1, fractional=False, trim="-")
+            text += f" from sampling, and ± {share} from the model"
         elif has_model:
             text += " from sampling; no checks have measured the model's share"
         _line(title, text)

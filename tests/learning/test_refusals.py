@@ -54,17 +54,18 @@ def test_the_limit_is_five_thresholds_and_grows_slowly_with_the_atoms():
 
 def test_md_stops_where_it_is_lost_and_goes_on_with_a_reference(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    fitted("default", "water").save("water.decaf")
-    words = "md H2O --model water.decaf --temperature 12000 --steps 150 --timestep 0.25 --store run"
+    fitted("default", "copper").save("copper.decaf")
+    bulk("Cu", cubic=True).write("cu.xyz")
+    words = "md cu.xyz --model copper.decaf --temperature 15000 --steps 40 --timestep 2 --store run"
 
     def run(more):
         return CliRunner().invoke(main, f"{words} {more}".split())
 
     done = run("")
     assert done.exit_code == 1 and "the model is lost" in done.stderr and "run/lost.xyz" in done.stderr
-    assert not done.stdout and (tmp_path / "run/md.png").exists() and len(ase.io.read("run/lost.xyz")) == 3
-    assert 0 < len(ase.io.read("run/md.traj", ":")) < 150
-    assert "Steps            150" in run("--reference xtb").stdout
+    assert not done.stdout and (tmp_path / "run/md.png").exists() and len(ase.io.read("run/lost.xyz")) == 4
+    assert 0 < len(ase.io.read("run/md.traj", ":")) < 40
+    assert "Steps            40" in run("--reference emt").stdout
 
 
 def test_md_counts_its_doubt_over_all_its_jobs(tmp_path):
