@@ -86,11 +86,13 @@ def test_bcc_copper_is_unstable():
 
 
 def test_a_noisy_stress_shows_in_the_errors():
+    rng = np.random.default_rng(0)  # A seed from the cell would change with each processor's rounding.
+
     class Noisy(EMT):
         def calculate(self, atoms=None, *arguments, **options):
             super().calculate(atoms, *arguments, **options)
             if np.ptp(atoms.cell.lengths()) > 1e-3:
-                noise = np.random.default_rng(int(1e9 * atoms.get_volume())).standard_normal(6)
+                noise = rng.standard_normal(6)
                 self.results["stress"] = self.results["stress"] + 0.1 * units.GPa * noise
 
     atoms = bulk("Cu")
