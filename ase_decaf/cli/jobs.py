@@ -1,7 +1,6 @@
-"""What the jobs that choose their own labels share: options, fixed atoms, and their calculator."""
+"""What the jobs that choose their own labels share: options, fixed atoms, and their output folder."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,8 +10,6 @@ from ase_decaf.cli import options
 
 if TYPE_CHECKING:
     from ase import Atoms
-
-    from ase_decaf.calculator import DECAF
 
 
 fix = click.option("--fix", metavar="LIST", help="Atoms to hold fixed, counted from 0, as in 0-7,12.")
@@ -63,12 +60,3 @@ def fix_atoms(atoms: "Atoms", listed: str | None) -> None:
 def output_folder(reference: str | None, store: Path, output: Path | None) -> Path:
     """Where results go. Those of a model alone must not replace the ones that the reference has checked."""
     return output or (store / "unchecked" if reference is None and options.has_learned(store) else store)
-
-
-def open_calculator(
-    atoms: "Atoms", reference: str | None, model: Path | None, store: Path, baseline: str | None, same: bool
-) -> AbstractContextManager["DECAF"]:
-    """With no reference the store is only read, for its model if no other is given."""
-    return options.open_calculator(
-        atoms, reference=reference, model=model, store=store, baseline=baseline, same_reference=same
-    )

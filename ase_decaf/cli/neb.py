@@ -51,7 +51,7 @@ def command(
     for atoms in (start, end) if end.constraints else (start,):
         jobs.fix_atoms(atoms, fix)
     with (
-        jobs.open_calculator(start, reference, model, store, baseline, same_reference) as calc,
+        options.open_calculator(start, reference, model, store, baseline, same_reference) as calc,
         progress_bar("NEB") as report,
     ):
         start.calc = calc

@@ -148,13 +148,12 @@ def has_learned(store: Path) -> bool:
 @contextmanager
 def open_calculator(
     atoms: "Atoms",
-    *,
     reference: str | None,
-    model: Path | None = None,
-    store: Path | None = None,
+    model: Path | None,
+    store: Path | None,
+    baseline: str | None,
+    same_reference: bool,
     threshold: "Setting" = "auto",
-    baseline: str | None = None,
-    same_reference: bool = False,
     accuracy: float | None = None,
 ) -> Iterator["DECAF"]:
     """The calculator that the shared options describe. Afterwards the store is free and the codes closed.

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ase_decaf.cli import jobs, reading
+from ase_decaf.cli import jobs, options, reading
 from ase_decaf.cli.progress import progress_bar
 
 
@@ -67,7 +67,7 @@ def command(
     atoms = reading.load_structure(structure, charge, spin)
     folder = jobs.output_folder(reference, store, output)
     with (
-        jobs.open_calculator(atoms, reference, model, store, baseline, same_reference) as calc,
+        options.open_calculator(atoms, reference, model, store, baseline, same_reference) as calc,
         progress_bar("Phonons") as report,
     ):
         atoms.calc = calc

@@ -70,7 +70,7 @@ def command(
             recipe = Recipe(reference, starts)
             executor = stack.enter_context(open_executor(workers, scheduler, reference))
         calc = stack.enter_context(
-            jobs.open_calculator(atoms, reference, model, store, baseline, same_reference)
+            options.open_calculator(atoms, reference, model, store, baseline, same_reference)
         )
         report = stack.enter_context(progress_bar("Relax"))
         if len(starts) > 1:

@@ -57,7 +57,7 @@ def command(
     folder = jobs.output_folder(reference, store, output)
     jobs.fix_atoms(atoms, fix)
     with (
-        jobs.open_calculator(atoms, reference, model, store, baseline, same_reference) as calc,
+        options.open_calculator(atoms, reference, model, store, baseline, same_reference) as calc,
         progress_bar("Vib") as report,
     ):
         atoms.calc = calc
