@@ -11,8 +11,8 @@ from ase_decaf.model.lost import Doubts
 from ase_decaf.workflows.dynamics import plots, spectra
 from ase_decaf.workflows.dynamics.averages import material as materials
 from ase_decaf.workflows.dynamics.averages.material import Material
-from ase_decaf.workflows.dynamics.journal import TRAJECTORY, Journal
-from ase_decaf.workflows.dynamics.log import read_log
+from ase_decaf.workflows.dynamics.journal import TRAJECTORY
+from ase_decaf.workflows.dynamics.log import Digest, read_log
 
 PLOT = "md.png"
 _LOG_IN_MEMORY = 100_000  # steps
@@ -50,14 +50,14 @@ class MDResult:
 
 
 def conclude(
-    journal: Journal,
+    folder: Path,
+    digest: Digest,
     ledger: Ledger,
     spectrum: spectra.Spectrum | None,
     material: Material | None,
     out_of_calls: bool,
 ) -> MDResult:
     """Draw the run, and write its spectrum and its averages if it has them."""
-    folder, digest = journal.folder, journal.digest()
     steps = int(digest.at_end("step"))
     plots.draw_run(digest, ledger, folder / PLOT)
     if spectrum is not None:

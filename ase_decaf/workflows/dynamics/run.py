@@ -22,6 +22,7 @@ from ase_decaf.workflows.dynamics.averages.material import analyse
 from ase_decaf.workflows.dynamics.averages.series import settled_window
 from ase_decaf.workflows.dynamics.journal import Journal
 from ase_decaf.workflows.dynamics.ledger_file import LedgerFile
+from ase_decaf.workflows.dynamics.log import Digest
 from ase_decaf.workflows.dynamics.plumed.bias import Bias
 from ase_decaf.workflows.dynamics.result import MDResult, conclude
 from ase_decaf.workflows.dynamics.settings import Settings
@@ -140,20 +141,22 @@ def md(
                 out_of_calls = _advance(
                     atoms, move, journal, ledger_file, steps, interval, check_every, report, stop
                 )
+            digest = journal.digest()
             if spectrum is not False:
-                found = _spectrum(atoms, journal, settings, interval, segments, steps, report, stop)
+                found = _spectrum(atoms, journal, digest, settings, interval, segments, steps, report, stop)
         except ModelLost:
             if journal.last is not None:  # The plot shows how it came about.
-                conclude(journal, ledger_file.ledger, None, None, False)
+                conclude(folder, journal.digest(), ledger_file.ledger, None, None, False)
             raise
         if not (bias or extent.is_molecule):
-            material = analyse(folder, journal.digest(), ledger_file.ledger, settings, interval)
-        return conclude(journal, ledger_file.ledger, found, material, out_of_calls)
+            material = analyse(folder, digest, ledger_file.ledger, settings, interval)
+        return conclude(folder, digest, ledger_file.ledger, found, material, out_of_calls)
 
 
 def _spectrum(
     atoms: Atoms,
     journal: Journal,
+    digest: Digest,
     settings: Settings,
     interval: int,
     segments: int,
@@ -172,20 +175,13 @@ def _spectrum(
         return None
     if spectra.obstacle(atoms, extent, last.info["step"], interval, settings.timestep, segments):
         return None
-    start = settled_window(journal.digest(), replace(settings, ramp_steps=0)).start
+    window = settled_window(digest, replace(settings, ramp_steps=0))
+    settled = round(1000 * window.start / (interval * settings.timestep))
     if not segments:
-        return spectra.of_trajectory(journal.folder, atoms.calc, settings, interval, start)
+        return spectra.of_trajectory(journal.folder, atoms.calc, settings, interval, settled)
     if last.info["step"] < steps:
         return None
-    return spectra.of_segments(
-        atoms,
-        journal.folder,
-        settings,
-        segments,
-        round(1000 * start / settings.timestep / interval),
-        report,
-        stop,
-    )
+    return spectra.of_segments(atoms, journal.folder, settings, segments, settled, report, stop)
 
 
 def _advance(

@@ -64,9 +64,9 @@ def has_born_charges(atoms: Atoms) -> bool:
 
 
 def of_trajectory(
-    folder: Path, calc: Any, settings: Settings, interval: int, settled: float
+    folder: Path, calc: Any, settings: Settings, interval: int, settled: int
 ) -> Spectrum | None:
-    """From ``settled`` ps on, by the snapshots' dipoles or else by the model's Born charges.
+    """From the snapshot ``settled`` on, by the snapshots' dipoles or else by the model's Born charges.
 
     Of bulk matter the intensity is the absorption coefficient times the refractive index, in 1/cm.
     """
@@ -76,7 +76,7 @@ def of_trajectory(
         extent, spacing = Extent.of(start), interval * timestep
         every = 1 if extent.is_molecule else max(int(tuning.BORN_SPACING / spacing), 1)
         most = every * min(tuning.SPECTRUM_SNAPSHOTS, tuning.POSITIONS_HELD // len(start))
-        chosen = range(max(round(1000 * settled / spacing), count - most), count, every)
+        chosen = range(max(settled, count - most), count, every)
         positions, dipoles = np.empty((len(chosen), len(start), 3)), np.full((len(chosen), 3), np.nan)
         cells, heats, moving = np.empty((len(chosen), 3, 3)), [], start.copy()
         for row, record in enumerate(snapshots.backend[index] for index in chosen):  # Far quicker than Atoms.
