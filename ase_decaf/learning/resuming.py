@@ -14,6 +14,7 @@ from ase_decaf.model.formats.archive import DamagedModel
 from ase_decaf.model.inference.sizes import TooLarge
 from ase_decaf.model.model import Model, adopt_baseline, core_of, own_baseline
 from ase_decaf.structures.labels import Label, structure_key
+from ase_decaf.structures.magnetism import Orders
 from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.state import total_charge
@@ -22,17 +23,17 @@ from ase_decaf.support.progress import silent
 
 def catch_up(model: Model, stored: list[Atoms], baseline: Baseline) -> bool:
     """Teach a model those of a store's labels that it lacks. Returns whether there were any."""
-    note_orders(model, stored)
+    note_orders(core_of(model).labels.orders, stored)
     missing = lacking(model, stored, baseline)
     teach(model, missing)
     return bool(missing)
 
 
-def note_orders(model: Model, stored: list[Atoms]) -> None:
-    """Tell the model the magnetic orders of a store's labels. A restored label has lost its moments."""
+def note_orders(orders: Orders, stored: list[Atoms]) -> None:
+    """Note the magnetic orders of a store's labels. A restored label has lost its moments."""
     for atoms in stored:
         if RESTORED not in atoms.info:
-            core_of(model).labels.orders.note(atoms)
+            orders.note(atoms)
 
 
 def saved_model(path: Path, stored: list[Atoms]) -> Model | None:

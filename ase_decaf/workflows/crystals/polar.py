@@ -8,19 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ase import Atoms, units
-from scipy.linalg import polar
 
 from ase_decaf.files.sources import read_source
 from ase_decaf.structures.bonding import is_polar
 from ase_decaf.structures.labels import BORN_KEYS, Label
 from ase_decaf.structures.results import BORN, DIELECTRIC
-from ase_decaf.structures.symmetry import space_group
+from ase_decaf.structures.symmetry import in_cartesian_axes, space_group
 from ase_decaf.workflows.jobs import Job
 
-_NOISE, _LEAST = (
-    0.02,
-    0.05,
-)  # By that share of the largest entry, or by so much, a tensor may miss its symmetry.
+_NOISE, _LEAST = 0.02, 0.05  # A tensor may miss its symmetry by that share of its largest entry, or so much.
 _ROUNDING = 1e-4  # of a cell vector, as a file holds positions
 _SAME_SITE = 0.04  # of a cell vector. A relaxation moves an atom by less, and another site is much further.
 
@@ -185,14 +181,12 @@ def _matched(ours: Atoms, theirs: Atoms, charges: np.ndarray, dielectric: np.nda
         lattice = space_group(
             cell, np.zeros((1, 3)), np.ones(1, int), 2 * _SAME_SITE * ours.cell.lengths().min()
         )
-        turns = [polar(cell.T @ each @ np.linalg.inv(cell.T))[0] for each in lattice.rotations]
+        turns = [in_cartesian_axes(each, cell) for each in lattice.rotations]
         turns.sort(key=lambda turn: -abs(np.trace(turn)))
         fits = [(*fit, turn) for turn in turns for fit in _fits(ours, theirs, turn)]
         if fits:
-            least = min(fit[0] for fit in fits)
-            _, sites, turn = next(
-                fit for fit in fits if fit[0] <= 1.5 * least + _ROUNDING
-            )  # Given axes win a near tie.
+            near_tie = 1.5 * min(fit[0] for fit in fits) + _ROUNDING  # which the given axes win
+            _, sites, turn = next(fit for fit in fits if fit[0] <= near_tie)
             turned = None if dielectric is None else turn @ _checked(dielectric) @ turn.T
             return Response(turn @ charges[sites] @ turn.T, turned)
         # Where each element has one plain number, the axes and the sites do not matter.

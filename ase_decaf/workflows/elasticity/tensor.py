@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
-from scipy.linalg import orth, polar
+from scipy.linalg import orth
 
-from ase_decaf.structures.symmetry import space_group
+from ase_decaf.structures.symmetry import in_cartesian_axes, space_group
 
 MANDEL = np.sqrt([1, 1, 1, 2, 2, 2])
 SWELLING = np.array([1.0, 1.0, 1.0, 0.0, 0.0, 0.0])
@@ -44,7 +44,7 @@ class Symmetry(NamedTuple):
         kinds, cell = np.unique(marks, axis=0, return_inverse=True)[1].ravel(), atoms.cell.array
         found = space_group(cell, atoms.get_scaled_positions(), kinds, _ALIKE)
         name, rotations = (found.international, found.rotations) if found else ("P1", np.eye(3)[None])
-        turns = [_turn(polar(cell.T @ x @ np.linalg.inv(cell.T))[0]) for x in np.unique(rotations, axis=0)]
+        turns = [_turn(in_cartesian_axes(x, cell)) for x in np.unique(rotations, axis=0)]
         pairs = [np.outer(*two) + np.outer(*two).T for two in combinations_with_replacement(np.eye(6), 2)]
         averaged = [np.mean([turn @ pair @ turn.T for turn in turns], axis=0).ravel() for pair in pairs]
         return cls(name, orth(np.transpose(averaged), rcond=0.05).T.reshape(-1, 6, 6))

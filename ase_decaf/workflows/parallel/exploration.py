@@ -187,9 +187,9 @@ class _Campaign:
 
     def learn(self) -> None:
         """Teach the model the labels that it lacks, one by one unless a fit would be quicker."""
-        resuming.note_orders(self.model, list(self.labels.values())[self._offered :])
-        core, new = core_of(self.model), self._lacking()
-        self._offered = len(self.labels)
+        core = core_of(self.model)
+        resuming.note_orders(core.labels.orders, list(self.labels.values())[self._offered :])
+        new, self._offered = self._lacking(), len(self.labels)
         at_once = 0 if core.labels.all else tuning.FIRST_LABELS
         if len(new) > max(tuning.EXPLORED_ONE_BY_ONE, len(core.labels.all)):
             at_once = len(new)

@@ -10,8 +10,7 @@ from typing import Any
 
 from ase import Atoms
 
-from ase_decaf.learning.records import RESTORED
-from ase_decaf.learning.resuming import unlearnable
+from ase_decaf.learning.resuming import note_orders, unlearnable
 from ase_decaf.learning.store import Store, read_labels
 from ase_decaf.model.model import Model
 from ase_decaf.references.ordering import Listed
@@ -142,9 +141,7 @@ def _require_learnable(labels: dict[bytes, Atoms], structures: list[Atoms]) -> N
 def _require_one_order(labels: list[Atoms], structures: list[Atoms], lists: list[Listed]) -> None:
     """Of the magnetic moments, and of the atoms where the reference has ``lists`` that go by it."""
     orders, kinds = Orders(), {atoms.numbers.tobytes(): atoms for atoms in labels}
-    for atoms in labels:
-        if RESTORED not in atoms.info:
-            orders.note(atoms)
+    note_orders(orders, labels)
     for index, atoms in enumerate(structures):
         try:
             orders.check(atoms)

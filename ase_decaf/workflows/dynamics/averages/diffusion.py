@@ -29,6 +29,7 @@ class Motion:
 
     def __init__(self, sample: Sample) -> None:
         self._atoms, self._free, self._spacing = sample.atoms, sample.free, sample.spacing
+        self._elements = sample.elements
         axes = np.linalg.qr(Extent.of(sample.atoms).vectors.T)[0]
         self.dimensions = axes.shape[1]
         paths = sample.paths()
@@ -38,11 +39,6 @@ class Motion:
         self._has_left = np.linalg.norm(means - means[0], axis=2).max(axis=0) > tuning.SITE
         self._lags = np.unique(np.geomspace(1, len(paths) // 2, 30).astype(int))
         self._squares = np.array([_squares(self._centres, lag).mean(axis=0) for lag in self._lags])
-
-    @property
-    def elements(self) -> list[str]:
-        """Those that have free atoms."""
-        return sorted(set(self._atoms.symbols[self._free]))
 
     @property
     def is_liquid(self) -> bool:
@@ -58,7 +54,7 @@ class Motion:
         """Times in ps, up to a tenth of the run, and each element's mean-square displacements in Å²."""
         lags = np.unique(np.linspace(0, len(self._paths) // 10, 61).astype(int))
         squares = np.array([_squares(self._paths, lag).mean(axis=0) for lag in lags])
-        return lags * self._spacing, {x: squares[:, self._of(x)].mean(axis=1) for x in self.elements}
+        return lags * self._spacing, {x: squares[:, self._of(x)].mean(axis=1) for x in self._elements}
 
     def has_moved(self, element: str) -> bool:
         """Whether any of its atoms has left its site."""

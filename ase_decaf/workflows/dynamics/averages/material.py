@@ -146,7 +146,7 @@ class _Analysis:
             self.material.lattice[name] = self._window.mean(values)
 
     def add_diffusion(self) -> None:
-        for element in sorted(set(self._atoms.symbols[self._sample.free])):
+        for element in self._sample.elements:
             found = self._diffusion(element)
             if isinstance(found, str):
                 self.material.missing[f"diffusion of {element}"] = found

@@ -42,6 +42,11 @@ class Sample(NamedTuple):
         """Which atoms no constraint fixes."""
         return np.any(~fixed_coordinates(self.atoms), axis=1)
 
+    @property
+    def elements(self) -> list[str]:
+        """Those that have free atoms."""
+        return sorted(set(self.atoms.symbols[self.free]))
+
     def paths(self) -> np.ndarray:
         """The positions without the breathing of the cell and the drift of the whole."""
         paths = self.positions @ np.linalg.inv(self.cells) @ self.cells.mean(axis=0)

@@ -16,10 +16,10 @@ from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
-from ase_decaf.workflows.dynamics.integrators import Settings
 from ase_decaf.workflows.dynamics.plumed.files import ANEW, COPY, LOG, Files
 from ase_decaf.workflows.dynamics.plumed.history import History
 from ase_decaf.workflows.dynamics.plumed.kernel import find_kernel
+from ase_decaf.workflows.dynamics.settings import Settings
 
 NOTE = "plumed"  # in a snapshot's ``info``: the bias's energy, forces and stress, and the sizes of its files
 _SAME = 1e-3  # eV, eV/Å and as a share. Hills are read back with fewer digits than they were laid with.
