@@ -3,13 +3,21 @@ PYTHON ?= python3
 BIN := .venv/bin
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: test docs demo test-codes codes plumed networks test-packaging benchmark-env pins
+.PHONY: test test-slow test-benchmarks docs demo test-codes codes plumed networks test-packaging benchmark-env pins
 
 test: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist worksteal --durations 10
+
+# Whole jobs from end to end, and commands in processes of their own.
+test-slow: .venv/.test
+	$(ONE_THREAD) $(BIN)/pytest -m slow -n 2 --dist worksteal --durations 10
+
+# Every benchmark at toy size, so that none breaks unseen.
+test-benchmarks: .venv/.test .venv/.benchmarks
+	$(ONE_THREAD) $(BIN)/pytest tests/project/test_benchmarks.py -m benchmarks -n 2 --dist worksteal --durations 10
 
 # The manual as a site in build/docs. A warning or a broken link fails it.
 docs: .venv/.docs
