@@ -6,10 +6,10 @@ on first use, so that the command line starts quickly.
 
 from typing import TYPE_CHECKING
 
+import lazy_loader
 from ase.calculators import calculator as _ase
 
 from ase_decaf.calculator import DECAF
-from ase_decaf.support.lazy import lazy_names
 
 if TYPE_CHECKING:
     from ase_decaf.fingerprint import Fingerprint
@@ -18,7 +18,9 @@ if TYPE_CHECKING:
 __all__ = ["DECAF", "Fingerprint", "Model"]
 __version__ = "0.3.0"
 
-__getattr__, __dir__ = lazy_names(__name__, {"Fingerprint": "fingerprint", "Model": "model"})
+__getattr__, __dir__, _ = lazy_loader.attach(
+    __name__, submod_attrs={"calculator": ["DECAF"], "fingerprint": ["Fingerprint"], "model": ["Model"]}
+)
 
 if "decaf" not in _ase.external_calculators:
     _ase.register_calculator_class("decaf", DECAF)

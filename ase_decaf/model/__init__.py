@@ -2,11 +2,11 @@
 
 from typing import TYPE_CHECKING
 
-from ase_decaf.support.lazy import lazy_names
+import lazy_loader
 
 if TYPE_CHECKING:
     from ase_decaf.model.model import Model
 
 __all__ = ["Model"]
 
-__getattr__, __dir__ = lazy_names(__name__, {"Model": "model.model"})
+__getattr__, __dir__, _ = lazy_loader.attach(__name__, submod_attrs={"model": ["Model"]})

@@ -1,14 +1,15 @@
-"""Whole jobs, one function each. They load on first use, so that the command line starts quickly."""
+"""Whole jobs, one function each. A job loads on first use."""
 
 from typing import TYPE_CHECKING
 
-from ase_decaf.support.lazy import lazy_names
+import lazy_loader
+
+from ase_decaf.files import read_labelled
+from ase_decaf.model.calculators import make_reference
+from ase_decaf.model.lost import ModelLost
+from ase_decaf.references.running import ReferenceFailed
 
 if TYPE_CHECKING:
-    from ase_decaf.files import read_labelled
-    from ase_decaf.model.calculators import make_reference
-    from ase_decaf.model.lost import ModelLost
-    from ase_decaf.references.running import ReferenceFailed
     from ase_decaf.workflows.crystals.run import phonons
     from ase_decaf.workflows.dynamics.run import md
     from ase_decaf.workflows.elasticity.run import elastic
@@ -41,24 +42,21 @@ __all__ = [
     "vib",
 ]
 
-__getattr__, __dir__ = lazy_names(
+__getattr__, _, _ = lazy_loader.attach(
     __name__,
-    {
-        "IPIClient": "workflows.ipi",
-        "ModelLost": "model.lost",
-        "ReferenceFailed": "references.running",
-        "elastic": "workflows.elasticity.run",
-        "evaluate": "workflows.fitting.evaluation",
-        "explore": "workflows.parallel.exploration",
-        "label": "workflows.parallel.labelling",
-        "make_reference": "model.calculators",
-        "md": "workflows.dynamics.run",
-        "neb": "workflows.reactions.run",
-        "phonons": "workflows.crystals.run",
-        "read_labelled": "files",
-        "relax": "workflows.relaxation.run",
-        "relax_many": "workflows.parallel.screening",
-        "select": "workflows.fitting.selection",
-        "vib": "workflows.vibrations.run",
+    submod_attrs={
+        "crystals.run": ["phonons"],
+        "dynamics.run": ["md"],
+        "elasticity.run": ["elastic"],
+        "fitting.evaluation": ["evaluate"],
+        "fitting.selection": ["select"],
+        "ipi": ["IPIClient"],
+        "parallel.exploration": ["explore"],
+        "parallel.labelling": ["label"],
+        "parallel.screening": ["relax_many"],
+        "reactions.run": ["neb"],
+        "relaxation.run": ["relax"],
+        "vibrations.run": ["vib"],
     },
 )
+__dir__ = __all__.copy

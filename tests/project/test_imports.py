@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tomllib
 from graphlib import TopologicalSorter
+from importlib import import_module
 from importlib.metadata import packages_distributions
 from importlib.util import resolve_name
 from pathlib import Path
@@ -113,3 +114,10 @@ def test_the_version_is_the_same_everywhere():
 def test_an_unknown_name_is_an_attribute_error():
     with pytest.raises(AttributeError, match="Decaf"):
         _ = ase_decaf.Decaf
+
+
+@pytest.mark.parametrize("name", ["ase_decaf", "ase_decaf.model", "ase_decaf.workflows"])
+def test_every_exported_name_is_listed_and_loads(name):
+    package = import_module(name)
+    assert set(package.__all__) <= set(dir(package))
+    assert [getattr(package, each).__name__ for each in package.__all__] == package.__all__
