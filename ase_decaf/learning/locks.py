@@ -1,10 +1,10 @@
 """The lock that gives a folder's files one writer, also on a file system that has no locks of its own."""
 
-import tempfile
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
-from filelock import BaseFileLock, FileLock, SoftFileLock, Timeout
+from filelock import BaseFileLock, FileLock, Timeout, lock_descriptor
 
 
 class StoreBusy(ValueError):
@@ -12,33 +12,29 @@ class StoreBusy(ValueError):
 
 
 def take_lock(path: Path, busy: str) -> BaseFileLock:
-    """Lock the file, or raise ``StoreBusy`` with the message ``busy``.
+    """Lock ``path`` with the ending ``.held``, or raise ``StoreBusy`` with the message ``busy``.
 
-    The operating system's lock ends with the process, however that ends. Where there is none, the lock is a
-    file that exists while it is held, and a job killed on another node leaves that behind.
+    The operating system's lock ends with the process, however that ends. Where there is none, filelock takes
+    the file's existence for the lock, and a job killed on another node leaves that behind. So ``path`` itself
+    will not do: earlier releases locked it, and left it in every folder.
     """
-    native = _has_flock(path.parent)
-    kind, name = (FileLock, path) if native else (SoftFileLock, path.with_name(f"{path.name}.held"))
-    lock = kind(name, thread_local=False)
+    with suppress(OSError), open(path, "rb+") as earlier:
+        if not lock_descriptor(earlier.fileno(), blocking=False):
+            raise StoreBusy(busy)
+    lock = FileLock(f"{path}.held", thread_local=False)
     try:
-        lock.acquire(timeout=0)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "flock not supported")
+            lock.acquire(timeout=0)
     except Timeout:
-        if not native:
+        if hasattr(lock, "pid"):  # Only a soft lock has one.
             held = " and ".join(map(str, sorted(path.parent.glob("*lock.held"))))
             busy += (
                 ". This file system has no locks, so a job that was killed cannot be told from one that is "
                 f"running. If no job is running, delete {held}, and run again: nothing is lost"
             )
         raise StoreBusy(busy) from None
+    except OSError as error:
+        message = f"cannot be locked ({error.strerror}): use a folder where files can be written and locked"
+        raise OSError(error.errno, message, str(path.parent)) from None
     return lock
-
-
-def _has_flock(folder: Path) -> bool:
-    with suppress(ImportError), tempfile.TemporaryFile(dir=folder) as probe:  # Windows has locks of its own.
-        import fcntl
-
-        try:
-            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            return False
-    return True

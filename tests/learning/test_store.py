@@ -1,6 +1,7 @@
 """The store keeps every label, exactly, and never mixes two kinds."""
 
 import errno
+import fcntl
 import json
 import os
 import resource
@@ -108,7 +109,7 @@ def test_full_disk_loses_nothing_and_the_store_goes_on(filled):
 
 def test_second_writer_is_refused_but_a_reader_is_not(filled):
     with Store(filled) as first:
-        with pytest.raises(StoreBusy, match="another writer"):
+        with pytest.raises(StoreBusy, match="another writer.*use another store$"):
             Store(filled)
         assert len(read_labels(filled)) == 3
     with pytest.raises(ValueError, match="closed"):
@@ -116,12 +117,44 @@ def test_second_writer_is_refused_but_a_reader_is_not(filled):
     Store(filled).close()
 
 
-@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
-def test_without_flock_the_message_says_which_file_to_delete(filled, monkeypatch, code):
+def test_a_running_job_of_an_earlier_release_keeps_the_store(filled):
+    with open(filled / "lock", "w") as held:
+        fcntl.flock(held, fcntl.LOCK_EX)
+        with pytest.raises(StoreBusy, match="another writer"):
+            Store(filled)
+    with Store(filled) as store:
+        assert len(store.labels()) == 3
+
+
+def fail_flock(monkeypatch, code):
     def unsupported(*arguments):
         raise OSError(code, os.strerror(code))
 
     monkeypatch.setattr("fcntl.flock", unsupported)
+
+
+@pytest.mark.filterwarnings("error")
+def test_without_flock_there_is_one_writer_and_an_earlier_lock_file_is_no_obstacle(tmp_path, monkeypatch):
+    fail_flock(monkeypatch, errno.ENOSYS)
+    (tmp_path / "lock").touch()
+    with Store(tmp_path):
+        for _ in range(2):
+            with pytest.raises(StoreBusy, match="another writer"):
+                Store(tmp_path)
+    assert not (tmp_path / "lock.held").exists()
+
+
+def test_a_file_system_whose_locks_fail_is_named(filled, monkeypatch):
+    fail_flock(monkeypatch, errno.ENOLCK)
+    with pytest.raises(OSError, match=f"cannot be locked .No locks available.*{filled}"):
+        Store(filled)
+
+
+def test_without_flock_the_message_says_which_file_to_delete(filled, monkeypatch):
+    fail_flock(monkeypatch, errno.ENOSYS)
+    with pytest.raises(StoreBusy, match=f"delete {filled}/lock.held"):  # It came with the store.
+        Store(filled)
+    (filled / "lock.held").unlink()
     with Store(filled):
         left = (filled / "lock.held").read_text().replace(socket.gethostname(), "another-node")
     (filled / "lock.held").write_text(left)
