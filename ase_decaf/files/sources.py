@@ -18,6 +18,7 @@ from ase_decaf.files.elements import parse_elements
 from ase_decaf.files.entry import Entry
 from ase_decaf.files.through_ase import explained, on_disk, read_path
 from ase_decaf.learning.store import HEADER, LABELS, read_labels
+from ase_decaf.support.decoding import NOT_TEXT, decode
 
 Units = Literal["usual", "own", "none"]
 """ASE's unless others are stated; fixed by the format and already converted; or only what is stated."""
@@ -83,19 +84,21 @@ def _read_folder(path: Path, elements: list[str]) -> tuple[str, Units, list[Entr
 def _read_file(path: Path, elements: list[str]) -> tuple[str, Units, list[Entry]]:
     raw = path.read_bytes()
     data = texts.decompress(raw)
-    name = re.sub(r"\.(gz|bz2|xz)$", "", path.name, flags=re.IGNORECASE)
+    name = path.stem if path.suffix.lower() in texts.COMPRESSED else path.name
     suffix = Path(name).suffix.lower()
     if suffix == ".npz":
         return "npz", "none", [Entry(atoms) for atoms in parse_npz(data)]
     if data.startswith(b"PK\x03\x04"):
         raise ValueError("it is a zip archive or a saved model, not a file of structures")
 
-    written = None if suffix in (".traj", ".db") else texts.decode(data)
+    written = None if suffix in (".traj", ".db") else decode(data)
     text = written if written is None or suffix in (".json", ".cjson") else texts.plain(written)
+    if text is None and suffix in (".xyz", ".extxyz"):
+        raise ValueError(NOT_TEXT)
     if text is not None and (suffix in (".xyz", ".extxyz") or looks_like_xyz(text) or not text.strip()):
         if re.search(r"-(frc|vel)-\d+\.xyz$", name) and re.match(r".*\n *i = ", text):
             raise ValueError("it holds CP2K's forces or velocities, and no positions: name the run's output")
-        return "extxyz", "usual", _collect(_whole(map(Entry, parse_xyz(written or "")), text))
+        return "extxyz", "usual", _collect(_whole(map(Entry, parse_xyz(written or "", text)), text))
     kind = None if text is None else formats.detect(text, suffix)
     with ExitStack() as stack:
         if kind is None:
@@ -108,8 +111,10 @@ def _read_file(path: Path, elements: list[str]) -> tuple[str, Units, list[Entry]
         read = formats.reader(kind, path, elements)
         if read is None:
             entries: Iterable[Entry] = map(Entry, read_path(plain, kind))
-        else:  # A stray zero byte makes a text look binary.
-            entries = read(data.decode("latin-1") if text is None else text)
+        elif text is None:
+            raise ValueError(NOT_TEXT)
+        else:
+            entries = read(text)
         if text is not None and kind not in formats.OUTPUTS:
             entries = _whole(entries, text)
         return kind, "own" if formats.has_own_units(kind, text or "") else "usual", _collect(entries)

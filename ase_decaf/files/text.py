@@ -1,25 +1,14 @@
-"""From the bytes of a file to plain text, whatever compressed it and whichever editor saved it."""
+"""Unpacking a file, and making its text plain enough to parse."""
 
-import bz2
-import codecs
-import gzip
-import lzma
+import io
 import re
-import zlib
-from collections.abc import Callable
+from pathlib import Path
 
-_COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
-    b"\x1f\x8b": gzip.decompress,
-    b"BZh": bz2.decompress,
-    b"\xfd7zXZ\0": lzma.decompress,
-}
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}  # for the bytes that are not UTF-8
+from xopen import xopen
+
+from ase_decaf.support.decoding import NOT_TEXT, decode
+
+COMPRESSED = (".gz", ".bz2", ".xz", ".zst")
 _TYPOGRAPHY = {"\u200b": "", "\u00a0": " ", "\u202f": " ", "\u2212": "-", "“": '"', "”": '"'}
 _FORTRAN = re.compile(
     r"(?<![\w./])(?<![A-Za-z_]-)(\d+\.\d*|\.\d+|\d+(?=[dD][+-]))[dD]([+-]?\d{1,3})(?![\w./]|-[A-Za-z])"
@@ -27,34 +16,14 @@ _FORTRAN = re.compile(
 
 
 def decompress(data: bytes) -> bytes:
-    """Undo gzip, bzip2 or xz, told by content and not by name."""
-    for magic, expand in _COMPRESSIONS.items():
-        if data.startswith(magic):
-            try:
-                return expand(data)
-            except (OSError, EOFError, ValueError, lzma.LZMAError, zlib.error) as error:
-                raise ValueError(f"the compressed file is damaged or cut short ({error})") from None
-    return data
-
-
-def decode(data: bytes) -> str | None:
-    """The text, with Unix line ends; ``None`` if it is binary."""
-    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    head = data[:200]
-    if encoding is None and b"\0" in head:
-        even, odd = head[0::2].count(0), head[1::2].count(0)
-        if max(even, odd) < 0.4 * len(head) or min(even, odd) > 0.05 * len(head):
-            return None
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
+    """Undo gzip, bzip2, xz or Zstandard, told by content and not by name."""
     try:
-        text = data.decode(encoding or "utf-8", "strict" if encoding else "surrogateescape")
-    except UnicodeDecodeError as error:
-        raise ValueError(f"the {encoding} text is damaged or cut short ({error.reason})") from None
-    if not text.isascii():  # A byte-order mark may stand in mid-file, where files were joined.
-        text = text.translate(_LATIN_1).replace("\ufeff", "")
-    if "\r" in text:
-        text = re.sub(r"\r+\n|\r", "\n", text)
-    return re.sub(r"\x1b\[[\d;]*m", "", text.removesuffix("\x1a"))  # A terminal's colours.
+        with xopen(io.BytesIO(data), "rb", threads=0) as file:
+            return file.read()
+    except MemoryError:
+        raise
+    except Exception as error:  # Each of xopen's back ends has errors of its own.
+        raise ValueError(f"the compressed file is damaged or cut short ({error})") from None
 
 
 def plain(text: str) -> str:
@@ -65,6 +34,14 @@ def plain(text: str) -> str:
     if not text.isascii():
         text = text.translate(str.maketrans(_TYPOGRAPHY))
     return _FORTRAN.sub(r"\1E\2", text) if re.search(r"[dD][-+\d]", text) else text
+
+
+def read_plain_text(path: Path) -> str:
+    """The ``plain`` text of a file that belongs to another, or to a folder."""
+    text = decode(decompress(path.read_bytes()))
+    if text is None:
+        raise ValueError(f"{path.name}: {NOT_TEXT}")
+    return plain(text)
 
 
 def check_last_number(text: str) -> None:

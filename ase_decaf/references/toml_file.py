@@ -22,6 +22,7 @@ from ase_decaf.references.networks import TASK_KEYS, require_task
 from ase_decaf.references.toml_keys import check_parameters
 from ase_decaf.references.verdicts import check_input, missing_flag
 from ase_decaf.references.wrappers import close, codes_of
+from ase_decaf.support.decoding import NOT_TEXT, decode
 
 _PATHS = ("_dir", "_directory", "_path", "_paths")
 
@@ -38,7 +39,10 @@ class ReferenceFile:
         """A file that is missing or is not TOML is a ``ValueError``."""
         path = Path(path).expanduser().absolute()
         try:
-            return cls(path, tomllib.loads(path.read_text(encoding="utf-8-sig")))
+            text = decode(path.read_bytes())
+            if text is None:
+                raise ValueError(NOT_TEXT)
+            return cls(path, tomllib.loads(text))
         except OSError as error:
             raise ValueError(f"cannot read the reference's file {path}: {error.strerror}") from None
         except ValueError as error:
@@ -68,8 +72,10 @@ class ReferenceFile:
 
     def _build(self, table: dict[str, Any], charge: int, spin: int, folder: Path) -> Any:
         require_known(table, ("calculator", "reuse", "profile", "parameters"), "key")
-        name, reuse = table.get("calculator"), table.get("reuse", True)
-        parameters, profile = table.get("parameters", {}), table.get("profile", {})
+        name = table.get("calculator")
+        reuse = table.get("reuse", True)
+        parameters = table.get("parameters", {})
+        profile = table.get("profile", {})
         if not isinstance(name, str):
             raise ValueError('it must name an ASE calculator, as in calculator = "espresso"')
         if not (isinstance(reuse, bool) and isinstance(parameters, dict) and isinstance(profile, dict)):

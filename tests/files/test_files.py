@@ -14,6 +14,7 @@ from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms
 from ase.db import connect
+from xopen import xopen
 
 from ase_decaf.files import read_labelled, read_structure, read_structures
 
@@ -52,6 +53,8 @@ SAME = {
     "marks of joined files": FRAME.encode("utf-8-sig") * 3,
     "utf-16": CLEAN.replace("\n", "\r\n").encode("utf-16"),
     "utf-16 unmarked": CLEAN.encode("utf-16-be"),
+    "utf-16 unmarked, little end first": CLEAN.encode("utf-16-le"),
+    "utf-32": CLEAN.encode("utf-32"),
     "code page": CLEAN.replace("pbc=", 'by="Müller" pbc=').encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -114,6 +117,11 @@ def test_fault_names_file_frame_and_cause(file, last, cause):
     [
         ("", "a.xyz", "no structure"),
         (gzip.compress(CLEAN.encode())[:-20], "a.xyz.gz", "cut short"),
+        (gzip.compress(CLEAN.encode())[:10] + b"\xff" * 50, "a.xyz.gz", "damaged"),
+        (bz2.compress(CLEAN.encode())[:-20], "a.xyz.bz2", "cut short"),
+        (lzma.compress(CLEAN.encode())[:-20], "a.xyz.xz", "cut short"),
+        (CLEAN.encode("utf-16")[:-1], "a.xyz", "UTF-16 that is damaged or cut short"),
+        (CLEAN.encode("utf-16")[:-1], "POSCAR", "UTF-16 that is damaged or cut short"),
         ("hello\n", "a.unheard", "format is not known"),
         ("hello\n", "a.traj", "cannot read"),
         ("hello\n", "a.npz", "not a readable"),
@@ -122,6 +130,28 @@ def test_fault_names_file_frame_and_cause(file, last, cause):
 def test_unreadable_file(file, content, name, cause):
     with pytest.raises(ValueError, match=f"{name}: .*{cause}"):
         read_labelled(file(content, name))
+
+
+@pytest.mark.parametrize(
+    "encoding, remarks",
+    [
+        ("latin-1", ["Å", "1.5Å", "±0.1", "25 °C", "João Conceição", "a\x81b"]),
+        ("cp1252", ["Å Å Å", "Müller’s – 5 €"]),
+        *((name, ["Å", "α-quartz", "H₂O", "ωB97X-D", "水分子", "вода"]) for name in ("utf-8", "utf-16")),
+    ],
+)
+def test_a_few_letters_in_a_short_file_keep_their_alphabet(file, encoding, remarks):
+    for remark in remarks:
+        for end in "", "\n":  # Only an even number of bytes could be taken for UTF-16.
+            atoms = read_structure(file(f"1\n{remark}\nH 0 0 0{end}".encode(encoding)))
+            assert atoms.info["comment"] == remark
+
+
+def test_zstandard_and_a_name_that_belies_the_content(file, tmp_path):
+    with xopen(tmp_path / "a.xyz.zst", "w", threads=0) as packed:
+        packed.write(CLEAN)
+    assert_clean(read_labelled(tmp_path / "a.xyz.zst"))
+    assert_clean(read_labelled(file(CLEAN, "a.xyz.gz")))
 
 
 def test_named_keys(file):
@@ -270,12 +300,9 @@ def test_text_stays_as_it_was_written_beside_numbers_that_are_mended(text, tmp_p
         "1\nProperties=species:S:1:pos:R:3:forces:R:3:site:S:1 energy=−1.5D+01 {}\nH 0 0 0 0 0 −1.0d-1 1d-5\n"
     )
     path = tmp_path / "labels.xyz"
-    path.write_bytes(
-        record.format(f'id="{text}"').encode()
-        + record.format('id="25 °C"').replace("−", "-").encode("latin-1")
-    )
-    first, second = read_labelled(path)
-    assert (first.info["id"], second.info["id"], first.arrays["site"][0]) == (text, "25 °C", "1d-5")
+    path.write_bytes(record.format(f'id="{text}"').encode())
+    [first] = read_labelled(path)
+    assert (first.info["id"], first.arrays["site"][0]) == (text, "1d-5")
     assert (first.get_potential_energy(), first.get_forces()[0, 2]) == (-15.0, -0.1)
     connect(tmp_path / "labels.json").write(first, name="a " + text)
     assert read_labelled(tmp_path / "labels.json")[0].info["name"] == "a " + text

@@ -47,6 +47,12 @@ def test_a_command_runs_the_calculator_of_the_file():
     assert np.array_equal(label.get_forces(), LennardJones(sigma=2.0, rc=5.0).get_forces(label.copy()))
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+def test_the_file_reads_however_it_was_saved(encoding):
+    Path("a.toml").write_bytes('calculator = "lj"\r\nparameters.sigma = 2.5  # Å\r\n'.encode(encoding))
+    assert make_reference("a.toml").parameters["sigma"] == 2.5
+
+
 def test_a_task_carries_the_content_to_a_worker_that_has_no_such_file():
     ion = molecule("OH", magmoms=[0, 0])
     ion.info["charge"] = -1

@@ -30,10 +30,6 @@ def read_deepmd(folder: Path, elements: Sequence[str]) -> Iterator[Entry]:
                 raise ValueError(f"{where}{error}") from None
 
 
-def _text(file: Path) -> str:
-    return texts.plain(texts.decode(file.read_bytes()) or "")
-
-
 def _array(folder: Path, name: str, width: int, count: int | None = None) -> np.ndarray | None:
     """A row for each structure, or ``None`` if there is no such file."""
     file = next((path for kind in ("npy", "raw") if (path := folder / f"{name}.{kind}").is_file()), None)
@@ -41,7 +37,7 @@ def _array(folder: Path, name: str, width: int, count: int | None = None) -> np.
         return None
     try:
         if file.suffix == ".raw":
-            texts.check_last_number(text := _text(file))
+            texts.check_last_number(text := texts.read_plain_text(file))
         array = numbers(text) if file.suffix == ".raw" else np.load(file, allow_pickle=False).astype(float)
     except Exception as error:
         raise ValueError(f"{file.name} is damaged or cut short ({error})") from None
@@ -53,7 +49,7 @@ def _array(folder: Path, name: str, width: int, count: int | None = None) -> np.
 
 def _elements(system: Path, given: Sequence[str]) -> Sequence[str]:
     file = system / "type_map.raw"
-    stated = [name.capitalize() for name in _text(file).split()] if file.is_file() else []
+    stated = [name.capitalize() for name in texts.read_plain_text(file).split()] if file.is_file() else []
     if not stated or not set(stated) <= set(
         atomic_numbers
     ):  # dpdata writes Type_0 for what it does not know.
@@ -64,7 +60,7 @@ def _elements(system: Path, given: Sequence[str]) -> Sequence[str]:
 
 
 def _read_set(system: Path, folder: Path, given: Sequence[str]) -> Iterator[Entry]:
-    types = numbers(_text(system / "type.raw"))
+    types = numbers(texts.read_plain_text(system / "type.raw"))
     size, elements = max(1, len(types)), _elements(system, given)
     positions = _array(folder, "coord", 3 * size)
     if positions is None:

@@ -27,12 +27,14 @@ def looks_like_xyz(text: str) -> bool:
     return bool(re.match(r"\s*\d+[ \t]*\n.*\n\s*[A-Za-z]{1,2}(\s+[-+]?\d*\.\d\S*){3}", text[:100_000]))
 
 
-def parse_xyz(text: str, may_be_cut: bool = False) -> list[Atoms]:
-    """Every structure. A ``ValueError`` names the frame, counted from 0, and the line.
+def parse_xyz(text: str, plain_text: str, may_be_cut: bool = False) -> list[Atoms]:
+    """Every structure, with its words from the ``text`` and its numbers from the ``plain`` form of that.
 
-    With ``may_be_cut``, a last structure that lacks some of its lines is passed over.
+    A ``ValueError`` names the frame, counted from 0, and the line. With ``may_be_cut``, a last structure that
+    lacks some of its lines is passed over.
     """
-    written, lines = text.split("\n"), plain(text).split("\n")
+    written = text.split("\n")
+    lines = plain_text.split("\n")
     frames: list[Atoms] = []
     at = 0
     while at < len(lines):
@@ -60,7 +62,8 @@ def parse_xyz(text: str, may_be_cut: bool = False) -> list[Atoms]:
             while at + 1 < len(lines) and lines[at + 1].lstrip().startswith("VEC"):
                 at += 1
                 rows.append(lines[at].strip())
-            end, at = at + 1, start
+            end = at + 1
+            at = start
             atoms = _parse("\n".join([str(count), header, *rows, ""]))
             restore_constraints(atoms)
         except ValueError as error:
@@ -118,8 +121,8 @@ def _value(key: str, value: str) -> str:
     """Numbers in the form that ASE reads, and any other text as it was written."""
     if value.startswith("“") and value.endswith("”"):
         value = f'"{value[1:-1]}"'
-    inner, is_label = value.strip("\"'"), _OF_A_LABEL.search(key)
-    if not is_label and re.fullmatch(_NAME, inner):
+    inner = value.strip("\"'")
+    if not _OF_A_LABEL.search(key) and re.fullmatch(_NAME, inner):
         return f'"_JSON \\"{inner}\\""'
     is_numeric = re.fullmatch(r"""[-+\d.eE\s,"'\[\]{}]*""", plain(value))
     return plain(value) if is_numeric or key in _SPELLINGS.values() else value
@@ -156,7 +159,8 @@ def _row(line: str, written: str, kinds: str | None, which: str) -> str:
     """From the ``plain`` form of a line, but for its columns of text."""
     words = line.split()
     if kinds is None:  # Plain XYZ says nothing of what further columns mean.
-        kinds, words = "XRRR", words[:4]
+        kinds = "XRRR"
+        words = words[:4]
     if len(words) != len(kinds):
         raise ValueError(f"{which} has {len(words)} columns, not {len(kinds)}: {' '.join(words)[:60]!r}")
     for column, (word, kind) in enumerate(zip(words, kinds, strict=True)):

@@ -63,15 +63,16 @@ class _Cp2kRun:
             self.restart = read_cp2k_restart(restart)  # A low print level leaves out the cell and the charge.
 
     def _beside(self, ending: str) -> str:
-        for compressed in "", ".gz", ".bz2", ".xz":
+        for compressed in "", *texts.COMPRESSED:
             if (file := Path(f"{self.stem}{ending}{compressed}")).is_file():
-                return texts.plain(texts.decode(texts.decompress(file.read_bytes())) or "")
+                return texts.read_plain_text(file)
         return ""
 
     def _trajectory(self, ending: str) -> list[Atoms]:
         text = self._beside(ending) if self.moves else ""
+        text = text[: text.rfind("\n") + 1]
         try:
-            found = parse_xyz(text[: text.rfind("\n") + 1], may_be_cut=True)
+            found = parse_xyz(text, text, may_be_cut=True)
         except ValueError as error:
             raise ValueError(f"{self.stem.name}{ending} beside it: {error}") from None
         for atoms in found:
