@@ -1,13 +1,17 @@
 """Catching misspelt keys in a reference's file. Many of ASE's adapters would drop them without a word."""
 
 import inspect
-import re
-from contextlib import suppress
+import warnings
 from typing import Any
 
 from ase_decaf.references.adapters import adapter_for
-from ase_decaf.references.adapters.inputs import quoted, require_known
-from ase_decaf.references.settings import source_of
+from ase_decaf.references.adapters.inputs import quoted, refuse_slips, require_known
+
+# Classes with ``**kwargs`` that use no key beyond their arguments, their defaults and these.
+_CLOSED = {
+    **dict.fromkeys(["CP2K", "EMT", "LennardJones", "MorsePotential", "Siesta"], ()),
+    "TBLite": [f"{name}_solvation" for name in ("alpb", "cosmo", "cpcm", "gb", "gbe", "gbsa", "pcm")],
+}
 
 
 def check_parameters(kind: Any, code: str, parameters: dict[str, Any]) -> None:
@@ -15,31 +19,26 @@ def check_parameters(kind: Any, code: str, parameters: dict[str, Any]) -> None:
     if "directory" in parameters:
         raise ValueError("leave out the directory: each job and each task is given a folder of its own")
     if not adapter_for(code).known_keys(kind, parameters):
-        require_known(parameters, _arguments(kind) | _named_in_source(kind), "parameter")
+        _check_names(kind, code, parameters)
     for key in quoted(parameters):
         if adapter_for(code).takes_no_text(kind, key):
             raise ValueError(f"the value of {key} is in quotes, which makes it a text: take them away")
 
 
-def _arguments(kind: Any) -> set[str]:
-    named = [x.name for x in inspect.signature(kind).parameters.values() if x.kind is not x.VAR_KEYWORD]
-    return {*named, *(getattr(kind, "default_parameters", None) or ())}
-
-
-def _named_in_source(kind: Any) -> set[str]:
-    """The keys that a class with ``**kwargs`` may look up, which need not all have defaults."""
-    if not any(x.kind is x.VAR_KEYWORD for x in inspect.signature(kind).parameters.values()):
-        return set()
-    names = {"label"}
-    # A class may hand its arguments on to another in its module, as DFTD3 does.
-    beside = [
-        x for x in vars(inspect.getmodule(kind)).values() if getattr(x, "__module__", "") == kind.__module__
-    ]
-    base: Any
-    for base in {*getattr(kind, "__mro__", [kind]), *filter(inspect.isclass, beside)}:
-        if base.__module__ not in ("builtins", "abc", "ase.calculators.calculator", "ase.calculators.abc"):
-            with suppress(TypeError, ValueError):
-                names |= _arguments(base)
-                found = re.findall(r"""['"](\w+)['"]|parameters\.(\w+)""", source_of(base))
-                names |= {quoted or attribute for quoted, attribute in found}
-    return names
+def _check_names(kind: Any, code: str, parameters: dict[str, Any]) -> None:
+    signature = inspect.signature(kind).parameters.values()
+    known = {x.name for x in signature if x.kind is not x.VAR_KEYWORD}
+    known.update(getattr(kind, "default_parameters", None) or ())
+    name = kind.__name__ if kind.__module__.startswith(("ase.", "tblite.")) else None
+    if not any(x.kind is x.VAR_KEYWORD for x in signature):
+        require_known(parameters, known, "parameter")
+    elif name in _CLOSED:
+        require_known(parameters, {*known, *_CLOSED[name], "label"}, "parameter")
+    else:
+        try:
+            refuse_slips(parameters, " ".join(sorted(known)))
+        except ValueError as error:
+            if name == code:
+                raise
+            # Of any other class, a key that looks like a slip may be right, as model_path is for MACE.
+            warnings.warn(f"{error} It is handed to the calculator as it stands.", stacklevel=2)

@@ -86,9 +86,29 @@ def test_a_mistake_is_named(code, old, new, message):
         make_reference(edited(code, old, new))
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_key_that_has_no_default_is_handed_on():
+    solvated = make_reference(written('calculator = "tblite"\nparameters.alpb_solvation = "water"'))
+    assert "water" in solvated.parameters["solvation"]
+    assert make_reference(written('calculator = "mopac"\nparameters.charge = 1')).parameters["charge"] == 1
+
+
+def test_what_looks_like_a_slip_in_a_class_of_ones_own_is_only_a_warning(monkeypatch):
+    own = type("Own", (LennardJones,), {})
+    monkeypatch.setattr(f"{__name__}.Own", own, raising=False)
+    with pytest.warns(UserWarning, match="'sigma2'. Did you mean 'sigma'"):
+        made = make_reference(written(f'calculator = "{__name__}:Own"\n[parameters]\nsigma2 = 3\nother = 4'))
+    assert (made.parameters["sigma2"], made.parameters["other"]) == (3, 4)
+
+
 def test_mistakes_with_other_calculators():
     for text, state, message in [
         ('calculator = "lj"\nparameters.sigmma = 2', {}, "Did you mean 'sigma'"),
+        ('calculator = "lj"\nparameters.cutoff = 5', {}, "unknown parameter: 'cutoff'"),
+        ('calculator = "tblite"\nparameters.solvent = "water"', {}, "Did you mean 'solvation'"),
+        ('calculator = "tip3p"\nparameters.widht = 1', {}, "Did you mean 'width'"),
+        ('calculator = "mopac"\nparameters.metod = "PM6"', {}, "Did you mean 'method'"),
+        ('calculator = "dftd3"\nparameters.dampin = "bj"', {}, "dampin"),
         ('calculator = "emt"', {"charge": 1}, "cannot be given the charge 1"),
         ('calculator = "nwchem"\nparameters.charge = 2', {"charge": 1}, "the file has 2"),
         ('calculator = "abinit"', {}, "ASE has no command for abinit"),
