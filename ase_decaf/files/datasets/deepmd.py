@@ -61,7 +61,8 @@ def _elements(system: Path, given: Sequence[str]) -> Sequence[str]:
 
 def _read_set(system: Path, folder: Path, given: Sequence[str]) -> Iterator[Entry]:
     types = numbers(texts.read_plain_text(system / "type.raw"))
-    size, elements = max(1, len(types)), _elements(system, given)
+    size = max(1, len(types))
+    elements = _elements(system, given)
     positions = _array(folder, "coord", 3 * size)
     if positions is None:
         raise ValueError("there is no coord.npy and no coord.raw")
@@ -78,7 +79,8 @@ def _read_set(system: Path, folder: Path, given: Sequence[str]) -> Iterator[Entr
         real = kinds != -1  # Sets of mixed types are padded with these.
         atoms = Atoms(symbols_of_types(kinds[real], elements, first=0), coordinates.reshape(-1, 3)[real])
         if "box" in row:
-            atoms.cell, atoms.pbc = row["box"].reshape(3, 3), row["box"].any()
+            atoms.cell = row["box"].reshape(3, 3)
+            atoms.pbc = row["box"].any()
         atoms.info = {name: row[name] for name in ("energy", "virial") if name in row}
         if "force" in row:
             atoms.arrays["forces"] = row["force"].reshape(-1, 3)[real]

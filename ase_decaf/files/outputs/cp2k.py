@@ -80,7 +80,8 @@ class _Cp2kRun:
         return found
 
     def parse(self, step: str) -> Entry:
-        failure, self.before = UNCONVERGED if CP2K.unconverged(self.before) else None, step
+        failure = UNCONVERGED if CP2K.unconverged(self.before) else None
+        self.before = step
         line = re.search(_ENERGY, step)
         assert line is not None
         energy = float(numbers(line[2], 1)[0])
@@ -150,7 +151,8 @@ class _Cp2kRun:
         if len(vectors) < 3:
             return None
         unit = parse_unit("length", vectors[0][0])
-        rough, lengths = matrix([row[1] for row in vectors]), matrix([row[2] for row in vectors], 1)[:, 0]
+        rough = matrix([row[1] for row in vectors])
+        lengths = matrix([row[2] for row in vectors], 1)[:, 0]
         angles = re.findall(r" CELL\| Angle .*\[degree\]:(.*)", self.header)[-3:]
         if len(angles) < 3:
             return rough * unit
