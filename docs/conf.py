@@ -3,10 +3,11 @@
 import re
 
 from ase_decaf import __version__
+from ase_decaf.cli import main
 
 project, author, release = "ase-decaf", "The ase-decaf contributors", __version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
-myst_heading_anchors = 3
+myst_enable_extensions, myst_heading_anchors = ["dollarmath"], 3
 autodoc_member_order, autodoc_typehints = "bysource", "none"
 html_theme, html_title, html_show_copyright = "furo", f"ase-decaf {__version__}", False
 html_static_path, html_css_files = ["style"], ["tables.css"]
@@ -29,6 +30,15 @@ def no_addresses(app, context, lines):
     lines[:] = [line.replace("@", r"\@") for line in lines]
 
 
+def show_defaults():
+    """sphinx-click does not read the group's ``show_default``, so set it on each option that has one."""
+    for name in main.list_commands(None):
+        for option in main.get_command(None, name).params:
+            if type(option.default) in (int, float, str) and option.show_default is None:
+                option.show_default = True
+
+
 def setup(app):
+    show_defaults()
     app.connect("sphinx-click-process-description", no_addresses)
     app.connect("source-read", lists_as_contents)
