@@ -1,4 +1,4 @@
-"""The manual's names exist, its links resolve, and its tables are the measured ones."""
+"""The manual's names exist, its links resolve, its how-tos run, and its tables are the measured ones."""
 
 import ast
 import importlib
@@ -112,6 +112,29 @@ def test_a_wrong_name_or_link_would_be_noticed(tmp_path):
         "ase_decaf.workflows.Gone",
     }
     assert list(broken_links(page)) == ["#model", "gone.md"]
+
+
+def run_page(name):
+    """Runs a page's Python in the working folder, and returns its variables."""
+    variables = {}
+    for language, code in FENCED.findall(text_of(ROOT / "docs" / name)):
+        if language == "python":
+            exec(code, variables)
+    return variables
+
+
+def test_the_dimer_method_finds_the_saddle_from_one_guess(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    found = run_page("reactions.md")
+    assert found["force"] < 0.02
+    assert found["result"].frequencies == pytest.approx([-1426, 2001, 2386], abs=30)
+
+
+def test_heavy_water_reuses_the_calculations_of_light_water(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    heavy = run_page("vibrations.md")["result"]
+    assert heavy.frequencies == pytest.approx([1128, 2625, 2680], abs=5)
+    assert heavy.reference_calls == 0
 
 
 @pytest.fixture
