@@ -4,6 +4,7 @@ Importing the package registers the calculator with ASE as ``decaf``. ``Model`` 
 on first use, so that the command line starts quickly.
 """
 
+import sys
 from typing import TYPE_CHECKING
 
 import lazy_loader
@@ -13,14 +14,17 @@ from ase_decaf.calculator import DECAF
 
 if TYPE_CHECKING:
     from ase_decaf.fingerprint import Fingerprint
-    from ase_decaf.model import Model
+    from ase_decaf.learning.model import Model
 
 __all__ = ["DECAF", "Fingerprint", "Model"]
 __version__ = "0.3.0"
 
 __getattr__, __dir__, _ = lazy_loader.attach(
-    __name__, submod_attrs={"calculator": ["DECAF"], "fingerprint": ["Fingerprint"], "model": ["Model"]}
+    __name__,
+    submod_attrs={"calculator": ["DECAF"], "fingerprint": ["Fingerprint"], "learning.model": ["Model"]},
 )
+
+sys.modules["ase_decaf.model.model"] = sys.modules[__name__]  # where old pickles look for Model
 
 if "decaf" not in _ase.external_calculators:
     _ase.register_calculator_class("decaf", DECAF)

@@ -15,9 +15,8 @@ from ase_decaf.structures.results import BORN, Results, for_users
 
 if TYPE_CHECKING:
     from ase_decaf.learning.ledger import Errors
-    from ase_decaf.learning.policy import Policy
+    from ase_decaf.learning.model import Model
     from ase_decaf.learning.threshold import Setting
-    from ase_decaf.model import Model
     from ase_decaf.model.lost import Doubts
 
 
@@ -72,12 +71,12 @@ class DECAF(Calculator):
         accuracy: float | None = None,
     ) -> None:
         from ase_decaf.learning.learner import Learner
+        from ase_decaf.learning.monitor import Monitor
         from ase_decaf.learning.policy import Policy
-        from ase_decaf.learning.schedule import Schedule
-        from ase_decaf.learning.threshold import Threshold
 
         super().__init__()
-        alarm, schedule = Threshold(threshold), Schedule(accuracy)
+        self.monitor = Monitor(threshold, accuracy)  # This and the next two are for the package's jobs.
+        self.monitor.is_watching = uncertainty
         if reference is not None and (isinstance(reference, type) or not hasattr(reference, "get_forces")):
             raise ValueError(f"the reference must be an ASE calculator object, not {reference!r}")
         if model is None and reference is None and store is None:
@@ -86,71 +85,72 @@ class DECAF(Calculator):
             raise ValueError("uncertainty=False is for a calculator with no reference: learning needs it")
         if reference is None and accuracy is not None:
             raise ValueError("an accuracy needs a reference to learn from")
-        self._learner = Learner(model, reference, store, baseline, same_reference)
-        self._policy = Policy(self._learner, alarm, schedule, uncertainty)
+        self.learner = Learner(model, reference, store, baseline, same_reference)
+        self.policy = Policy(self.learner, self.monitor)
         self._dipole = False
 
     @property
     def threshold(self) -> float:
         """The one in force, in eV/Å. It may be set between steps, to a number or to ``"auto"``."""
-        return self._policy.limit
+        return self.monitor.limit(self.learner.potential)
 
     @threshold.setter
     def threshold(self, value: "Setting") -> None:
         from ase_decaf.learning.threshold import Threshold
 
-        self._policy.threshold = Threshold(value)
+        self.monitor.threshold = Threshold(value)
 
     @property
     def accuracy(self) -> float | None:
         """The mean force error that is asked for, in eV/Å, or ``None``. It may be set between steps."""
-        return self._policy.schedule.accuracy
+        return self.monitor.schedule.accuracy
 
     @accuracy.setter
     def accuracy(self, value: float | None) -> None:
         from ase_decaf.learning.schedule import checked_accuracy
 
-        self._policy.schedule.accuracy = checked_accuracy(value)
+        self.monitor.schedule.accuracy = checked_accuracy(value)
 
     @property
     def errors(self) -> "Errors | None":
         """The real error of the steps that the model has answered, or ``None`` before the first check."""
-        return self._policy.ledger.errors
+        return self.monitor.ledger.errors
 
     @property
     def doubts(self) -> "Doubts":
         """How unsure the model has been on the steps that it has answered."""
-        return self._policy.doubts
+        return self.monitor.doubts
 
     @property
     def model(self) -> "Model":
         """The model learned so far."""
-        return self._learner.model
+        return self.learner.model
 
     @property
     def reference(self) -> Any:
         """The reference calculator itself, or ``None``."""
-        return self._learner.reference
+        return self.learner.labeller.reference
 
     @property
     def store(self) -> Path | None:
         """The folder that this calculator writes to."""
-        return self._learner.store.path if self._learner.store else None
+        store = self.learner.labeller.store
+        return store.path if store else None
 
     @property
     def reference_calls(self) -> int:
         """Reference calculations made by this calculator."""
-        return self._learner.calls
+        return self.learner.labeller.calls
 
     @property
     def reference_seconds(self) -> float:
         """The wall time that they took."""
-        return self._learner.seconds
+        return self.learner.labeller.seconds
 
     @property
     def last_check(self) -> tuple[np.ndarray, np.ndarray] | None:
         """``forces_std`` and the true errors, each (n_atoms,) eV/Å, before the last label was learned."""
-        miss = self._learner.core.last_check
+        miss = self.policy.last_miss
         return None if miss is None else (miss.expected, miss.lengths)
 
     def calculate(
@@ -170,7 +170,7 @@ class DECAF(Calculator):
         self._dipole |= "dipole" in properties  # Once wanted, it is worked out along with the forces.
         if system_changes or not self.results:
             self.results = {}
-            self._keep(atoms, self._policy.answer(atoms, self._dipole))
+            self._keep(atoms, self.policy.answer(atoms, self._dipole))
         if any(name not in self.results for name in properties):
             self._complete(atoms, properties)
 
@@ -179,7 +179,7 @@ class DECAF(Calculator):
         if self.reference is None:
             raise ValueError("this calculator has no reference to ask")
         self.results = {}
-        results = self._policy.ask(atoms)
+        results = self.policy.ask(atoms)
         if "energy" in results:
             results.setdefault("free_energy", results["energy"])
         self._keep(atoms, results.copy())
@@ -188,15 +188,18 @@ class DECAF(Calculator):
     @contextmanager
     def frozen(self) -> Iterator[Self]:
         """Hold the surface still: within ``with calc.frozen():`` the model alone answers, however unsure."""
-        before, self._policy.frozen, self.results = self._policy.frozen, True, {}
+        before = self.policy.frozen
+        self.policy.frozen = True
+        self.results = {}
         try:
             yield self
         finally:
-            self._policy.frozen, self.results = before, {}
+            self.policy.frozen = before
+            self.results = {}
 
     def close(self) -> None:
         """Let another writer use the store. The reference is left as it is."""
-        self._learner.close()
+        self.learner.close()
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         """What differs from the last structure. ASE's own comparison would take a third of a step."""
@@ -228,20 +231,25 @@ class DECAF(Calculator):
 
     def _complete(self, atoms: Atoms, properties: Sequence[str]) -> None:
         """Add from the model what the first answer lacks, such as a label's per-atom energies."""
-        predicted: dict[str, Any] = dict(self._learner.predict(atoms, False, "dipole" in properties))
+        potential = self.learner.potential
+        predicted: dict[str, Any] = dict(self.learner.predict(atoms, False, "dipole" in properties))
         if "stress" in properties and (advice := self._why_no_stress()):
             raise NotAvailable(f"no label has a stress: {advice}")
-        if "stress" in properties and (problem := self._learner.core.stress_problem):
+        if "stress" in properties and (problem := potential.scope.stress_problem):
             raise NotAvailable(f"the model cannot give a stress, because {problem}")
         if "energies" in predicted and "energy" in self.results:
             predicted["energies"] += (self.results["energy"] - predicted["energy"]) / len(atoms)
-        if "stresses" in properties and (shares := self._learner.core.stresses(atoms)) is not None:
+        if "stresses" in properties and (shares := potential.stresses(atoms)) is not None:
             total = self.results.get("stress", predicted["stress"])
             predicted["stresses"] = shares + (total - shares.sum(axis=0)) / len(atoms)
         if BORN in properties:
-            self.results.update(self._learner.core.born_charges(atoms, True))
+            self.results.update(potential.born_charges(atoms, True))
         for name in (name for name in properties if name not in self.results):
-            if name == "dipole" and name not in predicted and (why := self._learner.dipole_problem(atoms)):
+            if (
+                name == "dipole"
+                and name not in predicted
+                and (why := self.learner.labeller.dipole_problem(atoms))
+            ):
                 raise NotAvailable(why)
             if name not in predicted:
                 taught = ", ".join(self.model.properties)
@@ -252,20 +260,16 @@ class DECAF(Calculator):
 
     def _keep(self, atoms: Atoms, results: Results) -> None:
         if "energy" in results:  # A label has two with smearing, and only one lies on the model's surface.
-            results["energy"] = results["free_energy"] = self._learner.on_surface(results)
-        if "stress" in results and (self._why_no_stress() or self._learner.core.stress_problem):
+            results["energy"] = results["free_energy"] = self.learner.on_surface(results)
+        if "stress" in results and (self._why_no_stress() or self.learner.potential.scope.stress_problem):
             del results["stress"]
-        self.atoms, self.results = atoms.copy(), dict(for_users(results))
+        self.atoms = atoms.copy()
+        self.results = dict(for_users(results))
 
     def _why_no_stress(self) -> str | None:
         """What the reference's input lacks, if that is why no label has taught the stress."""
-        taught = "stress" in self._learner.core.labels.properties
-        return None if taught else self._learner.stress_advice
-
-
-def policy_of(calc: DECAF) -> "Policy":
-    """The inside of a calculator, for the workflows. It is not part of the public interface."""
-    return calc._policy  # noqa: SLF001
+        taught = "stress" in self.learner.trainer.scope.properties
+        return None if taught else self.learner.labeller.stress_advice
 
 
 def _bytes(array: np.ndarray | None) -> bytes | None:

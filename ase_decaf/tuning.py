@@ -82,7 +82,7 @@ CENTRING_LABELS, CENTRING_FORMULAS = 16, 64
 
 # ---- What the labels choose
 
-TELLING_ROWS, LEFT_OUT_ROWS = 2500, 3600
+CHOOSING_FORCES, LEFT_OUT_ROWS = 2500, 3600
 """Of forces: the fewest that may choose, and the most that are left out. A gain is then known to 2 or 1 %."""
 PRICES = {"frame": 0.015, "bond": 0.04, "multipoles": 0.03, "coulomb": 0.01, "doubling": 0.015}
 """The share of the error that a term, a frame on each atom or twice the size must remove to pay its way."""
@@ -111,11 +111,11 @@ TYPICAL_NOISE = {
     "born_effective_charges": 1e-3,
 }
 """Of a well-converged calculation, in eV, eV/Å, eV, e·Å and e. Each counts as one observation of noise."""
-ENERGY_LEVER = {"molecules": 0.15, "growing": 0.05, "fitted": 0.012}
+ENERGY_LEVER = {"molecules": 0.15, "on the fly": 0.05, "fitted": 0.012}
 """Å. The noise of the forces times this distance is the noise that an energy should be allowed. It is a
 thermal displacement, and less in condensed matter, where one energy stands against hundreds of forces. A fit
 there has energies to spare, and the last gains 6 to 30 % in them for 1 to 3 % in the forces."""
-LEAST_ENERGY_NOISE = {"molecules": 0.1, "growing": 1e-3, "fitted": 1e-3}
+LEAST_ENERGY_NOISE = {"molecules": 0.1, "on the fly": 1e-3, "fitted": 1e-3}
 """The share of its variance that an energy's noise keeps, so that noisy energies cannot spoil the forces."""
 RESTRAINT = 2.5
 """A fit in condensed matter divides its prior variances by the power of this that labels left out prefer.
@@ -135,7 +135,7 @@ REBUILD_MISFIT = 4.0
 LEAST_REBUILD_GROWTH = 1.1
 """But not before this growth, or a noisy reference would cause a rebuild at every label."""
 LEARN_ONE_BY_ONE = 20
-"""A model that lacks more of its store's labels than this is fitted afresh, which is then quicker."""
+"""A model that is given more labels than this at once is fitted afresh, which is then quicker."""
 ATOMS_FOR_A_WRITE = 30_000
 """For every so many in its labels, a store's model is written one label less often. They fill 1.5 MB."""
 
@@ -379,9 +379,6 @@ SECOND_IMAGINARY = 150.0
 
 FIRST_LABELS = 8
 """Labelled before any walker starts. A model of fewer cannot judge its own errors."""
-EXPLORED_ONE_BY_ONE = 100
-"""More new labels than this, and than the model has, are fitted at once. Fewer are learned in their order, so
-that a model that is lost comes back the same."""
 FIRST_RATTLE = 0.03
 """Å in each coordinate for those labels: thermal in size, so that no SCF fails on them."""
 DOUBT_SPACING = 10

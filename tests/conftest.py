@@ -60,7 +60,7 @@ def copper_frames():
 @contextmanager
 def scaled_down(**more):
     """Sizes at which a few hundred forces choose the terms, as thousands do by default."""
-    sizes = {"TELLING_ROWS": 500, "DRAFT_COLUMNS": 300, "USUAL_POINTS": 128, "FEWEST_POINTS": 32}
+    sizes = {"CHOOSING_FORCES": 500, "DRAFT_COLUMNS": 300, "USUAL_POINTS": 128, "FEWEST_POINTS": 32}
     with pytest.MonkeyPatch.context() as patch:
         for name, value in (sizes | more).items():
             patch.setattr(tuning, name, value)

@@ -11,7 +11,7 @@ from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.tables import print_errors
 
 if TYPE_CHECKING:
-    from ase_decaf.model import Model
+    from ase_decaf.learning.model import Model
 
 
 @click.command("fit", short_help="Fit a model to labelled structures.")
@@ -59,9 +59,8 @@ def command(
     """
     if paper and (forces == "conservative" or cutoff is not None):
         raise click.UsageError("--paper has direct forces and its own cutoff")
-    from ase_decaf.model.model import own_baseline
+    from ase_decaf.learning.model import fit_difference
     from ase_decaf.structures.state import known_spin
-    from ase_decaf.workflows.fitting.differences import fit_difference
     from ase_decaf.workflows.fitting.evaluation import OnlyTrainingLabels, evaluate, hold_out
 
     frames = reading.load_labelled(files, **how)
@@ -90,12 +89,12 @@ def command(
     model.save(output)
     on_top = f", on top of the baseline {model.baseline}" if model.baseline else ""
     click.echo(f"Saved {output}: {', '.join(model.properties)} of {', '.join(model.elements)}{on_top}.")
-    options.report_baseline(model, own_baseline(model))
+    options.report_baseline(model, model.own_baseline)
 
 
 def _new_model(paper: bool, forces: Any, cutoff: float | None) -> "Model":
     from ase_decaf.fingerprint import Fingerprint
-    from ase_decaf.model import Model
+    from ase_decaf.learning.model import Model
 
     if paper:
         return Model.paper()

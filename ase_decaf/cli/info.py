@@ -33,7 +33,7 @@ def command(path: str, as_json: bool, **how: str | None) -> None:
     if is_store(Path(path)):
         facts = _describe_store(Path(path))
     elif _is_model(Path(path)):
-        from ase_decaf.model import Model
+        from ase_decaf.learning.model import Model
 
         facts = Model.load(path).describe()
     else:
@@ -82,8 +82,8 @@ def _for_reading(facts: dict[str, Any]) -> dict[str, Any]:
 
 def _describe_store(path: Path) -> dict[str, Any]:
     from ase_decaf.learning import store
-    from ase_decaf.model import Model
-    from ase_decaf.references.identity import describe
+    from ase_decaf.learning.model import Model
+    from ase_decaf.structures.provenance import describe
     from ase_decaf.workflows.dynamics import journal, ledger_file, log
 
     labels, header = store.read_labels(path), store.read_header(path)

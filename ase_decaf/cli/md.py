@@ -100,7 +100,6 @@ def command(
       ase-decaf md H2O --model run/model.decaf --ensemble nve --steps 50000 --output nve
       ase-decaf md start.xyz --reference xtb --plumed plumed.dat --steps 50000 --store metadynamics
     """
-    from ase_decaf.calculator import policy_of
     from ase_decaf.cli.md_summary import summarise
     from ase_decaf.learning.store import MODEL
     from ase_decaf.workflows.dynamics.run import md
@@ -131,7 +130,7 @@ def command(
         click.echo(f"Model            {store / MODEL} ({calc.model.describe()['labels']} labels)")
         options.hint_at_baseline(atoms, calc.model)
         if not received:  # It takes two more fits, and a scheduler's signal leaves little time.
-            options.report_baseline(calc.model, policy_of(calc).learner.baseline)
+            options.report_baseline(calc.model, calc.learner.baseline)
     if received and result.steps < settings["steps"]:
         click.echo(f"Stopped at step {result.steps}. Run the same command to resume.", err=True)
         raise click.exceptions.Exit(128 + received[0])

@@ -15,9 +15,9 @@ if TYPE_CHECKING:
     from ase import Atoms
 
     from ase_decaf.calculator import DECAF
+    from ase_decaf.learning.model import Model
     from ase_decaf.learning.threshold import Setting
-    from ase_decaf.model import Model
-    from ase_decaf.model.baseline import Baseline
+    from ase_decaf.references.baseline import Baseline
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -106,14 +106,14 @@ def set_state(atoms: "Atoms", charge: int | None, spin: int | None) -> None:
 
 def calculator_for(spec: str | None, atoms: "Atoms", directory: Path | None = None) -> Any:
     """The calculator that a SPEC names, with the charge and spin of ``atoms``; ``None`` for no SPEC."""
-    from ase_decaf.model.calculators import maker_for
+    from ase_decaf.references.making import maker_for
 
     return None if spec is None else maker_for(spec, atoms)(directory)
 
 
 def baseline_for(spec: str | None, atoms: "Atoms", directory: Path | None = None) -> Any:
     """The same for a baseline. One that a model can record stays a SPEC."""
-    from ase_decaf.model.baseline import baseline_spec
+    from ase_decaf.references.baseline import baseline_spec
 
     return baseline_spec(spec) or calculator_for(spec, atoms, directory)
 
@@ -128,11 +128,10 @@ def report_baseline(model: "Model", baseline: "Baseline | None" = None) -> None:
 
 def hint_at_baseline(atoms: "Atoms", model: "Model") -> None:
     """One line at the end of a job that has paid for DFT on a molecule with no baseline."""
-    from ase_decaf.model.model import core_of
     from ase_decaf.references.specs import is_ab_initio
     from ase_decaf.structures.extent import is_molecule
 
-    reference = core_of(model).labels.reference
+    reference = model.trainer.scope.reference
     suited = is_molecule(atoms) and atoms.numbers.max() <= 86  # GFN2-xTB ends at radon.
     if suited and model.baseline is None and reference and is_ab_initio(reference):
         click.echo("Hint: with --baseline xtb, a molecule usually needs far fewer reference calls.", err=True)

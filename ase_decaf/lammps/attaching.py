@@ -9,11 +9,12 @@ from ase.data import atomic_numbers
 
 from ase_decaf.lammps.potential import Attached
 from ase_decaf.lammps.session import Session
-from ase_decaf.learning import opening
-from ase_decaf.learning.threshold import Setting, Threshold
-from ase_decaf.model.baseline import Baseline
-from ase_decaf.model.model import Model, core_of
-from ase_decaf.model.sparse import SparseRegressor
+from ase_decaf.learning import resuming
+from ase_decaf.learning.model import Model
+from ase_decaf.learning.monitor import Monitor
+from ase_decaf.learning.threshold import Setting
+from ase_decaf.model.sparse import SparsePotential
+from ase_decaf.references.baseline import Baseline
 
 
 def attach(
@@ -41,10 +42,12 @@ def attach(
         raise ValueError(f"check_every must be a whole number of at least 0, got {check_every!r}")
     if stop_above is not None and not (stop_above > 0 and check_every):
         raise ValueError(f"stop_above must be a positive number, and needs checks: got {stop_above!r}")
-    model, rule = usable_model(model), Threshold(threshold)
-    numbers = _numbers_of_types(model, elements)
+    potential = usable_model(model).trainer.potential
+    assert isinstance(potential, SparsePotential)
+    monitor = Monitor(threshold, stop_above=stop_above)
+    numbers = _numbers_of_types(potential, elements)
     session = Session.of(lmp)
-    attached = Attached(lmp, session.comm, model, numbers, int(check_every), rule, doubtful, stop_above)
+    attached = Attached(lmp, session.comm, potential, monitor, numbers, int(check_every), doubtful)
     session.install(attached)
     return attached
 
@@ -52,10 +55,10 @@ def attach(
 def usable_model(model: Model | str | os.PathLike[str]) -> Model:
     """The model, loaded, or a ``ValueError`` if LAMMPS cannot run on it."""
     if not isinstance(model, Model):
-        path, model = model, opening.load(model)
+        path, model = model, resuming.load(model)
         if model.baseline is None:
-            opening.catch_up_with(model, path, Baseline(None))
-    core_of(model).require_labels()
+            resuming.catch_up_with(model, path, Baseline(None))
+    model.trainer.scope.require_labels()
     if model.baseline is not None:
         raise ValueError(
             f"the model is a difference from the baseline {model.baseline}, which cannot run in LAMMPS: "
@@ -66,14 +69,11 @@ def usable_model(model: Model | str | os.PathLike[str]) -> Model:
     return model
 
 
-def _numbers_of_types(model: Model, elements: Sequence[str] | str) -> np.ndarray:
+def _numbers_of_types(potential: SparsePotential, elements: Sequence[str] | str) -> np.ndarray:
     symbols = elements.replace(",", " ").split() if isinstance(elements, str) else list(elements)
-    core = core_of(model)
-    assert isinstance(core.regressor, SparseRegressor)
-    known = core.regressor.surface.descriptor.elements
+    known = potential.surface.descriptor.elements
     for symbol in symbols:
         if atomic_numbers.get(symbol) not in known:
-            raise ValueError(
-                f"the model does not know the element {symbol!r}: it has {', '.join(model.elements)}"
-            )
+            has = ", ".join(potential.scope.elements)
+            raise ValueError(f"the model does not know the element {symbol!r}: it has {has}")
     return np.array([atomic_numbers[symbol] for symbol in symbols], int)

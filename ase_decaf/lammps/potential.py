@@ -15,10 +15,9 @@ from ase_decaf.lammps.domain import Domain
 from ase_decaf.lammps.doubts import cell_of, write_doubt
 from ase_decaf.lammps.halo import Halo
 from ase_decaf.lammps.refusals import FIX, check_pair_style
-from ase_decaf.learning.threshold import Threshold
-from ase_decaf.model.lost import Doubts, ModelLost, lost_above
-from ase_decaf.model.model import Model, core_of
-from ase_decaf.model.sparse import SparseRegressor
+from ase_decaf.learning.monitor import Monitor
+from ase_decaf.model.lost import ModelLost
+from ase_decaf.model.sparse import SparsePotential
 from ase_decaf.support.threads import sharing_the_machine
 
 _LAMMPS_ORDER = [0, 1, 2, 5, 4, 3]  # xx, yy, zz, xy, xz, yz
@@ -31,17 +30,18 @@ class Attached:
         self,
         lmp: Any,
         comm: Any,
-        model: Model,
+        potential: SparsePotential,
+        monitor: Monitor,
         numbers: np.ndarray,
         check_every: int,
-        threshold: Threshold,
         doubtful: str | os.PathLike[str] | None,
-        stop_above: float | None,
     ) -> None:
-        self._core = core_of(model)
-        assert isinstance(self._core.regressor, SparseRegressor)
-        self._lmp, self._regressor, self._comm = lmp, self._core.regressor, comm
-        self._numbers, self._check_every, self._stop_above = np.r_[0, numbers], check_every, stop_above
+        self._lmp = lmp
+        self._comm = comm
+        self._potential = potential
+        self._monitor = monitor
+        self._numbers = np.r_[0, numbers]
+        self._check_every = check_every
         self._path = None if doubtful is None else Path(doubtful).expanduser().absolute()
         self._halo: Halo | None = None
         self._checked_step: int | None = None
@@ -50,11 +50,11 @@ class Attached:
         self._absent: int | None = None
         if self._path and check_every and not os.access(self._path.parent, os.W_OK):
             raise ValueError(f"doubtful structures cannot be written to {self._path.parent}")
-        self.cutoff = max(term.cutoff for term in self._regressor.surface.parts)
+        self.cutoff = max(term.cutoff for term in potential.surface.parts)
         """In Å: the width of the halo, without the skin."""
-        self.threshold = threshold.in_force(self._core)
-        self.stress_problem = self._core.stress_problem
-        self.doubts = Doubts()
+        self.threshold = monitor.limit(potential)
+        self.stress_problem = potential.scope.stress_problem
+        self.doubts = monitor.doubts
         self.lost: ModelLost | None = None
         """What the session is to raise, once the model has ended a run because it is lost."""
         self.doubtful_steps: list[int] = []
@@ -62,7 +62,8 @@ class Attached:
         """Whether a check has ended the run."""
         self.ends_process = False
         """Whether an error in a step ends the process at once, as it always does on several ranks."""
-        self.n_types, self.calls = len(numbers), 0
+        self.n_types = len(numbers)
+        self.calls = 0
         self.failure: BaseException | None = None
         """The error that has ended a run, for the session to raise."""
         self.compares_pairs = True
@@ -110,7 +111,8 @@ class Attached:
             self.failure = error if isinstance(error, KeyboardInterrupt) else RuntimeError(message)
 
     def _step(self, step: int, n_local: int, forces: np.ndarray) -> None:
-        lmp, n_own = self._lmp, n_local
+        lmp = self._lmp
+        n_own = n_local
         check_pair_style(lmp, "zero")
         ids, types, positions = (library.per_atom(lmp, name) for name in ("id", "type", "x"))
         if (present := self._present()) is not None:
@@ -122,12 +124,12 @@ class Attached:
             if not ids.all():
                 raise ValueError("the model needs the atoms' IDs, so take out `atom_modify id no`")
             halo = self._halo = Halo(self._comm, ids, n_own)
-        surroundings = Domain(self._regressor.surface.descriptor, halo, positions, self._numbers[types])
+        surroundings = Domain(self._potential.surface.descriptor, halo, positions, self._numbers[types])
         due = bool(self._check_every) and (self._single or step == self._end or step % self._check_every == 0)
         if step != self._checked_step:
             self._checked_step = None  # The same number may come again, after `reset_timestep`.
         check = due and self._checked_step is None
-        results = self._regressor.on_surroundings(surroundings, check)
+        results = self._potential.on_surroundings(surroundings, check)
         if not np.isfinite(results["forces"]).all():
             raise ValueError("the model's forces are not finite")
 
@@ -156,7 +158,7 @@ class Attached:
             own = cell_of(lmp)
             own += Atoms(surroundings.atoms.numbers[:n_own], positions[:n_own] - own.get_celldisp().ravel())
             own.set_array("id", ids[:n_own])
-            own.set_array("forces_std", self._core.calibration(results["forces_std"], own.numbers))
+            own.set_array("forces_std", results["forces_std"])
             self._check(step, own)
 
     def _present(self) -> np.ndarray | None:
@@ -180,13 +182,15 @@ class Attached:
         self.compares_pairs = False
 
     def _check(self, step: int, own: Atoms) -> None:
-        stds, self._checked_step = own.arrays["forces_std"], step
+        self._checked_step = step
+        stds = own.arrays["forces_std"]
         mine = (stds.max(), own.positions[stds.argmax()]) if len(own) else (0.0, np.zeros(3))
         found = [mine] if self._comm is None else self._comm.allgather(mine)
         std, position = max(found, key=lambda pair: pair[0])
-        self.doubts.add(std, self.threshold)
-        limit = self._stop_above or lost_above(self.threshold, self._core.calibration, self._lmp.get_natoms())
-        if std <= min(self.threshold, limit):
+        verdict = self._monitor.watch(
+            self._potential, own, {"forces_std": np.array([std])}, self._lmp.get_natoms()
+        )
+        if verdict.action == "go on":
             return
         self.doubtful_steps.append(step)
         if self._path:
@@ -194,10 +198,11 @@ class Attached:
             write_doubt(self._path, self._comm, own, self._lmp.get_natoms(), position, info)
         found_out = f"at step {step} forces_std is {std:.3g} eV/Å"
         where = f", and the structure is in {self._path}" if self._path else ""
-        if stop := std > limit:
+        limit = self._monitor.stop_above
+        if stop := verdict.action == "stop":
             self.stopped = True
             self._lmp.force_timeout()
-        if stop and self._stop_above is None:
+        if stop and limit is None:
             self.lost = ModelLost(
                 f"the model is lost, since {found_out}{where}. To go on, add such structures to its "
                 "store with ase-decaf label, or set stop_above=inf (--stop-above inf) to get an answer "

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ase_decaf.lammps.library import send
+from ase_decaf.support.decoding import NOT_TEXT, decode
 
 _QUOTED = r'''"""[\s\S]*?"""|"[^"]*"|'[^']*\''''
 _WORD, _BEFORE_COMMENT = re.compile(rf"{_QUOTED}|\S+"), re.compile(rf"(?:{_QUOTED}|[^#])*")
@@ -153,7 +154,8 @@ class Reader:
         text: str | OSError = ""
         if self._comm is None or self._comm.rank == 0:
             try:
-                text = Path(path).read_text(encoding="utf-8-sig", errors="replace")
+                found = decode(Path(path).read_bytes())
+                text = OSError(f"{path}: {NOT_TEXT}") if found is None else found
             except OSError as error:
                 text = error
         text = text if self._comm is None else self._comm.bcast(text)

@@ -13,6 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from ase import Atoms
 
+from ase_decaf.learning.learner import Learner
+
 _JOBS = ("ase.vibrations.vibrations", "ase.phonons")  # The modules whose ``run`` makes displacements.
 _SAME = 1e-10  # Å
 
@@ -63,17 +65,58 @@ def running_displacement() -> Displacement | None:
     return Displacement(steps[0].vib, steps[0], caller) if steps else None
 
 
-class Trail:
-    """The last six structures that were answered as usual, and whether the reference answered each."""
+class Differences:
+    """It keeps the last six structures that were answered as usual, and whether the reference did."""
 
-    def __init__(self) -> None:
+    def __init__(self, learner: Learner) -> None:
+        self._learner = learner
         self._recent: list[tuple[np.ndarray, bytes, bool]] = []
+        self._held: tuple[FrameType, bool] | None = None  # a job of ASE's, and whether the reference has it
 
-    def add(self, atoms: Atoms, from_reference: bool) -> None:
-        """Note one more."""
+    def note(self, atoms: Atoms, from_reference: bool) -> str | None:
+        """Add a structure. Returns a warning if the latest are finite differences from both sources."""
+        self._held = None
         self._recent = [*self._recent[-5:], (atoms.positions.copy(), _rest(atoms), from_reference)]
+        # Two points on either side of the centre take six structures to reach the second coordinate.
+        if not any(_are_mixed(self._recent[-count:]) for count in (4, 5, 6)):
+            return None
+        return (
+            "these structures look like finite differences, and the reference answered some and the "
+            "model others: hold it still in `with calc.frozen():`, or use ase_decaf.workflows.vib"
+        )
 
-    def centre_was_label(self, atoms: Atoms) -> bool | None:
+    def are_the_references(self, displacement: Displacement, atoms: Atoms) -> bool:
+        """Whether the job's forces so far are the reference's, and not the present model's.
+
+        A cache from any other surface is a ``ValueError``.
+        """
+        if self._held is None or self._held[0] is not displacement.run:
+            self._held = displacement.run, self._reference_has_cached(displacement, atoms)
+        return self._held[1]
+
+    def _reference_has_cached(self, displacement: Displacement, atoms: Atoms) -> bool:
+        job = displacement.job
+        learner = self._learner
+        if getattr(job.calc, "model", None) is learner.model and hasattr(job, "displacements"):
+            finished = displacement.finished(atoms)
+            if learner.labeller.are_labels([forces for _, forces in finished]):
+                return True
+            if learner.trainer.scope.knows_forces(atoms) and all(
+                np.allclose(learner.predict(moved, False, False)["forces"], forces, rtol=0, atol=1e-7)
+                for moved, forces in finished
+            ):
+                return False
+        elif sum(map(bool, job.cache.values())) == 1:
+            # A sum of calculators or a supercell cannot be checked so, and must have just begun.
+            was_label = self._centre_was_label(atoms)
+            if was_label is not None:
+                return was_label
+        raise ValueError(
+            f"the forces cached in {job.name} are not known to come from this calculator's present surface, "
+            f"and a Hessian cannot mix two: call the {type(job).__name__} object's clean(), and run it again"
+        )
+
+    def _centre_was_label(self, atoms: Atoms) -> bool | None:
         """Whether the reference answered the last structure, if ``atoms`` is one step from it."""
         if self._recent:
             positions, rest, from_reference = self._recent[-1]
@@ -81,13 +124,9 @@ class Trail:
                 return from_reference
         return None
 
-    def has_mixed(self) -> bool:
-        """Whether the latest structures vary one coordinate after another, and differ in their source."""
-        # Two points on either side of the centre take six structures to reach the second coordinate.
-        return any(_are_mixed(self._recent[-count:]) for count in (4, 5, 6))
-
 
 def _are_mixed(recent: list[tuple[np.ndarray, bytes, bool]]) -> bool:
+    """Whether they vary one coordinate after another, and differ in their source."""
     positions, rests, sources = zip(*recent, strict=True)
     if len(positions) < 4 or len(set(sources)) == 1 or len(set(rests)) > 1:
         return False

@@ -1,111 +1,117 @@
-"""Bringing a model level with the labels of a store."""
+"""Opening a model by its path, and bringing it level with the labels of a store."""
 
+import os
 import warnings
-from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from ase import Atoms
 
-from ase_decaf import tuning
 from ase_decaf.fingerprint.fingerprint import to_options
+from ase_decaf.learning.model import Model, settled_baseline
 from ase_decaf.learning.records import RESTORED
-from ase_decaf.model.baseline import Baseline
+from ase_decaf.learning.store import LABELS, MODEL, read_labels
+from ase_decaf.model.calibration import Miss
 from ase_decaf.model.formats.archive import DamagedModel
-from ase_decaf.model.inference.sizes import TooLarge
-from ase_decaf.model.model import Model, adopt_baseline, core_of, own_baseline
+from ase_decaf.references.baseline import Baseline
 from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.magnetism import Orders
 from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.state import total_charge
-from ase_decaf.support.progress import silent
+from ase_decaf.support.progress import Progress, silent
 
 
-def catch_up(model: Model, stored: list[Atoms], baseline: Baseline) -> bool:
-    """Teach a model those of a store's labels that it lacks. Returns whether there were any."""
-    note_orders(core_of(model).labels.orders, stored)
-    missing = lacking(model, stored, baseline)
-    teach(model, missing)
-    return bool(missing)
+def opened(given: Any, baseline: Baseline, store: Any = None) -> tuple[Model, Baseline]:
+    """The model that a user has given, with the baseline to run under it. Nothing is written.
+
+    The model of a store learns the labels that it lacks, unless that is the ``store`` about to be resumed.
+    """
+    is_path = isinstance(given, str | os.PathLike)
+    if not (is_path or given is None or isinstance(given, Model)):
+        raise ValueError(
+            f"model must be a Model or a path, not {type(given).__name__}; a calculator goes in reference="
+        )
+    model = load(given) if is_path else given or Model()
+    baseline = settled_baseline(model, baseline)
+    if is_path:
+        catch_up_with(model, given, baseline, unless=store)
+    return model, baseline
 
 
-def note_orders(orders: Orders, stored: list[Atoms]) -> None:
-    """Note the magnetic orders of a store's labels. A restored label has lost its moments."""
-    for atoms in stored:
-        if RESTORED not in atoms.info:
-            orders.note(atoms)
+def catch_up_with(model: Model, path: str | os.PathLike[str], baseline: Baseline, unless: Any = None) -> None:
+    """Teach a model from this path the labels that it lacks, if that is of a store other than ``unless``."""
+    folder = _store_behind(path)
+    if folder and (unless is None or folder.resolve() != Path(unless).expanduser().resolve()):
+        catch_up(model, read_labels(folder), baseline)
 
 
-def saved_model(path: Path, stored: list[Atoms]) -> Model | None:
-    """The model of a store whose labels, with their origins, are ``stored``; ``None`` if it is of no use."""
+def load(path: str | os.PathLike[str]) -> Model:
+    """The model in a file or in a store, as it was saved. A store that has only labels gives an empty one."""
+    path = Path(path).expanduser()
+    if not path.is_dir():
+        return Model.load(path)
+    return Model() if _store_behind(path) and not (path / MODEL).exists() else Model.load(path / MODEL)
+
+
+def saved_model(
+    path: Path, stored: list[Atoms], given: Model | None, baseline: Baseline | None
+) -> Model | None:
+    """The model of a store whose labels are ``stored``, or ``None`` if those are to be learned afresh.
+
+    It must have the options and all the labels of any model ``given``, and suit any ``baseline`` of a job.
+    """
     try:
         saved = Model.load(path)
     except (FileNotFoundError, DamagedModel):
         return None
-    labels = core_of(saved).labels
-    shared = [(atoms, known[0]) for atoms in stored if (known := labels.of(structure_key(atoms)))]
+    trainer = saved.trainer
+    if not trainer.has_its_labels or (given and not _carries_on(saved, given)):
+        return None
+    if baseline and baseline.name is not None and not baseline.fits(trainer.scope.baseline):
+        return None
+    shared = [(atoms, known[0]) for atoms in stored if (known := trainer.labels.of(structure_key(atoms)))]
     if any(abs(total_charge(atoms) - total_charge(label.atoms)) > 1e-3 for atoms, label in shared):
         return None  # Format 1 could miss a charge that was set among the reference's parameters.
     if shared:  # The store says what made them, and may have been told of another name for it since.
-        labels.reference = Origin.stamped_on(shared[0][0], []).reference or labels.reference
+        trainer.amend(reference=Origin.stamped_on(shared[0][0], []).reference or trainer.scope.reference)
     return saved
 
 
-def carries_on(saved: Model, given: Model) -> bool:
-    """Whether the store's model has the options of the one given, and all its labels."""
-    mine, its = core_of(given), core_of(saved)
-    same = (its.forces, to_options(its.fingerprint)) == (mine.forces, to_options(mine.fingerprint))
-    return same and all(its.labels.of(structure_key(label.atoms)) for label in mine.labels.distinct)
+def catch_up(
+    model: Model, stored: list[Atoms], baseline: Baseline, progress: Progress = silent
+) -> dict[bytes, Miss]:
+    """Teach a model those of a store's labels that it lacks. Returns how wrong it was about them."""
+    model.trainer.amend(orders=with_orders(model.trainer.scope.orders, stored))
+    lesson = model.trainer.teach(lacking(model, stored, baseline), progress)
+    _warn_of_left_out(lesson.refused)
+    return lesson.misses
 
 
-def settled_baseline(model: Model, given: Baseline, file: Path | None = None) -> Baseline:
-    """The baseline to run under this model. A new model records it, and one that has another is an error.
-
-    ``file`` is the model's, if it is a store's.
-    """
-    core = core_of(model)
-    if given.name is None:
-        given = own_baseline(model) if own_baseline(model).spec else Baseline.like(core.baseline, core.labels)
-    given.prepare()
-    if not core.labels.all:
-        adopt_baseline(model, given)
-    elif core.baseline is None and given.name is not None:
-        raise ValueError(f"the model was learned without a baseline, so {given.name} cannot be added to it")
-    elif not given.fits(core):
-        needed = _with_weights(core.baseline, core.baseline_weights)
-        instead = f", not {_with_weights(given.name, given.weights)}" if given.name else ""
-        afresh = f". To do without, delete {file}, and the labels are fitted afresh" if file else ""
-        raise ValueError(
-            f"the model learned the difference from a baseline, and needs baseline={needed}{instead}{afresh}"
-        )
-    elif given.weights:  # They may have another name or place by now.
-        adopt_baseline(model, given)
-    return own_baseline(model) if own_baseline(model).spec else given
-
-
-def suits(saved: Model, given: Baseline) -> bool:
-    """Whether a job must go on with a store's model. With another baseline it fits the labels afresh."""
-    return given.name is None or given.fits(core_of(saved))
+def with_orders(orders: Orders, stored: list[Atoms]) -> Orders:
+    """With the magnetic orders of a store's labels. A restored label has lost its moments."""
+    return orders.including(atoms for atoms in stored if RESTORED not in atoms.info)
 
 
 def lacking(model: Model, stored: list[Atoms], baseline: Baseline) -> list[Label]:
     """Those of a store's labels that the model has not learned and can, as it should learn them."""
-    labels = core_of(model).labels
+    labels = model.trainer.labels
     new = [atoms for atoms in stored if not labels.of(structure_key(atoms))]
     refused = unlearnable(model, new)
     _warn_of_left_out(list(refused.values()))
-    pairs = [(as_label(model, atoms), atoms) for place, atoms in enumerate(new) if place not in refused]
-    return baseline.all_lowered(pairs, labels)
+    kept = [atoms for place, atoms in enumerate(new) if place not in refused]
+    return baseline.differences([(Label.from_atoms(x, labels.scope.energy), x) for x in kept], labels.scope)
 
 
 def unlearnable(model: Model, structures: list[Atoms]) -> dict[int, str]:
     """If the model took these in turn: the places of those that it would refuse, and why."""
     kept: list[Atoms] = []
-    refused, spans = {}, [(0, len(structures))]
+    refused = {}
+    spans = [(0, len(structures))]
     while spans:
         start, stop = spans.pop()
         try:
-            core_of(model).check_room(kept + structures[start:stop])
+            model.trainer.check_room(kept + structures[start:stop])
             for atoms in structures[start:stop]:
                 check_separation(atoms)
             kept += structures[start:stop]
@@ -117,28 +123,17 @@ def unlearnable(model: Model, structures: list[Atoms]) -> dict[int, str]:
     return refused
 
 
-def teach(model: Model, labels: list[Label]) -> None:
-    """Learn what is ``lacking``. If a fit to them all has no room, those that have are learned one by one."""
-    core, problems = core_of(model), []
-    if len(labels) > tuning.LEARN_ONE_BY_ONE:
-        core.check_theory(labels[0])
-        with suppress(TooLarge):
-            return core.fit(core.labels.extended(labels), silent)
-    for label in labels:
-        try:
-            core.learn(label)
-        except TooLarge as error:
-            problems.append(str(error))
-    _warn_of_left_out(problems)
+def _store_behind(path: str | os.PathLike[str]) -> Path | None:
+    """The store with labels that this path names, itself or by its model file."""
+    path = Path(path).expanduser()
+    folder = path.parent if path.name == MODEL and not path.is_dir() else path
+    return folder if (folder / LABELS).is_file() else None
 
 
-def as_label(model: Model, labelled: Atoms) -> Label:
-    """A label with the energy that the model keeps to."""
-    return Label.from_atoms(labelled, core_of(model).labels.energy)
-
-
-def _with_weights(name: str | None, weights: str | None) -> str:
-    return f"{name} with the weights {weights}" if weights else str(name)
+def _carries_on(saved: Model, given: Model) -> bool:
+    if (saved.forces, to_options(saved.fingerprint)) != (given.forces, to_options(given.fingerprint)):
+        return False
+    return all(saved.trainer.labels.of(structure_key(x.atoms)) for x in given.trainer.labels.distinct)
 
 
 def _warn_of_left_out(problems: list[str]) -> None:

@@ -9,10 +9,12 @@ from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
+from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.learning.ledger import Ledger
-from ase_decaf.model.core import Core
+from ase_decaf.model.potential import Potential
+from ase_decaf.structures.labels import structure_key
 
 
 class BudgetSpent(Exception):
@@ -46,26 +48,31 @@ class Schedule:
         self.accuracy = checked_accuracy(accuracy)
         self.budget: Budget | None = None
 
-    def is_due(self, core: Core, ledger: Ledger, threshold: float, key: bytes) -> bool:
-        """Whether to check the structure with this key. A ``threshold`` above the usual asks for fewer."""
-        waited, budget = ledger.stretch.steps, self.budget
+    def is_due(
+        self, potential: Potential, n_labels: int, ledger: Ledger, threshold: float, atoms: Atoms
+    ) -> bool:
+        """Whether to check this structure. A ``threshold`` above the usual asks for fewer."""
+        waited = ledger.stretch.steps
+        budget = self.budget
         if waited < tuning.SHORTEST_GAP or (budget and ledger.spent >= budget.for_checks):
             return False
-        aim, longest = tuning.AIM, _longest_gap(ledger)
+        aim = tuning.AIM
+        longest = _longest_gap(ledger)
         if self.accuracy is not None and self.accuracy >= ledger.floor:
             if (error := ledger.present_error) > self.accuracy:
                 return True
             # Errors grow with the wait, so it is lengthened only as far as the checks have beaten the aim.
             margin = self.accuracy / max(error, tuning.NEGLIGIBLE_ERROR)
-            aim, longest = max(self.accuracy, aim), min(ledger.usual_wait * margin**tuning.TRUST, longest)
+            aim = max(self.accuracy, aim)
+            longest = min(ledger.usual_wait * margin**tuning.TRUST, longest)
         elif budget:
             return ledger.spent + 1 <= budget.planned(ledger.step)
-        thinning = (len(core.labels.distinct) * aim / max(core.calibration.usual_error, tuning.AIM)) ** 2
+        thinning = (n_labels * aim / max(potential.calibration.usual_error, tuning.AIM)) ** 2
         gap = min(tuning.SHORTEST_GAP + thinning, longest) * max(threshold / tuning.THRESHOLD, 1)
         if ledger.calls:
             return waited >= gap
-        # The wait so far is not known, so the key draws lots. Short jobs then get their share.
-        return int.from_bytes(key[:4], "little") < 2**32 / gap
+        # The wait so far is not known, so the structure draws lots. Short jobs then get their share.
+        return int.from_bytes(structure_key(atoms)[:4], "little") < 2**32 / gap
 
     def review(self, ledger: Ledger) -> str | None:
         """After a call, give up an accuracy that is out of reach. Returns why, if so."""
@@ -104,7 +111,8 @@ def out_of_reach(accuracy: float, checks: Sequence[tuple[int, float]]) -> float 
     labels, errors = np.log(later).T
     (slope, present), covariance = np.polyfit(labels - labels[-1], errors, 1, cov=True)
     ahead = np.array([np.log(tuning.REACH), 1.0])
-    foreseen, doubt = present + min(slope * ahead[0], 0.0), np.sqrt(ahead @ covariance @ ahead)
+    foreseen = present + min(slope * ahead[0], 0.0)
+    doubt = np.sqrt(ahead @ covariance @ ahead)
     if foreseen - 2 * doubt <= np.log(accuracy):
         return None
     sure_slope = min(slope + 2 * np.sqrt(covariance[0, 0]), 0.0)

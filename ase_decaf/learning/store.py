@@ -20,16 +20,16 @@ from ase_decaf.learning.header import (
     with_reference,
     with_state,
 )
-from ase_decaf.learning.locks import StoreBusy, take_lock
-from ase_decaf.learning.losses import INDEX, LABELS, MODEL, Inventory, add_to_index
+from ase_decaf.learning.inventory import INDEX, LABELS, MODEL, Inventory, add_to_index
+from ase_decaf.learning.locks import take_lock
 from ase_decaf.structures.provenance import Energy, Identity
 from ase_decaf.structures.writing import write_structure
 from ase_decaf.support.disk import append_at, remove_drafts, write_atomically
 
 if TYPE_CHECKING:
-    from ase_decaf.model.baseline import Baseline
+    from ase_decaf.references.baseline import Baseline
 
-__all__ = ["HEADER", "LABELS", "MODEL", "Store", "StoreBusy", "read_header", "read_labels"]
+__all__ = ["HEADER", "LABELS", "MODEL", "Store", "read_header", "read_labels"]
 
 
 class Store:
@@ -40,7 +40,8 @@ class Store:
 
     def __init__(self, path: str | os.PathLike[str], baseline: "Baseline | None" = None) -> None:
         self.path = Path(path).expanduser().absolute()
-        self.model_path, self._size = self.path / MODEL, 0
+        self.model_path = self.path / MODEL
+        self._size = 0
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"the store {path} is a file, and must be a folder")
         self.path.mkdir(parents=True, exist_ok=True)
@@ -154,7 +155,8 @@ def read_labels(path: str | os.PathLike[str]) -> list[Atoms]:
     folder = Path(path)
     if not any((folder / name).exists() for name in (LABELS, HEADER)):
         raise ValueError(f"{path} is not a store: it has no {HEADER} and no {LABELS}")
-    header, inventory = read_header(path), Inventory(folder, None)
+    header = read_header(path)
+    inventory = Inventory(folder, None)
     labels, _, tail = _decode(folder)
     restored = inventory.restored(labels, bool(tail.strip()))
     energy = energy_of(header, labels + restored)

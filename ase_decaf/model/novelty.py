@@ -22,6 +22,8 @@ _LEAST_USUAL_NOVELTY = 1e-3
 """Keeps the ratio finite for an element whose surveyed atoms all sit on inducing points."""
 N_LEVELS, _LEVEL = 80, 0.1  # These two are part of what a saved model means.
 
+Placed = tuple[Surroundings, np.ndarray]
+
 
 class Novelty(NamedTuple):
     """What is familiar, by atomic number.
@@ -44,9 +46,9 @@ class Novelty(NamedTuple):
         sample = spaced(structures, affordable(structures, tuning.SURVEY))
         sample += spaced(formulas, tuning.SURVEY["most"])
         for atoms in sample + rattled(structures, tuning.SURVEY["fewest"], np.random.default_rng(3)):
-            novelty.include(*placed(surface, atoms))
+            novelty = novelty.including(*placed(surface, atoms))
         for atoms in structures:
-            novelty.include(Surroundings(surface.descriptor, atoms), np.zeros(len(atoms)))
+            novelty = novelty.including(Surroundings(surface.descriptor, atoms), np.zeros(len(atoms)))
         return novelty
 
     @classmethod
@@ -54,12 +56,14 @@ class Novelty(NamedTuple):
         """From a model file. In an older one, which has no ``gaps``, every level is familiar."""
         return cls(usual, np.zeros((len(usual), N_LEVELS), np.int8) if gaps is None else gaps)
 
-    def include(self, surroundings: Surroundings, distances: np.ndarray) -> None:
-        """Let these atoms, which lie so far from the inducing points, count as familiar."""
+    def including(self, surroundings: Surroundings, distances: np.ndarray) -> Self:
+        """With these atoms, which lie so far from the inducing points, as familiar ones."""
+        usual, gaps = self.usual.copy(), self.gaps.copy()
         numbers, levels = _levels(surroundings)
-        np.maximum.at(self.usual, numbers, tuning.NOVELTY_MARGIN * distances)
+        np.maximum.at(usual, numbers, tuning.NOVELTY_MARGIN * distances)
         for number, level in np.unique([numbers, levels], axis=1).T:
-            self.gaps[number] = np.minimum(self.gaps[number], np.abs(np.arange(N_LEVELS) - level))
+            gaps[number] = np.minimum(gaps[number], np.abs(np.arange(N_LEVELS) - level))
+        return self._replace(usual=usual, gaps=gaps)
 
     def std(self, surroundings: Surroundings, distances: np.ndarray) -> np.ndarray:
         """The force uncertainty of these atoms, (n_own,) eV/Å. It is 0 for familiar ones."""
@@ -68,8 +72,8 @@ class Novelty(NamedTuple):
         return tuning.NOVELTY_STD * np.maximum(ratios - 1, 0.0)
 
 
-def placed(surface: Head, atoms: Atoms) -> tuple[Surroundings, np.ndarray]:
-    """The arguments of ``include`` and ``std`` for a structure."""
+def placed(surface: Head, atoms: Atoms) -> Placed:
+    """The arguments of ``including`` and ``std`` for a structure."""
     surroundings = Surroundings(surface.descriptor, atoms)
     return surroundings, surface.predict(surroundings, True)["novelty"]
 

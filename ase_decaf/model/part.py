@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar, Literal, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 from ase import Atoms
@@ -12,13 +12,12 @@ from ase_decaf import tuning
 from ase_decaf.fingerprint.fingerprint import Fingerprint
 from ase_decaf.model.kernel.basis import Inducing
 from ase_decaf.model.packing import Packing, roomy_cutoff
+from ase_decaf.model.plan import Plan
 from ase_decaf.model.samples import affordable, spaced
 from ase_decaf.model.surroundings import Descriptor
-from ase_decaf.structures.extent import is_molecule
 
 Arrays = dict[str, np.ndarray]
 Shapes = dict[str, tuple[int, ...]]
-Regime = Literal["molecules", "growing", "fitted"]
 
 
 class Survey(NamedTuple):
@@ -28,43 +27,18 @@ class Survey(NamedTuple):
     structures: Sequence[Atoms]
     shortest: np.ndarray  # (n_elements, n_elements) Å, between any two atoms of the labels
     packing: Packing
+    plan: Plan
     n_points: int = 0  # the size of the model, as inducing points for each element
     n_rows: int = 0  # the labelled numbers
-    growing: bool = False  # whether the model learns on the fly, or is fitted once
-    on_baseline: bool = False  # whether the labels are differences from a baseline
-    weighs_baseline: bool = False  # whether they are also to decide how much of it is used
-    telling: bool = False  # whether they are of condensed matter, and enough to choose among terms
-    drafting: bool = False  # whether the model is the draft with which they choose
-    tries_frames: bool = True  # whether the energy may use frames
-
-    @property
-    def usual_points(self) -> int:
-        """The size at which growth pauses. A draft puts the points to better use, so half of them will do."""
-        return tuning.USUAL_POINTS // (2 if self.telling else 1)
-
-    @property
-    def condensed(self) -> bool:
-        """Whether this is more than a model of covalent molecules."""
-        return bool(self.packing.crowded.any() or not all(map(is_molecule, self.structures)))
-
-    @property
-    def networked(self) -> bool:
-        """Whether it is condensed, and not just molecules packed together."""
-        return self.condensed and bool(self.packing.coordination.max() > tuning.NETWORK)
-
-    @property
-    def regime(self) -> Regime:
-        """Molecules are treated alike whether they are fitted once or learned on the fly."""
-        return "molecules" if not self.condensed else "growing" if self.growing else "fitted"
 
     def without_frames(self) -> "Survey":
         """The bond term alone can afford to see further, unless the user has set the cutoff."""
-        density, structures = self.descriptor.density, self.structures
+        density = self.descriptor.density
         if density.cutoff == Fingerprint.cutoff:
-            sample = spaced(structures, affordable(structures, tuning.SURVEY))
+            sample = spaced(self.structures, affordable(self.structures, tuning.SURVEY))
             density = replace(density, cutoff=roomy_cutoff(sample, density.cutoff, tuning.NEIGHBOURS))
         descriptor = Descriptor(density, self.descriptor.elements, self.descriptor.expansion.scores)
-        return self._replace(descriptor=descriptor, tries_frames=False)
+        return self._replace(descriptor=descriptor, plan=self.plan._replace(frames=False))
 
 
 class Block(NamedTuple):
@@ -85,7 +59,9 @@ class Part(ABC):
     """How it grows with the size of the model."""
 
     def __init__(self, descriptor: Descriptor, arrays: Mapping[str, np.ndarray]) -> None:
-        self.descriptor, self.arrays, self.n_elements = descriptor, dict(arrays), len(descriptor.elements)
+        self.descriptor = descriptor
+        self.arrays = dict(arrays)
+        self.n_elements = len(descriptor.elements)
         if {key: array.shape for key, array in arrays.items()} != self.shapes():
             raise ValueError(f"the arrays of {self.name} do not fit together")
         self.weights = np.zeros((0, 0))
@@ -139,7 +115,7 @@ class Part(ABC):
         return True
 
     def cover(self, atoms: Atoms) -> None:  # noqa: B027
-        """Give way to a label outside that range, which is learned without a rebuild. The columns stay."""
+        """Give way to any label outside that range, by new ``arrays``. The columns stay."""
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:

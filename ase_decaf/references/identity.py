@@ -16,9 +16,7 @@ from ase_decaf.references.memory import memory_of
 from ase_decaf.references.networks import task_of
 from ase_decaf.references.settings import constructor_settings, input_of, plain, settings_of, theory_only
 from ase_decaf.references.wrappers import codes_of, is_a, parts_of
-from ase_decaf.structures.provenance import Identity, describe
-
-__all__ = ["describe", "from_format_1", "identify", "same_afterwards", "warn_if_blank"]
+from ase_decaf.structures.provenance import Identity
 
 # These change how a code is reached, and not what it computes.
 _TRANSPARENT = ("SocketIOCalculator", "LoggingCalculator", "CheckpointCalculator")

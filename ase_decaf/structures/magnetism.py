@@ -1,6 +1,6 @@
 """Magnetic order, as the initial moments show it. A model sees no moments, so it can know only one order."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from hashlib import blake2b
 from typing import Any, NamedTuple, Self
 
@@ -54,11 +54,15 @@ class Orders:
         """As JSON values, from which it can be made again."""
         return {formula: list(orders) for formula, orders in self._known.items()}
 
-    def note(self, atoms: Atoms) -> None:
-        """Record the order of a label."""
-        order, known = Order.of(atoms), self._known.setdefault(atoms.get_chemical_formula(), [])
-        if all(order.pattern != each.pattern for each in known):
-            known.append(order)
+    def including(self, labels: Iterable[Atoms]) -> "Orders":
+        """With the orders of these too."""
+        state = self.state()
+        for atoms in labels:
+            order = Order.of(atoms)
+            known = state.setdefault(atoms.get_chemical_formula(), [])
+            if all(order.pattern != each.pattern for each in known):
+                known.append(order)
+        return Orders(state)
 
     def check(self, atoms: Atoms) -> None:
         """Raise a ``ValueError`` if the labels of this formula, or of this material, have another order."""

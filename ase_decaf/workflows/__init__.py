@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 import lazy_loader
 
 from ase_decaf.files import read_labelled
-from ase_decaf.model.calculators import make_reference
 from ase_decaf.model.lost import ModelLost
+from ase_decaf.references.making import make_reference
 from ase_decaf.references.running import ReferenceFailed
 
 if TYPE_CHECKING:

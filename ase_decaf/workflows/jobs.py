@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.calculator import DECAF
 from ase_decaf.references.adapters import name_of
 from ase_decaf.references.identity import identify
 from ase_decaf.structures.extent import unboxed
@@ -30,12 +30,15 @@ class Job:
     """
 
     def __init__(self, calc: DECAF, output: str | os.PathLike[str] | None) -> None:
-        self.calc, self.can_ask, self.folder = calc, can_ask(calc), output_folder(calc, output)
-        self._learner, self._calls_before = policy_of(calc).learner, calc.reference_calls
+        self.calc = calc
+        self.can_ask = calc.policy.can_ask
+        self.folder = calc.monitor.folder = output_folder(calc, output)
+        self._learner = calc.learner
+        self._labeller = calc.learner.labeller
+        self._calls_before = calc.reference_calls
         self.has_baseline = self._learner.baseline.name is not None
-        self.stress_advice = self._learner.stress_advice
+        self.stress_advice = self._labeller.stress_advice
         self._checkpoint: Checkpoint | None = None
-        policy_of(calc).folder = self.folder
 
     @property
     def calls(self) -> int:
@@ -45,16 +48,16 @@ class Job:
     @property
     def n_learned(self) -> int:
         """The model's labels. It has none while the baseline has failed on them all."""
-        return len(self._learner.core.labels.all)
+        return self._learner.trainer.scope.count
 
     @property
     def knows_stress(self) -> bool:
         """Whether some label has one."""
-        return "stress" in self._learner.core.labels.properties
+        return "stress" in self._learner.trainer.scope.properties
 
     def knows_forces(self, atoms: Atoms) -> bool:
         """Whether the model has labels of all these elements."""
-        return self._learner.core.knows_forces(atoms)
+        return self._learner.trainer.scope.knows_forces(atoms)
 
     def ask(self, atoms: Atoms) -> Results:
         """The reference's results, which the model learns. A structure that is a label costs no call."""
@@ -65,11 +68,11 @@ class Job:
 
     def is_label(self, atoms: Atoms) -> bool:
         """Whether the reference has answered for this structure already."""
-        return self._learner.recall(structure_key(atoms)) is not None
+        return self._labeller.knows(structure_key(atoms))
 
     def is_fair_test(self, atoms: Atoms) -> bool:
         """Whether a label of this structure would be new to the model."""
-        return not (self.is_label(atoms) or self._learner.core.labels.of(structure_key(atoms)))
+        return not (self.is_label(atoms) or self._learner.trainer.labels.of(structure_key(atoms)))
 
     def predict(self, atoms: Atoms, uncertainty: bool = False) -> Results:
         """The model's results, with the baseline's added."""
@@ -86,23 +89,21 @@ class Job:
 
     def baseline_of(self, atoms: Atoms) -> Values:
         """Those, which are empty if there is no baseline."""
-        return self._learner.baseline_of(atoms)
+        return self._learner.force_field.baseline_of(atoms)
 
     def born_charges(self, atoms: Atoms) -> np.ndarray | None:
         """The model's, if it has learned them."""
-        return self._learner.core.born_charges(atoms, False).get(BORN)
+        return self._learner.potential.born_charges(atoms, False).get(BORN)
 
     def response(self, atoms: Atoms) -> tuple[np.ndarray | None, np.ndarray | None]:
         """Born charges and dielectric tensor: the reference's if it lists both, or else the model's."""
-        if self.can_ask and self._learner.offers_response:
-            found = self._learner.ask_response(atoms)
-            if BORN in found:
-                return found[BORN], found.get(DIELECTRIC)
+        if self.can_ask and BORN in (found := self._labeller.response(atoms)):
+            return found[BORN], found.get(DIELECTRIC)
         return self.born_charges(atoms), None
 
     def dipole_problem(self, atoms: Atoms) -> str | None:
         """Why the dipole that the reference lists is not valid for a structure with vacuum in its cell."""
-        return self._learner.dipole_problem(atoms)
+        return self._labeller.dipole_problem(atoms)
 
     def energy_of(self, results: Any) -> float:
         """Of the two energies in some results, the one that the model learns."""
@@ -110,7 +111,7 @@ class Job:
 
     def spin_of(self, atoms: Atoms) -> float:
         """The unpaired electrons that the reference uses."""
-        return self._learner.core.labels.state_of(unboxed(atoms))[1]
+        return self._learner.trainer.scope.state_of(unboxed(atoms))[1]
 
     def require_stress(self, job: str) -> None:
         """Raise a ``ValueError`` if it is plain before any call that there will be no stress."""
@@ -135,7 +136,7 @@ class Job:
                 self.folder / name,
                 names,
                 None if start is None else structure_key(start),
-                self._learner.recall,
+                self._labeller.recall,
             )
         try:
             yield self._checkpoint.earlier if self._checkpoint else {}
@@ -161,14 +162,9 @@ def decaf_of(atoms: Atoms) -> DECAF:
     return atoms.calc
 
 
-def can_ask(calc: DECAF) -> bool:
-    """Whether there is a reference, and the calculator is not being held still."""
-    return policy_of(calc).can_ask
-
-
 def output_folder(calc: DECAF, output: str | os.PathLike[str] | None) -> Path | None:
     """The folder for a job's files, created. The store is left to results that the reference has checked."""
-    output = output or (calc.store if can_ask(calc) else None)
+    output = output or (calc.store if calc.policy.can_ask else None)
     if output is None:
         return None
     folder = Path(output).expanduser()
@@ -178,7 +174,7 @@ def output_folder(calc: DECAF, output: str | os.PathLike[str] | None) -> Path | 
 
 def require_stress(calc: DECAF, job: str) -> None:
     """Raise a ``ValueError`` if the model would give a stress that its labels have not determined."""
-    if problem := policy_of(calc).learner.core.stress_problem:
+    if problem := calc.learner.potential.scope.stress_problem:
         raise ValueError(f"{job} needs the stress, but {problem}")
 
 

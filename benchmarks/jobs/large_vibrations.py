@@ -6,10 +6,10 @@ from unittest.mock import patch
 import numpy as np
 from ase import Atoms, units
 from ase.io import read
+from ase_decaf.model.baseline import run_baseline
 from results import HERE
 
 from ase_decaf import DECAF, workflows
-from ase_decaf.model.baseline import run_baseline
 from ase_decaf.workflows.vibrations.modes import Analysis, Motions
 
 CASES, TOLERANCE = ("paracetamol", "hundred"), 5

@@ -8,7 +8,6 @@ from conftest import rattled, with_far_charges
 
 from ase_decaf.lammps.domain import Domain
 from ase_decaf.lammps.halo import Halo
-from ase_decaf.model.model import core_of
 
 
 @pytest.mark.parametrize("has_all_ghosts", [True, False])
@@ -23,9 +22,9 @@ def test_far_pairs_are_counted_in_batches_and_one_missing_ghost_shows(has_all_gh
         index, positions = np.delete(index, farthest), np.delete(positions, farthest, axis=0)
 
     monkeypatch.setattr("ase_decaf.structures.neighbours._BATCH", 3)
-    regressor = core_of(with_far_charges()).regressor
-    domain = Domain(regressor.surface.descriptor, Halo(None, index + 1, 8), positions, atoms.numbers[index])
-    regressor.on_surroundings(domain, False)
+    potential = with_far_charges().trainer.potential
+    domain = Domain(potential.surface.descriptor, Halo(None, index + 1, 8), positions, atoms.numbers[index])
+    potential.on_surroundings(domain, False)
     monkeypatch.setattr(domain, "find_graph", lambda _: pytest.fail("all pairs were listed at once"))
     n_pairs, unmatched = domain.count_pairs(10.0)
     assert (n_pairs == len(own)) == (unmatched == 0) == has_all_ghosts

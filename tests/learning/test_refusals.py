@@ -150,8 +150,7 @@ def test_an_order_is_known_again_in_a_warm_supercell():
         )
         return rattled(atoms, 0.1, 0)
 
-    orders = Orders()
-    orders.note(oxide([0.5, 0.5, 0.5], [2, 2, 2]))
+    orders = Orders().including([oxide([0.5, 0.5, 0.5], [2, 2, 2])])
     orders.check(oxide([0.5, -0.5, 0.5], [4, 2, 2]))
     for wave in [1, 0, 0], [0, 0, 0]:
         with pytest.raises(ValueError, match="opposed magnetic moments"):

@@ -16,7 +16,8 @@ from ase.calculators.emt import EMT
 from ase.calculators.lj import LennardJones
 from conftest import FIXTURES
 
-from ase_decaf.learning.store import Store, StoreBusy, read_labels
+from ase_decaf.learning.locks import StoreBusy
+from ase_decaf.learning.store import Store, read_labels
 from ase_decaf.references.identity import identify
 from ase_decaf.references.running import run_reference
 from ase_decaf.workflows import make_reference

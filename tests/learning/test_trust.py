@@ -7,7 +7,7 @@ import warnings
 import ase.io
 import numpy as np
 import pytest
-from ase import units
+from ase import Atoms, units
 from ase.build import add_adsorbate, bulk, fcc111, molecule
 from ase.calculators.emt import EMT
 from ase.md import Langevin, VelocityVerlet
@@ -16,9 +16,9 @@ from conftest import FIXTURES, copper_frames, fitted, rattled
 from test_threshold import Noisy
 
 from ase_decaf import DECAF, Model, tuning
-from ase_decaf.calculator import policy_of
 from ase_decaf.cli import main
 from ase_decaf.learning.ledger import Ledger
+from ase_decaf.learning.monitor import Monitor
 from ase_decaf.learning.schedule import out_of_reach
 from ase_decaf.learning.store import read_labels
 from ase_decaf.model.calibration import Calibration, Check, Miss
@@ -297,7 +297,7 @@ def test_a_spent_budget_stops_the_run_at_an_alarm_and_more_resumes_it(tmp_path):
         result, atoms = run(tmp_path, 40, threshold=0.01, max_calls=3)
     assert result.out_of_calls and result.reference_calls == 3 and result.steps < 40
     np.testing.assert_array_equal(atoms.positions, ase.io.read(result.trajectory).positions)
-    assert policy_of(atoms.calc).schedule.budget is None
+    assert atoms.calc.monitor.schedule.budget is None
     assert run(tmp_path, 8, threshold=0.01, max_calls=9)[0].steps == 8
 
 
@@ -329,13 +329,13 @@ def test_requests_need_a_reference(tmp_path):
 
 
 def test_short_jobs_get_their_share_of_checks():
-    policy = policy_of(DECAF(fitted("default", "water")))
-    policy.ledger.stretch = policy.ledger.stretch._replace(steps=tuning.SHORTEST_GAP)
-    keys = np.random.default_rng(0).bytes(40_000)
+    monitor, potential = Monitor(), fitted("default", "water").trainer.potential
+    monitor.ledger.stretch = monitor.ledger.stretch._replace(steps=tuning.SHORTEST_GAP)
+    structures = [Atoms("H", [[0, 0, z]]) for z in range(10_000)]
     due = [
-        policy.schedule.is_due(policy.learner.core, policy.ledger, threshold, keys[i : i + 4])
+        monitor.schedule.is_due(potential, 12, monitor.ledger, threshold, atoms)
         for threshold in (0.1, np.inf)
-        for i in range(0, len(keys), 4)
+        for atoms in structures
     ]
     assert 2 <= sum(due[:10_000]) < 1000 and not any(due[10_000:])
 

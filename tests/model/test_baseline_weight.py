@@ -15,10 +15,9 @@ from conftest import MAKERS, labelled, rattled
 
 from ase_decaf import DECAF, Model
 from ase_decaf.cli import main
-from ase_decaf.model.model import core_of
+from ase_decaf.learning.model import fit_difference
 from ase_decaf.support.progress import silent
 from ase_decaf.workflows import evaluate, explore, make_reference
-from ase_decaf.workflows.fitting.differences import fit_difference
 
 COPPER, WATER = bulk("Cu", cubic=True) * (2, 1, 1), molecule("H2O")
 
@@ -95,7 +94,7 @@ def test_the_weight_is_learned_label_by_label_and_survives_a_restart(copper, tmp
 def test_without_its_calculator_a_model_still_gives_and_takes_the_difference_from_all_of_it(copper, tmp_path):
     fitted_on(Shifted(), copper[:8]).save(tmp_path / "model")
     model, true = Model.load(tmp_path / "model"), copper[-1].get_forces()
-    difference = core_of(model).predict(copper[-1], False, False)["forces"]
+    difference = model.trainer.potential.predict(copper[-1], False, False)["forces"]
     assert np.abs(difference + true).mean() < 0.1 * np.abs(true).mean()
     np.testing.assert_allclose(model.frames[0].get_forces(), -copper[0].get_forces(), atol=1e-9)
 

@@ -16,7 +16,6 @@ from scipy.spatial.transform import Rotation
 from ase_decaf import DECAF, Model
 from ase_decaf.learning.store import read_labels
 from ase_decaf.model.heads.born import BornCharges
-from ase_decaf.model.model import core_of
 from ase_decaf.workflows import evaluate, make_reference, md, phonons, read_labelled, vib
 from ase_decaf.workflows.crystals import lattice, polar
 
@@ -80,15 +79,18 @@ def test_they_turn_with_the_structure_and_sum_to_its_charge(model):
     turned = Atoms(
         atoms.numbers, atoms.positions @ turn.T, cell=atoms.cell @ turn.T, pbc=True, info=atoms.info
     )
-    charges = core_of(model).born_charges(atoms, False)[BORN]
-    assert core_of(model).born_charges(turned, False)[BORN] == pytest.approx(
+    charges = model.trainer.potential.born_charges(atoms, False)[BORN]
+    assert model.trainer.potential.born_charges(turned, False)[BORN] == pytest.approx(
         turn @ charges @ turn.T, abs=1e-9
     )
     assert charges.sum(axis=0) == pytest.approx(2 * np.eye(3), abs=1e-9)
 
 
 def test_they_are_the_derivatives_of_the_polarisation_in_ases_order(model):
-    atoms, polarisation = rattled(crystal() * (1, 2, 1), 0.15, 6), core_of(model).polariser(crystal())
+    atoms, polarisation = (
+        rattled(crystal() * (1, 2, 1), 0.15, 6),
+        model.trainer.potential.polariser(crystal()),
+    )
     charges = model.predict(atoms)[BORN]
     for axis, step in enumerate(1e-4 * np.eye(3)):
         ends = [atoms.copy(), atoms.copy()]

@@ -17,9 +17,9 @@ from ase_decaf.model.inference.choices import LeftOut
 from ase_decaf.model.inference.design import Design
 from ase_decaf.model.inference.evidence import Variances
 from ase_decaf.model.inference.sizes import columns_for_a_point, n_points
-from ase_decaf.model.model import core_of
 from ase_decaf.model.packing import Packing
 from ase_decaf.model.part import Survey
+from ase_decaf.model.plan import Plan
 from ase_decaf.model.surroundings import Descriptor
 from ase_decaf.references.running import run_reference
 
@@ -29,7 +29,7 @@ def error(model, frames):
 
 
 def terms_of(model):
-    return {part.name for part in core_of(model).regressor.surface.parts}
+    return {part.name for part in model.trainer.potential.surface.parts}
 
 
 def particles(seeds):
@@ -91,15 +91,15 @@ def test_frames_that_do_not_pay_give_way_to_bonds_that_see_further():
 def test_noise_is_not_worth_a_large_model():
     labels, noisy = particles(range(40)), with_noise(particles(range(40)), 0.5)
     with scaled_down(USUAL_POINTS=256):
-        sizes = [core_of(Model().fit(frames)).regressor.surface.n_points for frames in (labels, noisy)]
+        sizes = [Model().fit(frames).trainer.potential.surface.n_points for frames in (labels, noisy)]
     assert sizes[0] == 128 and sizes[1] <= 64
 
 
 def test_labels_left_out_restrain_a_wide_prior_and_free_a_narrow_one():
     with scaled_down():
-        core = core_of(Model().fit(with_noise(particles(range(16)), 0.1)))
-    design, labels = Design(core.regressor.surface), core.labels.distinct
-    found, sums = core.regressor._starts["surface"], design.sums(labels)
+        trainer = Model().fit(with_noise(particles(range(16)), 0.1)).trainer
+    design, labels = Design(trainer.potential.surface), trainer.labels.distinct
+    found, sums = trainer.solver.starts["surface"], design.sums(labels)
     for factor, restraint in (1e4, tuning.RESTRAINT**3), (1e-4, 1 / tuning.RESTRAINT):
         left_out = LeftOut(design, labels, sums, Variances(factor * found.scales, found.noises))
         left_out.restrain()
@@ -109,7 +109,8 @@ def test_labels_left_out_restrain_a_wide_prior_and_free_a_narrow_one():
 def size_for(n_rows, numbers=(1, 8), n_atoms=10, before=0):
     descriptor = Descriptor(density_of(Fingerprint()), numbers, Scores())
     structures = [Atoms(np.resize(numbers, n_atoms))]
-    survey = Survey(descriptor, structures, np.zeros(0), Packing.of(descriptor, []), n_rows=n_rows)
+    packing = Packing.of(descriptor, [])
+    survey = Survey(descriptor, structures, np.zeros(0), packing, Plan.of(structures, packing), n_rows=n_rows)
     points = n_points(Surface, survey, before)
     return points, points * columns_for_a_point(Surface, survey)
 

@@ -16,8 +16,8 @@ from scipy.spatial.transform import Rotation
 
 from ase_decaf import Fingerprint
 from ase_decaf.model.paper.cholesky import ExactPosterior
-from ase_decaf.model.paper.regressor import ExactRegressor
 from ase_decaf.model.paper.search import ScalarProcess, search
+from ase_decaf.model.paper.solver import ExactSolver
 from ase_decaf.structures.labels import Label
 
 DATA = ROOT / "data"
@@ -32,13 +32,13 @@ def emt(atoms, rattle=0.0, seed=0):
 
 
 def fitted(labels, **options):
-    regressor = ExactRegressor(Fingerprint.paper(**options))
-    regressor.fit(labels, lambda stage, fraction: None)
-    return regressor
+    solver = ExactSolver(Fingerprint.paper(**options))
+    solver.fit(labels, lambda stage, fraction: None)
+    return solver
 
 
-def predict(regressor, atoms):
-    return regressor.predict(atoms, uncertainty=True, dipole=True)
+def predict(solver, atoms):
+    return solver.potential.uncalibrated(atoms, uncertainty=True, dipole=True, baseline={})
 
 
 @pytest.fixture(scope="module")
@@ -53,14 +53,14 @@ def test_predictions_are_invariant(name):
     labels = [emt(perfect, 0.04 * (seed > 0), seed) for seed in range(6)]
     for label in labels if name != "Cu" else []:
         label.values["dipole"] = (label.atoms.numbers - label.atoms.numbers.mean()) @ label.atoms.positions
-    regressor, rng = fitted(labels), np.random.default_rng(0)
+    solver, rng = fitted(labels), np.random.default_rng(0)
     for atoms in (perfect, emt(perfect, 0.04, 99).atoms):
-        before = predict(regressor, atoms)
+        before = predict(solver, atoms)
         for hand in (1, -1):
             order, turn = rng.permutation(len(atoms)), hand * Rotation.random(random_state=rng).as_matrix()
             moved = atoms[order]
             moved.positions, moved.cell = moved.positions @ turn + 3.3, moved.cell.array @ turn
-            after = predict(regressor, moved)
+            after = predict(solver, moved)
             assert after["energy"] == pytest.approx(before["energy"], abs=1e-6)
             np.testing.assert_allclose(after["forces"], before["forces"][order] @ turn, rtol=0, atol=1e-6)
             np.testing.assert_allclose(after["forces_std"], before["forces_std"][order], rtol=0, atol=1e-6)
@@ -104,9 +104,9 @@ def test_the_search_finds_the_noise():
 @pytest.mark.parametrize("shared", [True, False])
 def test_water_is_learned_at_energies_near_minus_100000_ev(water, shared):
     shifted = [Label(x.atoms, x.values | {"energy": x.values["energy"] - 98_000}) for x in water]
-    regressor = fitted(shifted[:40], shared=shared)
+    solver = fitted(shifted[:40], shared=shared)
     for label in shifted[40:]:
-        results = predict(regressor, label.atoms)
+        results = predict(solver, label.atoms)
         for name, tolerance in (("energy", 1e-3), ("forces", 0.02), ("dipole", 1e-3)):
             np.testing.assert_allclose(results[name], label.values[name], rtol=0, atol=tolerance)
 
@@ -124,11 +124,11 @@ def test_the_dipole_of_an_ion_follows_the_origin(water):
 
 def test_periodic_energies_are_extensive_and_learned():
     cells = [bulk("Cu", a=a) for a in np.linspace(3.45, 3.75, 7)]
-    regressor = fitted([emt(cell * (1 + i % 2, 1, 1)) for i, cell in enumerate(cells)])
+    solver = fitted([emt(cell * (1 + i % 2, 1, 1)) for i, cell in enumerate(cells)])
     cell = bulk("Cu", a=3.52)
-    energy = predict(regressor, cell)["energy"]
+    energy = predict(solver, cell)["energy"]
     assert energy == pytest.approx(emt(cell).values["energy"], abs=1e-3)
-    assert predict(regressor, cell * (2, 1, 3))["energy"] == pytest.approx(6 * energy, abs=1e-6)
+    assert predict(solver, cell * (2, 1, 3))["energy"] == pytest.approx(6 * energy, abs=1e-6)
 
 
 def test_frames_may_differ_in_composition_and_labels():
@@ -136,46 +136,46 @@ def test_frames_may_differ_in_composition_and_labels():
     del labels[0].values["forces"], labels[5].values["energy"]
     for label in labels[8:]:
         del label.values["forces"]
-    regressor = fitted(labels, shared=False)
+    solver = fitted(labels, shared=False)
     for label in labels[:8]:
-        results = predict(regressor, label.atoms)
+        results = predict(solver, label.atoms)
         for name, value in label.values.items():
             assert np.abs(results[name] - value).max() < max(
                 0.05, 3 * results["forces_std"].max() * (name == "forces")
             )
-    assert set(predict(regressor, labels[8].atoms)) == {"energy", "energy_std"}  # no force on oxygen is known
+    assert set(predict(solver, labels[8].atoms)) == {"energy", "energy_std"}  # no force on oxygen is known
 
 
 def test_one_label_gives_no_certainty_elsewhere():
     crystal = bulk("Cu", cubic=True)
-    regressor = fitted([emt(crystal)])
-    assert predict(regressor, crystal)["forces_std"].max() < 0.01
-    assert predict(regressor, emt(crystal, 0.1).atoms)["forces_std"].min() > 0.1
+    solver = fitted([emt(crystal)])
+    assert predict(solver, crystal)["forces_std"].max() < 0.01
+    assert predict(solver, emt(crystal, 0.1).atoms)["forces_std"].min() > 0.1
 
 
 def test_updates_are_mostly_cheap_and_repeat_exactly_after_a_restore(water):
     labels = [*water[:32], emt(molecule("N2"))]
-    regressor, searches = fitted(labels[:20]), set()
+    solver, searches = fitted(labels[:20]), set()
     for n in range(21, len(labels) + 1):
-        header, arrays = regressor.state()
-        twin = ExactRegressor(Fingerprint.paper())
+        header, arrays = solver.header(), solver.potential.arrays()
+        twin = ExactSolver(Fingerprint.paper())
         twin.restore(json.loads(json.dumps(header)), arrays, labels[: n - 1])
-        regressor.update(labels[:n])
+        solver.update(labels[:n])
         twin.update(labels[:n])
-        searches.add(regressor.state()[0]["n_searched"])
-        for name, value in predict(regressor, water[-1].atoms).items():
+        searches.add(solver.header()["n_searched"])
+        for name, value in predict(solver, water[-1].atoms).items():
             np.testing.assert_array_equal(predict(twin, water[-1].atoms)[name], value)
         new = labels[n - 1]
-        np.testing.assert_allclose(predict(regressor, new.atoms)["forces"], new.values["forces"], atol=0.01)
+        np.testing.assert_allclose(predict(solver, new.atoms)["forces"], new.values["forces"], atol=0.01)
     assert 2 < len(searches) < 7 and len(labels) in searches
 
 
 def test_a_fit_too_large_for_memory_is_refused_at_once(water):
-    regressor, crystal = fitted(water[:3]), bulk("Cu", cubic=True) * 5
-    before = predict(regressor, water[5].atoms)
+    solver, crystal = fitted(water[:3]), bulk("Cu", cubic=True) * 5
+    before = predict(solver, water[5].atoms)
     labels = [Label(crystal, {"forces": np.full((500, 3), float(i))}) for i in range(100)]
     start = time.process_time()
     with pytest.raises(ValueError, match="limit of 8 GB"):
-        regressor.fit(labels, lambda stage, fraction: None)
+        solver.fit(labels, lambda stage, fraction: None)
     assert time.process_time() - start < 1
-    assert predict(regressor, water[5].atoms)["energy"] == before["energy"]
+    assert predict(solver, water[5].atoms)["energy"] == before["energy"]

@@ -14,7 +14,6 @@ from ase.constraints import FixAtoms
 from conftest import MAKERS, copper_frames, fitted, labelled, rattled
 
 from ase_decaf import DECAF, Fingerprint, Model
-from ase_decaf.model.model import core_of
 from ase_decaf.references.running import run_reference
 
 
@@ -187,7 +186,7 @@ def test_a_close_contact_moves_the_wall_of_a_young_basis(tmp_path):
     model, close = Model().fit([dimer(x) for x in np.linspace(2.1, 2.8, 25)]), dimer(1.85)
     assert model.predict(dimer(1.7))["forces"].max() > 1.2 * dimer(1.7).get_forces().max()
     DECAF(model, reference=EMT()).ask(close.copy())
-    assert core_of(model).regressor._n_built == 25
+    assert model.trainer.solver.n_built == 25
     model.save(tmp_path / "model")
     for each in model, Model.load(tmp_path / "model"):
         np.testing.assert_allclose(each.predict(close)["forces"], close.get_forces(), atol=0.01)

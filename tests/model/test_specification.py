@@ -17,7 +17,6 @@ from ase_decaf import Fingerprint, Model, tuning
 from ase_decaf.model.inference.evidence import balance
 from ase_decaf.model.inference.posterior import Posterior
 from ase_decaf.model.kernel import mirrored
-from ase_decaf.model.model import core_of
 from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.references.running import run_reference
 from ase_decaf.structures.results import PROPERTIES
@@ -53,7 +52,7 @@ def noisy_water(count):
 
 
 def small_basis(monkeypatch, n_points=32):
-    monkeypatch.setattr("ase_decaf.model.sparse.n_points", lambda *args: n_points)
+    monkeypatch.setattr("ase_decaf.model.inference.surveying.n_points", lambda *args: n_points)
 
 
 def assert_compiled_equals_plain(model, gp, atoms):
@@ -118,7 +117,7 @@ def test_the_fast_posterior_mean_is_gpytorchs(smooth_kind):
 def test_the_same_after_a_low_rank_update_and_a_reload(tmp_path):
     model = Model().fit(copper_frames()[:4])
     model.learn(copper_frames()[4])
-    assert core_of(model).regressor._n_built == 4
+    assert model.trainer.solver.n_built == 4
     model.save(tmp_path / "model")
     assert_same_posterior_mean(Model.load(tmp_path / "model"), rattled(copper_frames()[0], 0.03, 5))
 
@@ -129,7 +128,7 @@ def test_the_same_with_more_rows_than_columns_and_with_weights(monkeypatch):
     labels[0].info["config_weight"] = 7.0
     labels[1].arrays["forces_weight"] = np.array([0.0, 0.5, 3.0])
     model = Model().fit(labels)
-    assert core_of(model).regressor.heads["surface"].n_columns < 170
+    assert model.trainer.potential.surface.n_columns < 170
     assert_same_posterior_mean(model, PROBE)
 
 
@@ -140,9 +139,9 @@ def test_the_fast_posterior_covariance_is_gpytorchs(n_labels, n_points, monkeypa
     labels = noisy_water(n_labels)
     model = Model().fit(labels[:-1])
     model.learn(labels[-1])
-    gp, posterior = model.to_gpytorch(), core_of(model).regressor._posteriors["surface"]
+    gp, posterior = model.to_gpytorch(), model.trainer.solver.posteriors["surface"]
     covariance = gp(gp.inputs(PROBE, "forces")).covariance_matrix.detach().numpy()
-    head = posterior.design.head
+    head = posterior.weighted(posterior.design.head)
     surroundings = Surroundings(head.descriptor, PROBE)
     assert (
         0.3
@@ -159,10 +158,10 @@ def test_the_fast_posterior_covariance_is_gpytorchs(n_labels, n_points, monkeypa
 def test_the_fast_marginal_likelihood_is_gpytorchs(n_labels, n_points, monkeypatch):
     small_basis(monkeypatch, n_points)
     model = Model().fit(noisy_water(n_labels))
-    core, fast = core_of(model), 0.0
-    for posterior in core.regressor._posteriors.values():
+    fast = 0.0
+    for posterior in model.trainer.solver.posteriors.values():
         design, variances = posterior.design, posterior.variances
-        sums = design.sums(core.labels.distinct)
+        sums = design.sums(model.trainer.labels.distinct)
         fast += balance(sums, design.head.groups, variances.scales, variances, 1)[1]
         fast -= 0.5 * np.log(2 * np.pi) * sum(part.count for part in sums.values())
     assert log_likelihood(model.to_gpytorch()).item() == pytest.approx(fast, abs=1e-4)
@@ -175,8 +174,8 @@ def test_the_last_rescaling_maximises_gpytorchs_marginal_likelihood(n_labels, n_
     for atoms in labels:
         del atoms.calc.results["dipole"]
     model = Model().fit(labels)
-    gp, regressor = model.to_gpytorch(), core_of(model).regressor
-    start, end = regressor._starts["surface"], regressor._posteriors["surface"].variances
+    gp, solver = model.to_gpytorch(), model.trainer.solver
+    start, end = solver.starts["surface"], solver.posteriors["surface"].variances
     logs = np.log([end.scales[0] / start.scales[0], end.noises["forces"] / start.noises["forces"]])
     log_likelihood(gp).backward()
     by_scale = sum(term.raw_outputscale.grad.item() for term in gp.covar_module.terms.values())
@@ -190,8 +189,8 @@ def test_checks_equal_leaving_the_label_out(n_points, monkeypatch):
     small_basis(monkeypatch, n_points)
     labels = noisy_water(18)
     labels[-1].info["config_forces_weight"] = 4.0
-    core = core_of(Model().fit(labels))
-    full, labels = core.regressor._posteriors["surface"], core.labels.distinct
+    trainer = Model().fit(labels).trainer
+    full, labels = trainer.solver.posteriors["surface"], trainer.labels.distinct
     monkeypatch.setattr("ase_decaf.model.inference.posterior.rescale", lambda squares, targets: (1.0, 1.0))
     head = full.design.head
     head.set_weights(Posterior(full.design, labels[:-1], full.variances).weights())
@@ -225,7 +224,7 @@ def test_each_term_has_a_scale_and_each_property_a_noise(processes):
     assert isinstance(gp, gpytorch.models.GP)
     assert described["noises"].keys() == {"energy", "forces", "direct_forces", "dipole"}
     assert described["scales"].keys() > {"many_body_H", "pair", "three_body", "constants", "charges_O"}
-    basis = core_of(fitted("direct", "water")).regressor.heads["surface"].parts[0].basis
+    basis = fitted("direct", "water").trainer.potential.surface.parts[0].basis
     assert described["lengthscales"]["many_body_O"] == pytest.approx(basis.lengths[1])
 
 

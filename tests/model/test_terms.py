@@ -19,6 +19,7 @@ from ase_decaf.model import terms
 from ase_decaf.model.heads.surface import Surface
 from ase_decaf.model.packing import Packing, roomy_cutoff
 from ase_decaf.model.part import Survey
+from ase_decaf.model.plan import Plan
 from ase_decaf.model.surroundings import Descriptor, Surroundings
 from ase_decaf.model.terms.bond import Bond
 from ase_decaf.model.terms.coulomb import SMEARING, Coulomb
@@ -50,7 +51,14 @@ def small_survey():
     descriptor = Descriptor(density_of(Fingerprint()), [1, 6, 14], Scores())
     structures = [make(seed) for make in SHAPES.values() for seed in range(3)]
     packing = Packing(np.array([1.0, 4.0, 8.0]), crowded=np.array([False, False, True]))
-    return Survey(descriptor, structures, descriptor.shortest_distances(structures), packing, 32)
+    return Survey(
+        descriptor,
+        structures,
+        descriptor.shortest_distances(structures),
+        packing,
+        Plan.of(structures, packing),
+        32,
+    )
 
 
 @cache
@@ -180,7 +188,14 @@ def test_many_elements_share_three_body_functions_by_size():
     structures = [alloy_of(symbols, seed) for seed in range(3)]
     descriptor = Descriptor(density_of(Fingerprint()), np.unique(structures[0].numbers), Scores())
     packing = Packing.of(descriptor, structures)
-    survey = Survey(descriptor, structures, descriptor.shortest_distances(structures), packing, 32)
+    survey = Survey(
+        descriptor,
+        structures,
+        descriptor.shortest_distances(structures),
+        packing,
+        Plan.of(structures, packing),
+        32,
+    )
     term = ThreeBody(descriptor, ThreeBody.choose(survey))
     oxygen, nickel, _, palladium, silver, platinum, gold = groups = term.arrays["groups"]
     assert len(set(groups)) == 4 and platinum == gold == palladium and len({oxygen, nickel, silver}) == 3

@@ -19,10 +19,10 @@ from ase_decaf.cli import COMMANDS
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 LAYERS = [
-    *("tuning", "support", "compiled", "structures", "fingerprint", "references", "model", "learning"),
+    *("tuning", "support", "compiled", "structures", "fingerprint", "model", "references", "learning"),
     *("calculator", "files", "workflows", "lammps", "cli"),
 ]
-PUBLIC = {"Fingerprint": "fingerprint", "Model": "model", "DECAF": "calculator"}
+PUBLIC = {"Fingerprint": "fingerprint", "Model": "learning", "DECAF": "calculator"}
 
 
 def imports():
@@ -116,7 +116,7 @@ def test_an_unknown_name_is_an_attribute_error():
         _ = ase_decaf.Decaf
 
 
-@pytest.mark.parametrize("name", ["ase_decaf", "ase_decaf.model", "ase_decaf.workflows"])
+@pytest.mark.parametrize("name", ["ase_decaf", "ase_decaf.workflows"])
 def test_every_exported_name_is_listed_and_loads(name):
     package = import_module(name)
     assert set(package.__all__) <= set(dir(package))

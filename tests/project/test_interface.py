@@ -1,4 +1,4 @@
-"""A program written against a release keeps working: no name, argument or flag of it may go.
+"""A program that follows a release's manual keeps working: no name, argument or flag goes unnoticed.
 
 fixtures/interface.json lists them. `python tests/project/test_interface.py` adds the new ones for a release.
 """

@@ -83,7 +83,7 @@ def test_an_interrupt_while_a_label_is_learned_costs_no_second_call(monkeypatch)
 
     atoms, calc = read_labels(RELEASED / "relax")[0], DECAF(reference=EMT())
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(calc.model._core, "learn", learn)
+        patch.setattr(calc.model.trainer, "learn", learn)
         calc.ask(atoms)
     assert calc.ask(atoms)["energy"] == pytest.approx(atoms.get_potential_energy())
     assert calc.reference_calls == 1

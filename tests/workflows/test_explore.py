@@ -16,7 +16,7 @@ from tblite.ase import TBLite
 from ase_decaf import DECAF, Model
 from ase_decaf.cli import main
 from ase_decaf.learning.store import read_labels
-from ase_decaf.model.core import Core
+from ase_decaf.model.trainer import Trainer
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.workflows import explore
 from ase_decaf.workflows.parallel.walkers import Doubt, diverse
@@ -125,13 +125,13 @@ def test_the_command_on_dask_converges_though_a_worker_is_killed(tmp_path, monke
     words = ["explore", "H2O", "--reference", "xtb", "--store", str(tmp_path / "store")]
     words += [f"--{name}={value}" for name, value in HOT.items()]
     with dask_on_loopback(tmp_path / "cluster") as cluster:
-        fit = Core.fit
+        fit = Trainer.fit
 
         def kill_and_fit(*arguments, **options):
             cluster.workers[0].kill()
             return fit(*arguments, **options)
 
-        monkeypatch.setattr(Core, "fit", kill_and_fit)
+        monkeypatch.setattr(Trainer, "fit", kill_and_fit)
         done = CliRunner().invoke(main, [*words, "--scheduler", cluster.address])
         assert cluster.workers[0].poll() is not None
     assert done.exit_code == 0 and "without doubt" in done.output, done.output

@@ -14,7 +14,7 @@ from conftest import fitted
 
 from ase_decaf import DECAF
 from ase_decaf.cli import main
-from ase_decaf.model.core import Core
+from ase_decaf.model.trainer import Trainer
 from ase_decaf.workflows import explore, make_reference, md, vib
 from ase_decaf.workflows.dynamics import log
 from ase_decaf.workflows.dynamics.integrators import Integrator
@@ -125,7 +125,7 @@ def test_the_digest_reads_only_new_rows_and_equals_the_log(tmp_path, monkeypatch
 
 def test_explore_heats_a_flexible_cell_and_neither_rereads_nor_refits(tmp_path, monkeypatch):
     calls = []
-    for owner, name in (labelling, "read_labels"), (Core, "fit"):
+    for owner, name in (labelling, "read_labels"), (Trainer, "fit"):
         real = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *x, real=real, name=name: calls.append(name) or real(*x))
     ramp = {

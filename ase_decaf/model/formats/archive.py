@@ -11,7 +11,7 @@ import numpy as np
 
 from ase_decaf.support.disk import replacing
 
-FORMAT = 3
+FORMAT = 4
 MODEL = "model.decaf"  # its name in a store
 _HEADER = "model.json"
 

@@ -62,4 +62,9 @@ def _from_2(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
     return header, arrays | {"checks/surprise": np.array(1.0)}
 
 
-_UPGRADES = {1: _from_1, 2: _from_2}
+def _from_3(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
+    """Format 4 may have a summary in place of the labels. Older files all have the labels."""
+    return header, arrays
+
+
+_UPGRADES = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -32,7 +32,7 @@ class AtomicDipoles(Vectors):
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
-        return not survey.on_baseline
+        return not survey.plan.on_baseline
 
     @classmethod
     def choose(cls, survey: Survey) -> Arrays:
@@ -60,7 +60,7 @@ class DipoleDifferences(AtomicDipoles):
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
-        return survey.on_baseline
+        return survey.plan.on_baseline
 
 
 class Dipole(Head[AtomicDipoles]):

@@ -1,7 +1,7 @@
 """Direct forces: vectors regressed in the frames, on top of the pair term. They do not conserve energy."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -28,10 +28,16 @@ class DirectForces(Head[Part]):
 
     def __init__(self, descriptor: Descriptor, parts: Sequence[Part]) -> None:
         super().__init__(descriptor, parts)
-        vectors, pair = parts
-        if not (isinstance(vectors, Vectors) and isinstance(pair, Pair)):
+        if [type(part) for part in parts] != [Vectors, Pair]:
             raise ValueError("direct forces are made of vectors and a pair term")
-        self._vectors, self._pair = vectors, pair
+
+    @property
+    def _vectors(self) -> Vectors:
+        return cast(Vectors, self.parts[0])
+
+    @property
+    def _pair(self) -> Pair:
+        return cast(Pair, self.parts[1])
 
     @classmethod
     def kinds(cls) -> Sequence[type[Part]]:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
@@ -75,6 +76,11 @@ class Head(ABC, Generic[Kind]):
         return self
 
     @classmethod
+    def labels_among(cls, labels: Sequence[Label]) -> list[Label]:
+        """Those that have one of its properties."""
+        return [label for label in labels if label.values.keys() & cls.properties]
+
+    @classmethod
     def kinds_for(cls, survey: Survey) -> list[type[Kind]]:
         """The parts that suit these labels."""
         return [kind for kind in cls.kinds() if kind.suits(survey)]
@@ -95,8 +101,15 @@ class Head(ABC, Generic[Kind]):
         """Each part, with a view of its share of the last axis."""
         return list(zip(self.parts, np.split(columns, self._ends, axis=-1), strict=True))
 
+    def with_weights(self, weights: np.ndarray) -> Self:
+        """A copy that has these. The parts share their arrays with this head's, which stays as it is."""
+        head = copy(self)
+        head.parts = [copy(part) for part in self.parts]
+        head.set_weights(weights)
+        return head
+
     def set_weights(self, weights: np.ndarray) -> None:
-        """Take new weights for prediction."""
+        """Take weights for prediction, before any potential has this head."""
         self.weights = weights
         for part, own in self.split(weights):
             part.set_weights(own)

@@ -40,7 +40,8 @@ class Surface(Head[Term]):
         super().__init__(descriptor, parts)
         self.offsets = np.zeros(len(descriptor.elements))
         self.centring = np.zeros((len(descriptor.elements), self.n_columns))
-        self.weighs_baseline, self.coupling = isinstance(parts[-1], BaselineWeight), np.zeros(self.n_columns)
+        self.weighs_baseline = isinstance(parts[-1], BaselineWeight)
+        self.coupling = np.zeros(self.n_columns)  # how far each weight moves with the baseline's
         self._at_full_weight: Surface | None = None
 
     @classmethod
@@ -123,7 +124,8 @@ class Surface(Head[Term]):
 
     def set_weights(self, weights: np.ndarray) -> None:
         super().set_weights(weights)
-        self._explained, self._at_full_weight = weights @ self.centring.T, None
+        self._explained = weights @ self.centring.T
+        self._at_full_weight = None
 
     def predict(self, surroundings: Surroundings, uncertainty: bool, stresses: bool = False) -> Results:
         """With ``uncertainty`` there are also ``novelty``, and the spread of the draws' energy and stress."""

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from ase_decaf import tuning
-from ase_decaf.model.part import Regime
+from ase_decaf.model.plan import Plan
 from ase_decaf.structures.results import Property
 
 _GENEROUS_START = 10
@@ -53,7 +53,7 @@ class Variances:
         above = _GENEROUS_START
         return cls(above * typical, {name: (above * tuning.TYPICAL_NOISE[name]) ** 2 for name in names})
 
-    def with_fair_energies(self, regime: Regime) -> "Variances":
+    def with_fair_energies(self, plan: Plan) -> "Variances":
         """Energies weighted up, toward the noise of the forces over a thermal displacement.
 
         The likelihood takes the misfits of a structure's many forces as independent, and so undervalues
@@ -61,9 +61,10 @@ class Variances:
         """
         if not {"energy", "forces"} <= self.noises.keys():
             return self
-        found, fair = self.noises["energy"], tuning.ENERGY_LEVER[regime] ** 2 * self.noises["forces"]
+        found = self.noises["energy"]
+        fair = plan.energy_lever**2 * self.noises["forces"]
         noises = dict(self.noises)
-        noises["energy"] = float(np.clip(fair, tuning.LEAST_ENERGY_NOISE[regime] * found, found))
+        noises["energy"] = float(np.clip(fair, plan.least_energy_noise * found, found))
         return Variances(self.scales, noises, self.restraint)
 
 

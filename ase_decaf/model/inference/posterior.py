@@ -10,6 +10,8 @@ from scipy.linalg import blas, eigh
 
 from ase_decaf import tuning
 from ase_decaf.model.calibration import TOTALS, Check
+from ase_decaf.model.heads.head import Head
+from ase_decaf.model.heads.surface import Surface
 from ase_decaf.model.inference.design import Design, in_order, rows_of
 from ase_decaf.model.inference.evidence import Sums, Variances, rescale
 from ase_decaf.structures.labels import Label, count_rows
@@ -31,7 +33,9 @@ class Posterior:
         sums: dict[Property, Sums] | None = None,
         probes: Sequence[Label] = (),
     ) -> None:
-        self.design, head, turn = design, design.head, None
+        self.design = design
+        head = design.head
+        turn = None
         spread = np.sqrt(variances.scales[head.groups])
         if count_rows(head.properties, labels) <= head.n_columns:
             rows, targets = design.scaled(labels, variances.noises)
@@ -99,10 +103,13 @@ class Posterior:
         """The head's weights, (1 + n_draws, n_columns): the mean, then deviations from it."""
         return self.design.raw_weights(np.vstack([self.mean, self._draws @ self.root.T]))
 
-    def coupling(self) -> np.ndarray:
-        """(n_columns,): how far each of the head's weights moves when the last one is moved by 1."""
-        covariance = self.root @ self.root[-1]
-        return self.design.raw_weights(covariance[None] / covariance[-1])[0]
+    def weighted(self, head: Head) -> Head:
+        """A copy of the head, with those weights."""
+        head = head.with_weights(self.weights())
+        if isinstance(head, Surface) and head.weighs_baseline:
+            covariance = self.root @ self.root[-1]  # of each weight with the baseline's
+            head.coupling = self.design.raw_weights(covariance[None] / covariance[-1])[0]
+        return head
 
 
 def _shrinkage(squares: np.ndarray) -> np.ndarray:

@@ -25,10 +25,11 @@ def n_points(kind: type[Head], survey: Survey, before: int) -> int:
     growth = max(survey.n_rows / tuning.ROWS_FOR_MORE_POINTS, 1.0) ** tuning.POINTS_GROWTH
     if kind is Surface:
         most = min(max(2 * before, tuning.USUAL_POINTS), tuning.MOST_POINTS) if before else tuning.MOST_POINTS
-        count = min(max(survey.n_rows, tuning.FEWEST_POINTS), growth * survey.usual_points, most)
+        count = min(max(survey.n_rows, tuning.FEWEST_POINTS), growth * survey.plan.usual_points, most)
     else:
         count = np.clip(survey.n_rows / tuning.ROWS_FOR_A_VECTOR_POINT, *tuning.VECTOR_POINTS)
-    kinds, n_elements = kind.kinds_for(survey), len(survey.descriptor.elements)
+    kinds = kind.kinds_for(survey)
+    n_elements = len(survey.descriptor.elements)
     count = min(count, growth * tuning.USUAL_COLUMNS / columns_for_a_point(kind, survey))
     n_atoms = max(map(len, survey.structures))
     for size in range(max(int(count) // PANEL, 1) * PANEL, 0, -PANEL):

@@ -33,28 +33,29 @@ def train(
     kind: type[Head], labels: Sequence[Label], survey: Survey, progress: Progress
 ) -> tuple[Design, Variances, dict[Property, Sums] | None]:
     """The design of the best head, its variances, and the labels' sums if they were needed for that."""
-    drafting = stage(progress, 0.0, 0.1)
-    head = _drafted(kind, labels, survey, drafting) if survey.telling else kind.choose(survey)
+    plan = survey.plan
+    head = _drafted(kind, labels, survey, stage(progress, 0.0, 0.1)) if plan.drafts else kind.choose(survey)
     head, start, typical = _searched(head, labels, survey, stage(progress, 0.1, 0.3))
     design = _prepared(head, labels)
     if survey.n_rows <= head.n_columns:
-        return design, start.with_fair_energies(survey.regime), None
+        return design, start.with_fair_energies(plan), None
 
     def refined(design: Design, progress: Progress) -> tuple[Variances, dict[Property, Sums]]:
-        sums, share = design.sums(labels, progress), design.head.n_columns / survey.n_rows
+        sums = design.sums(labels, progress)
         found, _ = balance(sums, design.head.groups, typical, start, tuning.BALANCE_ROUNDS["final"])
-        if survey.growing:
+        if plan.keeps_noise:
             # A basis drawn from the labels fits them too well until they far outnumber it. With that noise
             # the model would grow too sure with each later label, and its calibration would lag behind.
+            share = design.head.n_columns / survey.n_rows
             found.noises = {name: max(x, share * start.noises[name]) for name, x in found.noises.items()}
-        elif survey.condensed:
+        if plan.restrains:
             found.restraint = tuning.RESTRAINT
-        return found.with_fair_energies(survey.regime), sums
+        return found.with_fair_energies(plan), sums
 
     variances, sums = refined(design, stage(progress, 0.3, 0.7))
-    if kind is Surface and "forces" in sums and sums["forces"].count >= tuning.TELLING_ROWS:
+    if kind is Surface and "forces" in sums and sums["forces"].count >= tuning.CHOOSING_FORCES:
         left_out = LeftOut(design, labels, sums, variances)
-        if survey.regime == "fitted":
+        if plan.restrains:
             left_out.restrain()
         size, restraint = left_out.worthwhile_points(), left_out.restraint
         del left_out
@@ -70,12 +71,14 @@ def _drafted(kind: type[Head], labels: Sequence[Label], survey: Survey, progress
     """A head of the parts that paid in a small fit, each turned to the features that it relied on there."""
     few = min(max(int(tuning.DRAFT_COLUMNS / columns_for_a_point(kind, survey)), 8), survey.n_points)
     subset = _share(labels, len(labels) * tuning.DRAFT_ROWS // survey.n_rows)
-    design = _prepared(kind.choose(survey._replace(n_points=few, drafting=True)), subset)
-    typical, sums = _typical(design, subset), design.sums(subset, stage(progress, 0.0, 0.5))
+    draft = survey._replace(n_points=few, plan=survey.plan._replace(components=tuning.DRAFT_COMPONENTS))
+    design = _prepared(kind.choose(draft), subset)
+    typical = _typical(design, subset)
+    sums = design.sums(subset, stage(progress, 0.0, 0.5))
     start = Variances.guess(typical, list(sums))
     variances, _ = balance(sums, design.head.groups, typical, start, tuning.BALANCE_ROUNDS["first"])
     parts = LeftOut(design, subset, sums, variances).worthwhile_parts(survey)
-    if survey.tries_frames and not any(isinstance(part, ManyBody) for part in parts):
+    if survey.plan.frames and not any(isinstance(part, ManyBody) for part in parts):
         return _drafted(kind, labels, survey.without_frames(), stage(progress, 0.5, 1.0))
     for part, groups in design.head.split(design.head.groups):
         if part not in parts:  # The others must learn what it held.
@@ -89,7 +92,7 @@ def _searched(
 ) -> tuple[Head, Variances, np.ndarray]:
     """The head at its best length scale, with first variances, and the typical ones."""
     n_rows, n_points = survey.n_rows, head.n_points
-    most = tuning.SEARCH_COLUMNS["rebuild" if survey.growing else "fit"]
+    most = survey.plan.search_columns
     # Columns beyond twice the rows would add cost, and nothing that the labels could tell apart.
     n_columns = min(max(2 * n_rows, _FEWEST_SEARCH_COLUMNS), most, head.n_columns)
     subset = _share(labels, max(len(labels) * tuning.SEARCH_ROWS_FOR_A_COLUMN * most // n_rows, 1))
@@ -99,7 +102,8 @@ def _searched(
     def evidence(step: int) -> float:
         if step not in tried:
             design = _prepared(head.resized(2.0**step, few), subset)
-            typical, sums = _typical(design, subset), design.sums(subset)
+            typical = _typical(design, subset)
+            sums = design.sums(subset)
             if tried:  # Carry over each variance's ratio to its typical size.
                 known, _, before = tried[min(tried, key=lambda other: abs(other - step))]
                 start = Variances(known.scales * typical / before, known.noises)
@@ -111,8 +115,7 @@ def _searched(
         return tried[step][1]
 
     step = 0  # The length scale is 2 to this power times the first.
-    # On the fly in condensed matter, rows are dear, and the evidence hardly depends on the length scale.
-    if survey.regime == "growing" or not any(block.inducing for block in head.blocks):
+    if not survey.plan.searches_length or not any(block.inducing for block in head.blocks):
         evidence(0)
     elif evidence(0) < evidence(-1):
         step = -2 if evidence(-2) > evidence(-1) else -1

@@ -36,17 +36,17 @@ Slopes = Callable[[int, np.ndarray], np.ndarray]
 
 def frame_basis(survey: Survey, wanted: np.ndarray, slopes: Slopes | None = None) -> Basis:
     """A basis for the frames of the ``wanted`` elements. The others get no inducing points."""
-    rng, descriptor, n_points = np.random.default_rng(0), survey.descriptor, survey.n_points
-    pools, emphases, n_even = [], [], descriptor.layout.n_even
+    rng = np.random.default_rng(0)
+    descriptor, n_points = survey.descriptor, survey.n_points
+    n_even = descriptor.layout.n_even
+    pools, emphases = [], []
     for e in np.flatnonzero(wanted).tolist():
         holding = [atoms for atoms in survey.structures if descriptor.elements[e] in atoms.numbers]
         pools.append(candidates(partial(_draw_frames, descriptor, e, rng), holding, n_points, rng))
         if slopes:
             emphases.append(emphasis(pools[-1], slopes(e, pools[-1]), n_even, tuning.EMPHASIS["frames"]))
-    if survey.drafting:
-        widths = tuning.DRAFT_COMPONENTS
-    else:
-        widths = (2 * PANEL if n_points > tuning.POINTS_FOR_MORE_COMPONENTS and not slopes else PANEL, PANEL)
+    is_wide = n_points > tuning.POINTS_FOR_MORE_COMPONENTS and not slopes
+    widths = survey.plan.components or (2 * PANEL if is_wide else PANEL, PANEL)
     means, even, odd, lengths = principal_axes(pools, n_even, widths, emphases)
     if slopes:  # The kernel sees only distances, so the axes may be turned until they are perpendicular.
         even, odd = (

@@ -16,7 +16,6 @@ from ase_decaf.structures.extent import UNBONDED, Extent
 from ase_decaf.structures.label_set import LabelSet
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.results import PROPERTIES, Property
-from ase_decaf.structures.state import stated_charge
 from ase_decaf.support.tensors import exact_solves, gpytorch, positive, torch
 
 _FIXED, _NOISE = -2, -1  # The last two columns of an input.
@@ -71,9 +70,7 @@ class Process(gpytorch.models.ExactGP):
         self.register_added_loss_term("vanished_rows")
         self.update_added_loss_term("vanished_rows", _PureNoise(likelihood, seen))
         self._heads, self._noise_names = list(zip(heads, firsts, strict=False)), list(noises)
-        self._labels = LabelSet()  # They know the charge of each formula.
-        for label in (label for entry in trained for label in entry.labels):
-            self._labels.append(label)
+        self._scope = LabelSet(label for entry in trained for label in entry.labels).scope
         self.eval()
 
     def forward(self, x: torch.Tensor) -> gpytorch.distributions.MultivariateNormal:
@@ -93,8 +90,7 @@ class Process(gpytorch.models.ExactGP):
         ``positions``, (n_atoms, 3) Å, takes the place of the structure's, and may require gradients.
         """
         head, first = self._head_for(atoms, name)
-        if stated_charge(atoms) is None:
-            atoms = self._labels.with_known_charge(atoms)
+        atoms = self._scope.with_known_charge(atoms)
         if positions is not None:
             if tuple(positions.shape) != (len(atoms), 3):
                 raise ValueError(f"positions must have shape ({len(atoms)}, 3), not {tuple(positions.shape)}")

@@ -27,7 +27,7 @@ class BaselineWeight(Term):
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
-        return survey.weighs_baseline
+        return survey.plan.weighs_baseline
 
     def blocks(self) -> list[Block]:
         return [Block(1, self.name, share=tuning.BASELINE_SPREAD)]

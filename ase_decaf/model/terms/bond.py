@@ -60,8 +60,7 @@ class Bond(Term):
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
-        """Molecules and their liquids do without it: frames describe them, and their step stays quick."""
-        return survey.networked
+        return survey.plan.bonds
 
     @classmethod
     def choose(cls, survey: Survey) -> Arrays:
@@ -204,5 +203,5 @@ class Bond(Term):
 def _count(survey: Survey) -> int:
     """The number of columns. At the usual size it is the same with a draft and without."""
     most = max(tuning.USUAL_PRODUCTS, survey.n_rows / tuning.ROWS_FOR_A_PRODUCT)
-    points = survey.n_points * (tuning.USUAL_POINTS // 2) / survey.usual_points
+    points = survey.n_points * (tuning.USUAL_POINTS // 2) / survey.plan.usual_points
     return int(min(Bond.columns_per_point * points * len(survey.descriptor.elements), most))

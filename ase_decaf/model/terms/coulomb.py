@@ -43,10 +43,10 @@ class Coulomb(Term):
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
-        """In a molecule the multipole term reaches as far, and a metal or one element has no charges."""
+        """A metal or one element has no charges."""
         elements = survey.descriptor.elements
         polar = len(elements) > 1 and bool(np.isin(elements, NON_METALS).any())
-        return polar and survey.telling
+        return polar and survey.plan.coulomb
 
     @classmethod
     def choose(cls, survey: Survey) -> Arrays:

@@ -40,7 +40,7 @@ class ManyBody(FrameProcess, Term):
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
-        return survey.tries_frames
+        return survey.plan.frames
 
     @classmethod
     def framed(cls, survey: Survey) -> np.ndarray:

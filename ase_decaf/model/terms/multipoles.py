@@ -49,8 +49,7 @@ class Multipoles(Term):
 
     @classmethod
     def suits(cls, survey: Survey) -> bool:
-        """In condensed matter it is dear, and is tried once the labels can tell whether it pays."""
-        return survey.telling or not survey.condensed
+        return survey.plan.multipoles
 
     def price(self, survey: Survey, names: Sequence[str]) -> float | None:
         return tuning.PRICES[self.name]
@@ -63,8 +62,8 @@ class Multipoles(Term):
         sample = spaced(structures, count) + spaced(formulas, tuning.CENTRING_FORMULAS)[: len(formulas) - 1]
         sample += rattled(structures, max(count - len(sample), 2), np.random.default_rng(4))
         cutoff = tuning.LONGEST_CUTOFF
-        if survey.condensed:  # It starts with as many neighbours as a metal has, and grows with the model.
-            neighbours = int(tuning.NEIGHBOURS * max(survey.n_points / survey.usual_points, 1.0) ** 2)
+        if fewest := survey.plan.multipole_neighbours:  # They grow with the model.
+            neighbours = int(fewest * max(survey.n_points / survey.plan.usual_points, 1.0) ** 2)
             cutoff = roomy_cutoff(sample, survey.descriptor.expansion.cutoff, neighbours)
         grams = {(a, b): np.zeros((_ENTRIES, _ENTRIES)) for a in range(n) for b in range(a, n)}
         for atoms in sample:

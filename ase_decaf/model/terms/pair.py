@@ -54,8 +54,9 @@ class Pair(Term):
         return bool((self.descriptor.shortest_distances([atoms]) >= self.arrays["walls"]).all())
 
     def cover(self, atoms: Atoms) -> None:
-        shortest, walls = self.descriptor.shortest_distances([atoms]), self.arrays["walls"]
-        self.arrays["walls"] = np.where(shortest < walls, _WALL_START * shortest, walls)
+        shortest = self.descriptor.shortest_distances([atoms])
+        walls = self.arrays["walls"]
+        self.arrays = {"walls": np.where(shortest < walls, _WALL_START * shortest, walls)}
 
     def plain_columns(self, geometry: "Geometry") -> "Tensor":
         from ase_decaf.fingerprint.smooth.differentiable import chebyshev, one_hot

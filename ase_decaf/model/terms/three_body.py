@@ -48,15 +48,14 @@ class ThreeBody(Term):
 
     @classmethod
     def choose(cls, survey: Survey) -> Arrays:
-        expansion, rank = survey.descriptor.expansion, int(cls.columns_per_point * survey.n_points)
-        beyond = np.inf if survey.condensed else tuning.THREE_BODY_REACH
+        expansion = survey.descriptor.expansion
+        rank = int(cls.columns_per_point * survey.n_points)
+        beyond = survey.plan.three_body_reach
         reach = np.minimum(expansion.radii[:, None] + expansion.radii + beyond, expansion.cutoff)
         first = np.log(np.minimum(_FIRST * survey.shortest, reach / 2))
         ranges = np.stack([reach, first, (np.log(_LAST * reach) - first) / (N_RADIAL - 1)], axis=2)
         rng = np.random.default_rng(1)
-        groups = _by_size(
-            expansion.radii, tuning.THREE_BODY_GROUPS["networks" if survey.networked else "others"]
-        )
+        groups = _by_size(expansion.radii, survey.plan.three_body_groups)
         radial = _radial(ranges, groups)
         samples = (_sample_rows(survey, e, radial, rank, rng) for e in range(len(ranges)))
         combinations = np.array([_leading_directions(rows, rank) for rows in samples])

@@ -14,6 +14,7 @@ from ase_decaf.structures.bonding import is_polar
 from ase_decaf.structures.labels import BORN_KEYS, Label
 from ase_decaf.structures.results import BORN, DIELECTRIC
 from ase_decaf.structures.symmetry import in_cartesian_axes, space_group
+from ase_decaf.support.decoding import decode
 from ase_decaf.workflows.jobs import Job
 
 _NOISE, _LEAST = 0.02, 0.05  # A tensor may miss its symmetry by that share of its largest entry, or so much.
@@ -126,9 +127,8 @@ def _checked(dielectric: Any) -> np.ndarray:
 def _read(path: Path, phonon: Any) -> Response:
     cell = phonon.primitive
     ours = Atoms(cell.symbols, cell.positions, cell=cell.cell, pbc=True)
-    lines = [
-        line.split("#")[0].split() for line in path.read_bytes()[:100_000].decode("latin-1").splitlines()[1:]
-    ]
+    text = decode(path.read_bytes()[:100_000]) or ""
+    lines = [line.split("#")[0].split() for line in text.splitlines()[1:]]
     try:
         rows = [list(map(float, words)) for words in lines if words]
     except ValueError:

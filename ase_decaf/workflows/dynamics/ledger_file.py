@@ -13,7 +13,7 @@ from typing import Self
 from ase import Atoms
 
 from ase_decaf.learning.ledger import Ledger, Stretch
-from ase_decaf.learning.policy import Policy
+from ase_decaf.learning.monitor import Monitor
 from ase_decaf.learning.schedule import Budget
 from ase_decaf.support.disk import write_atomically
 from ase_decaf.workflows.dynamics.journal import ERRORS, Journal
@@ -35,8 +35,10 @@ def read_ledger(folder: Path) -> Ledger:
 class LedgerFile:
     """While it is open, a calculator that learns goes by the run's ledger and budget. Others need none."""
 
-    def __init__(self, policy: Policy | None, journal: Journal, budget: Budget | None) -> None:
-        self._policy, self._budget, self._path = policy, budget, journal.folder / ERRORS
+    def __init__(self, monitor: Monitor | None, journal: Journal, budget: Budget | None) -> None:
+        self._monitor = monitor
+        self._budget = budget
+        self._path = journal.folder / ERRORS
         last = journal.last
         self.ledger = read_ledger(journal.folder) if last else Ledger()
         self.ledger.spent = max(self.ledger.spent, int(journal.digest().total("reference_calls")))
@@ -49,19 +51,20 @@ class LedgerFile:
     def note(self, snapshot: Atoms) -> None:
         """After a step, and before its snapshot is written."""
         snapshot.info.pop(_STRETCH, None)
-        if self._policy is not None:
+        if self._monitor is not None:
             snapshot.info[_STRETCH] = list(self.ledger.stretch)
         if len(self.ledger.calls) > self._written:
             self._write()
 
     def __enter__(self) -> Self:
-        if self._policy is not None:
-            self._policy.ledger, self._policy.schedule.budget = self.ledger, self._budget
+        if self._monitor is not None:
+            self._monitor.ledger = self.ledger
+            self._monitor.schedule.budget = self._budget
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._policy is not None:
-            self._policy.schedule.budget = None
+        if self._monitor is not None:
+            self._monitor.schedule.budget = None
             with suppress(OSError):  # Only ``info`` gains by it.
                 self._write()
 

@@ -11,7 +11,6 @@ from pathlib import Path
 
 from ase import Atoms
 
-from ase_decaf.calculator import policy_of
 from ase_decaf.learning.schedule import Budget, BudgetSpent
 from ase_decaf.model.lost import ModelLost
 from ase_decaf.references.running import ReferenceFailed
@@ -28,7 +27,7 @@ from ase_decaf.workflows.dynamics.result import MDResult, conclude
 from ase_decaf.workflows.dynamics.settings import Settings
 from ase_decaf.workflows.dynamics.starting import put_at, start
 from ase_decaf.workflows.dynamics.step import decaf_in, take_step
-from ase_decaf.workflows.jobs import can_ask, decaf_of, require_whole
+from ase_decaf.workflows.jobs import decaf_of, require_whole
 
 
 def md(
@@ -84,15 +83,15 @@ def md(
     require_whole(0, steps=steps, check_every=check_every, segments=segments)
     require_whole(1, interval=interval)
     decaf = decaf_in(calc)
-    policy = policy_of(decaf) if decaf and can_ask(decaf) else None
-    if check_every != 1 and can_ask(decaf or decaf_of(atoms)):
+    monitor = decaf.monitor if decaf and decaf.policy.can_ask else None
+    if check_every != 1 and (decaf or decaf_of(atoms)).policy.can_ask:
         raise ValueError(
             "check_every is for a model with no reference: a run that learns decides for itself when to check"
         )
     budget = None
     if max_calls is not None:
         require_whole(1, max_calls=max_calls)
-        if policy is None:
+        if monitor is None:
             raise ValueError("max_calls needs a DECAF calculator with a reference to call")
         budget = Budget(int(max_calls), int(steps))
     output = output or getattr(decaf or calc, "store", None)
@@ -118,10 +117,11 @@ def md(
         obstacle := spectra.obstacle(atoms, Extent.of(atoms), steps, interval, timestep, segments)
     ):
         raise ValueError(f"no infrared spectrum: {obstacle}")
-    report, stop, folder = progress or silent, stop or bool, Path(output).expanduser()
-
+    report = progress or silent
+    stop = stop or bool
+    folder = Path(output).expanduser()
     if decaf:
-        policy_of(decaf).folder = folder
+        decaf.monitor.folder = folder
 
     with ExitStack() as stack:
         journal = stack.enter_context(Journal(folder, biased=plumed is not None))
@@ -130,12 +130,15 @@ def md(
         extent = Extent.of(journal.first or atoms)
         if bias:
             bias.start(atoms, integrator.settings, journal.last, int(interval))
-            spectrum, stop = False, partial(lambda given: bias.has_ended or given(), stop)
+            spectrum = False
+            stop = partial(lambda given: bias.has_ended or given(), stop)
         dipole = spectrum if extent.is_molecule else False
         if dipole and not segments and spectra.has_born_charges(atoms):
             dipole = None
-        move, settings = partial(take_step, integrator, dipole=dipole, bias=bias), integrator.settings
-        ledger_file, found, material = LedgerFile(policy, journal, budget), None, None
+        move = partial(take_step, integrator, dipole=dipole, bias=bias)
+        settings = integrator.settings
+        ledger_file = LedgerFile(monitor, journal, budget)
+        found = material = None
         try:
             with ledger_file:
                 out_of_calls = _advance(
@@ -165,12 +168,13 @@ def _spectrum(
     stop: Callable[[], bool],
 ) -> spectra.Spectrum | None:
     """If the run has dipoles or Born charges, and is long enough."""
-    last, first, decaf = journal.last, journal.first, decaf_in(atoms.calc)
+    first, last = journal.first, journal.last
     assert last is not None and first is not None
     extent = Extent.of(first)
     if "dipole" not in last.calc.results and not spectra.has_born_charges(atoms):
-        learner = policy_of(decaf).learner if decaf and can_ask(decaf) else None
-        if extent.is_molecule and learner and (why := learner.dipole_problem(atoms)):
+        decaf = decaf_in(atoms.calc)
+        labeller = decaf.learner.labeller if decaf and decaf.policy.can_ask else None
+        if extent.is_molecule and labeller and (why := labeller.dipole_problem(atoms)):
             warnings.warn(f"there is no infrared spectrum, because {why}", stacklevel=3)
         return None
     if spectra.obstacle(atoms, extent, last.info["step"], interval, settings.timestep, segments):
@@ -196,13 +200,15 @@ def _advance(
     stop: Callable[[], bool],
 ) -> bool:
     """Make the steps that are left. Returns whether the calls ran out first."""
-    decaf, ledger = decaf_in(atoms.calc), ledger_file.ledger
+    decaf = decaf_in(atoms.calc)
+    ledger = ledger_file.ledger
     for step in range(journal.last.info["step"] + 1 if journal.last else 0, steps + 1):
         if journal.last and stop():
             break
-        ledger.step, check = step, check_every > 0 and step % check_every == 0
+        ledger.step = step
+        check = check_every > 0 and step % check_every == 0
         try:
-            with policy_of(decaf).checking(check) if decaf else nullcontext():
+            with decaf.monitor.watching(check) if decaf else nullcontext():
                 snapshot, row = move(step, journal.last)
         except BudgetSpent as why:
             assert journal.last is not None

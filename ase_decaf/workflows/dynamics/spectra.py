@@ -11,7 +11,7 @@ from ase.io.trajectory import TrajectoryReader
 from ase.md.verlet import VelocityVerlet
 
 from ase_decaf import tuning
-from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.calculator import DECAF
 from ase_decaf.model.lost import ModelLost
 from ase_decaf.references.calling import offers
 from ase_decaf.references.running import BaselineFailed
@@ -22,7 +22,6 @@ from ase_decaf.workflows.dynamics import autocorrelation, plots
 from ase_decaf.workflows.dynamics.integrators import held_motions
 from ase_decaf.workflows.dynamics.journal import TRAJECTORY
 from ase_decaf.workflows.dynamics.settings import Settings
-from ase_decaf.workflows.jobs import can_ask
 from ase_decaf.workflows.vibrations.output import KM_PER_MOL
 
 SPECTRUM = "md_spectrum"
@@ -59,7 +58,7 @@ def has_born_charges(atoms: Atoms) -> bool:
     if not isinstance(calc := atoms.calc, DECAF):
         return False
     return bool(
-        policy_of(calc).learner.core.polariser(atoms) or (can_ask(calc) and offers(calc.reference, BORN))
+        calc.learner.potential.polariser(atoms) or (calc.policy.can_ask and offers(calc.reference, BORN))
     )
 
 
@@ -70,15 +69,20 @@ def of_trajectory(
 
     Of bulk matter the intensity is the absorption coefficient times the refractive index, in 1/cm.
     """
-    timestep, source = settings.timestep, "the dipole autocorrelation"
+    timestep = settings.timestep
+    source = "the dipole autocorrelation"
     with TrajectoryReader(folder / TRAJECTORY) as snapshots:
-        count, start = len(snapshots), snapshots[0]
-        extent, spacing = Extent.of(start), interval * timestep
+        count = len(snapshots)
+        start = snapshots[0]
+        extent = Extent.of(start)
+        spacing = interval * timestep
         every = 1 if extent.is_molecule else max(int(tuning.BORN_SPACING / spacing), 1)
         most = every * min(tuning.SPECTRUM_SNAPSHOTS, tuning.POSITIONS_HELD // len(start))
         chosen = range(max(settled, count - most), count, every)
         positions, dipoles = np.empty((len(chosen), len(start), 3)), np.full((len(chosen), 3), np.nan)
-        cells, heats, moving = np.empty((len(chosen), 3, 3)), [], start.copy()
+        cells = np.empty((len(chosen), 3, 3))
+        heats = []
+        moving = start.copy()
         for row, record in enumerate(snapshots.backend[index] for index in chosen):  # Far quicker than Atoms.
             positions[row], cells[row] = record.positions, record.cell
             if extent.is_molecule:
@@ -87,7 +91,7 @@ def of_trajectory(
                 moving.arrays["momenta"] = record.get("momenta", 0 * record.positions)
                 heats.append(moving.get_temperature())
     if np.isnan(dipoles).any():
-        if not (polarisation := isinstance(calc, DECAF) and policy_of(calc).learner.core.polariser(start)):
+        if not (polarisation := isinstance(calc, DECAF) and calc.learner.potential.polariser(start)):
             return None
         source = "the Born charges"
         for row in range(len(chosen)):
@@ -116,7 +120,8 @@ def of_segments(
     stop: Callable[[], bool],
 ) -> Spectrum | None:
     """The mean spectrum of NVE runs on the frozen model, from evenly spaced snapshots after ``settled``."""
-    calc, steps = atoms.calc, round(tuning.SEGMENT / settings.timestep)
+    calc = atoms.calc
+    steps = round(tuning.SEGMENT / settings.timestep)
     with TrajectoryReader(folder / TRAJECTORY) as snapshots:
         first = snapshots[0]
         starts = [snapshots[int(i)] for i in np.linspace(len(snapshots) - 1, settled, count)]
@@ -166,17 +171,18 @@ def write(folder: Path, spectrum: Spectrum) -> None:
 
 def _segment(calc: DECAF, atoms: Atoms, timestep: float, steps: int) -> tuple[np.ndarray, np.ndarray, float]:
     """Positions, dipoles, and the largest ``forces_std`` of the steps on which that was worked out."""
-    atoms.calc, policy, doubt = calc, policy_of(calc), 0.0
+    atoms.calc = calc
+    doubt = 0.0
     positions, dipoles = np.empty((steps, len(atoms), 3)), np.empty((steps, 3))
     dynamics = VelocityVerlet(atoms, timestep * units.fs)
-    may_stop = not policy.frozen
+    may_stop = not calc.policy.frozen
     with calc.frozen():
         for step in range(steps):
-            with policy.checking(step % tuning.DOUBT_SPACING == 0):
+            with calc.monitor.watching(step % tuning.DOUBT_SPACING == 0):
                 dipoles[step], positions[step] = calc.get_dipole_moment(atoms), atoms.positions
                 dynamics.step()
             if "forces_std" in calc.results:
                 doubt = max(doubt, calc.results["forces_std"].max())
                 if may_stop:
-                    policy.stop_if_lost(atoms, calc.results)
+                    calc.monitor.stop_if_lost(calc.learner.potential, atoms, calc.results)
     return positions, dipoles, doubt

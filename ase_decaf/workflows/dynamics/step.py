@@ -10,7 +10,7 @@ from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
-from ase_decaf.calculator import DECAF, NotAvailable, policy_of
+from ase_decaf.calculator import DECAF, NotAvailable
 from ase_decaf.references.identity import identify
 from ase_decaf.references.wrappers import members
 from ase_decaf.structures.state import stated_charge
@@ -34,14 +34,17 @@ def take_step(
     integrator: Integrator, step: int, last: Atoms | None, dipole: bool | None, bias: Bias | None = None
 ) -> tuple[Atoms, dict[str, float]]:
     """Advance, and return the new snapshot, with raw forces and no bias in them, and its row of the log."""
-    atoms, settings, calc = integrator.atoms, integrator.settings, integrator.atoms.calc
-    began, decaf, before = time.perf_counter(), decaf_in(calc), _spent(calc)
+    began = time.perf_counter()
+    atoms, settings = integrator.atoms, integrator.settings
+    calc = atoms.calc
+    decaf = decaf_in(calc)
+    before = _spent(calc)
     if last is not None:
         integrator.advance(step, with_bias(last) if bias else last)
 
     values = {"forces": calc.get_forces(atoms), "energy": calc.get_potential_energy(atoms)}
     if settings.ensemble == "npt":
-        if decaf and not policy_of(decaf).learner.stress_advice:
+        if decaf and not decaf.learner.labeller.stress_advice:
             require_stress(decaf, "NPT")
         values["stress"] = _insist(calc.get_stress, atoms, "NPT needs the stress")
     elif dipole:

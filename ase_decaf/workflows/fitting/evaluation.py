@@ -12,8 +12,10 @@ import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
 
-from ase_decaf.calculator import DECAF, policy_of
-from ase_decaf.model import Model
+from ase_decaf.learning.model import Model
+from ase_decaf.learning.resuming import opened
+from ase_decaf.model.force_field import ForceField
+from ase_decaf.references.baseline import Baseline
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.predictions import refuse_prediction
@@ -94,24 +96,26 @@ def evaluate(
     baseline fails are left out, with a warning. A model's predictions are refused as labels. Frames that
     this model has learned would flatter it, so they are left out and counted.
     """
-    calc = DECAF(model, baseline=baseline)
-    frames, learner = list(frames), policy_of(calc).learner
+    model, under = opened(model, Baseline(baseline))
+    potential = model.trainer.potential
+    force_field = ForceField(potential, under)
+    frames = list(frames)
     rows: dict[str, list[tuple[np.ndarray, np.ndarray]]] = defaultdict(list)
     numbers: list[np.ndarray] = []
     doubts: list[Any] = []
     failed = copied = trained = 0
-    was_learned = _among([label.atoms for label in learner.core.labels.distinct])
+    was_learned = _among([label.atoms for label in model.trainer.labels.distinct])
     for index, atoms in enumerate(frames):
         try:
             refuse_prediction(atoms)
-            label = Label.from_atoms(atoms, learner.core.labels.energy)
+            label = Label.from_atoms(atoms, potential.scope.energy)
             if was_learned(atoms):
                 trained += 1
                 continue
-            learner.core.check_state(atoms)
-            predicted = learner.core.predict(label.atoms, True, True, learner.baseline_of(atoms))
+            potential.scope.check_asked(atoms)
+            predicted = force_field.predict(label.atoms, True, True, force_field.baseline_of(atoms))
             if BORN in label.values:
-                predicted.update(learner.core.born_charges(label.atoms, False))
+                predicted.update(potential.born_charges(label.atoms, False))
         except ValueError as error:
             raise ValueError(f"frame {index}: {error}") from None
         except BaselineFailed as error:
@@ -122,7 +126,7 @@ def evaluate(
             copied += 1
             continue
         for name, value in label.values.items():
-            if name not in predicted or (name == "stress" and learner.core.stress_problem):
+            if name not in predicted or (name == "stress" and potential.scope.stress_problem):
                 continue
             pair = [
                 np.reshape(x, (len(atoms) if value.ndim > 1 else 1, -1)) for x in (value, predicted[name])
@@ -150,7 +154,7 @@ def evaluate(
             "test it on: give structures that it has not learned"
         )
     if not rows:
-        raise ValueError(f"no frame has a label that the model gives ({', '.join(calc.model.properties)})")
+        raise ValueError(f"no frame has a label that the model gives ({', '.join(model.properties)})")
     pairs = {
         name: (np.vstack([pair[0] for pair in rows[name]]), np.vstack([pair[1] for pair in rows[name]]))
         for name in UNITS

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ase_decaf import tuning
-from ase_decaf.model.core import Core
+from ase_decaf.learning.model import Model
 from ase_decaf.model.heads.surface import Surface
-from ase_decaf.model.model import Model, core_of
 from ase_decaf.model.samples import affordable, spaced
+from ase_decaf.model.trainer import Trainer
 from ase_decaf.structures.label_set import LabelSet
 from ase_decaf.structures.labels import Label
 from ase_decaf.structures.results import Values
-from ase_decaf.support.progress import silent
 
 
 class Gain(NamedTuple):
@@ -27,8 +26,7 @@ class Gain(NamedTuple):
 
 def baseline_gain(model: Model) -> Gain | None:
     """From the labels, which keep the baseline's values, so nothing is run. ``None`` if they are too few."""
-    core = core_of(model)
-    labels = [_of_surface(label) for label in core.labels.distinct if "forces" in label.baseline]
+    labels = [_of_surface(label) for label in model.trainer.labels.distinct if "forces" in label.baseline]
     if len(labels) < tuning.GAIN["fewest"]:
         return None
     labels = spaced(labels, affordable([label.atoms for label in labels], tuning.GAIN))
@@ -39,16 +37,16 @@ def baseline_gain(model: Model) -> Gain | None:
         return None
 
     def error(of: list[Label]) -> float:
-        trial = Core(core.forces, core.fingerprint)
-        trial.fit(LabelSet().extended(of[i] for i in np.flatnonzero(~held)), silent)
-        return float(np.mean([trial.force_error(of[i]) for i in np.flatnonzero(held)]))
+        trial = Trainer(model.forces, model.fingerprint)
+        trial.fit(LabelSet(of[i] for i in np.flatnonzero(~held)))
+        return float(np.mean([trial.potential.force_error(of[i]) for i in np.flatnonzero(held)]))
 
     return Gain(int((~held).sum()), int(held.sum()), error(labels), error([x.whole() for x in labels]))
 
 
 def describe_gain(model: Model, seconds: float | None) -> str:
     """For the summary of a job, in which one call of the baseline took so many ``seconds``."""
-    text = f"The baseline {model.baseline} has weight {core_of(model).baseline_weight:z.2f}."
+    text = f"The baseline {model.baseline} has weight {model.trainer.potential.baseline_weight:z.2f}."
     if (gain := baseline_gain(model)) is None:
         return text
     text += (

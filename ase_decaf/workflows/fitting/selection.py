@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.model.model import Model, core_of, own_baseline
+from ase_decaf.learning.model import Model
+from ase_decaf.model.force_field import ForceField
 from ase_decaf.references.electrons import label_spin
 from ase_decaf.references.identity import identify
 from ase_decaf.references.running import run_reference
@@ -51,10 +52,12 @@ def select(
     """
     pool = list(pool)
     _check_options(count, threshold, by, reference, candidates)
-    if model.baseline is not None and not own_baseline(model).spec:
+    if model.baseline is not None and not model.own_baseline.spec:
         raise ValueError("select can teach a model that has a baseline only if that is a built-in one")
+    model.trainer.require_its_labels()
     labels = _pool_labels(pool, labelled=reference is None)
-    known, remaining = {_geometry(atoms) for atoms in model.frames}, []
+    known = {_geometry(atoms) for atoms in model.frames}
+    remaining = []
     for i, atoms in enumerate(pool):
         if _geometry(atoms) not in known:
             known.add(_geometry(atoms))
@@ -65,7 +68,8 @@ def select(
         return max(scored, key=lambda pair: pair[0])
 
     chosen: list[int] = []
-    total, rng = min(count or len(remaining), len(remaining)), np.random.default_rng(0)
+    total = min(count or len(remaining), len(remaining))
+    rng = np.random.default_rng(0)
     while len(chosen) < total:
         sampled = candidates is not None and candidates < len(remaining)
         score, best = worst(rng.permutation(remaining)[:candidates].tolist() if sampled else remaining)
@@ -126,8 +130,7 @@ def _geometry(atoms: Atoms) -> tuple[bytes, ...]:
 def _score(model: Model, atoms: Atoms, label: Label | None) -> float:
     if not set(atoms.symbols) <= set(model.elements):
         return np.inf
-    core = core_of(model)
-    results = core.predict(atoms, True, False, own_baseline(model).under(core, atoms))
+    results = ForceField(model.trainer.potential, model.own_baseline).predict(atoms, True)
     name: Property = "forces" if "forces_std" in results and "forces" in model.properties else "energy"
     std = results["forces_std"] if name == "forces" else results.get("energy_std")
     if std is None:

@@ -16,15 +16,15 @@ from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.learning import resuming
+from ase_decaf.learning.model import Model, settled_baseline
 from ase_decaf.learning.schedule import checked_accuracy, explain_floor, out_of_reach
 from ase_decaf.learning.store import Store
 from ase_decaf.learning.threshold import Setting, Threshold
-from ase_decaf.model import Model
-from ase_decaf.model.baseline import Baseline, baseline_spec
-from ase_decaf.model.calculators import maker_for
-from ase_decaf.model.model import core_of
 from ase_decaf.model.samples import spaced
+from ase_decaf.references.baseline import Baseline, baseline_spec
+from ase_decaf.references.making import maker_for
 from ase_decaf.references.running import ReferenceFailed
+from ase_decaf.structures.label_set import LabelSet
 from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.dynamics.integrators import Integrator
@@ -91,7 +91,8 @@ def explore(
     that measures an ``accuracy``.
     """
     require_whole(1, walkers=walkers, steps=steps, batch=batch, rounds=rounds)
-    alarm, accuracy = Threshold(threshold), checked_accuracy(accuracy)
+    alarm = Threshold(threshold)
+    accuracy = checked_accuracy(accuracy)
     if not 0 < alarm.least < np.inf:
         raise ValueError(f"the threshold must be finite and positive, got {threshold}")
     ramp = final_temperature, 0 if final_temperature is None else steps
@@ -99,14 +100,15 @@ def explore(
     starts = checked_structures(structures)
     for atoms in starts:
         Integrator(atoms.copy(), settings)  # It refuses a structure that the ensemble cannot take.
-    recipe, make_baseline = Recipe(reference, starts), _baseline_maker(baseline, starts[0])
+    recipe = Recipe(reference, starts)
+    make_baseline = _baseline_maker(baseline, starts[0])
     crew = [
-        Walker(starts[i % len(starts)], settings, steps, threshold, batch, make_baseline)
+        Walker(starts[i % len(starts)], settings, steps, threshold, batch)
         for i in range(max(walkers, len(starts)))
     ]
     with Store(store) as opened:
         labels = claim(opened, recipe, starts, executor, same_reference)
-        campaign = _Campaign(opened, labels, recipe, Baseline(make_baseline()), executor, progress)
+        campaign = _Campaign(opened, labels, recipe, make_baseline, executor, progress)
         if first := _first_batch(starts, list(campaign.labels.values()), seed):
             campaign.label(first)
         campaign.learn()
@@ -123,21 +125,26 @@ class _Campaign:
         store: Store,
         labels: dict[bytes, Atoms],
         recipe: Recipe,
-        baseline: Baseline,
+        make_baseline: Callable[[], Any],
         executor: Executor | None,
         progress: Progress | None,
     ) -> None:
-        self.store, self.recipe, self.executor, self.progress = store, recipe, executor, progress
+        self.store = store
+        self.recipe = recipe
+        self.executor = executor
+        self.progress = progress
         self.rounds = self.calls = self._fruitless = 0
         self.failed: list[str] = []
         self.force_error: float | None = None
         self._checks: list[tuple[int, float]] = []  # the count of labels, and the force error
-        self.labels, self.tried = labels, set(labels)
+        self.labels = labels
+        self.tried = set(labels)
         self._offered = 0  # The model has been offered the first so many labels.
+        baseline = Baseline(make_baseline())
         baseline.refuse_model(store.model_path)
-        saved = resuming.saved_model(store.model_path, list(self.labels.values()))
-        self.model = saved if saved and resuming.suits(saved, baseline) else Model()
-        self.baseline = resuming.settled_baseline(self.model, baseline, store.model_path)
+        self.model = resuming.saved_model(store.model_path, list(labels.values()), None, baseline) or Model()
+        self.baseline = settled_baseline(self.model, baseline, store.model_path)
+        self._make_baseline = partial(str, self.baseline.spec) if self.baseline.spec else make_baseline
 
     def run(self, crew: list[Walker], batch: int, rounds: int, is_auto: bool, accuracy: float | None) -> bool:
         """Walk, label and learn in turn. Returns whether nothing is left to ask."""
@@ -157,12 +164,12 @@ class _Campaign:
 
     def _has_reached(self, accuracy: float) -> bool:
         """Test the model on the labels that it lacks. Returns whether they are accurate, or never will be."""
-        core = core_of(self.model)
-        errors = [core.force_error(label) for label in self._lacking()]
+        trainer = self.model.trainer
+        errors = [trainer.potential.force_error(label) for label in self._lacking()]
         if not errors:
             return False
         self.force_error = float(np.mean(errors))
-        self._checks += enumerate(errors, len(core.labels.all))
+        self._checks += enumerate(errors, trainer.scope.count)
         if self.force_error > accuracy and (floor := out_of_reach(accuracy, self._checks)):
             warnings.warn(explain_floor(accuracy, floor), stacklevel=4)
             return True
@@ -186,28 +193,27 @@ class _Campaign:
             )
 
     def learn(self) -> None:
-        """Teach the model the labels that it lacks, one by one unless a fit would be quicker."""
-        core = core_of(self.model)
-        resuming.note_orders(core.labels.orders, list(self.labels.values())[self._offered :])
-        new, self._offered = self._lacking(), len(self.labels)
-        at_once = 0 if core.labels.all else tuning.FIRST_LABELS
-        if len(new) > max(tuning.EXPLORED_ONE_BY_ONE, len(core.labels.all)):
-            at_once = len(new)
-        if new[:at_once]:
-            labels = core.labels.extended(new[:at_once])
-            core.fit(labels, lambda _, part: self._report(f"fitting {len(labels.all)} labels", part))
-        for done, label in enumerate(new[at_once:], at_once):
-            self._report(f"learning label {len(core.labels.all) + 1}", done / len(new))
-            core.learn(label)
-        if new or not core.labels.all:
+        """Teach the model the labels that it lacks. A new model begins with a fit to the first batch."""
+        trainer = self.model.trainer
+        before = trainer.scope.count
+        stored = list(self.labels.values())[self._offered :]
+        if not before and (
+            first := resuming.lacking(self.model, stored[: tuning.FIRST_LABELS], self.baseline)
+        ):
+            trainer.fit(LabelSet(first), lambda _, done: self._report(f"fitting {len(first)} labels", done))
+        resuming.catch_up(self.model, stored, self.baseline, self._report)
+        self._offered = len(self.labels)
+        if not before or trainer.scope.count > before:
             self.model.save(self.store.model_path)
 
     def walk(self, crew: list[Walker]) -> Walk:
-        file = self.store.model_path.read_bytes()
+        potential = self.model.trainer.potential
         found: dict[int, Walk] = {}
         self._report("walking", 0.0)
-        labels = len(core_of(self.model).labels.all)
-        tasks = [partial(walker.walk, file, (labels, index)) for index, walker in enumerate(crew)]
+        tasks = [
+            partial(walker.walk, potential, self._make_baseline, (potential.scope.count, index))
+            for index, walker in enumerate(crew)
+        ]
         with closing(outcomes(self.executor, operator.call, tasks)) as arrivals:
             for index, outcome in arrivals:
                 if isinstance(outcome, BaseException):
@@ -231,7 +237,7 @@ def _next_batch(doubts: list[Doubt], samples: list[Atoms], size: int, is_auto: b
 
 
 def _baseline_maker(baseline: Any, atoms: Atoms) -> Callable[[], Any]:
-    """What gives each worker the argument for its ``DECAF``."""
+    """What gives each worker the argument for its ``Baseline``."""
     if spec := baseline_spec(baseline):
         return partial(str, spec)
     if isinstance(baseline, str):

@@ -10,9 +10,9 @@ from typing import Any
 
 from ase import Atoms
 
-from ase_decaf.learning.resuming import note_orders, unlearnable
+from ase_decaf.learning.model import Model
+from ase_decaf.learning.resuming import unlearnable, with_orders
 from ase_decaf.learning.store import Store, read_labels
-from ase_decaf.model.model import Model
 from ase_decaf.references.ordering import Listed
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.checks import check_structure
@@ -108,7 +108,8 @@ def label_into(
     """``label`` for a store that is open and claimed. New labels are added to its ``labels`` too."""
     keys = [structure_key(atoms) for atoms in structures]
     missing = {key: atoms for key, atoms in zip(keys, structures, strict=True) if key not in labels}
-    order, reasons = list(missing), {}
+    order = list(missing)
+    reasons = {}
     with closing(_arrivals(executor, recipe, list(missing.values()))) as arrivals:
         for done, (index, outcome) in enumerate(arrivals, 1):
             key = order[index]
@@ -140,8 +141,8 @@ def _require_learnable(labels: dict[bytes, Atoms], structures: list[Atoms]) -> N
 
 def _require_one_order(labels: list[Atoms], structures: list[Atoms], lists: list[Listed]) -> None:
     """Of the magnetic moments, and of the atoms where the reference has ``lists`` that go by it."""
-    orders, kinds = Orders(), {atoms.numbers.tobytes(): atoms for atoms in labels}
-    note_orders(orders, labels)
+    orders = with_orders(Orders(), labels)
+    kinds = {atoms.numbers.tobytes(): atoms for atoms in labels}
     for index, atoms in enumerate(structures):
         try:
             orders.check(atoms)
@@ -149,7 +150,7 @@ def _require_one_order(labels: list[Atoms], structures: list[Atoms], lists: list
                 setting.check(atoms, kinds.values())
         except ValueError as error:
             raise ValueError(f"structure {index}: {error}") from None
-        orders.note(atoms)
+        orders = orders.including([atoms])
         kinds[atoms.numbers.tobytes()] = atoms
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from ase import Atoms
 
-from ase_decaf.calculator import DECAF, policy_of
+from ase_decaf.calculator import DECAF
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.references.wrappers import close
 from ase_decaf.structures.bonding import bond_changes
@@ -49,7 +49,8 @@ def relax_many(
     ``DECAF``. A structure that fails does not end the rest, and a rerun tries it again. ``output``, by
     default the store, gets a table, a plot, and a folder for each structure.
     """
-    structures, goal = checked_structures(structures), Goal.checked(fmax, cell, pressure)
+    structures = checked_structures(structures)
+    goal = Goal.checked(fmax, cell, pressure)
     require_whole(0, steps=steps)
     recipe = Recipe(reference, structures)
     with ExitStack() as stack:
@@ -110,7 +111,8 @@ def _serve(
     calc: DECAF, courses: list[Generator[Atoms, None, None]], tasks: Tasks, recipe: Recipe | None
 ) -> None:
     """Label what the relaxations ask for. One begins only when a worker is free, and so knows the most."""
-    learner, ready = policy_of(calc).learner, deque(courses)
+    learner = calc.learner
+    ready = deque(courses)
     waiting: dict[bytes, list[tuple[Generator[Atoms, None, None], Atoms]]] = {}
     while ready or waiting:
         while ready and len(waiting) < tasks.room:
@@ -131,7 +133,8 @@ def _serve(
         askers = waiting.pop(key)
         try:
             if isinstance(outcome, BaseException):
-                raise ReferenceFailed(f"{outcome}; the structure is in {learner.keep_failed(askers[0][1])}")
+                path = learner.labeller.keep_failed(askers[0][1])
+                raise ReferenceFailed(f"{outcome}; the structure is in {path}")
             learner.take(askers[0][1], outcome)
             ready.extendleft(course for course, _ in askers)
         except (ReferenceFailed, ValueError) as error:

@@ -17,8 +17,8 @@ from typing import Any
 
 from ase import Atoms
 
-from ase_decaf.model.calculators import maker_for
 from ase_decaf.references.identity import identify, warn_if_blank
+from ase_decaf.references.making import maker_for
 from ase_decaf.references.ordering import Listed, listed_settings
 from ase_decaf.references.processes import descendants, end_descendants
 from ase_decaf.references.running import ReferenceFailed, check_state, run_reference

@@ -5,30 +5,33 @@ or a saved model it also records a digest of the weights. Of any other calculato
 and has to be given the calculator again.
 """
 
+import hashlib
 import os
 import re
 import time
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
 from ase import Atoms
 
-from ase_decaf.model.core import Core
-from ase_decaf.model.saved import SavedModel, model_file
+from ase_decaf.model.force_field import ForceField
+from ase_decaf.model.trainer import Trainer
 from ase_decaf.references.calling import offers
 from ase_decaf.references.format_1 import recorded_identity
-from ase_decaf.references.identity import describe, identify
+from ase_decaf.references.identity import identify
 from ase_decaf.references.networks import Network
 from ase_decaf.references.running import BaselineFailed, run_baseline
+from ase_decaf.references.saved import DIGITS, SavedModel, model_file
 from ase_decaf.references.specs import built_in, has_electrons, make_code
 from ase_decaf.structures.label_set import LabelSet
 from ase_decaf.structures.labels import Label, bare_structure
-from ase_decaf.structures.provenance import Energy
+from ase_decaf.structures.provenance import Energy, describe
 from ase_decaf.structures.results import BORN, Values
+from ase_decaf.structures.scope import BaselineRecord, Scope
 from ase_decaf.support.progress import Progress
 
 SPECS = "xtb, gfn1, emt, pyscf:XC/BASIS, sevennet, mace:MODEL, chgnet or the path of a model or a store"
@@ -50,11 +53,12 @@ class Baseline:
 
     def __init__(self, given: Any) -> None:
         self.spec = baseline_spec(given)
-        self._calculator, self._made = None, dict[tuple[int, int], Any]()
+        self.pace: float | None = None  # the seconds that its last call took
+        self._calculator = None
+        self._made: dict[tuple[int, int], Any] = {}  # from the SPEC, by charge and spin
         self._names: list[str | None] = [self.spec]
         self._needed: str | None = None  # the weights that a file has recorded
         self._is_from_file = False
-        self.pace: float | None = None  # the seconds that its last call took
         if given is None or self.spec:
             return
         if isinstance(given, type) or not hasattr(given, "get_forces"):
@@ -63,24 +67,33 @@ class Baseline:
         self._names = [describe(identify(given)), describe(recorded_identity(given))]
 
     @classmethod
-    def of(cls, core: Core, from_file: bool = True) -> Self:
+    def recorded(cls, record: BaselineRecord, from_file: bool = True) -> Self:
         """The baseline that a model has recorded as a SPEC, or else none."""
-        own, name = cls(None), core.baseline or ""
+        own = cls(None)
+        name = record.name or ""
         own.spec = built_in(name) or (name if os.path.isabs(name) else None)
-        own._names, own._needed, own._is_from_file = [own.spec], core.baseline_weights, from_file
+        own._names = [own.spec]
+        own._needed = record.digest
+        own._is_from_file = from_file
         return own
 
     @classmethod
-    def like(cls, name: str | None, labels: LabelSet) -> Self:
-        """The built-in baseline that equals the calculator of this description, or else none."""
+    def like(cls, scope: Scope) -> Self:
+        """The built-in baseline that equals the calculator which a model has described, or else none."""
+        name = scope.baseline.name
         # A calculator need not have used the spin of the labels, so its description does not settle that.
-        unsure = name and ("spin=" in name or max(labels.spins.values(), default=0) > 1)
+        unsure = name and ("spin=" in name or max(scope.spins.values(), default=0) > 1)
         return cls(None if unsure else _spec_of(name))
 
     @property
     def name(self) -> str | None:
-        """What a model records of it."""
+        """Its SPEC or its description."""
         return self._names[0]
+
+    @property
+    def record(self) -> BaselineRecord:
+        """What a model keeps of it."""
+        return BaselineRecord(self.name, self.weights)
 
     @cached_property
     def weights(self) -> str | None:
@@ -103,14 +116,14 @@ class Baseline:
             )
         return network.digest()
 
-    def fits(self, core: Core) -> bool:
-        """Whether this model has learned its difference from this baseline."""
-        if core.baseline_weights or self.weights:
-            return core.baseline_weights == self.weights
-        if core.baseline in self._names:
+    def fits(self, record: BaselineRecord) -> bool:
+        """Whether a model with this record has learned its difference from this baseline."""
+        if record.digest or self.weights:
+            return record.digest in (self.weights, *map(_digest, self._names))
+        if record.name in self._names:
             return True
-        either_is_spec = self.spec is not None or bool(core.baseline and built_in(core.baseline))
-        return either_is_spec and _spec_of(core.baseline) == _spec_of(self.name)
+        either_is_spec = self.spec is not None or bool(record.name and built_in(record.name))
+        return either_is_spec and _spec_of(record.name) == _spec_of(self.name)
 
     def refuse_model(self, path: Path) -> None:
         """Raise a ``ValueError`` if it is the model in this file, which is about to be replaced."""
@@ -124,18 +137,19 @@ class Baseline:
         if self.spec:
             self._built(0, 0)
 
-    def under(self, core: Core, atoms: Atoms) -> Values:
-        """Its values for a structure, as this model needs them for a prediction."""
-        if self.name is not None:  # The model's own complaint is the clearer one.
-            core.check_elements(atoms)
-        return self._values(atoms, core.labels, core.labels.energy, None)
+    def __call__(self, atoms: Atoms, scope: Scope) -> Values:
+        """Its values for a structure, as a model of this scope needs them for a prediction."""
+        if self.name is None:
+            return {}
+        scope.check_elements(atoms)  # The model's own complaint is the clearer one.
+        return self._values(atoms, scope, scope.energy, None)
 
-    def lowered(self, label: Label, atoms: Atoms, labels: LabelSet) -> Label:
-        """What a model of ``labels`` should learn of one more, which was read from ``atoms``."""
+    def difference(self, label: Label, atoms: Atoms, scope: Scope) -> Label:
+        """What a model of this scope should learn of a label, which was read from ``atoms``."""
         if self.name is None or label.values.keys() == {BORN}:
             return label
-        energy = labels.energy or label.origin.energy
-        cheap = self._values(label.atoms if self.spec else atoms, labels, energy, label.origin.spin)
+        energy = scope.energy or label.origin.energy
+        cheap = self._values(label.atoms if self.spec else atoms, scope, energy, label.origin.spin)
         cheap = {name: cheap[name] for name in label.values if name in cheap and name != BORN}
         if not cheap:
             raise ValueError(f"the baseline {self.name} gives no {' or '.join(label.values)}")
@@ -144,12 +158,12 @@ class Baseline:
         weights = {name: weight for name, weight in label.weights.items() if name in values}
         return replace(label, values=values, weights=weights, baseline=cheap)
 
-    def all_lowered(self, pairs: Iterable[tuple[Label, Atoms]], labels: LabelSet) -> list[Label]:
-        """``lowered`` for many. Those on which the baseline fails are left out, with one warning."""
+    def differences(self, pairs: Iterable[tuple[Label, Atoms]], scope: Scope) -> list[Label]:
+        """The same for many. Those on which the baseline fails are left out, with one warning."""
         found, failures = [], []
         for label, atoms in pairs:
             try:
-                found.append(self.lowered(label, atoms, labels))
+                found.append(self.difference(label, atoms, scope))
             except BaselineFailed as error:
                 failures.append(error)
         if failures:
@@ -157,7 +171,7 @@ class Baseline:
             warnings.warn(message, stacklevel=3)
         return found
 
-    def lowered_set(self, frames: Sequence[Atoms], labels: LabelSet, progress: Progress) -> LabelSet:
+    def difference_set(self, frames: Sequence[Atoms], labels: LabelSet, progress: Progress) -> LabelSet:
         """The same for the labels of a fit, which were read from ``frames``."""
         if self.name is None:
             return labels
@@ -167,17 +181,16 @@ class Baseline:
                 progress(f"baseline of frame {done + 1}", 0.0)
                 yield pair
 
-        lowered = LabelSet().extended(self.all_lowered(pairs(), labels))
-        lowered.orders = labels.orders
-        if not lowered.all:
+        found = LabelSet(self.differences(pairs(), labels.scope))
+        found.amend(orders=labels.scope.orders)
+        if not found.all:
             raise ValueError(f"the baseline {self.name} fails on every frame")
-        return lowered
+        return found
 
-    def _values(self, atoms: Atoms, labels: LabelSet, energy: Energy | None, spin: float | None) -> Values:
+    def _values(self, atoms: Atoms, scope: Scope, energy: Energy | None, spin: float | None) -> Values:
         """One that came as a SPEC takes the charge and the spin that the reference would use."""
-        if self.name is None:
-            return {}
-        calculator, (charge, spin) = self._calculator, labels.state_of(atoms, spin)
+        calculator = self._calculator
+        charge, spin = scope.state_of(atoms, spin)
         if self.spec:
             atoms = bare_structure(atoms)
             atoms.info["charge"] = charge
@@ -213,16 +226,30 @@ class Baseline:
 
 def saved_calculator(path: Path, checked: bool) -> SavedModel:
     """A model file as a calculator, with its own baseline under it."""
-    core = Core.load(path)
-    own = Baseline.of(core)
-    if core.baseline != own.name:
+    potential = Trainer.load(path).potential
+    record = potential.scope.baseline
+    own = Baseline.recorded(record)
+    if record.name != own.name:
         raise ValueError(
-            f"{path} needs the calculator {core.baseline} as its baseline, so it cannot serve as a SPEC: "
+            f"{path} needs the calculator {record.name} as its baseline, so it cannot serve as a SPEC: "
             "give DECAF(model, baseline=...) as the calculator instead"
         )
-    if "forces" not in core.labels.properties:
+    if "forces" not in potential.scope.properties:
         raise ValueError(f"{path} has learned no forces")
-    return SavedModel(core, partial(own.under, core), checked)
+    return SavedModel(ForceField(potential, own), checked)
+
+
+def shareable(record: BaselineRecord) -> BaselineRecord:
+    """The record with no path in it. A file keeps its name, a calculator its class, and each its digest."""
+    if record.name is not None and record.digest:
+        return record._replace(name=os.path.basename(record.name))
+    if record.name is None or _spec_of(record.name):
+        return record
+    return BaselineRecord(record.name.partition("(")[0], _digest(record.name))
+
+
+def _digest(description: str | None) -> str:
+    return hashlib.sha256(str(description).encode()).hexdigest()[:DIGITS]
 
 
 def _spec_of(name: str | None) -> str | None:

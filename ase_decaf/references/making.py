@@ -1,4 +1,4 @@
-"""Calculators from any SPEC. ``references.specs`` makes the codes, and knows nothing of saved models."""
+"""Calculators from any SPEC. ``specs`` makes the codes, and knows nothing of saved models."""
 
 import os
 from collections.abc import Callable
@@ -7,8 +7,8 @@ from typing import Any
 
 from ase import Atoms
 
-from ase_decaf.model.baseline import saved_calculator
-from ase_decaf.model.saved import model_file
+from ase_decaf.references.baseline import saved_calculator
+from ase_decaf.references.saved import model_file
 from ase_decaf.references.specs import built_in, code_maker, make_code
 
 

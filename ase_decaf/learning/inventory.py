@@ -21,8 +21,8 @@ from ase_decaf.structures.results import as_results
 from ase_decaf.support.disk import write_atomically
 
 if TYPE_CHECKING:
-    from ase_decaf.model.baseline import Baseline
-    from ase_decaf.model.model import Model
+    from ase_decaf.learning.model import Model
+    from ase_decaf.references.baseline import Baseline
 
 LABELS, INDEX = "labels.extxyz", "labels.index"
 
@@ -42,7 +42,9 @@ class Inventory:
     """What a store should hold. Make it before reading the labels, to which a running job adds first."""
 
     def __init__(self, folder: Path, baseline: "Baseline | None") -> None:
-        self._folder, self._baseline, self._listed = folder, baseline, _read_index(folder / INDEX)
+        self._folder = folder
+        self._baseline = baseline
+        self._listed = _read_index(folder / INDEX)
         self._model = self._saved_model() if self._listed is None else None
         self._stranded: Index = {}  # lost labels that a job with the model's baseline could restore
 
@@ -82,7 +84,7 @@ class Inventory:
     def _saved_model(self) -> "Model | None":
         if not (self._folder / MODEL).exists():
             return None
-        from ase_decaf.model.model import Model
+        from ase_decaf.learning.model import Model
 
         with suppress(OSError, ValueError):
             return Model.load(self._folder / MODEL)
@@ -92,9 +94,7 @@ class Inventory:
         """The model's labels in their order, less those that no reference call can have made."""
         if self._model is None:
             return {}
-        from ase_decaf.model.model import core_of
-
-        labels = core_of(self._model).labels.all
+        labels = self._model.trainer.labels.all
         whole = (x for x in labels if {"energy", "forces"} <= x.values.keys() and not x.weights)
         return {structure_key(label.atoms): label for label in whole}
 
@@ -108,9 +108,8 @@ class Inventory:
 
     def _whole(self, label: Label, energies: tuple[float, ...]) -> Atoms | None:
         """The label as the reference gave it, if that can be had for certain."""
-        from ase_decaf.learning.resuming import settled_baseline
-        from ase_decaf.model.baseline import Baseline
-        from ase_decaf.model.model import core_of
+        from ase_decaf.learning.model import settled_baseline
+        from ase_decaf.references.baseline import Baseline
 
         assert self._model is not None
         added = label.baseline
@@ -119,7 +118,7 @@ class Inventory:
                 return None
             try:
                 baseline = settled_baseline(self._model, self._baseline or Baseline(None))
-                added = baseline.under(core_of(self._model), label.atoms)
+                added = baseline(label.atoms, self._model.trainer.scope)
             except (ValueError, ImportError, BaselineFailed):
                 return None
         results = as_results({name: value + added.get(name, 0.0) for name, value in label.values.items()})

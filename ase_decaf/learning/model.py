@@ -1,23 +1,23 @@
-"""``Model``: the public face of a force field. ``core`` does the work."""
+"""``Model``: the public face of a trainer and its baseline."""
 
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from ase import Atoms
 
-from ase_decaf.fingerprint.fingerprint import Fingerprint, to_options
-from ase_decaf.model.baseline import SPECS, Baseline, baseline_spec
-from ase_decaf.model.core import Core
+from ase_decaf.fingerprint.fingerprint import Fingerprint
+from ase_decaf.learning.sharing import without_paths
+from ase_decaf.model.force_field import ForceField
 from ase_decaf.model.formats import archive
 from ase_decaf.model.formats.upgrades import upgrade
-from ase_decaf.structures.label_set import LabelSet, check_stated_spins
-from ase_decaf.structures.labels import Label
-from ase_decaf.structures.neighbours import check_separation
-from ase_decaf.structures.predictions import refuse_prediction
-from ase_decaf.structures.provenance import Energy, Origin
+from ase_decaf.model.trainer import Trainer
+from ase_decaf.references.baseline import SPECS, Baseline, baseline_spec
+from ase_decaf.structures.label_set import LabelSet, checked_label
+from ase_decaf.structures.provenance import describe
 from ase_decaf.structures.results import PROPERTIES, Results, for_users
+from ase_decaf.structures.scope import BaselineRecord
 from ase_decaf.support.progress import Progress, silent
 
 if TYPE_CHECKING:
@@ -43,10 +43,12 @@ class Model:
         fingerprint: Fingerprint | None = None,
         baseline: str | os.PathLike[str] | None = None,
     ) -> None:
-        self._core = Core(forces, Fingerprint() if fingerprint is None else fingerprint)
+        # These two are for the package's other layers. The second is none if a calculator has to be given.
+        self.trainer = Trainer(forces, Fingerprint() if fingerprint is None else fingerprint)
         if baseline is not None and not baseline_spec(baseline):
             raise ValueError(f"a Model's baseline is {SPECS}, not {baseline!r}: give others to DECAF")
-        adopt_baseline(self, Baseline(baseline))
+        self.own_baseline = Baseline(baseline)
+        self.trainer.amend(baseline=self.own_baseline.record)
 
     @classmethod
     def paper(cls) -> Self:
@@ -56,38 +58,32 @@ class Model:
     @property
     def forces(self) -> str:
         """``"conservative"`` or ``"direct"``."""
-        return self._core.forces
+        return self.trainer.forces
 
     @property
     def fingerprint(self) -> Fingerprint:
         """The descriptor."""
-        return self._core.fingerprint
+        return self.trainer.fingerprint
 
     @property
     def baseline(self) -> str | None:
         """If it learned a difference: the SPEC of its baseline, or the description of a calculator."""
-        return self._core.baseline
-
-    @baseline.setter
-    def baseline(self, name: str | None) -> None:
-        if name != self._core.baseline:
-            self._core.baseline, self._core.baseline_weights = name, None
-            self._own = Baseline.of(self._core, from_file=False)
+        return self.trainer.scope.baseline.name
 
     @property
     def frames(self) -> list[Atoms]:
         """Copies of the labelled structures, in the order learned."""
-        return self._core.labels.frames(whole=self._own.spec is not None)
+        return self.trainer.labels.frames(whole=self.own_baseline.spec is not None)
 
     @property
     def elements(self) -> tuple[str, ...]:
         """Symbols of the elements learned."""
-        return self._core.elements
+        return self.trainer.scope.elements
 
     @property
     def properties(self) -> tuple[str, ...]:
         """Which of energy, forces, stress, dipole and born_effective_charges the labels had."""
-        return tuple(name for name in PROPERTIES if name in self._core.labels.properties)
+        return tuple(name for name in PROPERTIES if name in self.trainer.scope.properties)
 
     def fit(
         self, frames: Iterable[Atoms], *, progress: Progress | None = None, same_reference: bool = False
@@ -100,19 +96,20 @@ class Model:
         So are a model's predictions, such as most snapshots of ``md.traj``.
         """
         frames = [frames] if isinstance(frames, Atoms) else list(frames)
-        labels, progress = checked_labels(frames, same_reference), progress or silent
-        self._core.fit(self._own.lowered_set(frames, labels, progress), progress)
+        progress = progress or silent
+        labels = LabelSet.of_frames(frames, same_reference)
+        self.trainer.fit(self.own_baseline.difference_set(frames, labels, progress), progress)
         return self
 
     def learn(self, frame: Atoms) -> None:
         """Absorb one more labelled structure, far more cheaply than a fit. If that fails, nothing changes."""
-        core = self._core
-        label, has_moments = _checked_label(frame, core.labels.energy), frame.has("initial_magmoms")
+        scope = self.trainer.scope
+        label = checked_label(frame, scope.energy)
+        if has_moments := frame.has("initial_magmoms"):
+            scope.orders.check(frame)
+        self.trainer.learn(self.own_baseline.difference(label, frame, scope))
         if has_moments:
-            core.labels.orders.check(frame)
-        core.learn(self._own.lowered(label, frame, core.labels))
-        if has_moments:
-            core.labels.orders.note(frame)
+            self.trainer.amend(orders=scope.orders.including([frame]))
 
     def predict(self, atoms: Atoms, *, uncertainty: bool = True) -> Results:
         """Whichever of ``energy``, ``energies``, ``forces``, ``stress`` and ``dipole`` it can give.
@@ -125,17 +122,17 @@ class Model:
         A ``baseline`` that came by its name is included. A model whose baseline was a calculator predicts
         only through ``DECAF``. That is a ``ValueError``, and so is another charge, spin or magnetic order.
         """
-        core = self._core
-        if self.baseline is not None and not self._own.spec:
+        if self.baseline is not None and not self.own_baseline.spec:
             raise ValueError(
                 f"the model holds only the difference from its baseline {self.baseline}: "
                 "DECAF(model, baseline=...) gives the whole answer"
             )
-        core.check_state(atoms)
-        results = for_users(core.predict(atoms, uncertainty, True, self._own.under(core, atoms)))
-        if "stress" in results and core.stress_problem:
-            del results["stress"]
-        results.update(core.born_charges(atoms, uncertainty))
+        potential = self.trainer.potential
+        potential.scope.check_asked(atoms)
+        results = for_users(ForceField(potential, self.own_baseline).predict(atoms, uncertainty, dipole=True))
+        if not potential.scope.settles_stress:
+            results.pop("stress", None)
+        results.update(potential.born_charges(atoms, uncertainty))
         return results
 
     def to_gpytorch(self) -> "GP":
@@ -143,98 +140,94 @@ class Model:
 
         It is a copy, which takes about as long to make as a fit, and does not follow what is learned later.
         """
-        self._core.require_labels()
-        return self._core.regressor.to_gpytorch(self._core.labels.distinct)
+        self.trainer.scope.require_labels()
+        self.trainer.require_its_labels()
+        return self.trainer.solver.to_gpytorch(self.trainer.labels.distinct)
 
     def describe(self) -> dict[str, Any]:
         """What the model is and what it has learned, as plain values."""
+        scope = self.trainer.scope
+        potential = self.trainer.solver.potential
         return {
             "forces": self.forces,
             "frames": self.fingerprint.frames,
-            "cutoff": self._core.regressor.cutoff,
-            **self._core.labels.describe(),
+            "cutoff": potential.cutoff,
+            "labels": scope.count,
+            **({} if self.trainer.has_its_labels else {"labels_kept": False}),
+            "reference": scope.reference and describe(scope.reference),
+            "energy": scope.energy or "free_energy",
+            "spins": dict(scope.spins),
             "elements": list(self.elements),
             "properties": list(self.properties),
             "baseline": self.baseline,
-            **({} if self.baseline is None else {"baseline_weight": self._core.baseline_weight}),
+            **({} if self.baseline is None else {"baseline_weight": potential.baseline_weight}),
         }
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model and its labels to one file, atomically."""
-        self._core.require_labels()
-        header, arrays = self._core.state()
-        archive.write(path, header | {"fingerprint": to_options(self.fingerprint)}, arrays)
+    def save(self, path: str | os.PathLike[str], *, labels: bool = True) -> None:
+        """Write the model to one file, atomically.
+
+        With ``labels=False`` the file holds no labelled structure and no path of this machine. It predicts
+        just the same, but cannot learn more.
+        """
+        self.trainer.scope.require_labels()
+        if not labels and self.fingerprint.frames == "minisum":
+            raise ValueError("the paper's model is made of its labels, and cannot be saved without them")
+        archive.write(
+            path, *self.trainer.state(None if labels else without_paths(self.trainer.potential.scope))
+        )
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a file that ``save`` wrote. A damaged or newer one is a ``ValueError``."""
         model = cls()
-        model._core = Core.load(path)
-        model._own = Baseline.of(model._core)
+        model.trainer = Trainer.load(path)
+        model.own_baseline = Baseline.recorded(model.trainer.scope.baseline)
         return model
 
     def __getstate__(self) -> tuple[Any, ...]:
-        return (
-            self.forces,
-            self.fingerprint,
-            self.baseline,
-            self._core.state() if self._core.labels.all else None,
-        )
+        learned = self.trainer.state() if self.trainer.scope.count else None
+        return self.forces, self.fingerprint, self.baseline, learned
 
     def __setstate__(self, state: tuple[Any, ...]) -> None:
         forces, fingerprint, baseline, learned = state
-        self._core = Core(forces, fingerprint)
-        self._core.baseline = baseline
+        self.trainer = Trainer(forces, fingerprint)
+        self.trainer.amend(baseline=BaselineRecord(baseline))
         if learned is not None:  # A pickle from the time of format 1 does not state its format.
             implied = {"format": 1, "fingerprint": {"cutoff": fingerprint.cutoff}}
-            self._core.restore(*upgrade(implied | learned[0], learned[1]))
-        self._own = Baseline.of(self._core, from_file=False)  # A pickle may run any code as it is.
+            self.trainer.restore(*upgrade(implied | learned[0], learned[1]))
+        # A pickle may run any code as it is.
+        self.own_baseline = Baseline.recorded(self.trainer.scope.baseline, from_file=False)
 
     def __repr__(self) -> str:
         return f"Model({', '.join(f'{key}={value!r}' for key, value in self.describe().items())})"
 
 
-def core_of(model: Model) -> Core:
-    """The inside of a model, for the other layers. It is not part of the public interface."""
-    return model._core  # noqa: SLF001
+def fit_difference(model: Model, frames: Sequence[Atoms], baseline: Any, progress: Progress) -> Model:
+    """``fit`` for a new model, on a ``baseline`` that may be a calculator too."""
+    under = settled_baseline(model, Baseline(baseline))
+    model.trainer.fit(under.difference_set(frames, LabelSet.of_frames(frames, False), progress), progress)
+    return model
 
 
-def own_baseline(model: Model) -> Baseline:
-    """The baseline that the model makes for itself, which is none if it has to be given a calculator."""
-    return model._own  # noqa: SLF001
+def settled_baseline(model: Model, given: Baseline, file: Path | None = None) -> Baseline:
+    """The baseline to run under this model. A new model records it, and one that has another is an error.
 
-
-def adopt_baseline(model: Model, baseline: Baseline) -> None:
-    """Record the baseline. The model keeps one that came as a SPEC, and adds it from then on."""
-    core = core_of(model)
-    core.baseline, core.baseline_weights = baseline.name, baseline.weights
-    model._own = baseline if baseline.spec else Baseline(None)  # noqa: SLF001
-
-
-def checked_labels(frames: Sequence[Atoms], same_reference: bool) -> LabelSet:
-    """The labels of a fit, or a ``ValueError`` that names the first frame unlike the others."""
-    # Labels of a model or a store that has kept to the other energy make all the rest keep to it.
-    keeps = any(isinstance(x, Atoms) and Origin.stamped_on(x, []).energy == "energy" for x in frames)
-    labels = LabelSet()
-    for i, atoms in enumerate(frames):
-        try:
-            label = _checked_label(atoms, "energy" if keeps else None)
-            if same_reference and labels.all:
-                label = replace(label, origin=Origin(spin=label.origin.spin))
-            labels.append(label)
-            if atoms.has("initial_magmoms"):
-                labels.orders.check(atoms)
-                labels.orders.note(atoms)
-        except ValueError as error:
-            raise ValueError(f"frame {i}: {error}") from None
-    if not labels.all:
-        raise ValueError("there are no frames to fit")
-    check_stated_spins(frames, labels.all)
-    return labels
-
-
-def _checked_label(atoms: Atoms, energy: Energy | None = None) -> Label:
-    refuse_prediction(atoms)
-    label = Label.from_atoms(atoms, energy)
-    check_separation(label.atoms)
-    return label
+    ``file`` is the model's, if it is a store's.
+    """
+    scope = model.trainer.scope
+    if given.name is None:
+        given = model.own_baseline if model.own_baseline.spec else Baseline.like(scope)
+    given.prepare()
+    if scope.count and model.baseline is None and given.name is not None:
+        raise ValueError(f"the model was learned without a baseline, so {given.name} cannot be added to it")
+    if scope.count and not given.fits(scope.baseline):
+        instead = f", not {given.record}" if given.name else ""
+        afresh = f". To do without, delete {file}, and the labels are fitted afresh" if file else ""
+        raise ValueError(
+            "the model learned the difference from a baseline, "
+            f"and needs baseline={scope.baseline}{instead}{afresh}"
+        )
+    if not scope.count or given.weights:  # Weights may have another name or place by now.
+        model.trainer.amend(baseline=given.record)
+        model.own_baseline = given if given.spec else Baseline(None)
+    return model.own_baseline if model.own_baseline.spec else given

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from zipfile import is_zipfile
 
@@ -10,12 +10,13 @@ import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, all_changes
 
-from ase_decaf.model.core import Core
+from ase_decaf.model.force_field import ForceField
 from ase_decaf.model.formats.archive import MODEL
 from ase_decaf.model.lost import lost_above
-from ase_decaf.structures.results import BORN, Values
+from ase_decaf.model.potential import Potential
+from ase_decaf.structures.results import BORN
 
-_DIGITS = 16  # of a SHA-256 digest, as for a network
+DIGITS = 16  # of a SHA-256 digest, as for a network
 
 
 def model_file(spec: str) -> Path | None:
@@ -28,25 +29,24 @@ def model_file(spec: str) -> Path | None:
     return path.resolve() if path.suffix == ".decaf" or (os.path.isfile(path) and is_zipfile(path)) else None
 
 
-def digest_of(core: Core) -> str:
+def digest_of(potential: Potential) -> str:
     """What tells this model's predictions from those of all others. Saving it again leaves that the same."""
-    digest = hashlib.sha256(f"{core.baseline} {core.baseline_weights}".encode())
-    for _, array in sorted(core.regressor.state()[1].items()):
+    digest = hashlib.sha256("{} {}".format(*potential.scope.baseline).encode())
+    for _, array in sorted(potential.arrays().items()):
         digest.update(array.tobytes())
-    return digest.hexdigest()[:_DIGITS]
+    return digest.hexdigest()[:DIGITS]
 
 
 class SavedModel(Calculator):
-    """It never learns. ``under`` gives the values of its own baseline.
+    """If it is ``checked``, it refuses a structure where it is lost, since its answers are then labels."""
 
-    If it is ``checked``, it refuses a structure where it is lost, since its answers are then taken as labels.
-    """
-
-    def __init__(self, core: Core, under: Callable[[Atoms], Values], checked: bool) -> None:
-        super().__init__(weights=digest_of(core))
-        self._core, self._under, self._checked = core, under, checked
-        given = {"energy", "forces", "stress", *core.labels.properties} - {BORN}
-        self.implemented_properties = sorted(given - {"stress"} if core.stress_problem else given)
+    def __init__(self, force_field: ForceField, checked: bool) -> None:
+        super().__init__(weights=digest_of(force_field.potential))
+        self._force_field = force_field
+        self._checked = checked
+        scope = force_field.potential.scope
+        given = {"energy", "forces", "stress", *scope.properties} - {BORN}
+        self.implemented_properties = sorted(given if scope.settles_stress else given - {"stress"})
 
     def calculate(
         self,
@@ -56,12 +56,12 @@ class SavedModel(Calculator):
     ) -> None:
         """Fill ``results``."""
         super().calculate(atoms, properties, system_changes)
-        core = self._core
+        potential = self._force_field.potential
         if self._checked:
-            core.check_state(self.atoms)
-        results = core.predict(self.atoms, self._checked, True, self._under(self.atoms))
+            potential.scope.check_asked(self.atoms)
+        results = self._force_field.predict(self.atoms, self._checked, dipole=True)
         largest = np.max(results.get("forces_std", 0.0))
-        if largest > lost_above(0.0, core.calibration, len(self.atoms)):
+        if largest > lost_above(0.0, potential.calibration, len(self.atoms)):
             raise ValueError(
                 f"the model is itself lost, since forces_std is {largest:.3g} eV/Å: "
                 "first let it learn these conditions from its own reference"

@@ -1,0 +1,139 @@
+"""The monitor of one trajectory: it reads each step's uncertainty, and decides to go on, to ask or to stop.
+
+The calculator, ``md``, LAMMPS and the walkers all go by it. It runs nothing itself.
+"""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import mkdtemp
+from typing import Literal, NamedTuple
+
+from ase import Atoms
+
+from ase_decaf.learning.ledger import Ledger
+from ase_decaf.learning.schedule import BudgetSpent, Schedule
+from ase_decaf.learning.store import failed_structure
+from ase_decaf.learning.threshold import Alarm, Setting, Threshold
+from ase_decaf.model.lost import Doubts, ModelLost, lost_above
+from ase_decaf.model.potential import Potential
+from ase_decaf.structures.label_set import LabelSet
+from ase_decaf.structures.labels import structure_key
+from ase_decaf.structures.results import Results
+from ase_decaf.structures.writing import write_structure
+
+LOST = "lost.xyz"
+_CALLER = 7  # How far up the stack a warning finds the code that asked ASE for a property.
+
+
+class Verdict(NamedTuple):
+    """To *ask* is to want a label because of an alarm, and to *check* is to want one as a routine."""
+
+    action: Literal["go on", "check", "ask", "stop"]
+    reason: str = ""
+
+
+class Monitor:
+    """``stop_above``, in eV/Å, takes the place of the usual limit at which a model is lost."""
+
+    def __init__(
+        self, threshold: Setting = "auto", accuracy: float | None = None, stop_above: float | None = None
+    ) -> None:
+        self.threshold = Threshold(threshold)
+        self.schedule = Schedule(accuracy)
+        self.stop_above = stop_above
+        self.ledger = Ledger()
+        self.doubts = Doubts()
+        self.is_watching = True  # whether a model that cannot ask is to work out its uncertainty
+        self.folder: Path | None = None  # where the job wants a structure on which the model is lost
+        self._warned: set[str] = set()
+
+    def limit(self, potential: Potential) -> float:
+        """The threshold in force, in eV/Å."""
+        budget = self.schedule.budget
+        return self.threshold.in_force(potential, budget.thrift(self.ledger) if budget else 1.0)
+
+    def judge(
+        self,
+        potential: Potential,
+        labels: LabelSet,
+        atoms: Atoms,
+        results: Results,
+        forces_only: bool = False,
+    ) -> Verdict:
+        """For a step with a reference at hand. If the model may answer it, the step is counted."""
+        alarm = self.threshold.alarm(potential, atoms, results, self.limit(potential), labels)
+        if alarm and (alarm.about == "forces" or not forces_only):
+            return Verdict("ask", alarm.reason)
+        if self.schedule.is_due(potential, len(labels.distinct), self.ledger, self.threshold.least, atoms):
+            return Verdict("check", "a routine check, whatever the model's uncertainty")
+        self.ledger.add_step(results["forces_std"])
+        self.count(potential, results)
+        return Verdict("go on")
+
+    def watch(self, potential: Potential, atoms: Atoms, results: Results, n_atoms: int = 0) -> Verdict:
+        """For a step that the model must answer, which is counted. A larger whole may have ``n_atoms``."""
+        self.count(potential, results)
+        limit = self.limit(potential)
+        alarm = self.threshold.alarm(potential, atoms, results, min(limit, self.stop_above or limit))
+        if alarm is None:
+            return Verdict("go on")
+        lost = self._lost(potential, atoms, results, n_atoms or len(atoms))
+        return Verdict("stop", lost.size) if lost else Verdict("ask", alarm.reason)
+
+    def count(self, potential: Potential, results: Results) -> None:
+        """Add a step that the model has answered to the ``doubts``."""
+        if "forces_std" in results:
+            self.doubts.add(results["forces_std"].max(), self.limit(potential))
+
+    def stop_if_lost(self, potential: Potential, atoms: Atoms, results: Results) -> None:
+        """Keep the structure and raise ``ModelLost``, if the model's ``results`` are far too unsure."""
+        if (alarm := self._lost(potential, atoms, results, len(atoms))) is None:
+            return
+        path = (self.folder or Path(mkdtemp(prefix="ase-decaf-"))) / LOST
+        path.parent.mkdir(parents=True, exist_ok=True)
+        structure = failed_structure(atoms)
+        structure.arrays["forces_std"] = results["forces_std"]
+        write_structure(path, structure)
+        raise ModelLost(
+            f"the model is lost, since {alarm.size}. The structure is in {path}. To go on, give the job a "
+            "reference to learn from (--reference), or set threshold=inf (--threshold inf) to get an answer "
+            "however unsure",
+            path,
+        )
+
+    def require_call(self, why: str) -> None:
+        """Raise ``BudgetSpent`` if the run may call the reference no more."""
+        if self.schedule.budget and self.ledger.spent >= self.schedule.budget.calls:
+            raise BudgetSpent(why)
+
+    def lacks_call(self, labels: LabelSet, key: bytes) -> bool:
+        """Whether this is the last label, from a run that was killed before its ledger had the call."""
+        recorded = self.ledger.calls[-1].labels if self.ledger.calls else 0
+        return len(labels.all) > recorded and structure_key(labels.all[-1].atoms) == key
+
+    def advise(self, potential: Potential, labels: LabelSet) -> None:
+        """Warn if what the labels show calls for a change of the threshold."""
+        self.warn("stall", self.threshold.stall(potential, labels, self.ledger))
+        self.warn("rise", self.threshold.rise(potential, labels, self.ledger))
+
+    def warn(self, topic: str, message: str | None) -> None:
+        """Warn once of each topic."""
+        if message and topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(message, stacklevel=_CALLER)
+
+    @contextmanager
+    def watching(self, wanted: bool) -> Iterator[None]:
+        """Within it, a model that cannot ask works out its uncertainty only if that is ``wanted``."""
+        before = self.is_watching
+        self.is_watching = before and wanted
+        try:
+            yield
+        finally:
+            self.is_watching = before
+
+    def _lost(self, potential: Potential, atoms: Atoms, results: Results, n_atoms: int) -> Alarm | None:
+        limit = self.stop_above or lost_above(self.limit(potential), potential.calibration, n_atoms)
+        return self.threshold.alarm(potential, atoms, results, limit)
