@@ -55,7 +55,8 @@ def attach(
 def usable_model(model: Model | str | os.PathLike[str]) -> Model:
     """The model, loaded, or a ``ValueError`` if LAMMPS cannot run on it."""
     if not isinstance(model, Model):
-        path, model = model, resuming.load(model)
+        path = model
+        model = resuming.load(model)
         if model.baseline is None:
             resuming.catch_up_with(model, path, Baseline(None))
     model.trainer.scope.require_labels()

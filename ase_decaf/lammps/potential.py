@@ -116,7 +116,9 @@ class Attached:
         check_pair_style(lmp, "zero")
         ids, types, positions = (library.per_atom(lmp, name) for name in ("id", "type", "x"))
         if (present := self._present()) is not None:
-            ids, types, positions = ids[present], types[present], positions[present]
+            ids = ids[present]
+            types = types[present]
+            positions = positions[present]
             n_own = int(present[:n_local].sum())
         halo = self._halo
         changed = halo is None or halo.n_own != n_own or not np.array_equal(halo.ids, ids)

@@ -66,7 +66,9 @@ class Reader:
     """Hands ``execute`` the commands of a session in their order, with their variables filled in."""
 
     def __init__(self, lmp: Any, comm: Any, execute: Callable[[Command], None]) -> None:
-        self._lmp, self._comm, self._execute = lmp, comm, execute
+        self._lmp = lmp
+        self._comm = comm
+        self._execute = execute
         self._jump: list[str] = []  # the file, and perhaps the label, at which reading is to go on
         self._loop_has_ended = False
 
@@ -81,12 +83,14 @@ class Reader:
         self._follow([text])
 
     def _follow(self, lines: list[str], last: str | None = None) -> None:
-        place, self._jump = 0, []
+        place = 0
+        self._jump = []
         while place < len(lines) and lines[place].split(maxsplit=1)[:1] != [last]:
             self._one(lines[place])
             place += 1
             if self._jump:
-                (name, *label), self._jump = self._jump, []
+                (name, *label) = self._jump
+                self._jump = []
                 lines = lines if name == "SELF" else self._read(name)
                 place = _place_of(label[0], lines) if label else 0
 
@@ -100,7 +104,8 @@ class Reader:
             case ["include", name]:
                 self.file(self._expanded(name))
             case ["jump", *target] if len(target) in (1, 2):
-                self._jump, self._loop_has_ended = [] if self._loop_has_ended else target, False
+                self._jump = [] if self._loop_has_ended else target
+                self._loop_has_ended = False
             case ["next", *names]:
                 self._execute(command)
                 self._loop_has_ended |= not all(self._lmp.has_id("variable", name) for name in names)
@@ -188,7 +193,8 @@ def _place_of(label: str, lines: list[str]) -> int:
 
 def _branches(text: str) -> list[tuple[str, list[str]]]:
     """Of an `if`: what opens each branch, with its condition, and its commands."""
-    words, branches = _WORD.findall(_without_comment(text)), []
+    words = _WORD.findall(_without_comment(text))
+    branches = []
     while words:
         start = {"elif": 2, "else": 1}.get(words[0], 3)
         end = next((i for i in range(start, len(words)) if words[i] in ("elif", "else")), len(words))

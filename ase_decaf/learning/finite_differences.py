@@ -48,9 +48,11 @@ def running_displacement() -> Displacement | None:
 
     The job hands it to its own ``calculate``, where it is found by its type and not by a variable's name.
     """
-    callee, caller = None, inspect.currentframe()
+    callee = None
+    caller = inspect.currentframe()
     while caller and not (caller.f_code.co_name == "run" and caller.f_globals.get("__name__") in _JOBS):
-        callee, caller = caller, caller.f_back
+        callee = caller
+        caller = caller.f_back
     if caller is None or callee is None:
         return None
     from ase.vibrations.vibrations import Displacement as Step

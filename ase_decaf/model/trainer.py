@@ -107,7 +107,8 @@ class Trainer:
         self.require_its_labels()
         self.scope.check(label.atoms, label.origin)
         self.check_theory(label)
-        calibration, miss = self._calibration, None
+        calibration = self._calibration
+        miss = None
         if self.labels.is_new(label):
             if label.count("forces") == 3 * len(label.atoms) and self.scope.knows_forces(label.atoms):
                 calibration, miss = self._test(label)

@@ -27,7 +27,8 @@ def identify(reference: Any) -> Identity:
 
     Most settings left at their defaults are omitted, and ``spin`` is the number of unpaired electrons.
     """
-    identity, known = _as_it_stands(reference), memory_of(reference).identities
+    identity = _as_it_stands(reference)
+    known = memory_of(reference).identities
     return known[0] if known and known[1] == identity else identity
 
 
@@ -43,7 +44,8 @@ def same_afterwards(reference: Any) -> Iterator[None]:
 
 def from_format_1(recorded: Mapping[str, Any]) -> Identity:
     """The identity that a store of format 1 has recorded, less what is now known to be incidental."""
-    name, settings = recorded["class"], dict(recorded.get("settings", {}))
+    name = recorded["class"]
+    settings = dict(recorded.get("settings", {}))
     if "parts" in settings:
         settings["parts"] = [from_format_1(part) for part in settings["parts"]]
     settings = theory_only(name, adapter_for(name).in_one_form(settings))

@@ -66,7 +66,8 @@ class Orders:
 
     def check(self, atoms: Atoms) -> None:
         """Raise a ``ValueError`` if the labels of this formula, or of this material, have another order."""
-        order, formula = Order.of(atoms), atoms.get_chemical_formula()
+        order = Order.of(atoms)
+        formula = atoms.get_chemical_formula()
         if known := self._known.get(formula):
             fits = any(order.pattern == each.pattern for each in known)
         else:

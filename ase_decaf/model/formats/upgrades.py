@@ -37,7 +37,8 @@ def _from_1(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> State:
         "dipole": {"atomic_dipoles": (*basis, "walls")},
     }
     for head, entry in header["regressor"].get("heads", {}).items():
-        entry["parts"], entry["cutoff"] = list(owners[head]), header["fingerprint"]["cutoff"]
+        entry["parts"] = list(owners[head])
+        entry["cutoff"] = header["fingerprint"]["cutoff"]
         entry["restraint"] = 1.0
         for part, keys in owners[head].items():
             for key in keys:

@@ -80,7 +80,9 @@ class Dipole(Head[AtomicDipoles]):
     def plain_rows(self, geometry: "Geometry", name: Property) -> "Tensor":
         from ase_decaf.support.tensors import torch
 
-        [part], frames, extent = self.parts, geometry.frames, Extent.of(geometry.atoms, UNBONDED)
+        [part] = self.parts
+        frames = geometry.frames
+        extent = Extent.of(geometry.atoms, UNBONDED)
         positions = geometry.positions + geometry.constant(extent.positions - geometry.atoms.positions)
         centroid = positions.mean(dim=0)
         arms = (positions - centroid)[frames.atoms[:, 0]] * frames.weights[:, None]
@@ -91,7 +93,8 @@ class Dipole(Head[AtomicDipoles]):
         return geometry.constant(extent.across) @ rows
 
     def rows(self, surroundings: Surroundings, names: Sequence[Property]) -> dict[Property, np.ndarray]:
-        [part], table = self.parts, np.zeros((3, self.n_columns))
+        [part] = self.parts
+        table = np.zeros((3, self.n_columns))
         extent = Extent.of(surroundings.atoms, UNBONDED)
         arms = extent.positions - extent.positions.mean(axis=0)
         for batch in part.batches(surroundings):

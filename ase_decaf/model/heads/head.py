@@ -32,7 +32,8 @@ class Head(ABC, Generic[Kind]):
     properties: ClassVar[tuple[Property, ...]]
 
     def __init__(self, descriptor: Descriptor, parts: Sequence[Kind]) -> None:
-        self.descriptor, self.parts = descriptor, list(parts)
+        self.descriptor = descriptor
+        self.parts = list(parts)
         self.n_points = max(part.n_points for part in parts)
         self.blocks = [block for part in parts for block in part.blocks()]
         self.scales = list(dict.fromkeys(block.scale for block in self.blocks))

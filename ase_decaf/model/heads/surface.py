@@ -61,7 +61,8 @@ class Surface(Head[Term]):
         if self._at_full_weight is None:
             parts = [type(term)(self.descriptor, term.arrays) for term in self.parts[:-1]]
             surface = Surface(self.descriptor, parts)
-            surface.offsets, surface.centring = self.offsets, self.centring[:, :-1]
+            surface.offsets = self.offsets
+            surface.centring = self.centring[:, :-1]
             surface.set_weights((self.weights - self.weights[:, -1:] * self.coupling)[:, :-1])
             self._at_full_weight = surface
         return self._at_full_weight
@@ -129,7 +130,8 @@ class Surface(Head[Term]):
 
     def predict(self, surroundings: Surroundings, uncertainty: bool, stresses: bool = False) -> Results:
         """With ``uncertainty`` there are also ``novelty``, and the spread of the draws' energy and stress."""
-        n, tally = surroundings.n_own, Tally.empty(surroundings, len(self.weights) if uncertainty else 1)
+        n = surroundings.n_own
+        tally = Tally.empty(surroundings, len(self.weights) if uncertainty else 1)
         for term in self.parts:
             term.add_to(tally, surroundings)
         forces, by_strain = gather(surroundings.graph, tally.by_vectors)
@@ -139,11 +141,10 @@ class Surface(Head[Term]):
             by_strain += more_by_strain
         for array in forces, tally.energies, *[tally.novelty[None]] * uncertainty:
             surroundings.collect(array)
-        forces, species = forces[:, :n], surroundings.graph.species[:n]
-        atomic, offsets = (
-            tally.energies[:, :n] - self._explained[: len(forces), species],
-            self.offsets[species],
-        )
+        forces = forces[:, :n]
+        species = surroundings.graph.species[:n]
+        atomic = tally.energies[:, :n] - self._explained[: len(forces), species]
+        offsets = self.offsets[species]
         results: Results = {
             "energy": float(atomic[0].sum() + offsets.sum()),
             "energies": atomic[0] + offsets,
@@ -159,7 +160,8 @@ class Surface(Head[Term]):
             results["stresses"] = virials[0, :n] / volume
         if uncertainty:
             draws = atomic[1:].sum(axis=1)
-            results["deviations"], results["novelty"] = forces[1:], tally.novelty[:n]
+            results["deviations"] = forces[1:]
+            results["novelty"] = tally.novelty[:n]
             results["energy_std"] = np.sqrt(draws @ draws / len(draws))
             if volume:
                 results["stress_std"] = np.sqrt((by_strain[1:] ** 2).sum(axis=0) / len(draws)) / volume

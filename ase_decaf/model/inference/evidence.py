@@ -75,7 +75,9 @@ def balance(
 
     ``groups`` gives each column's group, and ``typical`` the prior variance expected of each group.
     """
-    scales, noises, evidence = start.scales, dict(start.noises), -np.inf
+    scales = start.scales
+    noises = dict(start.noises)
+    evidence = -np.inf
     for _ in range(rounds):
         prior = scales[groups]
         # Noise below the roundoff of the sums would make the precision indefinite.
@@ -114,7 +116,8 @@ def rescale(squares: np.ndarray, targets: np.ndarray) -> tuple[float, float]:
 
     def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
         scale, noise = np.exp(logs)
-        variances, pull = scale * squares + noise, logs / tuning.RESCALING_WIDTH**2
+        variances = scale * squares + noise
+        pull = logs / tuning.RESCALING_WIDTH**2
         value = 0.5 * (targets**2 / variances + np.log(variances)).sum() + logs @ (1 + 0.5 * pull)
         by_variances = 0.5 * (1 - targets**2 / variances) / variances
         gradient = np.array([scale * by_variances @ squares, noise * by_variances.sum()]) + 1 + pull

@@ -73,7 +73,9 @@ class Posterior:
         freedom, vectors = np.linalg.eigh(precision)
         if freedom[0] <= roundoff:
             return
-        covariance, first, squares = vectors / freedom @ vectors.T, 0, {}
+        covariance = vectors / freedom @ vectors.T
+        first = 0
+        squares = {}
         both = np.array([covariance.diagonal(), (covariance @ misfit) ** 2])
         for name in in_order(self.design.head.properties):
             if count := label.count(name):
@@ -89,7 +91,8 @@ class Posterior:
     def absorb(self, label: Label) -> float:
         """Condition on one more label. Returns the RMS misfit that remains, in units of the noise."""
         rows, targets = self.design.scaled([label], self.variances.noises)
-        turned, misfit = rows @ self.root, targets - rows @ self.mean
+        turned = rows @ self.root
+        misfit = targets - rows @ self.mean
         if len(turned) > self.root.shape[1]:
             basis, turned = np.linalg.qr(turned)
             misfit = misfit @ basis
@@ -128,19 +131,25 @@ def _orthogonal_from_sums(
     sums: dict[Property, Sums], noises: dict[Property, float], spread: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The same for more rows than columns. The rows that vanish are listed only in targets and lengths."""
-    gram, moment, square, count = np.zeros((len(spread),) * 2), np.zeros(len(spread)), 0.0, 0
+    gram = np.zeros((len(spread),) * 2)
+    moment = np.zeros(len(spread))
+    square = 0.0
+    count = 0
     while sums:  # Free each large matrix as soon as it is used.
         name, part = sums.popitem()
         gram += np.divide(part.gram, noises[name], out=part.gram)
         moment += part.moment / noises[name]
-        square, count = square + part.square / noises[name], count + part.count
+        square = square + part.square / noises[name]
+        count = count + part.count
     del part
     gram *= spread
     gram *= spread[:, None]
     squares, vectors = eigh(gram.T, driver="evd", overwrite_a=True, check_finite=False)
     first = int(np.searchsorted(squares, 1e-15 * squares[-1] + 1e-12))
-    squares, rows = squares[first:], vectors[:, first:].T
-    targets, rest = rows @ (moment * spread) / np.sqrt(squares), count - len(squares)
+    squares = squares[first:]
+    rows = vectors[:, first:].T
+    targets = rows @ (moment * spread) / np.sqrt(squares)
+    rest = count - len(squares)
     rows *= np.sqrt(squares)[:, None]
     unexplained = np.full(rest, np.sqrt(max(square - targets @ targets, 0.0) / rest))
     return rows, np.concatenate([targets, unexplained]), np.concatenate([squares, np.zeros(rest)])

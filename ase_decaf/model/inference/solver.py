@@ -61,7 +61,9 @@ class SparseSolver:
         heads = {name: posterior.weighted(posterior.design.head) for name, posterior in posteriors.items()}
         structures = [label.atoms for label in Surface.labels_among(labels)]
         novelty = Novelty.survey(heads.get(Surface.name), structures, elements_of(labels).max())
-        self.starts, self.posteriors, self.n_built = starts, posteriors, len(labels)
+        self.starts = starts
+        self.posteriors = posteriors
+        self.n_built = len(labels)
         self._publish(heads, novelty)
         weights = sum(head.n_columns for head in heads.values())
         _log.info(

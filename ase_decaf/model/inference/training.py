@@ -57,7 +57,8 @@ def train(
         left_out = LeftOut(design, labels, sums, variances)
         if plan.restrains:
             left_out.restrain()
-        size, restraint = left_out.worthwhile_points(), left_out.restraint
+        size = left_out.worthwhile_points()
+        restraint = left_out.restraint
         del left_out
         if size < head.n_points:
             sums.clear()
@@ -127,7 +128,8 @@ def _searched(
 
 def _share(labels: Sequence[Label], count: int) -> list[Label]:
     """About ``count`` labels, with every element and every property among them."""
-    chosen, seen = [], set[object]()
+    chosen = []
+    seen = set[object]()
     wanted = {id(label) for label in spaced(labels, count)}
     for label in sorted(labels, key=lambda label: id(label) not in wanted):
         holds = {*label.values, *label.atoms.numbers.tolist()}

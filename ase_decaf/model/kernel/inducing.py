@@ -115,7 +115,8 @@ def principal_axes(
     if emphases:
         pools = [pool @ matrix for pool, matrix in zip(pools, emphases, strict=True)]
     totals = np.array([max((pool**2).sum() / len(pool), 1e-12) for pool in pools])
-    lengths, axes = tuning.FIRST_LENGTH * np.sqrt(2 * totals), []
+    lengths = tuning.FIRST_LENGTH * np.sqrt(2 * totals)
+    axes = []
     for parity, width in zip((slice(n_even), slice(n_even, None)), widths, strict=True):
         found = _components([pool[:, parity] for pool in pools], totals, width) / lengths[:, None, None]
         axes.append(np.array(emphases)[:, parity, parity] @ found if emphases else found)
@@ -131,7 +132,9 @@ def _choose_points(
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each pool's inducing points, padded, and their number, at the length scale where the search starts."""
-    kernel, n_even, chosen = MirroredKernel(even.shape[2]), even.shape[1], []
+    kernel = MirroredKernel(even.shape[2])
+    n_even = even.shape[1]
+    chosen = []
     for e, pool in enumerate(pools):
         pool = pool - means[e]
         u = np.hstack([pool[:, :n_even] @ even[e], pool[:, n_even:] @ odd[e]])
@@ -143,7 +146,8 @@ def _choose_points(
 def _draw_frames(
     descriptor: Descriptor, e: int, rng: np.random.Generator, atoms: Atoms, quota: int
 ) -> np.ndarray:
-    surroundings, wanted = Surroundings(descriptor, atoms), np.arange(len(descriptor.elements)) == e
+    surroundings = Surroundings(descriptor, atoms)
+    wanted = np.arange(len(descriptor.elements)) == e
     views = (surroundings.views(run, wanted) for run in surroundings.runs)
     return by_weight(((each.features, each.frames.weights) for each in views), quota, rng)
 
@@ -165,14 +169,16 @@ def _pivots(kernel: MirroredKernel, u: np.ndarray, count: int, rng: np.random.Ge
 
     Points are proposed in blocks and thinned by rejection, so that the work is in matrix products.
     """
-    residual, factor = kernel.variances(u), np.empty((count, len(u)))
+    residual = kernel.variances(u)
+    factor = np.empty((count, len(u)))
     chosen: list[int] = []
     while len(chosen) < count and (open_ := np.flatnonzero(residual > _NOTHING_NEW)).size:
         proposed = rng.choice(open_, 2 * PANEL, p=residual[open_] / residual[open_].sum())
         done = factor[: len(chosen)]
         block = kernel.matrix(u[proposed], u[proposed]) - done[:, proposed].T @ done[:, proposed]
         residual[proposed] = block.diagonal()
-        bars, columns = rng.random(len(proposed)) * block.diagonal(), []
+        bars = rng.random(len(proposed)) * block.diagonal()
+        columns = []
         kept: list[int] = []
         for i, bar in enumerate(bars):
             if block[i, i] > max(bar, _NOTHING_NEW) and len(chosen) + len(kept) < count:

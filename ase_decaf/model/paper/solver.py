@@ -97,7 +97,8 @@ class ExactSolver:
             errors, variances = np.hstack(
                 [potential.processes[name].left_out(found[name][0]) for name in names]
             )
-            deviation, error = np.sqrt(variances.sum(axis=1)), np.linalg.norm(errors, axis=1)
+            deviation = np.sqrt(variances.sum(axis=1))
+            error = np.linalg.norm(errors, axis=1)
             checks.append(Check.of_forces(deviation, error, np.zeros(len(error))))  # Its rows are not atoms.
         return checks
 

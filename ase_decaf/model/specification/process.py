@@ -69,7 +69,8 @@ class Process(gpytorch.models.ExactGP):
         self.register_buffer("weights", torch.tensor(np.r_[*(head.weights[0] for head in heads), 1.0, 0.0]))
         self.register_added_loss_term("vanished_rows")
         self.update_added_loss_term("vanished_rows", _PureNoise(likelihood, seen))
-        self._heads, self._noise_names = list(zip(heads, firsts, strict=False)), list(noises)
+        self._heads = list(zip(heads, firsts, strict=False))
+        self._noise_names = list(noises)
         self._scope = LabelSet(label for entry in trained for label in entry.labels).scope
         self.eval()
 

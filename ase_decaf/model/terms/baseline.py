@@ -49,7 +49,8 @@ class BaselineWeight(Term):
 
 def _column(surroundings: Surroundings) -> np.ndarray:
     """The baseline's energy and its derivatives, as ``derivatives`` orders them. What it lacks is zero."""
-    given, column = surroundings.baseline, np.zeros(ATOM_ROW + 3 * len(surroundings.atoms))
+    given = surroundings.baseline
+    column = np.zeros(ATOM_ROW + 3 * len(surroundings.atoms))
     column[0] = given.get("energy", 0.0)
     column[STRAIN_ROW:ATOM_ROW] = surroundings.volume * given.get("stress", 0.0)
     column[ATOM_ROW:] = -np.ravel(given.get("forces", 0.0))

@@ -127,7 +127,9 @@ class Bond(Term):
         from ase_decaf.support.tensors import torch
 
         cutoff, radii, reach, mixing, offsets, gains, norms = self._expansion
-        r, r0, constant = geometry.distances, geometry.by_pair(radii[:, None] + radii), geometry.constant
+        r = geometry.distances
+        r0 = geometry.by_pair(radii[:, None] + radii)
+        constant = geometry.constant
         nearest = (0.5 * cutoff / r0).clamp_max(bonds.NEAREST)
         g, near, far = (1 / (1 + x**2) for x in (r / r0, nearest, cutoff / r0))
         radial = (
@@ -139,7 +141,8 @@ class Bond(Term):
         moments = angular.new_zeros(len(geometry.atoms), N_HARMONICS, LANES)
         moments = moments.index_add(0, geometry.centres, angular[:, :, None] * channels[:, None])
 
-        bonded, ends = geometry.pairs_within(reach), []
+        bonded = geometry.pairs_within(reach)
+        ends = []
         for atoms, sign in (geometry.centres[bonded], 1.0), (geometry.neighbours[bonded], -1.0):
             by_degree = constant(np.eye(N_DEGREES)[:, _DEGREES] * sign**_DEGREES / np.sqrt(2 * _DEGREES + 1))
             axial = ((by_degree * angular[bonded, None]) @ moments[atoms]).flatten(1)
@@ -159,7 +162,8 @@ class Bond(Term):
         return list_entries(self._polynomial)
 
     def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
-        expansion, rows = self._expansion, np.zeros(table.shape)
+        expansion = self._expansion
+        rows = np.zeros(table.shape)
         moments = moments_of(expansion, surroundings)
         add_bond_rows(expansion, self._polynomial, self._entries, surroundings.graph, moments, strain, rows)
         table[:] = rows
@@ -168,8 +172,11 @@ class Bond(Term):
         self.weights = np.ascontiguousarray(weights)
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
-        expansion, graph, weights = self._expansion, surroundings.graph, self.weights[: len(tally.energies)]
-        moments, measure = moments_of(expansion, surroundings), self._measure
+        expansion = self._expansion
+        graph = surroundings.graph
+        weights = self.weights[: len(tally.energies)]
+        moments = moments_of(expansion, surroundings)
+        measure = self._measure
         by_moments = np.zeros((len(weights), *moments.shape))
 
         def through_bonds(run: tuple[int, int]) -> tuple[np.ndarray, ...]:

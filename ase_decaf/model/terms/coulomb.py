@@ -67,24 +67,28 @@ class Coulomb(Term):
 
     def plain_columns(self, geometry: "Geometry") -> "Tensor":
         centres, neighbours, vectors = geometry.pairs_of(self.descriptor.graph(geometry.atoms, self.cutoff))
-        r, kinds = vectors.square().sum(dim=1).sqrt(), geometry.constant(pair_kinds(self.n_elements))
+        r = vectors.square().sum(dim=1).sqrt()
+        kinds = geometry.constant(pair_kinds(self.n_elements))
 
         def cleared(radius: float) -> "Tensor":
             x = (r / radius).clamp_max(1.0)
             return _K * (1 / x - (15 - 10 * x**2 + 3 * x**4) / 8) / radius
 
-        kind, each = kinds[geometry.species[centres], geometry.species[neighbours]], cleared(self.cutoff)
+        kind = kinds[geometry.species[centres], geometry.species[neighbours]]
+        each = cleared(self.cutoff)
         return r.new_zeros(self.blocks()[0].size).index_add(0, kind, (each - cleared(SMEARING)) / 2)
 
     def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
-        fields, n = self._fields(surroundings), len(surroundings.atoms)
+        fields = self._fields(surroundings)
+        n = len(surroundings.atoms)
         chosen = pair_kinds(self.n_elements)[surroundings.graph.species, :, None] == np.arange(table.shape[1])
         rows = fields.transpose(0, 2, 1) @ chosen
         whole = np.vstack([rows[:, :ATOM_ROW].sum(axis=0), -rows[:, ATOM_ROW:].reshape(3 * n, -1)])
         table[:] = whole[: len(table)]
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
-        kinds, fields = pair_kinds(self.n_elements)[surroundings.graph.species], self._fields(surroundings)
+        kinds = pair_kinds(self.n_elements)[surroundings.graph.species]
+        fields = self._fields(surroundings)
         found = np.array(
             [np.einsum("ie,ieq->iq", own[kinds], fields) for own in self.weights[: len(tally.energies)]]
         )
@@ -93,7 +97,8 @@ class Coulomb(Term):
 
     def _fields(self, surroundings: Surroundings) -> np.ndarray:
         """(n_atoms, n_elements, 10): each atom's energy, virial and force from each element, at Q = 1."""
-        fields, done = np.zeros((len(surroundings.atoms), self.n_elements, ATOM_ROW + 3)), 0
+        fields = np.zeros((len(surroundings.atoms), self.n_elements, ATOM_ROW + 3))
+        done = 0
         for graph in surroundings.batches_within(self.cutoff):
             n = len(graph.start) - 1
             runs = [(first, min(first + _RUN, n)) for first in range(0, n, _RUN)]

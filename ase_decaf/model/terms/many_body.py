@@ -98,11 +98,9 @@ class ManyBody(FrameProcess, Term):
         self.weights = self.padded_weights(weights)
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
-        expansion, graph, weights = (
-            surroundings.expansion,
-            surroundings.graph,
-            self.weights[: len(tally.energies)],
-        )
+        expansion = surroundings.expansion
+        graph = surroundings.graph
+        weights = self.weights[: len(tally.energies)]
         by_moments = np.zeros((len(weights), *surroundings.moments.shape))
 
         def through_frames(run: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:

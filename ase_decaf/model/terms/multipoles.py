@@ -56,7 +56,8 @@ class Multipoles(Term):
 
     @classmethod
     def choose(cls, survey: Survey) -> Arrays:
-        n, structures = len(survey.descriptor.elements), survey.structures
+        n = len(survey.descriptor.elements)
+        structures = survey.structures
         formulas = list({atoms.get_chemical_formula(): atoms for atoms in structures}.values())
         count = -(-_MULTIPOLE_SAMPLE // round(np.mean([len(atoms) for atoms in structures])))
         sample = spaced(structures, count) + spaced(formulas, tuning.CENTRING_FORMULAS)[: len(formulas) - 1]
@@ -98,14 +99,13 @@ class Multipoles(Term):
     def plain_columns(self, geometry: "Geometry") -> "Tensor":
         from ase_decaf.support.tensors import torch
 
-        radii, cutoff, species = (
-            geometry.constant(self.descriptor.expansion.radii),
-            self.cutoff,
-            geometry.species,
-        )
+        radii = geometry.constant(self.descriptor.expansion.radii)
+        cutoff = self.cutoff
+        species = geometry.species
         centres, neighbours, pairs = geometry.pairs_of(self.descriptor.graph(geometry.atoms, cutoff))
         r = pairs.square().sum(dim=1).sqrt()
-        u, contact = pairs / r[:, None], radii[species[centres]] + radii[species[neighbours]]
+        u = pairs / r[:, None]
+        contact = radii[species[centres]] + radii[species[neighbours]]
         weight = (1 - (r / (contact + loops.BEYOND)) ** 8).clamp_min(0) ** 3
         kinds = torch.stack([weight, weight * loops.STRETCH * (contact / r - loops.REST)], dim=1)
         quadrupole = u[:, :, None] * u[:, None] - torch.eye(3, dtype=u.dtype) / 3
@@ -129,7 +129,8 @@ class Multipoles(Term):
             bells * geometry.constant(np.exp(-loops.DECAY * peaks)) * (1 - (r / cutoff) ** 4)[:, None] ** 2
         )
 
-        n_pairs, (first, second) = self.n_elements**2, self.arrays["pairs"].T
+        n_pairs = self.n_elements**2
+        (first, second) = self.arrays["pairs"].T
         kind = species[centres] * self.n_elements + species[neighbours]
         entries = r.new_zeros(n_pairs, _ENTRIES)
         entries = entries.index_add(0, kind, (radial[:, :, None] * products[:, None]).flatten(1))
@@ -142,7 +143,8 @@ class Multipoles(Term):
             table[:, mine] = rows @ self.arrays["combinations"][mine].T
 
     def set_weights(self, weights: np.ndarray) -> None:
-        n, pairs = self.n_elements, self.arrays["pairs"]
+        n = self.n_elements
+        pairs = self.arrays["pairs"]
         half = np.zeros((len(weights), n, n, _ENTRIES))
         for a, b in np.unique(pairs, axis=0):
             mine = (pairs == (a, b)).all(axis=1)
@@ -151,12 +153,11 @@ class Multipoles(Term):
         self.weights = whole.reshape(len(weights), n, n, N_RADIAL, N_PRODUCTS).swapaxes(3, 4).copy()
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
-        cutoff, radii, weights = (
-            self.cutoff,
-            surroundings.expansion.radii,
-            self.weights[: len(tally.energies)],
-        )
-        graph, by_vectors = surroundings.graph_within(cutoff), tally.by_vectors
+        cutoff = self.cutoff
+        radii = surroundings.expansion.radii
+        weights = self.weights[: len(tally.energies)]
+        graph = surroundings.graph_within(cutoff)
+        by_vectors = tally.by_vectors
         if graph is not surroundings.graph:
             by_vectors = np.zeros((len(weights), *graph.vectors.shape))
             tally.wider.append((graph, by_vectors))
@@ -187,7 +188,8 @@ def _entry_rows(
     surroundings: Surroundings, cutoff: float, strain: bool, n_rows: int
 ) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
     """Each pair of the structure's elements, with the design rows of its entries: (n_rows, n_entries)."""
-    graph, radii = surroundings.graph_within(cutoff), surroundings.expansion.radii
+    graph = surroundings.graph_within(cutoff)
+    radii = surroundings.expansion.radii
     moments = _moments(surroundings, graph)
     halves = {
         e: np.zeros((n_rows, len(radii), _ENTRIES)) for e in np.unique(surroundings.graph.species).tolist()

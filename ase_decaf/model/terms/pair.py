@@ -84,7 +84,9 @@ class Pair(Term):
         self.weights = np.ascontiguousarray(by_kind[pair_kinds(self.n_elements)])
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
-        graph, cutoff, walls = surroundings.graph, surroundings.expansion.cutoff, self.arrays["walls"]
+        graph = surroundings.graph
+        cutoff = surroundings.expansion.cutoff
+        walls = self.arrays["walls"]
         surroundings.for_runs(lambda run: _add_pairs(graph, *run, cutoff, walls, self.weights, *tally[:2]))
 
     @classmethod

@@ -66,7 +66,8 @@ class ThreeBody(Term):
         return _radial(self.arrays["ranges"], self.arrays["groups"])
 
     def shapes(self) -> Shapes:
-        n, rank = self.n_elements, self.arrays["combinations"].shape[2]
+        n = self.n_elements
+        rank = self.arrays["combinations"].shape[2]
         entries = len(_multiplicity(self._radial.n_channels)) * N_ANGULAR
         return {"ranges": (n, n, 3), "groups": (n,), "combinations": (n, entries, rank)}
 
@@ -81,7 +82,9 @@ class ThreeBody(Term):
         from ase_decaf.fingerprint.smooth.differentiable import chebyshev, one_hot
         from ase_decaf.support.tensors import torch
 
-        n, r, constant = self._radial.n_channels, geometry.distances, geometry.constant
+        n = self._radial.n_channels
+        r = geometry.distances
+        constant = geometry.constant
         reach, first, spacing = geometry.by_pair(self.arrays["ranges"]).T
         bells = (-0.5 * (((r.log() - first) / spacing)[:, None] - torch.arange(N_RADIAL)) ** 2).exp()
         radial = bells * ((1 - (r / reach) ** 2).clamp_min(0) ** 3)[:, None]
@@ -112,7 +115,8 @@ class ThreeBody(Term):
         self.weights = _unfold(entries, self._radial.n_channels)
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
-        radial, weights = self._radial, self.weights[: len(tally.energies)]
+        radial = self._radial
+        weights = self.weights[: len(tally.energies)]
         surroundings.for_runs(
             lambda run: add_energies(
                 surroundings.graph, *run, radial, weights, tally.energies, tally.by_vectors
@@ -146,7 +150,8 @@ def _sample_rows(survey: Survey, e: int, radial: Radial, rank: int, rng: np.rand
     size = 3 * np.mean([len(atoms) for atoms in holding])
     sample = spaced(holding, max(int(_ROWS * rank / size), _FEWEST_LABELS))
     sample += rattled(holding, min(max(int(2 * rank / size) - len(sample), 2), _MOST_COPIES), rng)
-    quota, rows = -(-_ROWS * rank // len(sample)), []
+    quota = -(-_ROWS * rank // len(sample))
+    rows = []
     for atoms in sample:
         table = _entry_rows(survey.descriptor.graph(atoms), e, radial, False, ATOM_ROW + 3 * len(atoms))
         rows.append(table[rng.permutation(np.flatnonzero(table.any(axis=1)))[:quota]])

@@ -204,7 +204,8 @@ def _fits(ours: Atoms, theirs: Atoms, turn: np.ndarray) -> Iterator[tuple[float,
     like = ours.numbers[:, None] == theirs.numbers
     repeats = theirs.cell.array @ turn.T @ np.linalg.inv(ours.cell.array)
     strain = np.abs(repeats - repeats.round()).max() / np.abs(repeats).max()
-    places, mine = theirs.get_scaled_positions() @ repeats.round(), ours.get_scaled_positions()
+    places = theirs.get_scaled_positions() @ repeats.round()
+    mine = ours.get_scaled_positions()
     for origin in places[like[0]] if strain < 2 * _SAME_SITE else ():
         gaps = places - origin - (mine - mine[0])[:, None]
         misses = np.where(like, np.abs(gaps - gaps.round()).max(axis=2), np.inf)

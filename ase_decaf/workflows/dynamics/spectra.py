@@ -39,7 +39,8 @@ def obstacle(
     atoms: Atoms, extent: Extent, steps: int, interval: int, timestep: float, segments: int
 ) -> str | None:
     """Why such a run can have no spectrum, if it cannot."""
-    spacing, most = timestep * (1 if segments else interval), autocorrelation.MAX_SPACING
+    spacing = timestep * (1 if segments else interval)
+    most = autocorrelation.MAX_SPACING
     least = interval * (2 * segments or autocorrelation.MIN_SNAPSHOTS)
     if not extent.is_molecule and (segments or not has_born_charges(atoms)):
         need = (
@@ -79,7 +80,8 @@ def of_trajectory(
         every = 1 if extent.is_molecule else max(int(tuning.BORN_SPACING / spacing), 1)
         most = every * min(tuning.SPECTRUM_SNAPSHOTS, tuning.POSITIONS_HELD // len(start))
         chosen = range(max(settled, count - most), count, every)
-        positions, dipoles = np.empty((len(chosen), len(start), 3)), np.full((len(chosen), 3), np.nan)
+        positions = np.empty((len(chosen), len(start), 3))
+        dipoles = np.full((len(chosen), 3), np.nan)
         cells = np.empty((len(chosen), 3, 3))
         heats = []
         moving = start.copy()
@@ -95,7 +97,8 @@ def of_trajectory(
             return None
         source = "the Born charges"
         for row in range(len(chosen)):
-            moving.positions, moving.cell = positions[row] + extent.positions - start.positions, cells[row]
+            moving.positions = positions[row] + extent.positions - start.positions
+            moving.cell = cells[row]
             dipoles[row] = polarisation(moving)
     freedom = start.get_number_of_degrees_of_freedom()
     temperature = (
@@ -125,7 +128,8 @@ def of_segments(
     with TrajectoryReader(folder / TRAJECTORY) as snapshots:
         first = snapshots[0]
         starts = [snapshots[int(i)] for i in np.linspace(len(snapshots) - 1, settled, count)]
-    spectra, doubt = [], 0.0
+    spectra = []
+    doubt = 0.0
     for done, start in enumerate(starts):
         if stop():
             return None
@@ -145,7 +149,8 @@ def of_segments(
                 lost.path,
             ) from None
         doubt = max(doubt, largest)
-        dt, temperature = settings.timestep, settings.temperature_at(start.info["step"])
+        dt = settings.timestep
+        temperature = settings.temperature_at(start.info["step"])
         spectra.append(autocorrelation.infrared_spectrum(first, positions, dipoles, dt, dt, temperature))
     if doubt > tuning.SEGMENT_SLACK * calc.threshold:
         warnings.warn(
@@ -173,13 +178,15 @@ def _segment(calc: DECAF, atoms: Atoms, timestep: float, steps: int) -> tuple[np
     """Positions, dipoles, and the largest ``forces_std`` of the steps on which that was worked out."""
     atoms.calc = calc
     doubt = 0.0
-    positions, dipoles = np.empty((steps, len(atoms), 3)), np.empty((steps, 3))
+    positions = np.empty((steps, len(atoms), 3))
+    dipoles = np.empty((steps, 3))
     dynamics = VelocityVerlet(atoms, timestep * units.fs)
     may_stop = not calc.policy.frozen
     with calc.frozen():
         for step in range(steps):
             with calc.monitor.watching(step % tuning.DOUBT_SPACING == 0):
-                dipoles[step], positions[step] = calc.get_dipole_moment(atoms), atoms.positions
+                dipoles[step] = calc.get_dipole_moment(atoms)
+                positions[step] = atoms.positions
                 dynamics.step()
             if "forces_std" in calc.results:
                 doubt = max(doubt, calc.results["forces_std"].max())

@@ -78,7 +78,8 @@ def screen(
     ended: dict[int, Relaxed] = {}
 
     def course(index: int) -> Generator[Atoms, None, None]:
-        start, atoms = structures[index], structures[index].copy()
+        start = structures[index]
+        atoms = structures[index].copy()
         try:
             relaxation = Relaxation(
                 Job(calc, folder / ranking.FOLDER / f"{index:03}"), atoms, goal, steps, silent

@@ -58,7 +58,8 @@ class Recipe:
                 f"a reference is a SPEC, a calculator or a function that makes one: got {reference!r}"
             )
         self._make = reference
-        self._sender, self._example = _this_process(), structures[0]
+        self._sender = _this_process()
+        self._example = structures[0]
         self.advice: str | None = None  # on a flag that the input seems to lack, until a label disproves it
 
     def identify(self) -> tuple[Identity, list[str], str | None, list[Listed]]:
@@ -73,7 +74,8 @@ class Recipe:
             check_state(calculator, self._example)
             check_input(calculator)
             warn_if_blank(calculator)
-            identity, advice = identify(calculator), missing_flag(calculator, "forces")
+            identity = identify(calculator)
+            advice = missing_flag(calculator, "forces")
             return identity, [str(each.message) for each in caught], advice, listed_settings(calculator)
 
     def run(self, atoms: Atoms) -> Atoms:
@@ -95,7 +97,8 @@ class Recipe:
     @contextmanager
     def _calculator(self) -> Iterator[Any]:
         """A new calculator in a new folder, closed afterwards. The folder stays if a failure wrote to it."""
-        folder, keep = Path(tempfile.mkdtemp(prefix="ase-decaf-")), False
+        folder = Path(tempfile.mkdtemp(prefix="ase-decaf-"))
+        keep = False
         try:
             with ExitStack() as stack:
                 alone = self._has_process_to_itself()
@@ -135,7 +138,8 @@ def _dask_worker() -> Any:
 def _ending_codes_if_cancelled(worker: Any) -> Iterator[None]:
     """Dask lets a task run on after the job that sent it has stopped. So end the codes that it started."""
     task = worker.state.tasks.get(worker.get_current_task())
-    before, done = descendants(), threading.Event()
+    before = descendants()
+    done = threading.Event()
 
     def watch() -> None:
         while not done.wait(0.5):
