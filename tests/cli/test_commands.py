@@ -162,6 +162,7 @@ def test_baseline_in_md_and_test():
     assert json.loads(decaf("test run near.xyz --baseline emt --json").stdout)["forces"]["mae"] < 0.02
 
 
+@pytest.mark.slow
 def test_npt_on_the_fly_lets_a_squeezed_crystal_expand():
     bulk("Cu", a=3.45).write("cu.xyz")
     decaf("md cu.xyz --reference emt --ensemble npt --timestep 20 --temperature 10 --steps 25 --seed 0")

@@ -118,6 +118,7 @@ def models(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @ON_RANKS
 def test_energy_forces_virials_and_doubt_equal_those_in_ase(ranks, models, tmp_path):
     structures, jobs = {name: upright(make()) for name, (make, _) in CASES.items()}, []
@@ -161,6 +162,7 @@ timestep 0.004
 """
 
 
+@pytest.mark.slow
 @ON_RANKS
 def test_a_script_with_a_loop_conserves_energy_and_finds_the_volume(ranks, models, tmp_path):
     script = (
@@ -189,6 +191,7 @@ run 220
     assert np.loadtxt(tmp_path / "npt")[1] ** (1 / 3) == pytest.approx(3.60, abs=0.015)
 
 
+@pytest.mark.slow
 @ON_RANKS
 def test_a_doubtful_run_stops_and_leaves_a_piece_that_can_be_labelled(ranks, models, tmp_path):
     script = (
@@ -212,6 +215,7 @@ run 1000
     assert len(label([piece], EMT(), tmp_path / "store").frames) == 1
 
 
+@pytest.mark.slow
 @ON_RANKS
 @pytest.mark.parametrize(
     ("more", "message"),
@@ -284,6 +288,7 @@ print "finished" file finished
 """
 
 
+@pytest.mark.slow
 @ON_RANKS
 def test_a_lost_model_stops_the_script_even_between_two_checks(ranks, models, tmp_path):
     start, _ = start_of(bulk("Cu", cubic=True) * 2, tmp_path)

@@ -362,6 +362,7 @@ def test_a_plain_script_gets_the_model_again_after_clear():
 ON_ANY_RANKS = [test for name, test in globals().items() if name.startswith("test_")]
 
 
+@pytest.mark.slow
 def test_all_that_on_two_ranks(tmp_path):
     done = launch(2, tmp_path, "-m", "mpi4py", __file__)
     assert done.returncode == 0 and done.stdout.count("passed") == 2 * len(ON_ANY_RANKS), done.stderr

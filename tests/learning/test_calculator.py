@@ -29,6 +29,7 @@ def true_forces(atoms, spec="emt"):
     return make_reference(spec).get_forces(atoms.copy())
 
 
+@pytest.mark.slow
 def test_dynamics_from_nothing_needs_few_calls(kind):
     atoms, errors = rattled(molecule("H2O"), 0.03, 0), []
     atoms.calc = calc = DECAF(MAKERS[kind](), reference=make_reference("xtb"))

@@ -41,6 +41,7 @@ def run_noisy(folder, threshold, steps):
     return result, [str(each.message) for each in said if each.category is UserWarning]
 
 
+@pytest.mark.slow
 def test_auto_rises_just_above_the_noise_and_says_so_once(tmp_path):
     result, said = run_noisy(tmp_path / "whole", "auto", 150)
     used, noise = result.log["threshold_eV_A"], np.sqrt(3) * Noisy.noise
@@ -53,6 +54,7 @@ def test_auto_rises_just_above_the_noise_and_says_so_once(tmp_path):
         np.testing.assert_array_equal(resumed.log[column], result.log[column])
 
 
+@pytest.mark.slow
 def test_a_number_stays_and_its_stall_names_one_that_works(tmp_path):
     result, said = run_noisy(tmp_path / "strict", 0.1, 25)
     assert set(result.log["threshold_eV_A"]) == {0.1} and result.reference_calls > 20
@@ -61,6 +63,7 @@ def test_a_number_stays_and_its_stall_names_one_that_works(tmp_path):
     assert run_noisy(tmp_path / "advised", advice, 150)[0].reference_calls < 30
 
 
+@pytest.mark.slow
 def test_auto_ends_at_its_least_where_labels_help(tmp_path):
     words = f"md H2O --reference xtb --steps 300 --seed 0 --threshold auto --store {tmp_path}".split()
     result = CliRunner().invoke(main, words)

@@ -74,6 +74,7 @@ def test_every_step_has_its_own_uncertainty_and_a_knock_is_noticed():
     assert worst_in_thresholds(atoms, 1.0, 10, "emt") < 5
 
 
+@pytest.mark.slow
 def test_colliding_molecules_get_no_confident_wrong_answer():
     other = molecule("N2")
     other.rotate(70, "x")
@@ -160,6 +161,7 @@ def larger(tmp_path_factory):
     return run(tmp_path_factory.mktemp("larger"), 600, cells=2)
 
 
+@pytest.mark.slow
 def test_the_stated_error_is_near_the_true_one_and_checks_thin_out(larger, tmp_path):
     """One run's is a tenth off by chance, so three are pooled."""
     result, atoms = larger
@@ -175,6 +177,7 @@ def test_the_stated_error_is_near_the_true_one_and_checks_thin_out(larger, tmp_p
     assert DECAF(reference=EMT()).errors is None
 
 
+@pytest.mark.slow
 def test_the_summary_and_info_state_it(finished):
     result, store = finished[0], str(finished[0].trajectory.parent)
     assert str(result.errors) in CliRunner().invoke(main, ["info", store]).output
@@ -193,11 +196,13 @@ def test_calls_that_are_early_or_alarming_do_not_bias_the_error():
     assert ledger.errors.worst == pytest.approx(0.05 * np.sqrt(3))
 
 
+@pytest.mark.slow
 def test_a_resumed_run_states_what_an_unbroken_one_does(finished, tmp_path):
     run(tmp_path, 333)
     assert run(tmp_path, 600)[0].errors == finished[0].errors
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("owner", "name"), [(Model, "save"), (Journal, "add")])
 def test_a_kill_during_a_call_changes_neither_the_run_nor_its_count(owner, name, finished, tmp_path):
     """The first is struck before the ledger has the call, and the second after."""
@@ -243,6 +248,7 @@ def test_info_that_no_trajectory_can_hold_stops_nothing(tmp_path):
     assert ase.io.read(md(atoms, steps=1, output=tmp_path).trajectory).info["name"] == "AuCu3"
 
 
+@pytest.mark.slow
 def test_a_tight_accuracy_is_met_and_a_loose_one_saves_calls(larger, tmp_path):
     usual = larger[0]
     target = 0.6 * np.mean(true_errors(usual))
@@ -252,6 +258,7 @@ def test_a_tight_accuracy_is_met_and_a_loose_one_saves_calls(larger, tmp_path):
     assert loose.reference_calls < usual.reference_calls < tight.reference_calls
 
 
+@pytest.mark.slow
 def test_an_accuracy_below_the_noise_is_given_up_with_one_warning(tmp_path):
     atoms = molecule("N2")
     atoms.calc = DECAF(reference=Noisy(), accuracy=0.005)
@@ -285,6 +292,7 @@ def test_what_can_be_reached_counts_on_the_labels_to_come():
     assert out_of_reach(reachable, checks) is None
 
 
+@pytest.mark.slow
 def test_a_budget_is_spread_over_the_run(tmp_path):
     result = run(tmp_path, 600, max_calls=30)[0]
     calls = result.log["reference_calls"]
@@ -340,6 +348,7 @@ def test_short_jobs_get_their_share_of_checks():
     assert 2 <= sum(due[:10_000]) < 1000 and not any(due[10_000:])
 
 
+@pytest.mark.slow
 def test_explore_goes_on_until_ordinary_steps_are_accurate(tmp_path):
     settings = {"walkers": 1, "steps": 100, "temperature": 1200, "timestep": 5, "batch": 6, "threshold": 0.3}
     plain = explore(alloy(), "emt", tmp_path, **settings)
@@ -348,6 +357,7 @@ def test_explore_goes_on_until_ordinary_steps_are_accurate(tmp_path):
     assert exact.force_error <= 0.006
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.0, 0.5])
 def test_a_log_that_was_cut_short_is_noticed(share, finished, tmp_path):
     store = shutil.copytree(finished[0].trajectory.parent, tmp_path / "store")

@@ -51,6 +51,7 @@ def test_a_model_takes_the_baseline_off_and_puts_it_back(water, tmp_path):
         DECAF(loaded, baseline="xtb")
 
 
+@pytest.mark.slow
 def test_it_needs_fewer_labels():
     frames = labelled(molecule("CH3OH"), 8, amplitude=0.05)
     errors = [
@@ -60,6 +61,7 @@ def test_it_needs_fewer_labels():
     assert errors[1] < 0.5 * errors[0]
 
 
+@pytest.mark.slow
 def test_learning_and_selecting_take_the_references_own_values(water):
     model = Model(baseline="gfn1").fit(water.frames[:2])
     model.learn(water.frames[2])
@@ -67,6 +69,7 @@ def test_learning_and_selecting_take_the_references_own_values(water):
     np.testing.assert_allclose(model.predict(PROBE)["forces"], truth(PROBE)["forces"], atol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "charge", "spin"), [("OH", -1, 0), ("CH2_s3B1d", 0, 2), ("H2O", 1, 1)])
 def test_a_saved_model_gives_its_baseline_the_charge_and_spin_of_the_reference(name, charge, spin, tmp_path):
     bare = molecule(name)
@@ -122,6 +125,7 @@ def stretched(atoms):
     return atoms.get_distance(0, 1) > 0.965
 
 
+@pytest.mark.slow
 def test_where_the_baseline_fails_the_reference_answers_and_the_run_goes_on(gfn1_fails, tmp_path):
     gfn1_fails(stretched)  # That includes the very first step.
     for steps in 20, 40:
@@ -152,6 +156,7 @@ def test_relax_and_vib_end_even_if_the_baseline_never_answers(gfn1_fails):
     assert found[0] == pytest.approx(found[1], abs=3)
 
 
+@pytest.mark.slow
 def test_the_commands(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ase.io.write("train.xyz", labelled(WATER, 5))
@@ -176,6 +181,7 @@ def test_explore_learns_the_difference_and_a_later_job_keeps_to_it(tmp_path):
         assert calc.model.baseline == "gfn1" and not calc.results["from_reference"]
 
 
+@pytest.mark.slow
 def test_dft_on_a_molecule_ends_with_a_hint_unless_it_had_a_baseline(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for store, words, hints in (

@@ -91,6 +91,7 @@ def test_the_weight_is_learned_label_by_label_and_survives_a_restart(copper, tmp
     np.testing.assert_allclose(*answers, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_without_its_calculator_a_model_still_gives_and_takes_the_difference_from_all_of_it(copper, tmp_path):
     fitted_on(Shifted(), copper[:8]).save(tmp_path / "model")
     model, true = Model.load(tmp_path / "model"), copper[-1].get_forces()
@@ -106,6 +107,7 @@ def test_without_its_calculator_a_model_still_gives_and_takes_the_difference_fro
     assert error_of(model, copper[9:], Shifted()) < 0.1 * np.abs(true).mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["default", "paper"])
 def test_the_dipole_of_an_ion_counts_its_charge_once(kind):
     ion, model = molecule("OH"), MAKERS[kind]()
@@ -129,6 +131,7 @@ def decaf(line, status=0):
     return " ".join(done.output.split())
 
 
+@pytest.mark.slow
 def test_the_summary_tells_the_gain_and_when_there_is_none(copper, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     ase.io.write("copper.xyz", copper[:8])
@@ -151,6 +154,7 @@ def cheap(tmp_path):
     return tmp_path / "cheap"
 
 
+@pytest.mark.slow
 def test_a_store_gives_a_warm_start_and_the_result_is_distilled_into_a_plain_model(cheap, tmp_path):
     frames = labelled(WATER, 9, first_seed=50)
     warm = Model(baseline=cheap).fit(frames[:2])
@@ -166,6 +170,7 @@ def test_a_store_gives_a_warm_start_and_the_result_is_distilled_into_a_plain_mod
     assert error_of(plain, frames[6:]) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:forces_std is")
 def test_a_model_needs_the_very_weights_that_it_learned_on(cheap, tmp_path):
     Model(baseline=cheap).fit(labelled(WATER, 2)).save(tmp_path / "warm.decaf")
@@ -183,6 +188,7 @@ def test_a_model_needs_the_very_weights_that_it_learned_on(cheap, tmp_path):
     np.testing.assert_array_equal(moved.get_forces(WATER), forces)
 
 
+@pytest.mark.slow
 def test_a_store_is_not_its_own_baseline(cheap):
     before = (cheap / "model.decaf").read_bytes()
     with pytest.raises(ValueError, match="cannot be its own baseline"):
@@ -192,6 +198,7 @@ def test_a_store_is_not_its_own_baseline(cheap):
     assert (cheap / "model.decaf").read_bytes() == before
 
 
+@pytest.mark.slow
 def test_a_model_as_the_reference_gives_no_label_where_it_is_lost(cheap):
     torn = WATER.copy()
     torn.positions[1] *= 1.8

@@ -118,6 +118,7 @@ def test_a_wrong_shape_or_sum_is_refused_by_name(charges, message):
         Model().fit([atoms])
 
 
+@pytest.mark.slow
 def test_a_live_reference_gives_them_on_few_steps_and_a_material_gets_its_spectrum(tmp_path, monkeypatch):
     monkeypatch.setattr(BornCharges, "predict", None)  # No step works them out.
     atoms, reference = crystal() * (2, 2, 1), Polar()
@@ -149,6 +150,7 @@ def test_bad_live_charges_do_not_cost_the_label():
     assert calc.model.properties == ("energy", "forces", "stress")
 
 
+@pytest.mark.slow
 def test_a_molecules_spectrum_and_intensities_are_those_of_its_dipole(tmp_path):
     frames, reference = labelled(molecule("H2O"), 8), make_reference("xtb")
     reference.set(accuracy=0.01)
@@ -270,6 +272,7 @@ def check_splitting(result, charge):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["BORN", "ph.x", "another cell", "model"])
 def test_phonons_have_the_splitting_and_intensities(plain_phonons, model, tmp_path, kind):
     (store, plain), atoms, charges = plain_phonons, crystal(), 1.4 * np.array([np.eye(3), -np.eye(3)])
@@ -294,6 +297,7 @@ def test_phonons_have_the_splitting_and_intensities(plain_phonons, model, tmp_pa
     ).read_text()
 
 
+@pytest.mark.slow
 def test_phonons_take_both_from_a_reference_once(tmp_path):
     for asked in 2, 0:
         atoms, reference = crystal(), Polar()

@@ -213,6 +213,7 @@ def test_a_fit_too_large_for_memory_is_refused_at_once():
     assert time.process_time() - began < 1
 
 
+@pytest.mark.slow
 def test_fitting_is_silent_and_changes_no_global_state():
     script = """
 import random, warnings

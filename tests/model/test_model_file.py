@@ -68,6 +68,7 @@ def carbonyl():
     return atoms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("atoms", "terms"),
     [(carbonyl(), {"many_body", "bond"}), (molecule("CH3OH"), {"many_body", "multipoles"})],

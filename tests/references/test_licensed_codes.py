@@ -158,6 +158,7 @@ def run(code, job, *options):
     return labels
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", CODES)
 def test_md_through_the_shipped_file(code):
     assert 1 <= len(run(code, "md", "--steps=15", "--temperature=100", "--seed=1")) < 15
@@ -165,12 +166,14 @@ def test_md_through_the_shipped_file(code):
     assert last.get_forces() == pytest.approx(Truth().get_forces(last.copy()), abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", CODES)
 def test_relax_through_the_shipped_file(code):
     run(code, "relax", "--fmax=0.05")
     assert np.linalg.norm(Truth().get_forces(ase.io.read("run/relaxed.xyz")), axis=1).max() < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("code", CODES)
 def test_vib_through_the_shipped_file(code):
     run(code, "vib")

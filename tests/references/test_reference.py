@@ -208,6 +208,7 @@ def test_socket_reference():
     client.join()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["torch, tblite.ase, pyscf.dft", "pyscf.dft, tblite.ase, torch"])
 def test_import_order(order):
     script = f"""

@@ -93,6 +93,7 @@ def test_the_same_labels_give_the_same_model_in_a_box(tmp_path):
         assert box[name] == pytest.approx(free[name], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_vib_gives_the_free_molecules_modes_intensities_and_free_energy():
     found = []
     for atoms in molecule("H2O"), boxed(molecule("H2O"), 13.0):
@@ -105,6 +106,7 @@ def test_vib_gives_the_free_molecules_modes_intensities_and_free_energy():
     assert box.thermochemistry.free_energy == pytest.approx(free.thermochemistry.free_energy, abs=0.003)
 
 
+@pytest.mark.slow
 def test_md_gives_the_free_molecules_spectrum_and_no_material(tmp_path):
     found = []
     for name, atoms in ("free", molecule("OH")), ("box", boxed(molecule("OH"), 14.0)):

@@ -53,6 +53,7 @@ def window_of(volumes):
     return window, logged(digest, "volume_A3", window)
 
 
+@pytest.mark.slow
 def test_means_after_a_transient_lie_within_their_error_bars():
     rng, scores = np.random.default_rng(0), []
     for _ in range(100):
@@ -177,6 +178,7 @@ def test_an_error_of_pressure_moves_the_density_by_the_compressibility():
     assert Checks(Ledger(), 0).share(np.zeros(0)) is None
 
 
+@pytest.mark.slow
 def test_the_command_prints_a_crystals_numbers_only_once_it_has_settled(tmp_path):
     """EMT alone gives 2.739 g/cm³ in a run of a nanosecond, and this start is a twentieth lighter."""
     (bulk("Al", a=4.1, cubic=True) * 2).write(tmp_path / "al.xyz")
@@ -218,6 +220,7 @@ class Pushed(EMT):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "atoms", [bulk("Cu", cubic=True) * (2, 1, 1), nanotube(3, 3, 1, 2.5, "Cu", vacuum=5)]
 )

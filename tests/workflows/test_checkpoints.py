@@ -50,6 +50,7 @@ def unbroken(tmp_path_factory):
     return finished
 
 
+@pytest.mark.slow
 @each_job
 def test_a_kill_after_every_label_repeats_no_call(name, unbroken, tmp_path, monkeypatch):
     """It dies as the label reaches the disk, or at one of the next writes: the model's or a decision's."""
@@ -123,6 +124,7 @@ def test_a_relaxation_of_an_earlier_release_goes_on(release, steps, unbroken, tm
     assert len(keys(store)) == steps + 1 + calls and found == pytest.approx(unbroken("relax")[1], abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_search_of_an_earlier_release_goes_on(unbroken, tmp_path):
     store = shutil.copytree(RELEASED / "neb", tmp_path / "run")
     assert run("neb", store, steps=2)[1] == 0
@@ -131,6 +133,7 @@ def test_a_search_of_an_earlier_release_goes_on(unbroken, tmp_path):
     assert run("neb", store) == (found, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, verdict",
     [("vib", {"motions": 1, "pairs": 0, "distrust": 2.0}), ("phonons", {"labels": 1, "distrust": 2.0})],

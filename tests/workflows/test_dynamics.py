@@ -137,6 +137,7 @@ def boxed(pbc=False):
     return atoms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pbc", [False, True])
 def test_a_molecule_stays_in_its_box_and_moves_within_itself_as_a_free_one(tmp_path, pbc):
     held, free, settings = boxed(pbc), boxed(), {"seed": 0, "timestep": 2}
@@ -186,6 +187,7 @@ class Elastic(Calculator):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("friction", "piston"), [(None, True), (0.005, True), (0.005, False)])
 def test_npt_samples_temperature_mean_volume_and_its_fluctuations(friction, piston):
     atoms = Atoms("Ar100", cell=[10, 10, 10], pbc=True, calculator=Elastic())
@@ -206,6 +208,7 @@ def test_npt_samples_temperature_mean_volume_and_its_fluctuations(friction, pist
     assert volume.var() == pytest.approx(kt * 1000 / 0.5, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_cold_spectrum_has_the_harmonic_band_and_its_intensity(tmp_path):
     atoms = molecule("HF", calculator=make_reference("xtb"))

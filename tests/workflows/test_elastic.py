@@ -45,6 +45,7 @@ def alloy():
     return atoms
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "group", "share"),
     [(turned_copper, "Fm-3m", 1), (lambda: bulk("Ni", "hcp", a=2.5), "P6_3/mmc", 1), (alloy, None, 0.2)],
@@ -153,6 +154,7 @@ def test_bad_input_is_refused_before_any_call(atoms, reference, options, message
     assert atoms.calc.reference_calls == 0
 
 
+@pytest.mark.slow
 def test_the_command_resumes_and_runs_on_the_model_alone(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     bulk("Cu").write("copper.xyz")

@@ -45,6 +45,7 @@ def gas(count):
     return atoms
 
 
+@pytest.mark.slow
 def test_a_ramp_is_followed_and_resumed_and_then_holds(tmp_path):
     options = {"temperature": 100, "final_temperature": 1100, "friction": 0.2, "timestep": 2, "seed": 0}
     whole = md(gas(400), steps=100, output=tmp_path / "whole", **options)
@@ -66,6 +67,7 @@ def test_a_ramp_is_followed_and_resumed_and_then_holds(tmp_path):
         md(gas(400), steps=150, output=tmp_path, **options | {"final_temperature": None})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("piston", [True, False])
 @pytest.mark.parametrize("barostat", ["axes", "shape"])
 def test_a_flexible_cell_has_the_fluctuations_of_its_elastic_energy(barostat, piston):
@@ -81,6 +83,7 @@ def test_a_flexible_cell_has_the_fluctuations_of_its_elastic_energy(barostat, pi
     assert np.allclose(np.var(strains, axis=0) * Jelly.stiffness / (300 * units.kB), expected, atol=0.2)
 
 
+@pytest.mark.slow
 def test_the_command_lets_a_sheared_crystal_spring_back_and_reports_its_averages(tmp_path):
     atoms = bulk("Cu", cubic=True, a=3.59) * 2
     atoms.set_cell(atoms.cell @ [[1.03, 0.02, 0], [0.02, 0.97, 0], [0, 0, 1]], scale_atoms=True)
@@ -101,6 +104,7 @@ def test_the_command_lets_a_sheared_crystal_spring_back_and_reports_its_averages
     assert checked.tolist() == [0, 80, 160, 240] and (tmp_path / "md_msd.png").exists()
 
 
+@pytest.mark.slow
 def test_the_digest_reads_only_new_rows_and_equals_the_log(tmp_path, monkeypatch):
     rng, path = np.random.default_rng(0), tmp_path / log.LOG
     table = rng.random((5000, len(log.COLUMNS))).round(6)
@@ -150,6 +154,7 @@ def test_explore_heats_a_flexible_cell_and_neither_rereads_nor_refits(tmp_path, 
     assert abs(result.model.frames[-1].cell.angles() - 90).max() > 0.05
 
 
+@pytest.mark.slow
 def test_segments_give_a_sharp_band_with_the_harmonic_area(tmp_path):
     atoms = molecule("H2O")
     with DECAF(reference=make_reference("xtb"), store=tmp_path) as atoms.calc:

@@ -81,6 +81,7 @@ def test_files_a_rerun_and_the_model_alone(hopped, tmp_path):
     assert alone.converged and not alone.from_reference and abs(alone.barrier - result.barrier) < 0.02
 
 
+@pytest.mark.slow
 def test_the_command_turns_ammonia_inside_out_on_a_baseline(tmp_path):
     start = molecule("NH3")
     end = Atoms(start.numbers, start.positions * (1, 1, -1))

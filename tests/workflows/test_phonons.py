@@ -25,6 +25,7 @@ def direct(found):
     return phonon
 
 
+@pytest.mark.slow
 def test_a_disordered_alloy_takes_a_quarter_of_the_calls_and_its_error_bars_hold():
     atoms = bulk("Cu", a=3.8, cubic=True) * (2, 1, 1)
     atoms.symbols = "CuAuAgCuAu2CuAg"
@@ -58,6 +59,7 @@ def test_a_reference_without_the_crystals_symmetry_is_warned_of():
     assert np.ptp(atoms.cell.lengths()) < 1e-9
 
 
+@pytest.mark.slow
 def test_the_command_its_files_and_a_rerun(tmp_path):
     bulk("Al", a=4.1).write(tmp_path / "al.cif")
     words = ["phonons", str(tmp_path / "al.cif"), "--supercell", "3", "--store", str(tmp_path)]

@@ -191,6 +191,7 @@ def test_symmetry_numbers(name, number):
     assert symmetry_number(atoms, linear=name in ("HCN", "CO2")) == number
 
 
+@pytest.mark.slow
 def test_a_baseline_and_a_loose_tolerance_leave_most_motions_to_the_model(tmp_path):
     atoms = molecule("CH3CONH2")
     atoms.calc = DECAF(reference=tight_xtb(), baseline="gfn1")
