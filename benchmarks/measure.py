@@ -20,24 +20,23 @@ from ase.io import read
 THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 # A process inherits its parent's peak memory, so a bare Python starts the one that is measured.
 _STARTER = """
-import os, sys, time
-began = time.perf_counter()
+import os, sys
 _, status, usage = os.wait4(os.posix_spawnp(sys.argv[2], sys.argv[2:], os.environ), 0)
 with open(sys.argv[1], "w") as answer:
-    print(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss, file=answer)
+    print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss, file=answer)
 sys.exit(os.waitstatus_to_exitcode(status))
 """
 
 
-def run_process(command, threads, log=None):
-    """Run to the end. Returns wall and CPU time in s, and peak resident memory in GB, children included."""
-    env = {**os.environ, **dict.fromkeys(THREAD_VARIABLES, str(threads))}
+def run_process(command, log=None):
+    """Run on one thread. Returns the CPU time in s and the peak resident memory in GB, children included."""
+    env = {**os.environ, **dict.fromkeys(THREAD_VARIABLES, "1")}
     with tempfile.NamedTemporaryFile("r") as answer:
         words = [sys.executable, "-S", "-c", _STARTER, answer.name, *map(str, command)]
         if status := subprocess.run(words, env=env, stdout=log, stderr=log, check=False).returncode:
             raise subprocess.CalledProcessError(status, command)
-        wall, cpu, peak = map(float, answer.read().split())
-    return {"wall": wall, "cpu": cpu, "memory": peak * (1 if sys.platform == "darwin" else 1024) / 1e9}
+        cpu, peak = map(float, answer.read().split())
+    return {"cpu": cpu, "memory": peak * (1 if sys.platform == "darwin" else 1024) / 1e9}
 
 
 def errors(calculator, structures):
@@ -54,10 +53,11 @@ def errors(calculator, structures):
     return {name: float(np.abs(values).mean()) for name, values in found.items()}
 
 
-def seconds_per_call(calculator, structures, budget=2.0):
+def seconds_per_call(calculator, structures, budget):
     """Energy and forces of a new structure: each structure's best time over several passes, averaged."""
     best = np.full(len(structures), np.inf)
-    end, passes = time.perf_counter() + budget, 0
+    end = time.perf_counter() + budget
+    passes = 0
     while passes < 3 or time.perf_counter() < end:
         passes += 1
         for index, structure in enumerate(structures):
@@ -81,6 +81,7 @@ def contend(methods):
     parser.add_argument("command", choices=["fit", "errors", "time"])
     parser.add_argument("method", choices=methods)
     parser.add_argument("folder", type=Path)
+    parser.add_argument("--seconds", type=float, default=2.0, help="how long to time each calculator")
     args = parser.parse_args()
     fit, load = methods[args.method]
     folder = args.folder.resolve()
@@ -91,6 +92,6 @@ def contend(methods):
         result = errors(next(iter(load(folder).values())), test)
     else:
         timed = test[:: max(1, sum(map(len, test)) // 400)]  # about 400 atoms, evenly over the set
-        result = {name: seconds_per_call(calculator, timed) for name, calculator in load(folder).items()}
+        result = {name: seconds_per_call(calc, timed, args.seconds) for name, calc in load(folder).items()}
         result["atoms"] = float(np.mean([len(atoms) for atoms in timed]))
     (folder / f"{args.command}.json").write_text(json.dumps(result))

@@ -1,7 +1,7 @@
-"""Write the manual's tables from results.json, and list what needs measuring.
+"""Write the tables of README.md and docs/benchmarks.md from results.json, and list what needs measuring.
 
-A page gets a table between the lines ``<!-- results: NAME -->`` and ``<!-- end -->``, where NAME is a
-function of tables/model.py or tables/commands.py.
+A page gets a table between the lines ``<!-- results: NAME -->`` and ``<!-- end -->``, where NAME is a key
+of ``tables.TABLES``.
 """
 
 import argparse
@@ -11,39 +11,35 @@ from pathlib import Path
 
 from catalogue import BENCHMARKS
 from results import EDITED, HERE, RESULTS, read
-from tables import commands, model
+from tables import TABLES
 from tables.layout import Reader
 
-ROOT = HERE.parent
+PAGES = (HERE.parent / "README.md", HERE.parent / "docs" / "benchmarks.md")
 _MARKED = re.compile(r"(<!-- results: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
 
 
 def section(name, entries):
-    """The text that belongs between a pair of markers."""
+    """The text that belongs between a pair of markers. The README's repeats figures, so it has no source."""
     results = Reader(entries)
-    table = (getattr(model, name, None) or getattr(commands, name))(results)
-    return (
-        table if name == "headline" else f"{table}\n\n{results.source()}"
-    )  # The README only repeats figures.
+    table = TABLES[name](results)
+    return table if name == "headline" else f"{table}\n\n{results.source()}"
 
 
 def pages(entries):
-    """Each page that has markers, and its text with all of them filled."""
-    for path in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]:
-        text, count = _MARKED.subn(
-            lambda found: f"{found[1]}\n{section(found[2], entries)}\n\n{found[3]}",
-            path.read_text(encoding="utf-8"),
-        )
-        if count:
-            yield path, text
+    """Each page, and its text with all its markers filled."""
+
+    def filled(found):
+        return f"{found[1]}\n{section(found[2], entries)}\n\n{found[3]}"
+
+    for path in PAGES:
+        yield path, _MARKED.sub(filled, path.read_text(encoding="utf-8"))
 
 
 def shortcomings(entries):
     """The names of the entries that are missing, from code that was not committed, or of no benchmark."""
     known = [f"{group}/{case}" for group, one in BENCHMARKS.items() for case in one.cases]
-    usual = [f"{group}/{case}" for group, one in BENCHMARKS.items() for case in one.usual]
     found = {
-        "Not measured": [name for name in usual if name not in entries],
+        "Not measured": [name for name in known if name not in entries],
         "Measured with code that was not committed": [
             name for name, entry in entries.items() if entry["commit"].endswith(EDITED)
         ],
@@ -52,32 +48,30 @@ def shortcomings(entries):
     return {fault: names for fault, names in found.items() if names}
 
 
+def show(entries):
+    """Print the tables in which these entries appear."""
+    for name in TABLES:
+        if (text := section(name, entries)) != section(name, {}):
+            print(text, end="\n\n")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     add = parser.add_argument
-    add(
-        "--check",
-        action="store_true",
-        help="write nothing, and fail if a page or an entry is wanting",
-    )
+    add("--check", action="store_true", help="write nothing, and fail if a page or an entry is wanting")
     add("--show", type=Path, metavar="FILE", help="only print the tables of another file, such as --quick's")
     options = parser.parse_args()
     if options.show:
-        for path, _ in pages({}):
-            for found in _MARKED.finditer(path.read_text(encoding="utf-8")):
-                print(section(found[2], read(options.show)), end="\n\n")
+        show(read(options.show))
         return
     entries = read(RESULTS)
     faults = shortcomings(entries)
     changed = {path: text for path, text in pages(entries) if text != path.read_text(encoding="utf-8")}
-    if options.check and changed:
-        faults["Pages that differ from results.json"] = [path.name for path in changed]
     if not options.check:
-        from tables.curves import draw
-
         for path, text in changed.items():
             path.write_text(text, encoding="utf-8")
-        draw(Reader(entries), ROOT / "docs" / "figures")
+    elif changed:
+        faults["Pages that differ from results.json"] = [path.name for path in changed]
     for fault, names in faults.items():
         print(f"{fault}: {' '.join(names)}\n")
     if not faults:

@@ -1,11 +1,11 @@
 """Run benchmarks by name, and record them in results.json. report.py then puts them in the manual.
 
     python benchmarks/run.py --list
-    python benchmarks/run.py relax vib/water
+    python benchmarks/run.py relax vib/co2
     python benchmarks/run.py accuracy --data DATA
 
 Each name gets a new process with one thread. Several of these commands may run at once, but speed,
-scaling and lammps need a machine that is doing nothing else.
+peer-speed, scaling and lammps need a machine that is doing nothing else.
 """
 
 import argparse
@@ -23,12 +23,13 @@ from results import HERE, RESULTS, circumstances, record
 
 def run(group, cases, options):
     """Measure and record each case. One that fails does not stop the others."""
-    benchmark, failed = BENCHMARKS[group], False
-    origin, path = circumstances(), options.cache / RESULTS.name if options.quick else RESULTS
+    origin = circumstances()
+    path = options.cache / RESULTS.name if options.quick else RESULTS
+    failed = False
     for case in cases:
         began = time.perf_counter()
         try:
-            record(f"{group}/{case}", benchmark.measure(case, options), origin, path)
+            record(f"{group}/{case}", BENCHMARKS[group].measure(case, options), origin, path)
         except Exception:
             traceback.print_exc()
             failed = True
@@ -65,16 +66,13 @@ def main():
     add("names", nargs="*", metavar="NAME[/CASE]")
     add("--list", action="store_true", help="print the names and their cases")
     add("--data", type=Path, help="folder of the public data sets")
-    add("--cluster", type=Path, help="folder of water_cluster.xyz")
     add("--cache", type=Path, default=HERE.parent / "build" / "benchmarks", help="folder for fitted models")
     add("--peers", type=Path, default=HERE.parent / ".venv-peers", help="the environment of the peers")
-    add("--cpu-limit", type=float, default=float("inf"), metavar="S", help="CPU seconds for each field job")
     add("--quick", action="store_true", help="a trial at toy size, recorded in CACHE/quick instead")
     options = parser.parse_args()
     if options.list or not options.names:
         for group, benchmark in BENCHMARKS.items():
-            extras = f" (only if named: {' '.join(benchmark.extras)})" if benchmark.extras else ""
-            print(f"{group}: {' '.join(benchmark.usual)}{extras}")
+            print(f"{group}: {' '.join(benchmark.cases)}")
         return
     try:
         jobs = {name: expand(name) for name in options.names}

@@ -4,15 +4,16 @@ import time
 
 from ase.build import molecule
 
-from ase_decaf import DECAF
 from ase_decaf.workflows import make_reference
-from jobs.learning_run import check, langevin, learn
+from jobs.learning_run import check, langevin, learn, learner
 
-CASES = {  # title, molecule, steps, baseline
-    "ethanol": ("Ethanol", "CH3CH2OH", 20_000, None),
-    "ethanol-baseline": ("Ethanol, with GFN2-xTB as the baseline", "CH3CH2OH", 20_000, "xtb"),
+CASES = {  # title, baseline
+    "ethanol": ("Ethanol", None),
+    "ethanol-baseline": ("Ethanol, with GFN2-xTB as the baseline", "xtb"),
 }
-CHECKED_STEPS, TIMED_STEPS = 30, 8
+# molecule, reference, steps of the run, steps that are checked, steps that are timed on DFT alone
+FULL_SIZE = ("CH3CH2OH", "pyscf:pbe/def2-svp", 20_000, 30, 8)
+TOY_SIZE = ("H2O", "pyscf:hf/sto-3g", 12, 1, 1)
 
 
 def seconds_alone(atoms, reference, steps):
@@ -29,12 +30,10 @@ def seconds_alone(atoms, reference, steps):
 
 
 def measure(case, options):
-    title, name, steps, baseline = CASES[case]
-    spec, checked, timed = "pyscf:pbe/def2-svp", CHECKED_STEPS, TIMED_STEPS
-    if options.quick:
-        spec, name, steps, checked, timed = "pyscf:hf/sto-3g", "H2O", 40, 3, 2
+    title, baseline = CASES[case]
+    name, spec, steps, checked, timed = TOY_SIZE if options.quick else FULL_SIZE
     atoms = molecule(name)
-    atoms.calc = DECAF(reference=make_reference(spec), baseline=baseline)
+    atoms.calc = learner(make_reference(spec), options, baseline)
     values, predictions = learn(langevin(atoms, 300, 0.5, seed=0), steps)
     values |= check(atoms, make_reference(spec), predictions, checked)
     return values | {"title": title, "alone_s": seconds_alone(atoms, make_reference(spec), timed)}

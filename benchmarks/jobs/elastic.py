@@ -4,32 +4,22 @@ import tempfile
 
 import numpy as np
 from ase import units
-from ase.build import bulk
 from ase.filters import FrechetCellFilter
 from ase.optimize import BFGS
 from ase.stress import voigt_6_to_full_3x3_strain
 from results import HERE
 
 from ase_decaf import DECAF, workflows
-from jobs.field import reference_named
-from jobs.phonons import alloy
-
-
-def random_alloy():
-    atoms = bulk("Cu", a=3.85, cubic=True) * 2
-    atoms.symbols = np.random.default_rng(1).permutation(["Cu", "Au", "Ni", "Pd"] * 8)
-    return atoms
-
+from jobs import crystals
+from jobs.references import run_counted
 
 CASES = {  # title, structure, reference
-    "copper": ("Copper, EMT", lambda: bulk("Cu"), "emt"),
-    "hexagonal": ("Hexagonal nickel, EMT", lambda: bulk("Ni", "hcp", a=2.5), "emt"),
-    "alloy": ("Disordered CuAu, EMT", alloy, "emt"),
-    "four-metals": ("Disordered CuAuNiPd, EMT", random_alloy, "emt"),
-    "wurtzite": ("Hexagonal ZnO, SevenNet-0", lambda: bulk("ZnO", "wurtzite", a=3.25, c=5.21), "sevennet"),
-    "silicon": ("Silicon, Quantum ESPRESSO", lambda: bulk("Si"), "espresso"),
+    "silicon": ("Silicon, Quantum ESPRESSO", crystals.silicon, str(HERE / "structures" / "silicon.toml")),
+    "alloy": ("Disordered CuAu, EMT", crystals.alloy, "emt"),
 }
-STRAIN, FMAX, IONS_FMAX = 0.005, 0.002, 0.0002
+STRAIN = 0.005
+FMAX = 0.002  # eV/Å, for the cell at rest
+IONS_FMAX = 0.0002  # eV/Å, for the ions in a strained cell
 
 
 def relaxed(target, fmax):
@@ -41,9 +31,11 @@ def relaxed(target, fmax):
 
 def by_hand(start, reference):
     """The constants in eV/Å³, the calls to relax, and those for the twelve strains."""
-    centre, constants, calls = start.copy(), np.zeros((6, 6)), 0
+    centre = start.copy()
     centre.calc = reference
     relaxing = relaxed(FrechetCellFilter(centre), FMAX)
+    constants = np.zeros((6, 6))
+    calls = 0
     for column, strain in enumerate(np.eye(6) * STRAIN):
         for side in 1, -1:
             atoms = centre.copy()
@@ -55,33 +47,19 @@ def by_hand(start, reference):
 
 
 def measure(case, options):
-    title, make, name = CASES[case]
-    atoms, relaxing = make(), []
-
-    def follow(status, fraction):
-        if status.startswith("step"):
-            relaxing.append(atoms.calc.reference_calls)
-
+    title, make, spec = CASES[case]
+    atoms = make(options)
     with tempfile.TemporaryDirectory() as folder:
-        if name == "espresso":
-            reference = workflows.make_reference(str(HERE / "structures" / "silicon.toml"), directory=folder)
-        else:
-            reference = reference_named(name)
+        reference = workflows.make_reference(spec, directory=folder)
         atoms.calc = DECAF(reference=reference)
-        result = workflows.elastic(atoms, progress=follow)
-        true, usual_relaxing, usual = by_hand(make(), reference)
-    misses, sizes = np.abs(result.constants - true), np.sqrt(np.outer(true.diagonal(), true.diagonal()))
-    return {
+        result, calls = run_counted(workflows.elastic, atoms)
+        true, usual_relaxing, usual = by_hand(make(options), reference)
+    return calls | {
         "title": title,
         "atoms": len(atoms),
-        "relaxing": relaxing[-1],
-        "calls": result.reference_calls - relaxing[-1],
         "usual_relaxing": usual_relaxing,
         "usual": usual,
         "converged": result.converged,
-        "largest": misses.max() / units.GPa,
-        "share": (misses / sizes).max(),
+        "largest": np.abs(result.constants - true).max() / units.GPa,
         "bar": result.errors.max() / units.GPa,
-        "constants": result.constants[[0, 0, 3], [0, 1, 3]] / units.GPa,
-        "bulk": np.array([result.bulk_modulus, result.equation_of_state.bulk_modulus]) / units.GPa,
     }

@@ -3,6 +3,8 @@
 Each event is a generator, which makes a step of its dynamics for each value that it yields.
 """
 
+from itertools import islice
+
 import numpy as np
 from ase import Atoms, units
 from ase.build import bulk, fcc111, molecule
@@ -10,11 +12,11 @@ from ase.cluster import Icosahedron
 from ase.constraints import FixAtoms
 from ase.md import VelocityVerlet
 
-from ase_decaf import DECAF
 from ase_decaf.workflows import make_reference
-from jobs.learning_run import langevin
+from jobs.learning_run import langevin, learner
 
 QUIET_STEPS = 300
+TOY_STEPS = 3  # of the quiet start, and again of the event
 
 
 def free_flight(atoms, timestep, steps):
@@ -55,7 +57,8 @@ def dimer(atoms, rng):
 
 
 def evaporation(atoms, rng):
-    momenta, top = atoms.get_momenta(), atoms.positions[:, 2].argmax()
+    top = atoms.positions[:, 2].argmax()
+    momenta = atoms.get_momenta()
     momenta[top] = [0, 0, np.sqrt(2 * atoms.get_masses()[top] * 6.0)]
     atoms.set_momenta(momenta)
     yield from free_flight(atoms, 2.0, 120)
@@ -72,7 +75,8 @@ def collision(energy, timestep, steps):
     """The two halves of the structure are sent at each other from 7 Å apart, with this energy in all."""
 
     def event(atoms, rng):
-        half, velocities = len(atoms) // 2, atoms.get_velocities()
+        half = len(atoms) // 2
+        velocities = atoms.get_velocities()
         first, second = atoms[:half], atoms[half:]
         line = second.get_center_of_mass() - first.get_center_of_mass()
         line /= np.linalg.norm(line)
@@ -93,7 +97,8 @@ def pull(first, second):
     def event(atoms, rng):
         dynamics = langevin(atoms, 300, 0.5, rng)
         for force in np.linspace(0, 15, 600):
-            bond, momenta = atoms.get_distance(first, second, vector=True), atoms.get_momenta()
+            bond = atoms.get_distance(first, second, vector=True)
+            momenta = atoms.get_momenta()
             momenta[[first, second]] += np.outer([-1, 1], bond / np.linalg.norm(bond)) * force * dynamics.dt
             atoms.set_momenta(momenta)
             yield dynamics.step()
@@ -152,14 +157,16 @@ CASES = {  # title, start, reference, timestep of the quiet start in fs, event
 SEEDS = 5
 
 
-def trial(case, seed):
+def trial(case, seed, options):
     """The calls of the event, and the worst error and the threshold at each step that the model answered."""
     _, start, spec, timestep, event = CASES[case]
-    atoms, reference, rows = start(), make_reference(spec), []
-    atoms.calc = calc = DECAF(reference=make_reference(spec))
-    langevin(atoms, 300, timestep, seed).run(QUIET_STEPS)
+    atoms = start()
+    atoms.calc = calc = learner(make_reference(spec), options)
+    langevin(atoms, 300, timestep, seed).run(TOY_STEPS if options.quick else QUIET_STEPS)
     before = calc.reference_calls
-    for _ in event(atoms, np.random.default_rng(seed)):
+    reference = make_reference(spec)
+    rows = []
+    for _ in islice(event(atoms, np.random.default_rng(seed)), TOY_STEPS if options.quick else None):
         if not calc.results["from_reference"]:
             error = np.linalg.norm(calc.results["forces"] - reference.get_forces(atoms.copy()), axis=1)
             rows.append((error.max(), calc.threshold))
@@ -167,7 +174,8 @@ def trial(case, seed):
 
 
 def measure(case, options):
-    calls, rows = zip(*(trial(case, seed) for seed in range(1 if options.quick else SEEDS)), strict=True)
+    seeds = range(1 if options.quick else SEEDS)
+    calls, rows = zip(*(trial(case, seed, options) for seed in seeds), strict=True)
     errors, thresholds = np.concatenate(rows).T
     return {
         "title": CASES[case][0],

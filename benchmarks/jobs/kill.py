@@ -18,6 +18,8 @@ import numpy as np
 from ase.build import bulk
 from ase.calculators.emt import EMT
 
+from ase_decaf import workflows
+
 
 def digest(atoms):
     return hashlib.sha1(atoms.positions.tobytes()).hexdigest()
@@ -55,6 +57,13 @@ def lines(path):
     return path.read_text().split("\n")[:-1] if path.exists() else []
 
 
+def stored_labels(store):
+    try:
+        return [digest(label) for label in workflows.read_labelled(store)]
+    except ValueError:  # It has no label yet. Any that it had before then count as lost.
+        return []
+
+
 def has_reached(store, step):
     """Whether the job is in its loop (it makes ``md.lock``) and has logged the steps before ``step``."""
     return (store / "md.lock").exists() and len(lines(store / "md.csv")) > step
@@ -62,16 +71,14 @@ def has_reached(store, step):
 
 def trial(folder, kills, steps, seed=0):
     """Counts of what went wrong, all of which should be zero, and of what was done."""
-    from ase_decaf.learning.store import read_labels
-    from ase_decaf.workflows.dynamics.log import read_log
-
     structure, whole, broken = (Path(folder).absolute() / name for name in ("start.traj", "whole", "broken"))
     bulk("Cu", cubic=True).write(structure)
     finish(launch(structure, whole, steps))
-    ends = np.cumsum(read_log(whole)["seconds"])
+    ends = np.cumsum(np.genfromtxt(whole / "md.csv", delimiter=",", names=True)["seconds"])
 
     landed = lost = repeated = 0
-    stored, asked = [], []
+    stored = []
+    asked = []
     for moment in [*np.sort(np.random.default_rng(seed).uniform(0, ends[-1], kills)), None]:
         (broken / "md.lock").unlink(missing_ok=True)
         job = launch(structure, broken, steps)
@@ -85,11 +92,15 @@ def trial(folder, kills, steps, seed=0):
         finish(job, -signal.SIGKILL)
         landed += job.returncode == -signal.SIGKILL
 
-        before, stored = stored, [digest(label) for label in read_labels(broken)]
-        already, asked = len(asked), lines(broken / "reference" / "asked")
+        before = stored
+        stored = stored_labels(broken)
+        already = len(asked)
+        asked = lines(broken / "reference" / "asked")
         lost += len(set(before) - set(stored))
         repeated += len(set(before) & set(asked[already:])) + len(stored) - len(set(stored))
 
+    if not stored or not set(stored) <= set(asked):
+        raise RuntimeError("the stored labels are not the structures that the reference was asked for")
     found, expected = (ase.io.read(store / "md.traj", ":") for store in (broken, whole))
     numbers = [snapshot.info["step"] for snapshot in found]
     faults = {

@@ -7,6 +7,8 @@ import numpy as np
 from ase import units
 from ase.md import Langevin
 
+from ase_decaf import DECAF
+
 
 class Prediction(NamedTuple):
     positions: np.ndarray
@@ -14,6 +16,11 @@ class Prediction(NamedTuple):
     forces_std: np.ndarray
     energy: float
     energy_std: float
+
+
+def learner(reference, options, baseline=None):
+    """The default calculator. At toy size its threshold is so high that it answers within a few steps."""
+    return DECAF(reference=reference, baseline=baseline, threshold=100.0 if options.quick else "auto")
 
 
 def langevin(atoms, temperature, timestep, seed):
@@ -26,27 +33,23 @@ def langevin(atoms, temperature, timestep, seed):
     )
 
 
-def learn(dynamics, steps, cpu_limit=np.inf, beside=None):
-    """Run for ``steps``, or until the CPU seconds are spent. Returns the costs and the model's answers.
-
-    ``beside()`` is called between the steps, and is not timed.
-    """
+def learn(dynamics, steps):
+    """Run the dynamics. Returns what it cost, and the model's answers."""
     import gpytorch  # noqa: F401  The first label would import it, and that is no part of a label's cost.
 
-    atoms, calc = dynamics.atoms, dynamics.atoms.calc
-    predictions, predicting, labelling = [], [], 0.0
-    deadline, began = time.process_time() + cpu_limit, time.perf_counter()
+    atoms = dynamics.atoms
+    calc = atoms.calc
+    predictions = []
+    predicting = labelling = 0.0
+    began = time.perf_counter()
     for _ in dynamics.irun(steps):
-        seconds, results = time.perf_counter() - began, calc.results
-        if results["from_reference"]:
+        seconds = time.perf_counter() - began
+        if calc.results["from_reference"]:
             labelling += seconds
         else:
-            predicting.append(seconds)
-            predictions.append(Prediction(atoms.get_positions(), *map(results.get, Prediction._fields[1:])))
-        if time.process_time() > deadline:
-            break
-        if beside:
-            beside()
+            predicting += seconds
+            answers = [calc.results[name] for name in Prediction._fields[1:]]
+            predictions.append(Prediction(atoms.get_positions(), *answers))
         began = time.perf_counter()
     costs = {
         "atoms": len(atoms),
@@ -54,10 +57,10 @@ def learn(dynamics, steps, cpu_limit=np.inf, beside=None):
         "calls": calc.reference_calls,
         "threshold": calc.threshold,
         "stated": calc.errors and [1e3 * calc.errors.force, 1e3 * calc.errors.force_uncertainty],
-        "seconds": labelling + sum(predicting),
+        "seconds": labelling + predicting,
         "call_s": calc.reference_seconds / calc.reference_calls,
         "label_s": (labelling - calc.reference_seconds) / calc.reference_calls,
-        "step_ms": 1e3 * np.mean(predicting) if predicting else None,
+        "step_ms": 1e3 * predicting / len(predictions),
     }
     return costs, predictions
 
@@ -67,10 +70,8 @@ def evenly(items, count):
     return [items[part[len(part) // 2]] for part in np.array_split(range(len(items)), count) if len(part)]
 
 
-def check(atoms, reference, predictions, count, doubtful=0):
-    """Errors on ``count`` evenly spaced predictions. The largest also counts the most ``doubtful`` ones."""
-    if not predictions:
-        return {"checked": 0}
+def check(atoms, reference, predictions, count):
+    """The errors of ``count`` evenly spaced predictions."""
     probe = atoms.copy()
     probe.calc = reference
 
@@ -80,15 +81,13 @@ def check(atoms, reference, predictions, count, doubtful=0):
         return forces, prediction.energy - probe.get_potential_energy()
 
     sample = evenly(predictions, count)
-    errors, energies = map(np.array, zip(*map(error, sample), strict=True))
-    lengths, expected = np.linalg.norm(errors, axis=2), np.array([one.forces_std for one in sample])
-    suspects = sorted(predictions, key=lambda prediction: -prediction.forces_std.max())[:doubtful]
+    forces, energies = map(np.array, zip(*map(error, sample), strict=True))
+    lengths = np.linalg.norm(forces, axis=2)
     return {
         "checked": len(sample),
-        "forces": 1e3 * np.abs(errors).mean(),
+        "forces": 1e3 * np.abs(forces).mean(),
         "energy": 1e3 * np.abs(energies).mean() / len(atoms),
         "energies_covered": (np.abs(energies) < [2 * one.energy_std for one in sample]).mean(),
-        "covered": (lengths < 2 * expected).mean(),
-        "std_over_error": np.sqrt((expected**2).mean() / (lengths**2).mean()),
-        "largest": max([lengths.max(), *(np.linalg.norm(error(one)[0], axis=1).max() for one in suspects)]),
+        "covered": (lengths < [2 * one.forces_std for one in sample]).mean(),
+        "largest": lengths.max(),
     }

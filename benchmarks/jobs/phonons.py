@@ -1,48 +1,20 @@
 """``phonons`` against phonopy's finite differences on the reference alone, in the same supercell."""
 
 import tempfile
-import time
 
 import numpy as np
 from ase import Atoms
-from ase.build import bulk
-from ase.spacegroup import crystal
 from results import HERE
 
 from ase_decaf import DECAF, workflows
-from jobs.field import reference_named
+from jobs import crystals
+from jobs.references import run_counted
 
-
-def defect():
-    """A magnesium ion and an oxygen ion are missing from 64 sites, and a calcium ion stands beside them."""
-    atoms = bulk("MgO", "rocksalt", a=4.25, cubic=True) * 2
-
-    def at(*place):
-        return int(np.linalg.norm(atoms.positions - 2.125 * np.array(place), axis=1).argmin())
-
-    atoms.symbols[at(0, 1, 1)] = "Ca"
-    del atoms[[at(0, 0, 0), at(1, 0, 0)]]
-    return atoms
-
-
-def baddeleyite():
-    sites = [(0.2754, 0.0395, 0.2083), (0.07, 0.3317, 0.3447), (0.4496, 0.7569, 0.4792)]
-    return crystal(["Zr", "O", "O"], sites, spacegroup=14, cellpar=[5.15, 5.21, 5.32, 90, 99.2, 90])
-
-
-def alloy():
-    atoms = bulk("Cu", a=3.8, cubic=True) * (2, 2, 1)
-    atoms.symbols = np.random.default_rng(0).permutation(["Cu", "Au"] * 8)
-    return atoms
-
-
+ESPRESSO = str(HERE.parent / "examples" / "references" / "espresso.toml")
 CASES = {  # title, structure, reference, supercell
-    "silicon": ("Silicon, Quantum ESPRESSO", lambda: bulk("Si"), "espresso", 2),
-    "defect": ("MgO with two vacancies and a Ca ion, SevenNet-0", defect, "sevennet", 1),
-    "zirconia": ("Monoclinic ZrO₂, SevenNet-0", baddeleyite, "sevennet", None),
-    "alloy": ("Disordered CuAu, EMT", alloy, "emt", (1, 1, 2)),
+    "silicon": ("Silicon, Quantum ESPRESSO", crystals.silicon, ESPRESSO, 2),
+    "alloy": ("Disordered CuAu, EMT", crystals.alloy, "emt", (1, 1, 2)),
 }
-EXTRAS = ("zirconia",)
 
 
 def direct(found, reference, points):
@@ -65,34 +37,20 @@ def direct(found, reference, points):
 
 
 def measure(case, options):
-    title, make, name, supercell = CASES[case]
-    atoms, relaxing = make(), []
-
-    def follow(status, fraction):
-        if status.startswith("step"):
-            relaxing.append(atoms.calc.reference_calls)
-
+    title, make, spec, supercell = CASES[case]
+    atoms = make(options)
     with tempfile.TemporaryDirectory() as folder:
-        if name == "espresso":
-            reference = workflows.make_reference(
-                str(HERE.parent / "examples" / "references" / "espresso.toml"), directory=folder
-            )
-        else:
-            reference = reference_named(name)
-        atoms.calc, began = DECAF(reference=reference), time.perf_counter()
-        result = workflows.phonons(atoms, supercell=supercell, progress=follow)
-        own = time.perf_counter() - began - atoms.calc.reference_seconds
+        reference = workflows.make_reference(spec, directory=folder)
+        atoms.calc = DECAF(reference=reference)
+        result, calls = run_counted(workflows.phonons, atoms, supercell=1 if options.quick else supercell)
         true, usual = direct(result.phonopy, reference, result.qpoints)
     misses = np.abs(result.frequencies - true)
-    return {
+    return calls | {
         "title": title,
         "atoms": len(result.phonopy.supercell),
-        "relaxing": relaxing[-1],
-        "calls": result.reference_calls - relaxing[-1],
         "usual": usual,
         "converged": result.converged,
         "largest": misses.max(),
         "mean": misses.mean(),
         "covered": (misses < 2 * result.errors + 1e-3).mean(),
-        "own_s": own,
     }

@@ -1,6 +1,5 @@
 """The peers as contenders. compare.py runs this file in their own environment, from `make benchmark-env`."""
 
-import os
 import subprocess
 import sys
 from importlib.metadata import distribution
@@ -10,8 +9,6 @@ from pathlib import Path
 import numpy as np
 from ase.io import write
 from measure import contend, errors
-
-THREADS = int(os.environ.get("OMP_NUM_THREADS", "1"))
 
 
 def fit_sgdml(train, test, folder):
@@ -29,9 +26,9 @@ def fit_sgdml(train, test, folder):
         }
 
     np.random.seed(0)
-    trainer = GDMLTrain(max_processes=THREADS)
+    trainer = GDMLTrain(max_processes=1)
     task = trainer.create_task(dataset(train), len(train), dataset(test), len(test), sig=10)
-    scales = (10, 20, 30, 40, 60, 80) if len(train) < 1000 else (10, 20)
+    scales = (10, 20, 30, 40, 60, 80)
     found = []
     for sig in scales:
         model = trainer.train({**task, "sig": sig})
@@ -156,14 +153,18 @@ def fit_ace(train, test, folder):
         data = LinearACEDataset(
             basis, pd.DataFrame({"ase_atoms": pd.Series(structures), "energy": energies, "forces": forces})
         )
-        rows, targets, n = data.get_design_matrix(max_workers=1), data.get_target_vector(), len(structures)
+        rows = data.get_design_matrix(max_workers=1)
+        targets = data.get_target_vector()
+        n = len(structures)
         return data, (rows[:n], targets[:n]), (rows[n:], targets[n:])
 
-    (data, *known), (_, *unseen) = equations(train), equations(test[:: -(-len(test) // 6)])
+    data, *known = equations(train)
+    _, *unseen = equations(test[:: -(-len(test) // 6)])
     scales = np.linalg.norm(known[1][0], axis=0).clip(1e-8)
     # The rows of the forces are many, and their triangular factor gives the same least squares.
     energies, forces = (np.column_stack([rows / scales, targets]) for rows, targets in known)
-    forces, found = np.linalg.qr(forces, mode="r"), []
+    forces = np.linalg.qr(forces, mode="r")
+    found = []
     for weight in 10, 100, 1000:
         stacked = np.vstack([weight * energies, forces])
         u, s, vt = np.linalg.svd(stacked[:, :-1], full_matrices=False)

@@ -1,7 +1,5 @@
 """ase-decaf with default settings, as a contender of compare.py."""
 
-import warnings
-
 from measure import contend
 
 from ase_decaf import DECAF, Model
@@ -13,9 +11,9 @@ def fit(train, test, folder):
 
 
 def load(folder):
-    warnings.simplefilter("ignore")  # some test structures exceed the threshold, and there is no reference
+    """With no threshold, a step computes its uncertainty but neither warns nor stops because of it."""
     model = Model.load(folder / "model.decaf")
-    return {"plain": DECAF(model, uncertainty=False), "uncertainty": DECAF(model)}
+    return {"plain": DECAF(model, uncertainty=False), "uncertainty": DECAF(model, threshold=float("inf"))}
 
 
 if __name__ == "__main__":

@@ -9,22 +9,24 @@ from pathlib import Path
 
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io import write
-from jobs.field import reference_named, start_of
+from jobs.field import start_of
 from jobs.learning_run import langevin
+from jobs.references import reference_named
 
 SPACING = 30  # steps of 1 fs
 RUNS = {"train": (1, 0, 84), "test": (2, 84, 15)}  # seed, snapshots passed over, and snapshots kept
 
 
 def snapshots(seed, passed, kept, spacing):
-    atoms, name, temperature, timestep = start_of("pt_surface", None)
+    atoms, name, temperature, timestep = start_of("pt_surface")
     atoms.calc = reference_named(name)
     dynamics = langevin(atoms, temperature, timestep, seed)
     dynamics.run(passed * spacing)
     for _ in range(kept):
         dynamics.run(spacing)
         frame = atoms[:]
-        frame.constraints, frame.arrays = [], {key: frame.arrays[key] for key in ("numbers", "positions")}
+        frame.constraints = []
+        frame.arrays = {key: frame.arrays[key] for key in ("numbers", "positions")}
         values = {"energy": atoms.get_potential_energy(), "forces": atoms.get_forces(apply_constraint=False)}
         frame.calc = SinglePointCalculator(frame, **values)
         yield frame

@@ -1,1 +1,22 @@
-"""The tables and the figure that report.py puts in the manual."""
+"""The tables that report.py writes. Each is a function of a ``layout.Reader``, and returns Markdown."""
+
+from tables import commands, dynamics, fits
+
+TABLES = {
+    "headline": dynamics.headline,
+    "dft": dynamics.dft,
+    "field": dynamics.field,
+    "field_costs": dynamics.field_costs,
+    "events": dynamics.events,
+    "averages": dynamics.averages,
+    "kill": dynamics.kill,
+    "relax": commands.relax,
+    "vib": commands.vib,
+    "neb": commands.neb,
+    "phonons": commands.phonons,
+    "elastic": commands.elastic,
+    "accuracy": fits.accuracy,
+    "speed": fits.speed,
+    "sizes": fits.sizes,
+    "lammps": fits.lammps,
+}

@@ -9,7 +9,9 @@ class Reader:
     """Hands out the values of entries, and remembers which, so that a table can name its source."""
 
     def __init__(self, entries):
-        self._entries, self._groups, self._used = entries, {}, []
+        self._entries = entries
+        self._groups = {}
+        self._used = []
 
     def get(self, group, case):
         """One case's values, or an empty dictionary if it has not been measured."""
@@ -25,16 +27,13 @@ class Reader:
         return {case: values for case in BENCHMARKS[group].cases if (values := self.get(group, case))}
 
     def source(self):
-        """The command, the hardware, the commits and the last date behind what has been handed out."""
+        """The command, the hardware and the commits behind what has been handed out."""
         command = f"Command: `python benchmarks/run.py {' '.join(self._groups)}`."
         if not self._used:
             return command
-        used = sorted(self._used, key=lambda entry: entry["date"])
-        hardware, commits = (dict.fromkeys(entry[key] for entry in used) for key in ("hardware", "commit"))
-        return (
-            f"{command} Hardware: {'; '.join(hardware)}. "
-            f"Commit{'s' * (len(commits) > 1)}: {', '.join(commits)}. Date: {used[-1]['date']}."
-        )
+        hardware, commits = (sorted({entry[key] for entry in self._used}) for key in ("hardware", "commit"))
+        plural = "s" * (len(commits) > 1)
+        return f"{command} Hardware: {'; '.join(hardware)}. Commit{plural}: {', '.join(commits)}."
 
 
 def number(value, digits=3):
@@ -49,10 +48,6 @@ def number(value, digits=3):
 
 def percent(share, digits=3):
     return "" if share is None else f"{number(100 * share, digits)} %"
-
-
-def yes(flag):
-    return {True: "yes", False: "no", None: ""}[flag]
 
 
 def table(header, rows):

@@ -1,0 +1,93 @@
+"""The tables of the runs of dynamics."""
+
+from jobs.field import start_of
+
+from tables.layout import number, percent, table
+
+REFERENCES = {
+    "xtb": "GFN2-xTB, a tight-binding method",
+    "emt": "EMT, a force field",
+    "sevennet": "SevenNet-0, a neural network",
+}
+_ERRORS = ["Force error, meV/Å", "As the run states it"]
+
+
+def _errors(run):
+    stated = run["stated"]
+    return [run["forces"], f"{number(stated[0])} ± {number(stated[1], 1)}" if stated else ""]
+
+
+def _system(run):
+    return f"{run['title'][0].upper()}{run['title'][1:]}, {run['temperature']:,.0f} K"
+
+
+def headline(results):
+    """The README's table. A row names its reference, and says so if that is no DFT."""
+    runs = [(run["title"], "DFT: PBE/def2-SVP", run) for run in results.all("dft").values()]
+    for case, run in results.all("field").items():
+        runs.append((f"{_system(run)}, {run['atoms']} atoms", REFERENCES[start_of(case)[1]], run))
+    rows = [[*cells, run["calls"], run["steps"], number(run["forces"], 2)] for *cells, run in runs]
+    return table(["System", "Reference", "Reference calls", "Steps", "Mean force error, meV/Å"], rows)
+
+
+def dft(results):
+    header = ["Molecule", "Steps", "Reference calls", *_ERRORS, "One reference call, s"]
+    header += ["Learning one label, s", "Whole run, s", "One step of DFT alone, s"]
+    runs = results.all("dft").values()
+    # All rows run the same DFT, so its quickest timing in any of them is the fair one.
+    quickest = min((run[key] for run in runs for key in ("alone_s", "call_s")), default=0)
+    rows = [
+        [run["title"], run["steps"], run["calls"], *_errors(run), run["call_s"], run["label_s"]]
+        + [run["seconds"], run["alone_s"], number(quickest * run["steps"] / run["seconds"], 2)]
+        for run in runs
+    ]
+    return table([*header, "Times faster than DFT alone"], rows)
+
+
+def field(results):
+    header = ["System", "Reference calls", *_ERRORS, "Atoms within twice `forces_std`"]
+    header += ["Largest error on an atom, eV/Å", "Threshold at the end, eV/Å", "Energy error, meV/atom"]
+    rows = [
+        [_system(run), run["calls"], *_errors(run), percent(run["covered"])]
+        + [number(run[key], 2) for key in ("largest", "threshold", "energy")]
+        + [percent(run["energies_covered"], 2)]
+        for run in results.all("field").values()
+    ]
+    return table([*header, "Energies within twice `energy_std`"], rows)
+
+
+def field_costs(results):
+    header = ["System", "Atoms", "Steps", "One step on the model, ms", "Learning one label, s"]
+    rows = [
+        [_system(run), run["atoms"], run["steps"]]
+        + [number(run[key], 2) for key in ("step_ms", "label_s", "call_s", "seconds")]
+        for run in results.all("field").values()
+    ]
+    return table([*header, "One reference call, s", "Whole run, s"], rows)
+
+
+def events(results):
+    header = ["Event", "Reference calls", "Largest error on an atom, eV/Å", "Largest in thresholds"]
+    rows = [
+        [run["title"], run["calls"], number(run["largest"], 2), number(run["thresholds"], 2)]
+        for run in results.all("events").values()
+    ]
+    return table(header, rows)
+
+
+def averages(results):
+    run = results.get("averages", "melt")
+    rows = [
+        [f"{length['ps']:g}", f"{length['printed']} of {run['possible']}"]
+        + [percent(length["within"] / length["printed"], 2) if length["printed"] else ""]
+        for length in run.get("lengths", [])
+    ]
+    return table(["Length of the runs, ps", "Averages printed", "Of those, within two error bars"], rows)
+
+
+def kill(results):
+    run = results.get("kill", "copper")
+    done = {"steps": "Steps", "labels": "Labels stored", "kills": "Kills that struck before the run ended"}
+    rows = [[title, run[key]] for key, title in done.items() if run]
+    rows += [[fault.capitalize(), count] for fault, count in run.get("faults", {}).items()]
+    return table(["What was counted", "Count"], rows)
