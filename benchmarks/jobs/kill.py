@@ -65,8 +65,8 @@ def stored_labels(store):
 
 
 def has_reached(store, step):
-    """Whether the job is in its loop (it makes ``md.lock``) and has logged the steps before ``step``."""
-    return (store / "md.lock").exists() and len(lines(store / "md.csv")) > step
+    """Whether the job is in its loop (it makes its lock) and has logged the steps before ``step``."""
+    return (store / "md.lock.held").exists() and len(lines(store / "md.csv")) > step
 
 
 def trial(folder, kills, steps, seed=0):
@@ -80,7 +80,7 @@ def trial(folder, kills, steps, seed=0):
     stored = []
     asked = []
     for moment in [*np.sort(np.random.default_rng(seed).uniform(0, ends[-1], kills)), None]:
-        (broken / "md.lock").unlink(missing_ok=True)
+        (broken / "md.lock.held").unlink(missing_ok=True)
         job = launch(structure, broken, steps)
         if moment is not None:
             step = np.searchsorted(ends, moment)
