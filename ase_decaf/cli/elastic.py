@@ -1,11 +1,10 @@
 """``ase-decaf elastic``."""
 
-from pathlib import Path
 from typing import Any
 
 import click
 
-from ase_decaf.cli import jobs, options, reading
+from ase_decaf.cli import jobs, reading
 from ase_decaf.cli.progress import progress_bar
 
 _VERDICTS = {
@@ -24,18 +23,7 @@ _VERDICTS = {
     "--tolerance", type=float, default=0.01, help="The error, as a share of a constant, that is enough."
 )
 @click.option("--delta", type=float, default=0.01, help="The size of each strain.")
-def command(
-    structure: str,
-    reference: str | None,
-    store: Path,
-    model: Path | None,
-    baseline: str | None,
-    same_reference: bool,
-    charge: int | None,
-    spin: int | None,
-    output: Path | None,
-    **settings: Any,
-) -> None:
+def command(setup: jobs.Setup, structure: str, **settings: Any) -> None:
     """Relax a crystal, strain it, and find its elastic constants with the ions relaxed.
 
     The reference must give the stress. The same command again resumes. With no --reference, it uses --model
@@ -51,37 +39,33 @@ def command(
     from ase_decaf.workflows.elasticity.run import elastic
     from ase_decaf.workflows.relaxation.output import STRUCTURE
 
-    atoms = reading.load_structure(structure, charge, spin)
-    folder = jobs.output_folder(reference, store, output)
-    with (
-        options.open_calculator(atoms, reference, model, store, baseline, same_reference) as calc,
-        progress_bar("Elastic") as report,
-    ):
+    atoms = reading.load_structure(structure, setup.charge, setup.spin)
+    folder = setup.folder
+    with setup.calculator(atoms) as calc, progress_bar("Elastic") as report:
         atoms.calc = calc
         result = elastic(atoms, output=folder, progress=report, **settings)
 
     def in_gpa(value: float, error: float) -> str:
-        return f"{value / GPa:.1f}{f' ± {error / GPa:.1f}' * bool(reference)} GPa"
+        return f"{value / GPa:.1f}{f' ± {error / GPa:.1f}' * bool(setup.reference)} GPa"
 
     state = result.equation_of_state
     click.echo(f"Space group      {result.space_group}")
-    for title, row in zip(
-        ["Constants, GPa", *[""] * 5], (result.constants / GPa).round(1) + 0.0, strict=True
-    ):
+    for index, row in enumerate((result.constants / GPa).round(1) + 0.0):
+        title = "" if index else "Constants, GPa"
         click.echo(f"{title:15}{''.join(f'{value:8.1f}' for value in row)}")
     tested = f"up to {result.errors.max() / GPa:.1f} GPa (tested by the reference)"
-    click.echo(f"Error bars       {tested if reference else 'none: on the model alone, unchecked'}")
+    click.echo(f"Error bars       {tested if setup.reference else 'none: on the model alone, unchecked'}")
     click.echo(f"Bulk modulus     {in_gpa(result.bulk_modulus, result.bulk_modulus_error)}")
     click.echo(f"Shear modulus    {in_gpa(result.shear_modulus, result.shear_modulus_error)}")
     click.echo(f"Stable           {_VERDICTS[result.stable]}")
     modulus = in_gpa(state.bulk_modulus, state.bulk_modulus_error)
-    slope = f"{state.derivative:.2f}" + f" ± {state.derivative_error:.2f}" * bool(reference)
+    slope = f"{state.derivative:.2f}" + f" ± {state.derivative_error:.2f}" * bool(setup.reference)
     click.echo(f"Birch-Murnaghan  V = {state.volume:.3f} Å³, B = {modulus}, B' = {slope}")
     click.echo(f"Reference calls  {result.reference_calls}")
     click.echo(f"Structure        {folder / STRUCTURE}")
     click.echo(f"Tables           {folder / CONSTANTS}, {folder / STATE}")
     click.echo(f"Plot             {folder / PLOT}")
-    if reference and not result.converged:
+    if setup.reference and not result.converged:
         raise click.ClickException(
             f"the error bars stay above {100 * settings['tolerance']:g} %: converge the reference's stress "
             "better, or raise --delta or --tolerance"

@@ -1,6 +1,9 @@
 """What the jobs that choose their own labels share: options, fixed atoms, and their output folder."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, fields
+from functools import wraps
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -11,13 +14,46 @@ from ase_decaf.cli import options
 if TYPE_CHECKING:
     from ase import Atoms
 
+    from ase_decaf.calculator import DECAF
+
 
 fix = click.option("--fix", metavar="LIST", help="Atoms to hold fixed, counted from 0, as in 0-7,12.")
 steps = click.option("--steps", type=click.IntRange(min=0), default=100, help="Most steps of the relaxation.")
 
 
-def shared_options(command: Callable[..., Any]) -> Callable[..., Any]:
+@dataclass(frozen=True)
+class Setup:
     """The calculator's options, and ``--output``."""
+
+    reference: str | None
+    store: Path
+    charge: int | None
+    spin: int | None
+    model: Path | None
+    baseline: str | None
+    same_reference: bool
+    output: Path | None
+
+    @property
+    def folder(self) -> Path:
+        """Where results go. Those of a model alone must not replace those that the reference has checked."""
+        is_unchecked = self.reference is None and options.has_learned(self.store)
+        return self.output or (self.store / "unchecked" if is_unchecked else self.store)
+
+    def calculator(self, atoms: "Atoms") -> AbstractContextManager["DECAF"]:
+        return options.open_calculator(
+            atoms, self.reference, self.model, self.store, self.baseline, self.same_reference
+        )
+
+
+def shared_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the options of a ``Setup``. The command gets that as its first argument."""
+
+    @wraps(command)
+    def with_setup(**given: Any) -> None:
+        setup = Setup(**{field.name: given.pop(field.name) for field in fields(Setup)})
+        command(setup, **given)
+
     folder = click.Path(file_okay=False, path_type=Path)
     decorators: list[options.Decorator] = [
         options.reference(),
@@ -31,9 +67,10 @@ def shared_options(command: Callable[..., Any]) -> Callable[..., Any]:
             "--output", type=folder, metavar="DIR", help="Folder for the results.  [default: the store]"
         ),
     ]
+    decorated: Callable[..., Any] = with_setup
     for decorator in reversed(decorators):
-        command = decorator(command)
-    return command
+        decorated = decorator(decorated)
+    return decorated
 
 
 def fix_atoms(atoms: "Atoms", listed: str | None) -> None:
@@ -55,8 +92,3 @@ def fix_atoms(atoms: "Atoms", listed: str | None) -> None:
             )
         indices.update(range(int(ends[0]), int(ends[-1]) + 1))
     atoms.set_constraint([*atoms.constraints, FixAtoms(sorted(indices))])
-
-
-def output_folder(reference: str | None, store: Path, output: Path | None) -> Path:
-    """Where results go. Those of a model alone must not replace the ones that the reference has checked."""
-    return output or (store / "unchecked" if reference is None and options.has_learned(store) else store)

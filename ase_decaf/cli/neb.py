@@ -1,6 +1,5 @@
 """``ase-decaf neb``."""
 
-from pathlib import Path
 from typing import Any
 
 import click
@@ -18,20 +17,7 @@ from ase_decaf.cli.progress import progress_bar
     "--fmax", type=float, default=0.03, help="Largest force that may remain at the saddle, in eV/Å."
 )
 @click.option("--steps", type=click.IntRange(min=0), default=200, help="Most labels along the path.")
-def command(
-    reactant: str,
-    product: str,
-    reference: str | None,
-    store: Path,
-    model: Path | None,
-    baseline: str | None,
-    same_reference: bool,
-    charge: int | None,
-    spin: int | None,
-    fix: str | None,
-    output: Path | None,
-    **settings: Any,
-) -> None:
+def command(setup: jobs.Setup, reactant: str, product: str, fix: str | None, **settings: Any) -> None:
     """Relax both ends, learn along a nudged elastic band, and climb until the reference confirms the saddle.
 
     REACTANT and PRODUCT are files that ASE reads, with the same atoms in the same order. The same command
@@ -46,14 +32,11 @@ def command(
     from ase_decaf.workflows.reactions.output import BAND, PLOT, SADDLE, TABLE
     from ase_decaf.workflows.reactions.run import neb
 
-    start, end = (reading.load_structure(name, charge, spin) for name in (reactant, product))
-    folder = jobs.output_folder(reference, store, output)
+    start, end = (reading.load_structure(name, setup.charge, setup.spin) for name in (reactant, product))
+    folder = setup.folder
     for atoms in (start, end) if end.constraints else (start,):
         jobs.fix_atoms(atoms, fix)
-    with (
-        options.open_calculator(start, reference, model, store, baseline, same_reference) as calc,
-        progress_bar("NEB") as report,
-    ):
+    with setup.calculator(start) as calc, progress_bar("NEB") as report:
         start.calc = calc
         result = neb(start, end, output=folder, progress=report, **settings)
     source = "by the reference" if result.from_reference else "on the model alone, unchecked"
@@ -71,7 +54,7 @@ def command(
     click.echo(f"Saddle           {folder / SADDLE}")
     click.echo(f"Band             {folder / BAND}")
     click.echo(f"Plot             {folder / PLOT}, {folder / TABLE}")
-    if reference:
+    if setup.reference:
         options.hint_at_baseline(start, calc.model)
     if not result.converged:
         raise click.ClickException("no saddle is confirmed: allow more --steps or --images, or raise --fmax")

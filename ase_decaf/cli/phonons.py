@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ase_decaf.cli import jobs, options, reading
+from ase_decaf.cli import jobs, reading
 from ase_decaf.cli.progress import progress_bar
 
 
@@ -38,18 +38,7 @@ def _numbers(text: str) -> float | list[float]:
     help="Born charges for the LO-TO splitting: phonopy's BORN file, or an output of VASP or ph.x.",
 )
 @click.option("--dielectric", type=_numbers, metavar="EPS", help="Of the electrons: 1, 3 or 9 numbers.")
-def command(
-    structure: str,
-    reference: str | None,
-    store: Path,
-    model: Path | None,
-    baseline: str | None,
-    same_reference: bool,
-    charge: int | None,
-    spin: int | None,
-    output: Path | None,
-    **settings: Any,
-) -> None:
+def command(setup: jobs.Setup, structure: str, **settings: Any) -> None:
     """Relax a crystal, learn in a supercell, and find its phonons with phonopy.
 
     The reference only ever computes the supercell, so choose its k-points for that. The same command again
@@ -64,17 +53,15 @@ def command(
     from ase_decaf.workflows.crystals.output import BANDS, DOS, INFRARED, PHONOPY, STRUCTURE, THERMAL
     from ase_decaf.workflows.crystals.run import phonons
 
-    atoms = reading.load_structure(structure, charge, spin)
-    folder = jobs.output_folder(reference, store, output)
-    with (
-        options.open_calculator(atoms, reference, model, store, baseline, same_reference) as calc,
-        progress_bar("Phonons") as report,
-    ):
+    atoms = reading.load_structure(structure, setup.charge, setup.spin)
+    folder = setup.folder
+    with setup.calculator(atoms) as calc, progress_bar("Phonons") as report:
         atoms.calc = calc
         result = phonons(atoms, output=folder, progress=report, **settings)
-    found, (temperature, free, _, capacity) = result.phonopy, result.thermal[30]
+    found = result.phonopy
+    temperature, free, _, capacity = result.thermal[30]
     per = f"for a primitive cell of {len(found.primitive)} atom(s), at {temperature:g} K"
-    tested = "tested by the reference" if reference else "on the model alone, unchecked"
+    tested = "tested by the reference" if setup.reference else "on the model alone, unchecked"
     click.echo(f"Supercell        {len(found.supercell)} atoms, {found.symmetry.get_international_table()}")
     splitting = "the" if result.splitting else "no"
     click.echo(f"Frequencies      up to {result.frequencies.max():.3f} THz, with {splitting} LO-TO splitting")
@@ -88,7 +75,7 @@ def command(
     if result.infrared is not None:
         click.echo(f"Infrared         {folder / INFRARED}")
     click.echo(f"For phonopy      {folder / PHONOPY}")
-    if reference and not result.converged:
+    if setup.reference and not result.converged:
         raise click.ClickException(
             f"the error bars stay above {settings['tolerance']:g} THz: raise --tolerance, or --delta if the "
             "reference is noisy"

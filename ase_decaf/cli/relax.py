@@ -28,16 +28,9 @@ if TYPE_CHECKING:
 @workers_option
 @scheduler_option
 def command(
+    setup: jobs.Setup,
     structures: tuple[str, ...],
-    reference: str | None,
-    store: Path,
-    model: Path | None,
-    baseline: str | None,
-    same_reference: bool,
-    charge: int | None,
-    spin: int | None,
     fix: str | None,
-    output: Path | None,
     workers: int | None,
     scheduler: str | None,
     **settings: Any,
@@ -60,18 +53,17 @@ def command(
     from ase_decaf.workflows.relaxation.descent import Goal
     from ase_decaf.workflows.relaxation.run import relax
 
-    starts = reading.load_starts(structures, charge, spin)
-    folder, atoms = jobs.output_folder(reference, store, output), starts[0]
+    starts = reading.load_starts(structures, setup.charge, setup.spin)
+    atoms = starts[0]
+    folder = setup.folder
     for start in starts:
         jobs.fix_atoms(start, fix)
     with ExitStack() as stack:
         recipe = executor = None
-        if reference and len(starts) > 1:
-            recipe = Recipe(reference, starts)
-            executor = stack.enter_context(open_executor(workers, scheduler, reference))
-        calc = stack.enter_context(
-            options.open_calculator(atoms, reference, model, store, baseline, same_reference)
-        )
+        if setup.reference and len(starts) > 1:
+            recipe = Recipe(setup.reference, starts)
+            executor = stack.enter_context(open_executor(workers, scheduler, setup.reference))
+        calc = stack.enter_context(setup.calculator(atoms))
         report = stack.enter_context(progress_bar("Relax"))
         if len(starts) > 1:
             steps = settings.pop("steps")
@@ -79,10 +71,10 @@ def command(
         else:
             atoms.calc = calc
             result = relax(atoms, output=folder, progress=report, **settings)
-    if reference:
+    if setup.reference:
         options.hint_at_baseline(atoms, calc.model)
     if len(starts) > 1:
-        _summarise_many(outcomes, calc.reference_calls, bool(reference), folder)
+        _summarise_many(outcomes, calc.reference_calls, bool(setup.reference), folder)
     else:
         _summarise(atoms, result, settings, folder)
 

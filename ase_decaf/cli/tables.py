@@ -11,10 +11,9 @@ def print_errors(report: dict[str, Any]) -> None:
     for name, entry in report.items():
         if not (isinstance(entry, dict) and "mae" in entry):
             continue
-        elements = {f"  {symbol}": row for symbol, row in entry.get("by_element", {}).items()}
-        for title, row in (
-            {name.replace("born_effective", "Born").replace("_", " "): entry} | elements
-        ).items():
+        rows = {name.replace("born_effective", "Born").replace("_", " "): entry}
+        rows |= {f"  {symbol}": row for symbol, row in entry.get("by_element", {}).items()}
+        for title, row in rows.items():
             figures = "".join(f"{1000 * row[key]:11.4g}" for key in ("mae", "rmse", "max"))
             signed = f"{1000 * row['mean']:+.3g}" if name.startswith(("energy", "pressure")) else ""
             click.echo(f"{title:18}{figures}{signed:>13}  m{entry['unit']}")

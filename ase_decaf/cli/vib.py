@@ -1,6 +1,5 @@
 """``ase-decaf vib``."""
 
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -24,19 +23,7 @@ if TYPE_CHECKING:
 @click.option("--width", type=float, default=15.0, help="Full width of the spectrum's lines, in 1/cm.")
 @click.option("--temperature", type=float, default=298.15, metavar="K", help="Of the thermochemistry.")
 @click.option("--pressure", type=float, default=1.0, metavar="BAR", help="Of the thermochemistry.")
-def command(
-    structure: str,
-    reference: str | None,
-    store: Path,
-    model: Path | None,
-    baseline: str | None,
-    same_reference: bool,
-    charge: int | None,
-    spin: int | None,
-    fix: str | None,
-    output: Path | None,
-    **settings: Any,
-) -> None:
+def command(setup: jobs.Setup, structure: str, fix: str | None, **settings: Any) -> None:
     """Relax, learn around the minimum, and find the normal modes, the spectrum and the free energy.
 
     STRUCTURE is a file that ASE reads, or a name such as H2O. Fixed atoms do not vibrate. The same command
@@ -53,13 +40,10 @@ def command(
     from ase_decaf.workflows.vibrations.output import MODES, SPECTRUM, TABLE
     from ase_decaf.workflows.vibrations.run import vib
 
-    atoms = reading.load_structure(structure, charge, spin)
-    folder = jobs.output_folder(reference, store, output)
+    atoms = reading.load_structure(structure, setup.charge, setup.spin)
+    folder = setup.folder
     jobs.fix_atoms(atoms, fix)
-    with (
-        options.open_calculator(atoms, reference, model, store, baseline, same_reference) as calc,
-        progress_bar("Vib") as report,
-    ):
+    with setup.calculator(atoms) as calc, progress_bar("Vib") as report:
         atoms.calc = calc
         result = vib(atoms, output=folder, progress=report, **settings)
     _print_modes(result)
@@ -74,13 +58,15 @@ def command(
             f"  Entropy          {1e3 * gas.entropy:.5f} meV/K = {gas.entropy * 1e3 * mol / kJ:.2f} J/(mol K)"
         )
         click.echo(f"  Free energy      {gas.free_energy:.5f} eV")
-    click.echo(f"Reference calls    {result.reference_calls}{'' if reference else ' (the model alone)'}")
+    click.echo(
+        f"Reference calls    {result.reference_calls}{'' if setup.reference else ' (the model alone)'}"
+    )
     if settings["relax"]:
         click.echo(f"Structure          {folder / STRUCTURE}")
     click.echo(f"Table              {folder / TABLE}")
     click.echo(f"Spectrum           {folder / SPECTRUM}.png, {folder / SPECTRUM}.csv")
     click.echo(f"Modes              {folder / MODES}")
-    if reference:
+    if setup.reference:
         options.hint_at_baseline(atoms, calc.model)
 
 
