@@ -43,13 +43,13 @@ def refused(run: str, entries: Iterable[Entry]) -> Entry:
     return Entry(atoms, unread(run))
 
 
-def computed(atoms: Atoms, failure: str | None = None, **values: Any) -> Entry:
+def computed(atoms: Atoms, failure: str | None = None, remarks: Iterable[str] = (), **values: Any) -> Entry:
     """A structure with the values that were found for it, which are in ASE's units."""
     values = {name: value for name, value in values.items() if value is not None}
     if not all(np.isfinite(array).all() for array in (atoms.positions, atoms.cell.array, *values.values())):
-        return Entry(None, failure or "its numbers overflowed or are NaN")
+        return Entry(None, failure or "its numbers overflowed or are NaN", list(remarks))
     atoms.calc = SinglePointCalculator(atoms, **values)
-    return Entry(atoms, failure or (None if values else NO_RESULT))
+    return Entry(atoms, failure or (None if values else NO_RESULT), list(remarks))
 
 
 def without_zero_stress(entry: Entry) -> Entry:

@@ -111,7 +111,13 @@ def reader(kind: str, path: Path, elements: Sequence[str]) -> Callable[[str], It
     if kind in plain.LAYOUTS:
         return partial(plain.read_plain, kind, path)
     readers: dict[str, Callable[[str], Iterator[Entry]]] = {
-        **inputs.READERS,
+        "gaussian-in": inputs.read_gaussian_input,
+        "espresso-in": inputs.read_espresso_input,
+        "nwchem-in": inputs.read_nwchem_input,
+        "cp2k-restart": lambda text: iter([Entry(inputs.read_cp2k_restart(text))]),
+        "turbomole": inputs.read_turbomole,
+        "cjson": inputs.read_cjson,
+        "xsf": inputs.read_xsf,
         "vasp": partial(inputs.read_poscar, path=path, elements=elements),
         "vasp-ml-ab": read_ml_ab,
         "mtp": partial(read_mtp, elements=elements),

@@ -18,7 +18,7 @@ def split_jobs(banner: str, text: str) -> list[str]:
     return [before + "".join(jobs[:1]), *jobs[1:]]
 
 
-def each_step(steps: Sequence[str], parse: Callable[[str], Entry | None], finished: bool) -> Iterator[Entry]:
+def each_step(steps: Sequence[str], parse: Callable[[str], Entry], finished: bool) -> Iterator[Entry]:
     """Parse the steps of one job. Only the last step of a job that never finished may be unreadable."""
     for place, step in enumerate(steps, 1):
         try:
@@ -27,5 +27,4 @@ def each_step(steps: Sequence[str], parse: Callable[[str], Entry | None], finish
             if finished or place < len(steps):
                 raise
             entry = Entry(None, CUT_SHORT)
-        if entry is not None:
-            yield entry
+        yield entry

@@ -2,12 +2,12 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from ase.io.formats import filetype
+from ase.io.formats import filetype, string2index
 
 from ase_decaf.files import formats
 from ase_decaf.files import text as texts
@@ -60,11 +60,8 @@ def read_source(name: str | os.PathLike[str], elements: str | Sequence[str] | No
 
 
 def _choose(n: int, index: str | None) -> range:
-    parts = [int(part) if part else None for part in (index or ":").split(":")]
-    first = parts[0]
-    chosen = (
-        range(n)[slice(*parts)] if len(parts) > 1 or first is None else range(n)[first : first + 1 or None]
-    )
+    wanted: Any = string2index(index or ":")
+    chosen = range(n)[wanted if isinstance(wanted, slice) else slice(wanted, wanted + 1 or None)]
     if not chosen:
         raise ValueError(f"@{index} selects none of its {n} frames")
     return chosen
@@ -98,7 +95,7 @@ def _read_file(path: Path, elements: list[str]) -> tuple[str, Units, list[Entry]
     if text is not None and (suffix in (".xyz", ".extxyz") or looks_like_xyz(text) or not text.strip()):
         if re.search(r"-(frc|vel)-\d+\.xyz$", name) and re.match(r".*\n *i = ", text):
             raise ValueError("it holds CP2K's forces or velocities, and no positions: name the run's output")
-        return "extxyz", "usual", _collect(_whole(map(Entry, parse_xyz(written or "", text)), text))
+        return "extxyz", "usual", _collect(map(Entry, parse_xyz(written or "", text)), text)
     kind = None if text is None else formats.detect(text, suffix)
     with ExitStack() as stack:
         if kind is None:
@@ -115,26 +112,12 @@ def _read_file(path: Path, elements: list[str]) -> tuple[str, Units, list[Entry]
             raise ValueError(NOT_TEXT)
         else:
             entries = read(text)
-        if text is not None and kind not in formats.OUTPUTS:
-            entries = _whole(entries, text)
-        return kind, "own" if formats.has_own_units(kind, text or "") else "usual", _collect(entries)
+        found = _collect(entries, "" if text is None or kind in formats.OUTPUTS else text)
+        return kind, "own" if formats.has_own_units(kind, text or "") else "usual", found
 
 
-def _whole(entries: Iterable[Entry], text: str) -> Iterator[Entry]:
-    """The same entries, but the last only once it is known that its last number is whole."""
-    held: list[Entry] = []
-    try:
-        for entry in entries:
-            yield from held
-            held = [entry]
-    except Exception:
-        yield from held  # The fault is then counted as the next frame's.
-        raise
-    texts.check_last_number(text)
-    yield from held
-
-
-def _collect(found: Iterable[Entry]) -> list[Entry]:
+def _collect(found: Iterable[Entry], text: str = "") -> list[Entry]:
+    """An error names its frame. Any ``text`` that they come from must not stop within its last number."""
     entries: list[Entry] = []
     try:
         for entry in found:
@@ -143,4 +126,8 @@ def _collect(found: Iterable[Entry]) -> list[Entry]:
         raise ValueError(f"frame {len(entries)}: {error}") from None
     except (LookupError, TypeError) as error:
         raise ValueError(f"frame {len(entries)}: it is damaged ({type(error).__name__}: {error})") from None
+    try:
+        texts.check_last_number(text)
+    except ValueError as error:
+        raise ValueError(f"frame {max(len(entries) - 1, 0)}: {error}") from None
     return entries

@@ -44,15 +44,11 @@ def read_structure(
 
     Of several structures it takes the last, with a warning; ``file@0`` names one.
     """
-    return _read_starts(os.fspath(name_or_path), elements, several=False)[0]
+    return read_starts(os.fspath(name_or_path), elements, several=False)[0]
 
 
-def read_starts(name: str, elements: str | Sequence[str] | None = None) -> list[Atoms]:
-    """The same, but all the structures of a file that is not the record of one run. ``file@:`` insists."""
-    return _read_starts(name, elements, several=True)
-
-
-def _read_starts(name: str, elements: str | Sequence[str] | None, several: bool) -> list[Atoms]:
+def read_starts(name: str, elements: str | Sequence[str] | None = None, several: bool = True) -> list[Atoms]:
+    """The same, but with ``several`` all of a file that is not the record of one run. ``file@:`` insists."""
     path, selection = split_index(name)
     if not path.is_file() and (known := _molecule_name(name)):
         return [molecule(known)]
@@ -61,9 +57,8 @@ def _read_starts(name: str, elements: str | Sequence[str] | None, several: bool)
     account = Account(read_source(name, elements))
     found = account.usable(as_labels=False)
     account.report()
-    if len(found) > 1 and not (
-        several and (selection or not _is_one_run(account.source.kind, [*found.values()]))
-    ):
+    takes_all = several and (selection or not _is_one_run(account.source.kind, [*found.values()]))
+    if len(found) > 1 and not takes_all:
         other = f"{path}@: takes them all" if several else f"{path}@0 is the first"
         warnings.warn(f"{path} has {len(found)} frames: using the last; {other}", stacklevel=3)
         found = dict([found.popitem()])
@@ -93,9 +88,13 @@ def take_structures(account: Account) -> list[Atoms]:
 
 def _unlabelled_at(account: Account, structures: dict[int, Atoms]) -> list[Atoms]:
     found = []
-    for index, atoms in structures.items():
+    for index, original in structures.items():
+        atoms = original.copy()
         with account.at(index):
-            found.append(_unlabelled(atoms))
+            scale_lengths(atoms, length_factor(atoms.info))
+            settle(atoms)
+        forget_labels(atoms)
+        found.append(atoms)
     return found
 
 
@@ -126,18 +125,9 @@ def _molecule_name(name: str) -> str | None:
     names = [*g2.names, *extra]
     if name in names:
         return name
-    alike = [
-        known for known in names if known.lower() == name.lower() and not name.istitle()
-    ]  # Co is not CO.
+    # Co is not CO.
+    alike = [known for known in names if known.lower() == name.lower() and not name.istitle()]
     return alike[0] if len(alike) == 1 else _COMMON_NAMES.get(name.lower())
-
-
-def _unlabelled(original: Atoms) -> Atoms:
-    atoms = original.copy()
-    scale_lengths(atoms, length_factor(atoms.info))
-    settle(atoms)
-    forget_labels(atoms)
-    return atoms
 
 
 def forget_labels(atoms: Atoms) -> None:

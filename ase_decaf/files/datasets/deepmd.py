@@ -50,9 +50,8 @@ def _array(folder: Path, name: str, width: int, count: int | None = None) -> np.
 def _elements(system: Path, given: Sequence[str]) -> Sequence[str]:
     file = system / "type_map.raw"
     stated = [name.capitalize() for name in texts.read_plain_text(file).split()] if file.is_file() else []
-    if not stated or not set(stated) <= set(
-        atomic_numbers
-    ):  # dpdata writes Type_0 for what it does not know.
+    # dpdata writes Type_0 for what it does not know.
+    if not stated or not set(stated) <= set(atomic_numbers):
         return given
     if any(ours != theirs for ours, theirs in zip(stated, given, strict=False)):
         raise ValueError(f"type_map.raw lists {','.join(stated)}, but --elements is {','.join(given)}")

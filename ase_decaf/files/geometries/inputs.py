@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -74,7 +74,8 @@ def read_nwchem_input(text: str) -> Iterator[Entry]:
         _scale(atoms, sizes.get(unit[1].lower()[:2], 0.01))  # The only other unit is the picometre.
     text = text.partition("\ntask")[0]
     names = ("singlet", "doublet", "triplet", "quartet", "quintet", "sextet", "septet", "octet")
-    word, unpaired = last(rf"(?i)^ *({'|'.join(names)})\b", text), last_number(r"(?i)^ *nopen +(\d+)", text)
+    word = last(rf"(?i)^ *({'|'.join(names)})\b", text)
+    unpaired = last_number(r"(?i)^ *nopen +(\d+)", text)
     spin = names.index(word[1].lower()) + 1 if word else None if unpaired is None else unpaired + 1
     charge = last_number(rf"(?i)^ *charge +{_VALUE}", text)
     atoms.info.update(state_keys(charge, last_number(r"(?i)\bmult +(-?\d+)", text, spin)))
@@ -120,7 +121,8 @@ def read_turbomole(text: str) -> Iterator[Entry]:
 def read_cjson(text: str) -> Iterator[Entry]:
     (atoms,) = read_text(text, "cjson")
     data = json.loads(text)
-    stated, formal = data.get("properties", {}), data["atoms"].get("formalCharges")
+    stated = data.get("properties", {})
+    formal = data["atoms"].get("formalCharges")
     charge = stated.get("totalCharge", sum(formal) if formal else None)
     atoms.info.update(state_keys(charge, stated.get("totalSpinMultiplicity")))
     yield Entry(atoms)
@@ -146,15 +148,3 @@ def read_xsf(text: str) -> Iterator[Entry]:
                 if atoms.calc is not None:
                     atoms.calc.results["forces"] = np.array(atoms.calc.results["forces"]) / units.Hartree
             yield Entry(atoms)
-
-
-READERS: dict[str, Callable[[str], Iterator[Entry]]] = {
-    "gaussian-in": read_gaussian_input,
-    "espresso-in": read_espresso_input,
-    "nwchem-in": read_nwchem_input,
-    "cp2k-restart": lambda text: iter([Entry(read_cp2k_restart(text))]),
-    "turbomole": read_turbomole,
-    "cjson": read_cjson,
-    "xsf": read_xsf,
-}
-"""By ASE's name for the format."""

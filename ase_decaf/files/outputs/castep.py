@@ -38,7 +38,8 @@ def read_castep(job: str) -> Iterator[Entry]:
             atoms.set_cell(cell, scale_atoms=bool((cell != atoms.cell.array).any()))
         elif title := re.search(_POSITIONS, text):
             rows = table(title, r"x +([A-Za-z]+)\S* +\d+ +(.*?) *x", "positions", count)
-            symbols, places = [symbol_of(row[1]) for row in rows], matrix([row[2] for row in rows])
+            symbols = [symbol_of(row[1]) for row in rows]
+            places = matrix([row[2] for row in rows])
             atoms = Atoms(symbols, places @ atoms.cell.array, cell=atoms.cell, pbc=True, info=state)
         return atoms
 
@@ -55,7 +56,8 @@ def read_castep(job: str) -> Iterator[Entry]:
 
 
 def _results(atoms: Atoms, text: str) -> Entry:
-    forces, stress = _forces(atoms, text), None
+    forces = _forces(atoms, text)
+    stress = None
     if title := re.search(f"Stress Tensor{_HEADING}", text):
         tensor = matrix([row[1] for row in table(title, r"\* +[xyz] +([-\d*].*?) *\*", "stress", 3)])
         stress = tensor.flat[[0, 4, 8, 5, 2, 1]] * parse_unit("stress", title[1])
@@ -63,10 +65,10 @@ def _results(atoms: Atoms, text: str) -> Entry:
     energies = {
         key: size * parse_unit("energy", unit) for key, (size, unit) in printed_energies(text).items()
     }
-    entry = computed(atoms, failure, forces=forces, stress=stress, **energies)
+    remarks = []
     if "forces_weight" in atoms.arrays:
-        entry.remarks.append("the true forces on its fixed atoms are not printed, so they get weight 0")
-    return entry
+        remarks.append("the true forces on its fixed atoms are not printed, so they get weight 0")
+    return computed(atoms, failure, remarks, forces=forces, stress=stress, **energies)
 
 
 def _forces(atoms: Atoms, text: str) -> np.ndarray | None:

@@ -29,9 +29,8 @@ _LENGTHS = r"^ (?:MD\| Cell lengths |CELL LNTHS)\[bohr\] *=?(.*)"
 def read_cp2k(text: str, path: Path) -> Iterator[Entry]:
     """Every energy that one run computed."""
     run = last(r"GLOBAL\| Run type +(\S+)", text)
-    idle = "PROGRAM ENDED AT" in text and not re.search(
-        _ENERGY, text
-    )  # Its replicas have outputs of their own.
+    # Its replicas have outputs of their own.
+    idle = "PROGRAM ENDED AT" in text and not re.search(_ENERGY, text)
     if run and (run[1] == "BAND" or idle and not run[1].startswith("ENERGY")):
         yield Entry(None, unread(f"a run of the type {run[1]}"))
         return

@@ -41,7 +41,8 @@ def _results(atoms: Atoms, text: str) -> Entry:
     energy = last(ENERGY, ground)
     if energy is None:
         return computed(atoms, failure)
-    forces, remarks = None, []
+    forces = None
+    remarks = []
     if title := re.search("GRADIENT OF THE ENERGY", ground):
         rows = table(title, r"\d+ .*?((?: +\S+){3})", "forces", len(atoms))
         forces = -matrix([row[1] for row in rows]) * units.Hartree / units.Bohr
@@ -50,8 +51,5 @@ def _results(atoms: Atoms, text: str) -> Entry:
     dipole = GAMESS.dipole(None, ground, atoms, atoms.info.get("charge", 0))
     if dipole is None and re.search(DIPOLE, ground):
         remarks.append("the dipole is not taken, as it is the SCF's and the energy is not")
-    entry = computed(
-        atoms, failure, energy=numbers(energy[1], 1)[0] * units.Hartree, forces=forces, dipole=dipole
-    )
-    entry.remarks += remarks
-    return entry
+    hartrees = numbers(energy[1], 1)[0]
+    return computed(atoms, failure, remarks, energy=hartrees * units.Hartree, forces=forces, dipole=dipole)

@@ -65,7 +65,8 @@ class _Link:
                 self.steps[-1] += piece
             else:
                 self.steps.append(piece)
-        self.state, self.finished = state, finished
+        self.state = state
+        self.finished = finished
         self.unplaced = len(re.findall("SCF Done", self.header))
         self.size: int | None = None
 
@@ -102,7 +103,8 @@ class _Link:
         shown = given or shown
         cell = np.vstack([shown.lattice, np.zeros((3 - len(shown.lattice), 3))])
         atoms = Atoms(shown.numbers, shown.positions, cell=cell, pbc=cell.any(axis=1), info=dict(self.state))
-        energy, charge = GAUSSIAN.energies(step).get("energy"), self.state.get("charge", 0)
+        energy = GAUSSIAN.energies(step).get("energy")
+        charge = self.state.get("charge", 0)
         dipole = None if energy is None else GAUSSIAN.dipole(None, step, atoms, charge, remarks)
         failure = None
         if GAUSSIAN.unconverged(step):
@@ -111,9 +113,7 @@ class _Link:
             failure = CUT_SHORT  # The energy so far may be only the first stage of the method.
         elif shown.has_ghosts:
             failure = "it was computed with ghost atoms"
-        entry = computed(atoms, failure, energy=energy, forces=forces, dipole=dipole)
-        entry.remarks += remarks
-        return entry
+        return computed(atoms, failure, remarks, energy=energy, forces=forces, dipole=dipole)
 
     def _without_unplaced(self, step: str) -> str:
         """Another SCF energy before the forces is that of a structure, or a field, that is not shown."""

@@ -47,7 +47,8 @@ class Code:
 
 
 def read_job(code: Code, job: str) -> Iterator[Entry]:
-    job, count = code.tidy(job), 0
+    job = code.tidy(job)
+    count = 0
     if run := next((name for mark, name in code.unread.items() if re.search(mark, job, re.MULTILINE)), None):
         yield refused(run, _read_steps(code, job))
         return
@@ -66,7 +67,8 @@ def _read_steps(code: Code, job: str) -> Iterator[Entry]:
     found, count = _read_whole_steps(code, header, steps, finished)
     state = code.state(job)
     # Some codes start more SCF loops than they have steps. A failure then counts against all it may touch.
-    aligned, failed_early = len(found) == count, code.failed("".join(steps[:-1]), job)
+    aligned = len(found) == count
+    failed_early = code.failed("".join(steps[:-1]), job)
     failure = None
     for place, atoms in enumerate(found):
         is_last = atoms is found[-1]
@@ -84,7 +86,7 @@ def _read_steps(code: Code, job: str) -> Iterator[Entry]:
         if is_last and not (finished or is_whole):
             failure, results = failure or CUT_SHORT, {}
         atoms.info.update(state)
-        entry = computed(atoms, failure, **{key: results.get(key) for key in _TAKEN})
+        entry = computed(atoms, failure, remarks=(), **{key: results.get(key) for key in _TAKEN})
         if atoms.pbc.any() and "dipole" in results and is_molecule(atoms) and not _lies_inside(atoms):
             atoms.calc.results.pop("dipole", None)
             entry.remarks.append("the dipole is not taken, since the molecule is at a face of the cell")
@@ -107,8 +109,8 @@ def _read_whole_steps(code: Code, header: str, steps: list[str], finished: bool)
     def read(count: int) -> tuple[list[Atoms], int]:
         parts = steps[:count] if code.one_by_one or not count else ["".join(steps[:count])]
         texts = (header + part for part in parts)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # ASE's plans for its readers are not the user's.
+        # ASE's plans for its readers are not the user's.
+        with warnings.catch_warnings(action="ignore", category=FutureWarning):
             return [atoms for text in texts for atoms in read_text(text, code.kind, **code.options)], count
 
     try:

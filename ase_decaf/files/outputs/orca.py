@@ -20,9 +20,7 @@ def read_orca(text: str) -> Iterator[Entry]:
     header, *steps = split_before(_POSITIONS, text)
     finished = "ORCA TERMINATED NORMALLY" in text
     # The xTB methods print no settings, so there the echo of the input has to do.
-    echoed = set(
-        re.findall(r"^\| *\d+> *\* *[a-z]+ +([-+]?\d+) +(\d+)", header, re.MULTILINE | re.IGNORECASE)
-    )
+    echoed = set(re.findall(r"(?im)^\| *\d+> *\* *[a-z]+ +([-+]?\d+) +(\d+)", header))
     state = state_keys(*map(int, echoed.pop())) if len(echoed) == 1 else {}
     unplaced = len(re.findall(ENERGY, header))
     on_root = False  # Whether the step before had the forces of an excited state.
@@ -75,9 +73,8 @@ def _step(text: str, state: dict[str, int], on_root: bool) -> Entry:
     if forces is None and not on_root:
         energy = ground_state(text, energy)
     charge = state.get("charge", last_number(r"Sum of atomic charges *: *(\S+)", text) or 0)
-    dipole, remarks = ORCA.dipole(None, text, atoms, charge, has_forces=forces is not None or on_root), []
+    dipole = ORCA.dipole(None, text, atoms, charge, has_forces=forces is not None or on_root)
+    remarks = []
     if dipole is None and "Total Dipole Moment" in text:
         remarks.append("the dipole is not taken, as it is not of the energy's state and level of theory")
-    entry = computed(atoms, failure, energy=energy * units.Hartree, forces=forces, dipole=dipole)
-    entry.remarks += remarks
-    return entry
+    return computed(atoms, failure, remarks, energy=energy * units.Hartree, forces=forces, dipole=dipole)

@@ -31,19 +31,14 @@ def of_outcar(text: str) -> dict[str, np.ndarray]:
 
 
 def of_vasprun(text: str) -> dict[str, np.ndarray]:
-    """The same."""
-    patterns = {
-        BORN: (r'(?s)<array name="born_charges".*?</array>', (-1, 3, 3)),
-        DIELECTRIC: (
-            r'(?s)<varray name="(?:epsilon|epsilon_scf|dielectric_dft|dielectric_scf)".*?</varray>',
-            (3, 3),
-        ),
-    }
-    return {
-        name: matrix(re.findall(r"<v\b[^>]*>([^<]*)</v>", table[0])).reshape(shape)
-        for name, (pattern, shape) in patterns.items()
-        if (table := last(pattern, text))
-    }
+    found = {}
+    for name, pattern, shape in (
+        (BORN, r'(?s)<array name="born_charges".*?</array>', (-1, 3, 3)),
+        (DIELECTRIC, r'(?s)<varray name="(?:epsilon(?:_scf)?|dielectric_(?:dft|scf))".*?</varray>', (3, 3)),
+    ):
+        if table := last(pattern, text):
+            found[name] = matrix(re.findall(r"<v\b[^>]*>([^<]*)</v>", table[0])).reshape(shape)
+    return found
 
 
 def with_responses(entries: Iterable[Entry], found: dict[str, np.ndarray], ibrion: str) -> Iterator[Entry]:
@@ -65,7 +60,8 @@ def with_responses(entries: Iterable[Entry], found: dict[str, np.ndarray], ibrio
 
 def read_ph(job: str) -> Iterator[Entry]:
     """The structure of a run of ph.x, with its Born charges as they are before any sum rule is forced."""
-    alat, axes = re.search(r"celldm\(1\)= *(\S+)", job), re.findall(r"a\([123]\) = \((.*?)\)", job)[:3]
+    alat = re.search(r"celldm\(1\)= *(\S+)", job)
+    axes = re.findall(r"a\([123]\) = \((.*?)\)", job)[:3]
     count = re.search(r"number of atoms/cell += +(\d+)", job)
     n = int(count[1]) if count else 0
     sites = re.findall(r"(?m)^ +\d+ +([A-Za-z]{1,2})\S* +\S+ +tau\(.*?\) = \((.*?)\)", job)[:n]
@@ -78,4 +74,5 @@ def read_ph(job: str) -> Iterator[Entry]:
     symbols, places = zip(*sites, strict=True)
     atoms = Atoms([symbol_of(x) for x in symbols], unit * matrix(places), cell=unit * matrix(axes), pbc=True)
     dielectric = matrix([row.strip(" ()") for row in tensor.groups()]) if tensor else None
-    yield computed(atoms, None, **{BORN: matrix(rows).reshape(n, 3, 3), DIELECTRIC: dielectric})
+    found = {BORN: matrix(rows).reshape(n, 3, 3), DIELECTRIC: dielectric}
+    yield computed(atoms, failure=None, remarks=(), **found)

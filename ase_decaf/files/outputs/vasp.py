@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -79,7 +80,6 @@ class _Outcar:
         self.header = re.split("Iteration|TOTAL-FORCE", self.steps[0], maxsplit=1)[0]
         self.finished = "General timing" in text
         self.path = path
-        self.template: Atoms | None = None
         self.settings = dict(re.findall(r"^ *([A-Z]+) *= *([\w.]+)", self.header, re.MULTILINE))
         self.cells = {match.groups() for match in re.finditer(_CELL, text[len(self.header) :])}
 
@@ -95,8 +95,6 @@ class _Outcar:
         titles = list(re.finditer(r"POSITION +TOTAL-FORCE.*", step))
         if not titles:
             return Entry(None, failure or "the OUTCAR omits its positions, as NWRITE=0 does: use vasprun.xml")
-        if self.template is None:
-            self.template = self._template()
         atoms = self.template.copy()
         tables = [self._forces(title, len(atoms)) for title in titles]
         if not np.array_equal(tables[0][:, :3], tables[-1][:, :3], equal_nan=True):
@@ -110,7 +108,8 @@ class _Outcar:
         cold = last_number(r"energy\(sigma->0\) *= *(\S+)", energies[0])
         if free is None or cold is None:
             raise ValueError("its energies are missing")
-        stress, remarks = None, []
+        stress = None
+        remarks = []
         if line := last(r"in kB (.*)", step):
             if not VASP.has_whole_stress({"isif": self.settings.get("ISIF")}):
                 remarks.append(TRACE_ONLY)
@@ -118,18 +117,16 @@ class _Outcar:
                 remarks.append("the stress overflowed its columns, and is not taken")
             else:
                 stress = stress_from_kbar(numbers(line[1], 6))
-        entry = computed(
-            atoms, failure, energy=cold, free_energy=free, forces=tables[-1][:, 3:], stress=stress
-        )
-        entry.remarks += remarks
-        return entry
+        forces = tables[-1][:, 3:]
+        return computed(atoms, failure, remarks, energy=cold, free_energy=free, forces=forces, stress=stress)
 
     @staticmethod
     def _forces(title: re.Match[str], count: int) -> np.ndarray:
         columns = 9 if "w/o" in title[0] else 6  # Some builds add the forces without dispersion.
         return matrix([row[0] for row in table(title, _ROW, "forces", count)], columns)[:, :6]
 
-    def _template(self) -> Atoms:
+    @cached_property
+    def template(self) -> Atoms:
         """The elements, state and constraints that all the job's steps share."""
         line = last(r"ions per type *=(.*)", self.header)
         if line is None:

@@ -19,12 +19,10 @@ _KBAR = 0.1 * units.GPa
 
 
 def read_vasprun(text: str) -> Iterator[Entry]:
-    """Every ionic step."""
     header, *steps = text.split("<calculation>")
     run = _Run(header)
-    return with_responses(
-        _read_steps(run, steps, "</modeling>" in text), of_vasprun(text), run.setting("IBRION")
-    )
+    entries = _read_steps(run, steps, "</modeling>" in text)
+    return with_responses(entries, of_vasprun(text), run.setting("IBRION"))
 
 
 def _read_steps(run: "_Run", steps: list[str], finished: bool) -> Iterator[Entry]:
@@ -97,16 +95,15 @@ class _Run:
         free = numbers(final[0], 1)[0] - (self.number("PSTRESS") or 0) * _KBAR * atoms.cell.volume
         forces, stress = _rows("forces", results, len(atoms)), _rows("stress", results, 3)
         partial = bool(stress) and not VASP.has_whole_stress({"isif": self.setting("ISIF")})
-        entry = computed(
+        return computed(
             atoms,
             failure,
+            [TRACE_ONLY] if partial else [],
             energy=free + last_cold[-1] - last_free[-1],
             free_energy=free,
             forces=matrix(forces) if forces else None,
             stress=-_KBAR * matrix(stress).flat[[0, 4, 8, 5, 2, 1]] if stress and not partial else None,
         )
-        entry.remarks += [TRACE_ONLY] if partial else []
-        return entry
 
     @cached_property
     def template(self) -> Atoms:
