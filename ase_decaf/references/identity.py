@@ -20,6 +20,8 @@ from ase_decaf.structures.provenance import Identity
 
 # These change how a code is reached, and not what it computes.
 _TRANSPARENT = ("SocketIOCalculator", "LoggingCalculator", "CheckpointCalculator")
+# A constructor's arguments for output and for the structure of the moment.
+_NO_SETTINGS = ("atoms", "output", "comm", "results")
 
 
 def identify(reference: Any) -> Identity:
@@ -84,7 +86,7 @@ def _identity(calculator: Any, view: Callable[[Any], Settings], within: tuple[An
     if isinstance(calculator, LinearCombinationCalculator):
         given["weights"] = plain(list(calculator.mixer.weights))
     elif not (given or code or is_a(calculator, *_TRANSPARENT)):
-        given = _without_files(constructor_settings(calculator))
+        given = {key: x for key, x in constructor_settings(calculator).items() if key not in _NO_SETTINGS}
     state = fixed_state(calculator)
     for key, (what, _) in state_keys(calculator).items():
         if what in state:
@@ -103,13 +105,6 @@ def _remove(settings: dict[str, Any], path: list[str]) -> None:
             _remove(settings[key], path[1:])
         elif len(path) == 1 and not isinstance(settings[key], bool):
             del settings[key]
-
-
-def _without_files(settings: dict[str, Any]) -> dict[str, Any]:
-    """A constructor's arguments, less those for output and for the structure of the moment."""
-    return {
-        key: value for key, value in settings.items() if key not in ("atoms", "output", "comm", "results")
-    }
 
 
 def _libraries(code: str, calculator: Any) -> dict[str, Any]:

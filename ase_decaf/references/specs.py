@@ -26,13 +26,6 @@ _SPECS = (
 _TIGHT_BINDING = {"xtb": "GFN2-xTB", "gfn1": "GFN1-xTB"}
 
 
-def make_code(
-    spec: str, charge: int = 0, spin: int = 0, directory: str | os.PathLike[str] | None = None
-) -> Any:
-    """The calculator for any SPEC that ``make_reference`` takes, but for a saved model."""
-    return _make(spec, charge, spin, None, directory)
-
-
 def built_in(spec: str) -> str | None:
     """The SPEC in one spelling, if it names a calculator that needs no input file and no user's module."""
     if _is_file(spec):
@@ -61,7 +54,7 @@ def code_maker(spec: str, atoms: Atoms) -> Callable[..., Any]:
     charge, spin = state_for(spec, atoms)
     if _is_file(spec):
         return partial(ReferenceFile.read(spec).make, charge, spin)
-    return partial(_make, spec, charge, spin, demands_spin(atoms))
+    return partial(make_code, spec, charge, spin, spin_demanded=demands_spin(atoms))
 
 
 def state_for(spec: str, atoms: Atoms) -> tuple[int, int]:
@@ -76,14 +69,17 @@ def _is_file(spec: str | os.PathLike[str]) -> bool:
     return os.fspath(spec).lower().endswith(".toml")
 
 
-def _make(
+def make_code(
     spec: str,
-    charge: int,
-    spin: int,
-    spin_demanded: bool | None,
+    charge: int = 0,
+    spin: int = 0,
     directory: str | os.PathLike[str] | None = None,
+    spin_demanded: bool | None = None,
 ) -> Any:
-    """``spin_demanded`` tells whether the structure states its spin, and is ``None`` with no structure."""
+    """The calculator for any SPEC that ``make_reference`` takes, but for a saved model.
+
+    ``spin_demanded`` tells whether the structure states its spin, and is ``None`` with no structure.
+    """
     if charge != int(charge) or spin != int(spin) or spin < 0:
         raise ValueError(f"charge and spin are whole numbers, spin not negative: got {charge} and {spin}")
     charge, spin = int(charge), int(spin)

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any
 
 from ase import Atoms
@@ -52,15 +53,13 @@ def codes_of(calculator: Any) -> list[Any]:
 def close(calculator: Any) -> None:
     """End the processes and free the sockets that a calculator holds. Its files stay."""
     for member in members(calculator):
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # A code whose socket is closed exits with an error.
-                if callable(getattr(member, "close", None)):
-                    member.close()
-                elif hasattr(member, "__exit__"):
-                    member.__exit__(None, None, None)
-        except Exception:  # A code that has died cannot be told to end, and the label is safe either way.
-            continue
+        # A code that has died cannot be told to end, and the label is safe either way.
+        # One whose socket is closed exits with an error, of which ASE warns.
+        with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            if callable(getattr(member, "close", None)):
+                member.close()
+            elif hasattr(member, "__exit__"):
+                member.__exit__(None, None, None)
 
 
 def _is_calculator(value: Any) -> bool:

@@ -36,20 +36,8 @@ _UNLISTED = Adapter()
 
 # ASE's calculators that have no electrons, by their module: charge and spin mean nothing to them.
 _CLASSICAL = {
-    *(
-        "acn",
-        "amber",
-        "combine_mm",
-        "counterions",
-        "dftd3",
-        "eam",
-        "emt",
-        "ff",
-        "gromacs",
-        "gulp",
-        "harmonic",
-    ),
-    *("idealgas", "kim", "lammpslib", "lammpsrun", "lj", "morse", "tersoff", "tip3p", "tip4p"),
+    *("acn", "amber", "combine_mm", "counterions", "dftd3", "eam", "emt", "ff", "gromacs", "gulp"),
+    *("harmonic", "idealgas", "kim", "lammpslib", "lammpsrun", "lj", "morse", "tersoff", "tip3p", "tip4p"),
 }
 
 

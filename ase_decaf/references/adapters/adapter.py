@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.references.adapters.inputs import Settings, content_of, flattened, refuse_slips
+from ase_decaf.references.adapters.inputs import Settings, content_of, flattened, refuse_slips, require_known
 
 Results = dict[str, Any]
 
@@ -66,6 +66,7 @@ class Adapter:
 
     # The input
     open_keys: bool = False  # Whether the adapter hands on keys of any name.
+    all_keys: tuple[str, ...] = ()  # If it does not, and they are few enough to list.
     usual_keys: str = ""  # If the code passes over a key that it does not know, those worth guarding.
     strict: Mapping[str, Any] = field(default_factory=dict)  # What makes it stop at such a key instead.
     moves: str = ""  # Input that makes the code answer for another geometry.
@@ -81,9 +82,7 @@ class Adapter:
     stays_running: str = ""  # Input with which one process serves many calculations, and keeps its files.
     failed: str = ""  # What the output says of an SCF that did not converge ...
     recovered: str = ""  # ... unless it says this later.
-    geometry: tuple[str, str] | None = (
-        None  # A file with the structure computed, and ASE's name of its format.
-    )
+    geometry: tuple[str, str] | None = None  # A file with the structure computed, and its format in ASE.
     dipole_origin: Literal["zero", "centre of mass", "unknown"] = "unknown"
     own_cut: bool = False  # Whether it finds, or is told, where to cut a periodic cell for the dipole.
     noise: str = ""  # Warnings of the adapter's that say nothing about a label.
@@ -109,7 +108,9 @@ class Adapter:
 
     def known_keys(self, kind: Any, parameters: Settings) -> bool:
         """Raise a ``ValueError`` for an unknown key in a reference's file. False if that cannot be told."""
-        return self.open_keys
+        if self.all_keys:
+            require_known(parameters, self.all_keys, "parameter")
+        return self.open_keys or bool(self.all_keys)
 
     def takes_no_text(self, kind: Any, key: str) -> bool:
         """Whether this key of a reference's file is known to need a number, true or false."""

@@ -66,11 +66,8 @@ def quoted(settings: Mapping[str, Any]) -> list[str]:
 
 def hint_at_quotes(settings: Mapping[str, Any]) -> str:
     """To follow the message of a ``TypeError``."""
-    return (
-        f". Is the cause the quotes around the value of {', '.join(keys)}?"
-        if (keys := quoted(settings))
-        else ""
-    )
+    keys = ", ".join(quoted(settings))
+    return f". Is the cause the quotes around the value of {keys}?" if keys else ""
 
 
 def checksum(data: bytes) -> str:
@@ -93,7 +90,8 @@ def _checksum(path: Path, changed: int, size: int) -> str:
 
 @lru_cache(maxsize=1024)
 def _meant(key: str, usual: str) -> str | None:
-    given, known = _letters(key), {_letters(word): word for word in usual.split()}
+    given = _letters(key)
+    known = {_letters(word): word for word in usual.split()}
     if given in known or len(given) < _SHORTEST_SLIP:
         return None
     return next((word for letters, word in known.items() if _one_slip_apart(given, letters)), None)

@@ -1,13 +1,11 @@
 """NWChem."""
 
 import re
-from typing import Any
 
 import numpy as np
 from ase import Atoms
 
 from ase_decaf.references.adapters.adapter import SPIN_WORDS, Adapter, Flag
-from ase_decaf.references.adapters.inputs import Settings, require_known
 
 _EXCITED = r"Excited state energy = +(\S+)"
 _ENERGIES = (  # The highest level of theory first.
@@ -32,10 +30,6 @@ _PLANE_WAVES = (
 
 
 class _NWChem(Adapter):
-    def known_keys(self, kind: Any, parameters: Settings) -> bool:
-        require_known(parameters, _KEYS, "parameter")
-        return True
-
     def dipole(self, printed: np.ndarray, text: str, atoms: Atoms, charge: float) -> np.ndarray | None:
         """It is about the origin, and is the SCF's whatever the method."""
         return None if any(re.search(key, text) for key in levels(text)[:-1]) else printed
@@ -54,6 +48,7 @@ NWCHEM = _NWChem(
     hidden_state=rf"^scf\.{SPIN_WORDS}",
     incidental="perm|restart_kw|task|iterations|vectors|direct|noio|print|noprint|damp|ncydp|lshift|diis"
     "|loop|echo|pretasks",
+    all_keys=_KEYS,
     moves="^task=(optimize|saddle|dynamics|qmd)",
     flags={"forces": Flag(r"\A(?![\s\S]*^task=(?!gradient))", "leave out task, or set it to gradient")},
     output="{prefix}.nwo",

@@ -10,7 +10,7 @@ import numpy as np
 from ase import Atoms, units
 
 from ase_decaf.references.adapters.adapter import Adapter, Flag, Question, Results, centre_of_mass
-from ase_decaf.references.adapters.inputs import Settings, content_of, require_known
+from ase_decaf.references.adapters.inputs import Settings, content_of
 from ase_decaf.support.fortran import last, last_number, numbers
 
 ENERGY = r"FINAL SINGLE POINT ENERGY(?: \(.*?\))? +(-?\d\S*)"
@@ -22,6 +22,7 @@ _CORRELATED = (
     r"|(?:NEV|CAS)PT2 Results|^ *CI-RESULTS|ORCA AUTOCI"
 )
 _DENSITY = r"^ *(?:Method +: *|(?:Input e|E)lectron density(?: file)? +\.\.\. .*\.)(\S+)"
+_KEYS = ("charge", "mult", "orcasimpleinput", "orcablocks")
 _SOLVATION = 0.05  # Eh. The final energy may hold this much that is not printed as a correction.
 _ORIGIN = r"(?:origin for moment calculation is .*=|Position of electric origin *\.\.\.)(.*)"
 _NAMED_FILE = r'(?i)((?:gto\w*name|%pointcharges)\s*=?\s*)"([^"]+)"'
@@ -37,10 +38,6 @@ class _Orca(Adapter):
 
         blocks = settings.get("orcablocks")
         return settings | ({"orcablocks": re.sub(_NAMED_FILE, with_content, blocks)} if blocks else {})
-
-    def known_keys(self, kind: Any, parameters: Settings) -> bool:
-        require_known(parameters, self.usual_keys.split(), "parameter")
-        return True
 
     @contextmanager
     def running(self, calculator: Any, question: Question) -> Iterator[None]:
@@ -89,7 +86,8 @@ def _own_dipole(text: str, has_forces: bool) -> np.ndarray | None:
 
     ORCA prints the SCF's dipole whatever the method, and then those of any other densities that it has.
     """
-    excited, correlated = last(EXCITED, text) is not None, _is_correlated(text)
+    excited = last(EXCITED, text) is not None
+    correlated = _is_correlated(text)
     if excited and (has_forces or correlated) or last(_TRIPLES, text):
         return None
     parts = re.split(r"Total Dipole Moment *:(.*)", text)
@@ -115,7 +113,8 @@ ORCA = _Orca(
     multiplicity=("mult",),
     incidental_text=r"%pal\b.*?\bend\b|%maxcore\s+\d+|%moinp\s+\S+|\bmaxiter\s+\d+|%scf(\s+maxiter\s+\d+)?\s+end\b"
     r"|\b(pal\d+|engrad|(very)?slowconv|k?diis|soscf|moread|(no)?autostart|(mini|small|large)print)\b",
-    usual_keys="charge mult orcasimpleinput orcablocks",
+    all_keys=_KEYS,
+    usual_keys=" ".join(_KEYS),
     moves=r"^orcasimpleinput=.*\b((very)?tight|loose|normal|[cz])?opt(ts|h)?\b|^orcablocks=.*%coords",
     flags={"forces": Flag(r"\b(engrad|numgrad)\b|runtyp\s+grad", "add EnGrad to orcasimpleinput", True)},
     no_cell=r"\A",
