@@ -110,13 +110,10 @@ def infrared(phonon: Any, charges: np.ndarray) -> np.ndarray:
 
 def _checked(dielectric: Any) -> np.ndarray:
     tensor = np.array(dielectric, dtype=float)
-    tensor = (
-        tensor * np.eye(3)
-        if tensor.shape in ((), (3,))
-        else tensor.reshape(3, 3)
-        if tensor.size == 9
-        else tensor
-    )
+    if tensor.shape in ((), (3,)):
+        tensor = tensor * np.eye(3)
+    elif tensor.size == 9:
+        tensor = tensor.reshape(3, 3)
     if tensor.shape != (3, 3) or not np.isfinite(tensor).all() or np.linalg.eigvalsh(tensor).min() < 0.99:
         raise ValueError(
             f"the dielectric tensor must be 1, 3 or 9 numbers, and at least 1: got {dielectric!r}"

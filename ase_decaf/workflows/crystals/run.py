@@ -59,14 +59,18 @@ def phonons(
     from ase_decaf.workflows.crystals import bands, convergence, lattice, polar
     from ase_decaf.workflows.crystals.force_constants import ForceConstants
 
-    repeats, unit = lattice.repeats_for(atoms, supercell), lattice.refined(atoms)
+    repeats = lattice.repeats_for(atoms, supercell)
+    unit = lattice.refined(atoms)
     if total_charge(atoms) and repeats.max() > 1:
         raise ValueError("a charged cell cannot be repeated: give the whole supercell, with supercell=1")
-    job, report = Job(calc, output), progress or silent
+    job = Job(calc, output)
+    report = progress or silent
     phonon = lattice.make_phonopy(unit, repeats)
-    centre, given = lattice.supercell_of(phonon, unit), polar.given_response(phonon, born, dielectric)
+    centre = lattice.supercell_of(phonon, unit)
+    given = polar.given_response(phonon, born, dielectric)
     if relax:
-        moved = _relaxed(job, centre, fmax, cell, steps, stage(report, 0.0, 0.3))
+        moved = centre.copy()
+        relax_or_raise(job, moved, fmax, steps, stage(report, 0.0, 0.3), cell)
         unit = lattice.symmetrised(unit, moved, repeats, centre)
         phonon = lattice.make_phonopy(unit, repeats)
         centre = lattice.supercell_of(phonon, unit)
@@ -82,36 +86,29 @@ def phonons(
             )
         atoms.cell, atoms.positions = unit.cell.array, unit.positions
 
-    constants, converged, distrust = ForceConstants(job, phonon, centre, float(delta)), False, 1.0
-    with job.checkpointed(
-        files.RESTART, [structure_key(centre).hex(), float(delta), tolerance], centre
-    ) as earlier:
+    constants = ForceConstants(job, phonon, centre, float(delta))
+    converged = False
+    distrust = 1.0
+    task = [structure_key(centre).hex(), float(delta), tolerance]
+    with job.checkpointed(files.RESTART, task, centre) as earlier:
         if job.can_ask:
             converged, distrust = convergence.learn(constants, tolerance, earlier, stage(report, 0.3, 1.0))
         job.vouch(centre)
         response = polar.completed(given, job, phonon, centre)
-    estimate, path = constants.estimate(), lattice.band_path(phonon, _PATH_POINTS)
+    estimate = constants.estimate()
+    path = lattice.band_path(phonon, _PATH_POINTS)
     response.give_to(phonon)
-    frequencies, errors = bands.bands(
-        phonon, estimate, lattice.beside_gamma(path) if response.splits else path.kpts
-    )
+    points = lattice.beside_gamma(path) if response.splits else path.kpts
+    frequencies, errors = bands.bands(phonon, estimate, points)
+    errors *= distrust
     # phonopy's data set holds the last draw of an error. Dropping it drops the force constants too.
-    best, phonon.dataset = phonon.force_constants, None
+    best = phonon.force_constants
+    phonon.dataset = None
     phonon.force_constants = best
-    sums, infrared = (
-        bands.sums(phonon),
-        None if response.charges is None else polar.infrared(phonon, response.charges),
-    )
+    sums = bands.sums(phonon)
+    infrared = None if response.charges is None else polar.infrared(phonon, response.charges)
     result = PhononResult(
-        converged,
-        path.kpts,
-        frequencies,
-        distrust * errors,
-        *sums,
-        phonon,
-        job.calls,
-        response.splits,
-        infrared,
+        converged, path.kpts, frequencies, errors, *sums, phonon, job.calls, response.splits, infrared
     )
     if job.folder:
         files.write(job.folder, unit, path, result)
@@ -137,10 +134,3 @@ def _check(atoms: Atoms, calc: DECAF) -> None:
         raise ValueError("every atom takes part in a phonon, so the structure may have no constraints")
     if calc.model.forces != "conservative":
         raise ValueError("phonons need a model with conservative forces")
-
-
-def _relaxed(job: Job, start: Atoms, fmax: float, cell: bool, steps: int, report: Progress) -> Atoms:
-    moved = start.copy()
-    moved.calc = job.calc
-    relax_or_raise(moved, fmax=fmax, cell=cell, steps=steps, output=job.folder, progress=report)
-    return moved

@@ -43,16 +43,10 @@ def elastic(
     calc = decaf_of(atoms)
     require_positive(fmax=fmax, tolerance=tolerance, delta=delta)
     _check(atoms, delta)
-    job, report = Job(calc, output), progress or silent
+    job = Job(calc, output)
+    report = progress or silent
     job.require_stress("elastic")
-    relax_or_raise(
-        atoms,
-        fmax=fmax,
-        cell=True,
-        steps=steps,
-        output=job.folder,
-        progress=stage(report, 0.0, 0.4),
-    )
+    relax_or_raise(job, atoms, fmax, steps, stage(report, 0.0, 0.4), cell=True)
 
     symmetry = Symmetry.of(atoms)
     with job.checkpointed(files.RESTART, [structure_key(atoms).hex(), float(delta), tolerance], atoms):
@@ -70,11 +64,9 @@ def elastic(
         job.vouch(strains.settled(strain).atoms)
     tensor = measurement.tensor()
     bulk, shear, softest = found = moduli(tensor.best)
-    errors = (
-        np.sqrt(np.mean((moduli(tensor.best + tensor.draws) - found) ** 2, axis=0))
-        if job.can_ask
-        else np.full(3, np.nan)
-    )
+    errors = np.full(3, np.nan)
+    if job.can_ask:
+        errors = np.sqrt(np.mean((moduli(tensor.best + tensor.draws) - found) ** 2, axis=0))
     result = ElasticResult(
         converged=tensor.doubt <= tolerance,
         constants=in_voigt(tensor.best),

@@ -139,7 +139,6 @@ def _score(model: Model, atoms: Atoms, label: Label | None) -> float:
         )
     variance = np.square(std)
     if label is not None and name in label.values:
-        variance = variance + np.square(results[name] - label.values[name]).reshape(variance.size, -1).sum(
-            axis=1
-        )
+        squares = np.square(results[name] - label.values[name])
+        variance = variance + squares.reshape(variance.size, -1).sum(axis=1)
     return float(np.sqrt(variance.max()))

@@ -1,7 +1,6 @@
 """Geometry optimisation: go downhill on the model, ask the reference there, learn, and repeat."""
 
 import os
-from typing import Any
 
 from ase import Atoms
 
@@ -39,9 +38,10 @@ def relax(
     return relaxation.conclude()
 
 
-def relax_or_raise(atoms: Atoms, *, fmax: float, **options: Any) -> None:
+def relax_or_raise(job: Job, atoms: Atoms, fmax: float, steps: int, report: Progress, cell: bool) -> None:
     """``relax`` as the first stage of another job, which cannot go on unless it converges."""
-    result = relax(atoms, fmax=fmax, **options)
+    atoms.calc = job.calc
+    result = relax(atoms, fmax=fmax, cell=cell, steps=steps, output=job.folder, progress=report)
     if not result.converged:
         raise ValueError(
             f"the relaxation stopped at a force of {result.fmax:.2g} eV/Å, above fmax = {fmax:g}: "

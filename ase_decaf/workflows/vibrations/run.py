@@ -52,22 +52,23 @@ def vib(
     require_positive(fmax=fmax, tolerance=tolerance, delta=delta, width=width)
     require_positive(temperature=temperature, pressure=pressure)
     Motions.of(atoms)  # Refuse a structure with no modes before it costs a calculation.
-    job, report = Job(calc, output), progress or silent
-    folder = job.folder
+    job = Job(calc, output)
+    report = progress or silent
 
     if relax:
-        relax_or_raise(atoms, fmax=fmax, steps=steps, output=folder, progress=stage(report, 0.0, 0.3))
+        relax_or_raise(job, atoms, fmax, steps, stage(report, 0.0, 0.3), cell=False)
     differences = Differences(job, atoms, float(delta))
     if job.can_ask:
         _learn(job, differences, float(tolerance), stage(report, 0.3, 1.0))
     calc.get_forces(atoms)  # It is a label by now, or else this stops if the model is lost here.
     result = _analyse(differences, float(width), job.calls)
     if _is_free_molecule(atoms, differences.motions) and "energy" in calc.results:
-        energy, spin = job.energy_of(calc.results), job.spin_of(atoms)
+        energy = job.energy_of(calc.results)
+        spin = job.spin_of(atoms)
         gas = ideal_gas(unboxed(atoms), result.frequencies, energy, spin, float(temperature), float(pressure))
         result = replace(result, thermochemistry=gas)
-    if folder:
-        files.write(folder, atoms, result)
+    if job.folder:
+        files.write(job.folder, atoms, result)
     if result.intensities is None and (why := job.dipole_problem(atoms)):
         warnings.warn(f"there are no infrared intensities, because {why}", stacklevel=2)
     if relax and (imaginary := result.frequencies[result.frequencies < 0]).size:
@@ -94,14 +95,13 @@ def _is_free_molecule(atoms: Atoms, motions: Motions) -> bool:
 
 
 def _analyse(differences: Differences, width: float, calls: int) -> VibResult:
-    estimate, internal = differences.estimate(), differences.motions.internal
+    estimate = differences.estimate()
+    internal = differences.motions.internal
     if estimate is None:
         raise BaselineFailed("the baseline fails next to this structure, and there is no reference to ask")
     frequencies = differences.analysis.frequencies(estimate.constants)
-    modes, spread = (
-        differences.analysis.modes(estimate.constants),
-        differences.spread(estimate.constants, estimate.errors),
-    )
+    modes = differences.analysis.modes(estimate.constants)
+    spread = differences.spread(estimate.constants, estimate.errors)
     dipoles = estimate.dipoles
     if dipoles is None and (charges := differences.job.born_charges(differences.centre)) is not None:
         dipoles = charges.swapaxes(1, 2).reshape(-1, 3)
@@ -129,7 +129,8 @@ def _intensity_errors(
     differences: Differences, estimate: HessianEstimate, modes: np.ndarray
 ) -> np.ndarray | None:
     """From the mixing of the modes, and from the dipoles along the motions that the model supplied."""
-    dipoles, errors, internal = estimate.dipoles, estimate.errors, differences.motions.internal
+    dipoles, errors = estimate.dipoles, estimate.errors
+    internal = differences.motions.internal
     if dipoles is None or errors is None or np.isnan(differences.dipole_miss):
         return None
     found = _intensities(modes, dipoles)
