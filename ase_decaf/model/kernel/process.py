@@ -32,7 +32,9 @@ class FrameProcess(Part):
         }
 
     def shapes(self) -> Shapes:
-        n, layout, arrays = self.n_elements, self.descriptor.layout, self.arrays
+        n = self.n_elements
+        layout = self.descriptor.layout
+        arrays = self.arrays
         n_even, n_odd = layout.n_even, len(layout.cells) - layout.n_even
         d_even, d_odd = padded(arrays["even"].shape[2]), padded(arrays["odd"].shape[2])
         return {
@@ -49,15 +51,6 @@ class FrameProcess(Part):
         table = np.zeros((len(weights), *self.basis.points.shape[:2]))
         table[:, np.arange(self.basis.points.shape[1]) < self.basis.sizes[:, None]] = weights
         return table
-
-    def _plain_kernel(self, features: "Tensor", e: int, parity: int = 1) -> "Tensor":
-        """k₊ or k₋ between features, (n, n_features), and the points of element e: (n, n_points)."""
-        from ase_decaf.support.tensors import torch
-
-        basis, inducing = self.basis, self.inducing[e, parity]
-        projection = torch.block_diag(torch.tensor(basis.even[e]), torch.tensor(basis.odd[e]))
-        u = (features - torch.tensor(basis.means[e])) @ projection
-        return inducing.kernel.forward(inducing.length * u, inducing.length * torch.tensor(inducing.points))
 
     @classmethod
     def choose(cls, survey: Survey) -> Arrays:
@@ -83,6 +76,12 @@ class FrameProcess(Part):
         return Block(int(self.basis.sizes[e]), f"{name}_{symbol}", self.inducing[e, parity])
 
     def plain_kernels(self, geometry: "Geometry", e: int, parity: int = 1) -> tuple["Tensor", "Tensor"]:
-        """The indices of element e's frames, (n,), and their kernel with its points, (n, n_points)."""
+        """The indices of element e's frames, (n,), and their k₊ or k₋ with its points, (n, n_points)."""
+        from ase_decaf.support.tensors import torch
+
         mine = geometry.frames_of(e)
-        return mine, self._plain_kernel(geometry.features[mine], e, parity)
+        inducing = self.inducing[e, parity]
+        projection = torch.block_diag(torch.tensor(self.basis.even[e]), torch.tensor(self.basis.odd[e]))
+        u = (geometry.features[mine] - torch.tensor(self.basis.means[e])) @ projection
+        points = torch.tensor(inducing.points)
+        return mine, inducing.kernel.forward(inducing.length * u, inducing.length * points)
