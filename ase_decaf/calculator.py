@@ -41,6 +41,8 @@ class DECAF(Calculator):
         same_reference: Vouches that the reference has the level of theory of the labels in the model and
             the store, although its settings look different.
         accuracy: In eV/Å. Routine checks go on until the mean force error is this low, and then thin out.
+        call_timeout: In seconds. A call that takes longer is ended, and counts as a failure. By default the
+            limit is 30 times the longest call so far, and at least two minutes.
 
     Besides ASE's, ``results`` holds ``forces_std``, the expected length of each atom's force error in eV/Å,
     ``energy_std`` and ``stress_std``, and ``from_reference``, which tells whether they are the reference's.
@@ -69,6 +71,7 @@ class DECAF(Calculator):
         uncertainty: bool = True,
         same_reference: bool = False,
         accuracy: float | None = None,
+        call_timeout: float | None = None,
     ) -> None:
         from ase_decaf.learning.learner import Learner
         from ase_decaf.learning.monitor import Monitor
@@ -85,7 +88,7 @@ class DECAF(Calculator):
             raise ValueError("uncertainty=False is for a calculator with no reference: learning needs it")
         if reference is None and accuracy is not None:
             raise ValueError("an accuracy needs a reference to learn from")
-        self.learner = Learner(model, reference, store, baseline, same_reference)
+        self.learner = Learner(model, reference, store, baseline, same_reference, call_timeout)
         self.policy = Policy(self.learner, self.monitor)
         self._dipole = False
 
@@ -139,7 +142,7 @@ class DECAF(Calculator):
 
     @property
     def reference_calls(self) -> int:
-        """Reference calculations made by this calculator."""
+        """Reference calculations made by this calculator, failed ones included."""
         return self.learner.labeller.calls
 
     @property
@@ -175,11 +178,14 @@ class DECAF(Calculator):
             self._complete(atoms, properties)
 
     def ask(self, atoms: Atoms) -> Results:
-        """The reference's results for a structure, however sure the model is. They are stored and learned."""
+        """The reference's results for a structure, however sure the model is. They are stored and learned.
+
+        A calculation that fails raises ``ReferenceFailed``, and is not tried again.
+        """
         if self.reference is None:
             raise ValueError("this calculator has no reference to ask")
         self.results = {}
-        results = self.policy.ask(atoms)
+        results = self.policy.ask(atoms, insists=False)
         if "energy" in results:
             results.setdefault("free_energy", results["energy"])
         self._keep(atoms, results.copy())

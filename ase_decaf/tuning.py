@@ -212,6 +212,41 @@ grow as about the tenth root of the wait, so this is well short of what would us
 REACH = 10.0
 """An accuracy is out of reach if so many times the labels would not give it."""
 
+# ---- A reference that fails, hangs or is wrong
+
+FAILURES_IN_A_ROW = 6
+"""Structures, after which the input must be at fault. If one in ten fails, so many do once in a million."""
+NEAR, VERY_NEAR = 0.01, 3e-4
+"""Å in each coordinate. The first is about a step of dynamics, for a new try after a failure. Over the
+second a surface is flat: the mean of the forces on its two sides is good to 3e-5 eV/Å."""
+HUNG, LEAST_HUNG = 30.0, 120.0
+"""A call is ended at so many times the longest so far, but not before so many seconds. An SCF that is slow to
+converge takes up to ten times its usual cycles, and a file system may stall for a minute."""
+SUSPECT_RATIOS, SUSPECT_ATOM = (4.0, 4.0, 6.0), 6.0
+"""Errors over their uncertainties, at which a label gets a second calculation: of all the forces, the energy
+and the stress, and of the worst atom. Under one true label in a hundred lies beyond them."""
+UNUSUAL, UNUSUAL_RATIO = 5.0, 2.3
+"""If the force error is so many times the usual one, this lower ratio will do."""
+AGREEMENT = 1 / 3
+"""Of their error, by which two calculations may differ. True ones differ by a hundredth of it."""
+REPEATABLE = (1e-3, 1e-3, 1e-5)
+"""eV/Å, eV and eV/Å³ by which they may differ in any case, as two converged SCFs do."""
+UNFITTED_RATIOS, LEAST_MISFITS = (4.0, 20.0), (0.005, 0.002)
+"""A learned label is looked into if the model misses its forces or its energy by so many times the median,
+and by so many eV/Å, or eV over the root of the atoms. One energy scatters more than many forces do."""
+GROSS_MISFIT = 0.03
+"""eV over the root of the atoms. A model fits its own energies ten times as well, even in a melt."""
+WEAK_FORCE, FEWEST_TO_COMPARE = 0.5, 3
+"""eV/Å, under which errors do not go with the size of the forces, and the fewest labels with a majority."""
+UNEXPECTED = 2.5
+"""With no reference, such a label is a mistake if a fit without it is off by so many uncertainties."""
+MOST_MISTAKES = 0.2
+"""The largest share of a fit's labels that is tried as mistakes at once. More are no exceptions."""
+SWITCHING, SWITCHING_AMONG = 8, 24
+"""So many mistakes among so many answers stop a job. One in twenty gives that once in 70,000 times."""
+SOME_MISTAKES, FEWEST_FOR_A_SURFACE = 3, 10
+"""After so many mistakes, it also stops if it has so many labels and most of their energies fit grossly."""
+
 # ---- With no reference to ask
 
 LOST = 5.0

@@ -15,6 +15,7 @@ from jobs import (
     ranks,
     relax,
     scaling,
+    unattended,
     vibrations,
 )
 from peers import compare, sets
@@ -31,6 +32,7 @@ BENCHMARKS = {
     "dft": Benchmark(dft_cost.measure, dft_cost.CASES),
     "field": Benchmark(field.measure, field.CASES),
     "events": Benchmark(events.measure, events.CASES),
+    "unattended": Benchmark(unattended.measure, unattended.CASES),
     "averages": Benchmark(averages.measure, ["melt"]),
     "kill": Benchmark(kill.measure, ["copper"]),
     "relax": Benchmark(relax.measure_ours, ["rattled"]),

@@ -5,6 +5,8 @@ import subprocess
 import time
 from pathlib import Path
 
+import numpy as np
+from ase.calculators.calculator import SCFError
 from ase.calculators.emt import EMT
 
 
@@ -50,3 +52,48 @@ class Launching(EMT):
     def calculate(self, atoms=None, properties=("energy",), system_changes=()):
         script = f"(trap '' TERM; exec sleep 100) & echo $! > {atoms.info['note']}; wait"
         subprocess.run(script, shell=True, check=True)
+
+
+class Moody(EMT):
+    """Counts its calls, and at those whose number is in ``habits`` does what that says.
+
+    ``raise`` and ``nan`` fail, and ``fail`` does so on that structure ever after. ``sleep`` hangs in Python,
+    and ``launch`` in a program. ``state`` gives another state's energy and forces, and ``energy``, ``forces``
+    and ``stress`` spoil only those. ``stale`` repeats the last results.
+    """
+
+    def __init__(self, habits=None):
+        super().__init__()
+        self.habits = habits or {}
+        self.asked = []
+        self._cursed = set()
+        self._last = {}
+
+    def calculate(self, atoms=None, properties=("energy",), system_changes=()):
+        self.asked.append(atoms.positions.tobytes())
+        habit = self.habits.get(len(self.asked), atoms.info.get("habit"))
+        if habit == "fail":
+            self._cursed.add(self.asked[-1])
+        if habit == "raise" or self.asked[-1] in self._cursed:
+            raise SCFError("the SCF did not converge")
+        if habit == "sleep":
+            time.sleep(600)
+        if habit == "launch":
+            self.program = subprocess.Popen(["sleep", "600"])
+            self.program.wait()
+            raise RuntimeError("the program died")
+        super().calculate(atoms, properties, system_changes)
+        results = self.results
+        if habit == "stale":
+            results.update(self._last)
+        self._last = {name: np.copy(results[name]) for name in ("energy", "free_energy", "forces")}
+        if habit == "nan":
+            results["forces"][0, 0] = np.nan
+        if habit in ("state", "energy"):
+            results["energy"] = results["free_energy"] = results["energy"] + 1.0
+        if habit in ("state", "forces"):
+            off = np.random.default_rng(0).normal(size=(len(atoms), 3))
+            off -= off.mean(axis=0)
+            results["forces"] = results["forces"] + 0.5 * off / np.linalg.norm(off, axis=1).max()
+        if habit == "stress":
+            results["stress"] = results["stress"] + 0.05

@@ -14,7 +14,7 @@ from ase_decaf.cli import signals, verbose
 
 COMMANDS = (
     *("md", "relax", "vib", "neb", "phonons", "elastic"),
-    *("fit", "test", "label", "explore", "lammps", "info"),
+    *("fit", "test", "label", "explore", "lammps", "info", "overrule"),
 )
 
 # Bad input, a missing file or extra, a full disk, or a reference that failed or lacks a property.

@@ -20,6 +20,7 @@ _COUNT = click.IntRange(min=1)
 @options.spin
 @options.baseline
 @options.same_reference
+@options.call_timeout
 @options.threshold()
 @options.accuracy
 @click.option("--walkers", type=_COUNT, default=8, metavar="N", help="At least one for each structure.")
@@ -62,7 +63,7 @@ def command(
     with open_executor(workers, scheduler, reference) as executor, progress_bar("Exploring") as report:
         report("waiting for a worker", 0.0)
         result = explore(starts, reference, store, executor=executor, progress=report, **settings)
-    failed = f" ({len(result.failed)} failed: see {store / 'failed'})" if result.failed else ""
+    failed = f" ({len(result.failed)} failed)" if result.failed else ""
     click.echo(f"Rounds           {result.rounds}")
     click.echo(f"Reference calls  {result.reference_calls}{failed}")
     if result.force_error is not None:
@@ -70,6 +71,7 @@ def command(
             f"Force error      {1e3 * result.force_error:.3g} meV/Å, on the last batch of ordinary steps"
         )
     click.echo(f"Model            {store / MODEL} ({result.model.describe()['labels']} labels)")
+    options.report_trouble(store)
     options.report_baseline(result.model)
     options.hint_at_baseline(starts[0], result.model)
     if result.converged:

@@ -11,6 +11,8 @@ from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.tables import print_errors
 
 if TYPE_CHECKING:
+    from ase import Atoms
+
     from ase_decaf.learning.model import Model
 
 
@@ -27,11 +29,12 @@ if TYPE_CHECKING:
     type=click.FloatRange(0, 0.9),
     default=0.1,
     metavar="SHARE",
-    help="Frames left out of a first fit to measure errors; 0 fits only once.",
+    help="Frames left out of a second fit to measure errors; 0 fits only once.",
 )
 @click.option("--forces", type=click.Choice(["conservative", "direct"]), help="[default: conservative]")
 @click.option("--cutoff", type=float, metavar="ANG", help="Range of the fingerprint.  [default: the model's]")
 @click.option("--paper", is_flag=True, help="Use the settings of the DECAF paper.")
+@click.option("--keep-all", is_flag=True, help="Fit even the labels that the others contradict.")
 @options.baseline
 @click.option("--spin", type=click.IntRange(min=0), help="Unpaired electrons of the frames that state none.")
 @reading.label_files
@@ -42,6 +45,7 @@ def command(
     forces: str | None,
     cutoff: float | None,
     paper: bool,
+    keep_all: bool,
     baseline: str | None,
     spin: int | None,
     **how: Any,
@@ -50,7 +54,7 @@ def command(
 
     FILES are outputs of quantum codes, training sets of other force fields, anything else that ASE reads,
     or stores. FILE@::10 takes every tenth frame, and ase-decaf info FILE says what is read from it. The
-    model that is saved is fitted to all frames.
+    model that is saved is fitted to all frames, but for any mistakes, which are named.
 
     \b
     Examples:
@@ -59,7 +63,8 @@ def command(
     """
     if paper and (forces == "conservative" or cutoff is not None):
         raise click.UsageError("--paper has direct forces and its own cutoff")
-    from ase_decaf.learning.model import fit_difference
+    from ase_decaf.learning.model import fit_difference, settled_baseline
+    from ase_decaf.references.baseline import Baseline
     from ase_decaf.structures.state import known_spin
     from ase_decaf.workflows.fitting.evaluation import OnlyTrainingLabels, evaluate, hold_out
 
@@ -69,27 +74,33 @@ def command(
         if known_spin(atoms) is None:
             atoms.info["spin"] = spin
     under = options.baseline_for(baseline, frames[0])
-    kept, held = hold_out(frames, holdout)
     click.echo(f"Read {len(frames)} frames.")
+
+    def fitted(some: list["Atoms"], title: str, keep_all: bool) -> tuple["Model", list[int]]:
+        model = _new_model(paper, forces, cutoff)
+        with progress_bar(title) as report:
+            baseline = settled_baseline(model, Baseline(under))
+            return model, fit_difference(model, some, baseline, report, keep_all=keep_all)
+
+    model, left_out = fitted(frames, f"Fit to all {len(frames)} frames", keep_all)
+    model.save(output)
+    on_top = f", on top of the baseline {model.baseline}" if model.baseline else ""
+    click.echo(f"Saved {output}: {', '.join(model.properties)} of {', '.join(model.elements)}{on_top}.")
+    if left_out:
+        click.echo(f"Left out as mistakes: {', '.join(frames[place].calc.source for place in left_out)}")
+    options.report_baseline(model, model.own_baseline)
+    del model
+    kept, held = hold_out([atoms for place, atoms in enumerate(frames) if place not in left_out], holdout)
     if held:
-        with progress_bar(f"Fit to {len(kept)} frames") as report:
-            model = fit_difference(_new_model(paper, forces, cutoff), kept, under, report)
         try:
-            found = evaluate(model, held, baseline=under)
+            found = evaluate(fitted(kept, f"Fit to {len(kept)} frames", True)[0], held, baseline=under)
         except OnlyTrainingLabels:
             click.echo("The held-out frames all repeat others, so no errors are reported.")
         else:
             click.echo(f"Errors on {found.frames} held-out frames, of a fit to the other {len(kept)}:")
             print_errors(found.errors())
-        del model
     elif holdout:
         click.echo("No frame can be held out, so no errors are reported.")
-    with progress_bar(f"Fit to all {len(frames)} frames") as report:
-        model = fit_difference(_new_model(paper, forces, cutoff), frames, under, report)
-    model.save(output)
-    on_top = f", on top of the baseline {model.baseline}" if model.baseline else ""
-    click.echo(f"Saved {output}: {', '.join(model.properties)} of {', '.join(model.elements)}{on_top}.")
-    options.report_baseline(model, model.own_baseline)
 
 
 def _new_model(paper: bool, forces: Any, cutoff: float | None) -> "Model":

@@ -96,6 +96,7 @@ def _describe_store(path: Path) -> dict[str, Any]:
         "structures": dict(Counter(atoms.get_chemical_formula() for atoms in labels)),
         "properties": sorted({name for atoms in labels for name in atoms.calc.results}),
         "failed": len(list(path.glob("failed/*"))),
+        "set_aside": store.set_aside_in(path),
     }
     if (path / log.LOG).exists() and (path / journal.SETTINGS).exists():
         steps = int(log.Digest.of(path).at_end("step"))

@@ -32,6 +32,7 @@ class Setup:
     model: Path | None
     baseline: str | None
     same_reference: bool
+    call_timeout: float | None
     output: Path | None
 
     @property
@@ -42,7 +43,13 @@ class Setup:
 
     def calculator(self, atoms: "Atoms") -> AbstractContextManager["DECAF"]:
         return options.open_calculator(
-            atoms, self.reference, self.model, self.store, self.baseline, self.same_reference
+            atoms,
+            self.reference,
+            self.model,
+            self.store,
+            self.baseline,
+            self.same_reference,
+            self.call_timeout,
         )
 
 
@@ -63,6 +70,7 @@ def shared_options(command: Callable[..., Any]) -> Callable[..., Any]:
         options.model,
         options.baseline,
         options.same_reference,
+        options.call_timeout,
         click.option(
             "--output", type=folder, metavar="DIR", help="Folder for the results.  [default: the store]"
         ),

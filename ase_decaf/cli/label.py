@@ -18,6 +18,7 @@ _SHOWN = 10  # failures
 @options.charge
 @options.spin
 @options.same_reference
+@options.call_timeout
 @workers_option
 @scheduler_option
 def command(
@@ -27,6 +28,7 @@ def command(
     charge: int | None,
     spin: int | None,
     same_reference: bool,
+    call_timeout: float | None,
     workers: int | None,
     scheduler: str | None,
 ) -> None:
@@ -46,7 +48,13 @@ def command(
     with open_executor(workers, scheduler, reference) as executor, progress_bar("Labelling") as report:
         report("waiting for a worker", 0.0)
         result = label(
-            given, reference, store, executor=executor, progress=report, same_reference=same_reference
+            given,
+            reference,
+            store,
+            executor=executor,
+            progress=report,
+            same_reference=same_reference,
+            call_timeout=call_timeout,
         )
         report("done", 1.0)
     click.echo(f"Labelled         {len(result.frames)} of {len(given)} structures")

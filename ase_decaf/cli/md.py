@@ -37,6 +37,7 @@ if TYPE_CHECKING:
 @options.model
 @options.baseline
 @options.same_reference
+@options.call_timeout
 @click.option("--timestep", type=float, default=0.5, metavar="FS")
 @click.option("--ensemble", type=click.Choice(["nvt", "nve", "npt"], case_sensitive=False), default="nvt")
 @click.option(
@@ -85,6 +86,7 @@ def command(
     model: Path | None,
     baseline: str | None,
     same_reference: bool,
+    call_timeout: float | None,
     output: Path | None,
     **settings: Any,
 ) -> None:
@@ -115,6 +117,7 @@ def command(
             accuracy=accuracy,
             baseline=baseline,
             same_reference=same_reference,
+            call_timeout=call_timeout,
         ) as calc,
         signals.deferred() as received,
         progress_bar("MD") as report,

@@ -6,6 +6,7 @@ from textwrap import fill
 import click
 import numpy as np
 
+from ase_decaf.support.progress import duration
 from ase_decaf.workflows.dynamics.averages.material import MSD, RDF, Material
 from ase_decaf.workflows.dynamics.averages.series import Estimate
 from ase_decaf.workflows.dynamics.log import Digest
@@ -21,7 +22,8 @@ def summarise(result: MDResult, calls_now: int, learns: bool) -> None:
     share = f"{100 * result.reference_calls / (result.steps + 1):.3g} % of the force evaluations"
     resumed = f"; {calls_now} in this job" if calls_now != result.reference_calls else ""
     _line("Steps", f"{result.steps} ({digest.at_end('time_fs') / 1000:g} ps)")
-    _line("Reference calls", f"{result.reference_calls} ({share}{resumed})")
+    failed = f"; {result.failed_calls} failed" if result.failed_calls else ""
+    _line("Reference calls", f"{result.reference_calls} ({share}{resumed}{failed})")
     _, lows, highs = digest.binned("threshold_eV_A")
     low, high = np.nanmin(lows), np.nanmax(highs)
     span = f" at the end, between {low:g} and {high:g} on the way" if high > low else ""
@@ -30,12 +32,12 @@ def summarise(result: MDResult, calls_now: int, learns: bool) -> None:
         _prose("Error", str(result.errors))
     if result.doubts is not None and (result.doubts.doubtful or not learns):
         _prose("Doubt", str(result.doubts))
-    _line("Time", _duration(result.seconds))
+    _line("Time", duration(result.seconds))
     if result.seconds_saved is None:
         _line("Time saved", "not known: no reference call was timed")
     else:
-        saved = f"about {_duration(result.seconds_saved)}" if result.seconds_saved > 0 else "none"
-        alone = _duration(result.seconds + result.seconds_saved)
+        saved = f"about {duration(result.seconds_saved)}" if result.seconds_saved > 0 else "none"
+        alone = duration(result.seconds + result.seconds_saved)
         _line("Time saved", f"{saved}: the reference alone would take about {alone}")
     _line("Trajectory", str(result.trajectory))
     _line("Plot", str(result.plot))
@@ -95,8 +97,3 @@ def _prose(title: str, text: str) -> None:
 
 def _files(stem: Path) -> str:
     return f"{stem}.png, {stem}.csv"
-
-
-def _duration(seconds: float) -> str:
-    size, unit = (3600, "h") if seconds >= 5400 else (60, "min") if seconds >= 120 else (1, "s")
-    return f"{seconds / size:.3g} {unit}" if seconds < 3.6e6 else f"{seconds / size:.0f} {unit}"

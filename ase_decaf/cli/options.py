@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from textwrap import fill
 from typing import TYPE_CHECKING, Any
@@ -62,6 +63,13 @@ same_reference = click.option(
     "--same-reference",
     is_flag=True,
     help="Vouch that the reference has the labels' level of theory, although its settings differ.",
+)
+call_timeout = click.option(
+    "--call-timeout",
+    type=float,
+    metavar="SECONDS",
+    help="End a reference call that takes longer; inf never does.  "
+    f"[default: {tuning.HUNG:g} times the longest so far, and at least {tuning.LEAST_HUNG:g}]",
 )
 accuracy = click.option(
     "--accuracy",
@@ -137,6 +145,21 @@ def hint_at_baseline(atoms: "Atoms", model: "Model") -> None:
         click.echo("Hint: with --baseline xtb, a molecule usually needs far fewer reference calls.", err=True)
 
 
+def report_trouble(store: Path) -> None:
+    """The last lines of a summary, if the store has failed calls or labels that are set aside."""
+    from ase_decaf.learning.failures import FAILED, read_failures
+    from ase_decaf.learning.store import LABELS, set_aside_in
+
+    if failed := read_failures(store).total():
+        click.echo(f"Failed calls     {failed} in this store, kept in {store / FAILED}")
+    if places := set_aside_in(store):
+        text = (
+            f"label{'s' * (len(places) > 1)} {', '.join(map(str, places))} of {store / LABELS}, which no "
+            f"second calculation bore out. To keep one, use ase-decaf overrule {store} --keep N"
+        )
+        click.echo(fill(text, 100, initial_indent=f"{'Set aside':17}", subsequent_indent=" " * 17))
+
+
 def has_learned(store: Path) -> bool:
     """Whether it has a model, or labels to make one of."""
     from ase_decaf.learning.store import LABELS, MODEL
@@ -152,6 +175,7 @@ def open_calculator(
     store: Path | None,
     baseline: str | None,
     same_reference: bool,
+    call_timeout: float | None,
     threshold: "Setting" = "auto",
     accuracy: float | None = None,
 ) -> Iterator["DECAF"]:
@@ -167,6 +191,8 @@ def open_calculator(
     from ase_decaf.calculator import DECAF
     from ase_decaf.references.wrappers import close
 
+    if store is not None:
+        click.get_current_context().call_on_close(partial(report_trouble, store))
     with signals.ending_codes(), ExitStack() as stack:
         made = {}
         for role, make, spec in (
@@ -182,6 +208,7 @@ def open_calculator(
                 store=store,
                 same_reference=same_reference,
                 accuracy=accuracy,
+                call_timeout=call_timeout,
                 **made,
             )
         )

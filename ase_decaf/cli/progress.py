@@ -1,13 +1,14 @@
 """Progress on standard error: a bar on a terminal, and a line now and then in a job's log."""
 
 import sys
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import click
 
-from ase_decaf.support.progress import Progress
+from ase_decaf.support.progress import Progress, longest_wait
 
 _LOG_EVERY = 30.0  # s
 
@@ -31,14 +32,31 @@ def progress_bar(title: str) -> Iterator[Progress]:
         redirect_stdout=sys.stdout.isatty(),
     )
     task = bar.add_task("", total=1.0)
-    logged = time.monotonic()
+    latest = "", 0.0
+    ended = threading.Event()
 
     def report(status: str, fraction: float) -> None:
-        nonlocal logged
+        nonlocal latest
+        latest = status, fraction
         bar.update(task, description=status, completed=fraction)
-        if not console.is_terminal and time.monotonic() - logged > _LOG_EVERY:
-            logged = time.monotonic()
-            click.echo(f"{title} {fraction:4.0%} {status}", err=True)
 
+    def keep_up() -> None:
+        """In a thread of its own, so that the line goes on while the job waits."""
+        logged = time.monotonic()
+        while not ended.wait(1.0):
+            status, fraction = latest
+            if wait := longest_wait():
+                status = (status + wait).removeprefix("; ")
+                bar.update(task, description=status)
+            if not console.is_terminal and time.monotonic() - logged > _LOG_EVERY:
+                logged = time.monotonic()
+                click.echo(f"{title} {fraction:4.0%} {status}", err=True)
+
+    thread = threading.Thread(target=keep_up, daemon=True)
     with bar:
-        yield report
+        thread.start()
+        try:
+            yield report
+        finally:
+            ended.set()
+            thread.join()

@@ -61,7 +61,7 @@ def command(
     with ExitStack() as stack:
         recipe = executor = None
         if setup.reference and len(starts) > 1:
-            recipe = Recipe(setup.reference, starts)
+            recipe = Recipe(setup.reference, starts, setup.call_timeout)
             executor = stack.enter_context(open_executor(workers, scheduler, setup.reference))
         calc = stack.enter_context(setup.calculator(atoms))
         report = stack.enter_context(progress_bar("Relax"))

@@ -24,6 +24,7 @@ from ase_decaf.structures.labels import Label
 from ase_decaf.structures.predictions import PREDICTED, is_prediction
 from ase_decaf.structures.provenance import Origin
 from ase_decaf.structures.results import BORN, PROPERTIES, Property
+from ase_decaf.structures.standing import is_set_aside
 from ase_decaf.structures.state import total_charge
 from ase_decaf.structures.weights import set_weights
 
@@ -106,12 +107,16 @@ class LabelReader:
         for index, atoms in usable.items():
             with self.account.at(index):
                 if (taken := self._labelled(index, atoms, found[index])) is not None:
+                    taken.calc.source = f"{self.source.path}@{index}"  # for a fit that leaves it out
                     labelled.append(taken)
         return labelled
 
     def _labelled(self, index: int, original: Atoms, found: dict[str, Any]) -> Atoms | None:
         if any(_is_false(found.get(key, True)) for key in ("scf_converged", "converged_electronic")):
             self.account.left_out[UNCONVERGED].append(index)
+            return None
+        if is_set_aside(original):
+            self.account.left_out["it has been set aside as a mistake"].append(index)
             return None
         applies = {"stress": original.pbc.any() and original.cell.rank == 3}
         applies["dipole"] = (

@@ -11,7 +11,7 @@ from ase_decaf.references.identity import from_format_1
 from ase_decaf.structures.provenance import OVERRULE, Energy, Identity, Origin, other_theory
 from ase_decaf.structures.state import parity_problem, stated_charge, stated_spin
 
-FORMAT = 2
+FORMAT = 3
 HEADER = "store.json"
 
 Header = dict[str, Any]

@@ -18,6 +18,7 @@ from ase_decaf.model.formats.archive import MODEL
 from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.results import as_results
+from ase_decaf.structures.standing import STANDING
 from ase_decaf.support.disk import write_atomically
 
 if TYPE_CHECKING:
@@ -128,6 +129,8 @@ class Inventory:
             results["energy"], results["free_energy"] = energies
         atoms = label.atoms.copy()
         atoms.info[RESTORED] = True
+        if label.is_repeat:
+            atoms.info[STANDING] = "repeat"
         atoms.calc = SinglePointCalculator(atoms, **results)
         return atoms
 

@@ -1,7 +1,10 @@
-"""The labeller: it runs the reference, and keeps every answer, in the store if there is one."""
+"""The labeller: it runs the reference, and keeps every answer and failure, in the store if there is one."""
 
+import logging
 import time
-from copy import deepcopy
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
@@ -9,9 +12,12 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
+from ase_decaf import tuning
+from ase_decaf.learning.failures import keep_failure, read_failures
 from ase_decaf.learning.records import reference_results
-from ase_decaf.learning.store import Store, failed_structure
-from ase_decaf.references.calling import offers
+from ase_decaf.learning.store import LABELS, Store
+from ase_decaf.references.calling import forget, offers
+from ase_decaf.references.clock import Clock
 from ase_decaf.references.dipoles import why_no_dipole
 from ase_decaf.references.identity import identify
 from ase_decaf.references.running import ReferenceFailed, run_reference
@@ -19,77 +25,132 @@ from ase_decaf.references.verdicts import missing_flag
 from ase_decaf.structures.extent import Extent
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.results import BORN, DIELECTRIC, Results
+from ase_decaf.structures.standing import STANDING, Standing, is_set_aside
 from ase_decaf.structures.state import total_charge
-from ase_decaf.structures.writing import write_structure
+
+_log = logging.getLogger(__name__)
+
+
+class CallFailed(ReferenceFailed):
+    """One structure has no label. The reference has worked before, so a job may go on."""
 
 
 class Labeller:
-    """It knows no model. With no ``reference`` it only recalls."""
+    """It knows no model. With no ``reference`` it only recalls, unless it is given a ``worker``."""
 
-    def __init__(self, reference: Any) -> None:
+    def __init__(self, reference: Any, call_timeout: float | None = None) -> None:
         self.reference = reference
         self.identity = None if reference is None else identify(reference)
         self.stress_advice = missing_flag(reference, "stress")  # what its input lacks to give a stress
+        self.clock = Clock(call_timeout)
+        self.worker: Callable[[Atoms], Atoms] | None = None  # what runs the reference, if not this process
+        self.around_call: Callable[[], AbstractContextManager[None]] = nullcontext
         self.store: Store | None = None
+        self.labels: dict[bytes, Atoms] = {}  # the latest of each structure, by ``structure_key``
+        self.failures: Counter[bytes] = Counter()  # likewise
+        self.last_failure: str | None = None
         self.calls = 0
         self.seconds = 0.0
-        self._answers: dict[bytes, Results] = {}
+        self._in_a_row: set[bytes] = set()  # the structures that have failed since the last label
+        self._scratch: Path | None = None
 
-    def run(self, atoms: Atoms, born: bool) -> Atoms:
+    def open(self, store: Store) -> None:
+        """Keep to this store from now on."""
+        self.store = store
+        self.failures = read_failures(store.path)
+
+    def label(
+        self, atoms: Atoms, born: bool = False, tries: int = 1, standing: Standing | None = None
+    ) -> Atoms:
+        """The structure's label, even one that is set aside. If it has none, it is calculated and kept.
+
+        A structure that has had its ``tries``, in this job or an earlier one, is not tried again. One that
+        is to have a ``standing`` starts from a fresh SCF, as does any call after a failure.
+        """
+        if (known := self.labels.get(structure_key(atoms))) is not None:
+            return known
+        if standing:
+            forget(self.reference)
+        return self.keep(self.calculate(atoms, born, tries), standing)
+
+    def calculate(self, atoms: Atoms, born: bool, tries: int) -> Atoms:
         """The labelled structure, which is yet to be kept. With ``born``, it is asked for Born charges."""
-        began = time.perf_counter()
-        try:
-            labelled = run_reference(self.reference, atoms, born)
-        except ReferenceFailed as error:
-            raise ReferenceFailed(
-                f"{error}. Nothing was learned from reference call {self.calls + 1}; "
-                f"its structure is in {self.keep_failed(atoms)}"
-            ) from error.__cause__
-        self.seconds += time.perf_counter() - began
-        return labelled
+        key = structure_key(atoms)
+        failure: Exception = CallFailed("the reference has failed on this structure before")
+        while self.failures[key] < tries or not self.labels:  # With no label, the input may have been mended.
+            try:
+                return self._call(atoms, born)
+            except ReferenceFailed as error:
+                failure = self.note_failure(atoms, error)
+            if not isinstance(failure, CallFailed):
+                break
+        raise failure
 
-    def keep(self, labelled: Atoms) -> Atoms:
+    def note_failure(self, atoms: Atoms, error: BaseException) -> ReferenceFailed:
+        """Keep the structure. Returns what to raise: a ``CallFailed``, unless the input must be at fault."""
+        self.failures[key := structure_key(atoms)] += 1
+        self._in_a_row.add(key)
+        folder = self.store.path if self.store else self._scratch or Path(mkdtemp(prefix="ase-decaf-"))
+        self._scratch = folder
+        message = (
+            f"{error}. Nothing was learned from reference call {self.calls}; "
+            f"its structure is in {keep_failure(folder, atoms, str(error))}"
+        )
+        _log.info(message)
+        self.last_failure = message
+        if len(self._in_a_row) >= tuning.FAILURES_IN_A_ROW:
+            message += (
+                f". That makes {len(self._in_a_row)} structures in a row, so look at the reference's input"
+            )
+        may_go_on = self.labels and len(self._in_a_row) < tuning.FAILURES_IN_A_ROW
+        failure = (CallFailed if may_go_on else ReferenceFailed)(message)
+        failure.__cause__ = error.__cause__
+        return failure
+
+    def keep(self, labelled: Atoms, standing: Standing | None = None) -> Atoms:
         """Put a new label on the disk. Returns it as the store gives it back."""
+        if standing:
+            labelled.info[STANDING] = standing
         if self.store is not None:
             self.store.append(labelled)
             labelled = self.store.with_origin(labelled)
-        self.remember([labelled])
+        self.labels[structure_key(labelled)] = labelled
+        self._in_a_row.clear()
         return labelled
 
-    def keep_failed(self, atoms: Atoms) -> Path | str:
-        """Where the structure of a failed calculation has been written."""
-        try:
-            if self.store is not None:
-                return self.store.save_failed(atoms)
-            path = Path(mkdtemp(prefix="ase-decaf-")) / "failed.xyz"
-            write_structure(path, failed_structure(atoms))
-        except OSError as error:
-            return f"no file ({error})"
-        return path
+    def mark(self, standings: list[tuple[Atoms, Standing]]) -> None:
+        """Give some of the ``labels`` new standings, all at once."""
+        if self.store is not None and standings:
+            self.store.mark({self.store.place_of(atoms): standing for atoms, standing in standings})
+        for atoms, standing in standings:
+            atoms.info[STANDING] = standing
 
-    def remember(self, labels: list[Atoms]) -> None:
-        """Let ``recall`` find these."""
-        self._answers |= {structure_key(atoms): reference_results(atoms) for atoms in labels}
-
-    def recall(self, key: bytes) -> Results | None:
-        """What the reference gave for the structure with this ``structure_key``, if it has been asked."""
-        return deepcopy(self._answers.get(key))
+    def describe(self, labels: list[Atoms]) -> str:
+        """Such as "label 7 of run/labels.extxyz is", for a message."""
+        keys = list(self.labels)
+        places = [self.store.place_of(x) if self.store else keys.index(structure_key(x)) for x in labels]
+        where = f" of {self.store.path / LABELS}" if self.store else ""
+        many = len(places) > 1
+        return f"label{'s' * many} {', '.join(map(str, places))}{where} {'are' if many else 'is'}"
 
     def knows(self, key: bytes) -> bool:
-        """Whether it has been asked."""
-        return key in self._answers
+        """Whether the structure with this ``structure_key`` has a label that is believed."""
+        return key in self.labels and not is_set_aside(self.labels[key])
+
+    def recall(self, key: bytes) -> Results | None:
+        """The values of that label."""
+        return reference_results(self.labels[key]) if self.knows(key) else None
 
     def are_labels(self, forces: list[np.ndarray]) -> bool:
         """Whether each of these arrays is the reference's answer for some structure, to the last bit."""
-        known = {results["forces"].tobytes() for results in self._answers.values()}
+        known = {x.calc.results["forces"].tobytes() for x in self.labels.values() if not is_set_aside(x)}
         return all(array.tobytes() in known for array in forces)
 
     def response(self, atoms: Atoms) -> dict[str, np.ndarray]:
         """Born charges and a dielectric tensor, from one more call, if the reference lists both."""
         if not all(offers(self.reference, name) for name in (BORN, DIELECTRIC)):
             return {}
-        results = run_reference(self.reference, atoms, born=True).calc.results
-        self.calls += 1
+        results = self.calculate(atoms, True, self.failures[structure_key(atoms)] + 2).calc.results
         return {name: np.asarray(results[name]) for name in (BORN, DIELECTRIC) if name in results}
 
     def dipole_problem(self, atoms: Atoms) -> str | None:
@@ -104,3 +165,27 @@ class Labeller:
             atoms = atoms.copy()
             atoms.info["charge"] = self.identity["charge"]
         return atoms
+
+    def _call(self, atoms: Atoms, born: bool) -> Atoms:
+        with self.around_call():
+            self.calls += 1
+            began = time.perf_counter()
+            try:
+                if self.worker:
+                    return self.worker(atoms)
+                with_born = born and offers(self.reference, BORN)
+                return self.clock.run(
+                    lambda: run_reference(self.reference, atoms, born), self.reference, atoms, with_born
+                )
+            finally:
+                self.seconds += time.perf_counter() - began
+
+
+def by_structure(labels: Iterable[Atoms]) -> dict[bytes, Atoms]:
+    """A store's labels by ``structure_key``. Of two for one structure, one that is set aside gives way."""
+    found: dict[bytes, Atoms] = {}
+    for atoms in labels:
+        key = structure_key(atoms)
+        if key not in found or is_set_aside(found[key]) or not is_set_aside(atoms):
+            found[key] = atoms
+    return found

@@ -5,15 +5,16 @@ import warnings
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.learning import resuming
-from ase_decaf.learning.labeller import Labeller
+from ase_decaf.learning.inquiry import Inquiry
+from ase_decaf.learning.labeller import CallFailed, Labeller, by_structure
 from ase_decaf.learning.model import Model, settled_baseline
-from ase_decaf.learning.records import reference_results
+from ase_decaf.learning.schedule import BudgetSpent
 from ase_decaf.learning.store import MODEL, Store, read_labels
 from ase_decaf.model.calibration import Miss
 from ase_decaf.model.force_field import ForceField
@@ -29,12 +30,18 @@ from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Energy, Origin
 from ase_decaf.structures.results import Results, Values
+from ase_decaf.structures.standing import standing_of
 from ase_decaf.structures.state import state_key, total_charge
 
 _LEAST_ATOMS = 50  # A smaller label takes as long to write as one of so many.
 
-Answer = tuple[Results, Miss | None]
-"""The reference's results, and how wrong the model was about them just before it learned them."""
+
+class Answer(NamedTuple):
+    """What came of asking the reference about a structure."""
+
+    results: Results | None  # ``None`` if its label was a mistake
+    miss: Miss | None = None  # how wrong the model was about the true label, just before it learned that
+    key: bytes = b""  # of that label, which may be of a structure very near
 
 
 class Learner:
@@ -50,12 +57,15 @@ class Learner:
         store: Any,
         baseline: Any,
         same_reference: bool,
+        call_timeout: float | None = None,
     ) -> None:
         given = Baseline(baseline)
-        self.labeller = Labeller(reference)
+        self.labeller = Labeller(reference, call_timeout)
         self.model, self.baseline = resuming.opened(model, given, store)
         self._same_reference = same_reference
         self._misses: dict[bytes, Miss] = {}  # of the labels that were learned on resuming
+        self.retracted: list[bytes] = []  # the keys of the labels that it has learned and then found wrong
+        self._reviewed = self.trainer.solver.n_built
         self._checked: tuple[object, ...] = ()
         self._unsaved = 0
         self._warned_of_baseline = False
@@ -72,7 +82,7 @@ class Learner:
         if store is None:
             return
         self.baseline.refuse_model(Path(store).expanduser() / MODEL)
-        self.labeller.store = opened = Store(store, self.baseline)
+        self.labeller.open(opened := Store(store, self.baseline))
         try:
             opened.claim(identity, same_reference)
             if self._resume(opened.path, model is not None):
@@ -149,24 +159,43 @@ class Learner:
         self.trainer.check_room([atoms])
         self.check(atoms)
 
-    def answer(self, atoms: Atoms) -> Answer:
-        """From the structure's label. If it has none yet, the reference is run, and the label learned."""
+    def label(self, atoms: Atoms, tries: int) -> Answer:
+        """From the structure's label. A new one is made, vetted and learned, or raises ``CallFailed``."""
         self._follow_reference()
         self.check(atoms)
-        if (results := self.labeller.recall(key := structure_key(atoms))) is not None:
-            return results, self._misses.get(key)
+        if self.labeller.knows(key := structure_key(atoms)):
+            return Answer(self.labeller.recall(key), self._misses.get(key), key)
+        if known := self.labeller.labels.get(key):  # It is wrong, or a job was killed while it was in doubt.
+            return self._learn(known, self._inquiry.vetted(known))
         self.check_labelling(atoms)
-        return self.take(atoms, self.labeller.run(atoms, self.trainer.wants_born_charges(atoms)))
+        return self.take(self.labeller.calculate(atoms, self.trainer.wants_born_charges(atoms), tries))
 
-    def take(self, atoms: Atoms, labelled: Atoms) -> Answer:
-        """Keep and learn what the reference has made of ``atoms``, here or on a worker."""
-        self.labeller.calls += 1
+    def insist(self, atoms: Atoms, goes_round: bool) -> Answer:
+        """``label``, with results for this very structure. Unless it ``goes_round`` them, failures raise."""
+        answer = Answer(None)
+        with suppress(*[CallFailed] * goes_round):
+            answer = self.label(atoms, 2 if goes_round else self.labeller.failures[structure_key(atoms)] + 1)
+        if answer.results is not None:
+            return answer
+        mean = self._learn(atoms, self._inquiry.mean_at(atoms))
+        return answer._replace(results=mean.results) if answer.miss else mean
+
+    def take(self, labelled: Atoms) -> Answer:
+        """Keep, vet and learn what the reference has given, here or on a worker."""
         if self.trainer.scope.count and not self.trainer.scope.reference:  # Refuse it before it is stored.
             with suppress(BaselineFailed):
-                self.trainer.check_theory(self._as_label(atoms, labelled))
+                self.trainer.check_theory(self._as_label(labelled))
         labelled = self.labeller.keep(labelled)  # First, so that an interrupt costs no second call.
-        self.trainer.amend(orders=self.trainer.scope.orders.including([atoms]))
-        return reference_results(labelled), self._learn(atoms, labelled)
+        self.trainer.amend(orders=self.trainer.scope.orders.including([labelled]))
+        return self._learn(labelled, self._inquiry.vetted(labelled))
+
+    def review(self) -> None:
+        """After each rebuild, look for mistakes that were learned while the model was too young to know."""
+        if self._reviewed == self.trainer.solver.n_built:
+            return
+        with suppress(CallFailed, BudgetSpent):
+            self._inquiry.review(self._absorb, self.retracted)
+        self._reviewed = self.trainer.solver.n_built
 
     def close(self) -> None:
         """Bring the store's model up to date, and release the store."""
@@ -188,21 +217,37 @@ class Learner:
         self.labeller.identity = now
         self._checked = ()
 
-    def _learn(self, atoms: Atoms, labelled: Atoms) -> Miss | None:
+    @property
+    def _inquiry(self) -> Inquiry:
+        return Inquiry(self.labeller, self.trainer, self._as_label)
+
+    def _learn(self, atoms: Atoms, true: list[Atoms]) -> Answer:
+        """Learn the labels that have come of asking about this structure."""
+        misses = [self._absorb(labelled) for labelled in true]
+        before = len(self.retracted)
+        if true and true[0] is atoms and standing_of(atoms):
+            self._reviewed = -1  # What made a true label so surprising may be an older mistake.
+        self.review()
+        # The file holds every label, so a large one is written less often. Opening the store learns the rest.
+        atoms_held = self.trainer.scope.count * max(len(atoms), _LEAST_ATOMS)
+        spacing = min(1 + atoms_held // tuning.ATOMS_FOR_A_WRITE, tuning.LEARN_ONE_BY_ONE)
+        self._save(spacing if len(self.retracted) == before else 0)
+        results = self.labeller.recall(structure_key(atoms))
+        return Answer(results, misses[0], structure_key(true[0])) if true else Answer(results)
+
+    def _absorb(self, labelled: Atoms) -> Miss | None:
+        if self.trainer.labels.of(structure_key(labelled)) and standing_of(labelled):
+            return None  # An inquiry has come upon it again.
         try:
-            label = self._as_label(atoms, labelled)
+            label = self._as_label(labelled)
         except BaselineFailed as error:
             if not self._warned_of_baseline:
                 message = f"{error}. Wherever it does, the reference answers and the model learns nothing"
                 warnings.warn(message, stacklevel=3)
             self._warned_of_baseline = True
             return None
-        miss = self.trainer.learn(label)
         self._unsaved += 1
-        # The file holds every label, so a large one is written less often. Opening the store learns the rest.
-        atoms_held = self.trainer.scope.count * max(len(label.atoms), _LEAST_ATOMS)
-        self._save(min(1 + atoms_held // tuning.ATOMS_FOR_A_WRITE, tuning.LEARN_ONE_BY_ONE))
-        return miss
+        return self.trainer.learn(label)
 
     def _save(self, spacing: int) -> None:
         """Write the store's model, if that lacks so many labels."""
@@ -213,22 +258,24 @@ class Learner:
     def _resume(self, folder: Path, keeps_given: bool) -> bool:
         """Take up the store's model, and learn the labels it lacks. Returns whether the file is behind."""
         stored = read_labels(folder)
-        self.labeller.remember(stored)
+        self.labeller.labels = by_structure(stored)
         required = self.baseline if self.labeller.reference is not None else None
         saved = resuming.saved_model(folder / MODEL, stored, self.model if keeps_given else None, required)
         if saved is not None:
             self.model = saved
             self.baseline = settled_baseline(saved, self.baseline, folder / MODEL)
-        before = self.trainer.scope.count
-        self._misses = resuming.catch_up(self.model, stored, self.baseline)
-        return self.trainer.scope.count > (before if saved else 0)
+        solver, before = self.trainer.solver, self.trainer.scope.count
+        self._misses = resuming.catch_up(self.model, stored, self.baseline, screens=required is None)
+        has_changed = self.trainer.solver is not solver or self.trainer.scope.count > before
+        self._reviewed = -1 if has_changed else solver.n_built
+        return has_changed or (saved is None and before > 0)
 
     def _origin(self, atoms: Atoms, energy: Energy | None = None) -> Origin:
         return Origin(self.labeller.identity, label_spin(self.labeller.reference, atoms), energy)
 
-    def _as_label(self, atoms: Atoms, labelled: Atoms) -> Label:
+    def _as_label(self, labelled: Atoms) -> Label:
         """What the model is to learn: the energy that it keeps to, less any baseline."""
-        label = Label.from_atoms(labelled, self.trainer.scope.energy)
+        label = resuming.as_label(self.model, labelled)
         label.atoms.info["charge"] = total_charge(self.labeller.charged(labelled))
-        label = replace(label, origin=self._origin(atoms, label.origin.energy))
+        label = replace(label, origin=self._origin(labelled, label.origin.energy))
         return self.baseline.difference(label, labelled, self.trainer.scope)

@@ -5,7 +5,7 @@ for the *stretch* of steps that the same model answered just before it. Its meas
 of those steps by a power of the ratio of their doubts.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
@@ -52,6 +52,7 @@ class Stretch(NamedTuple):
     steps: int = 0
     weight: float = 0.0  # the sum over them of that power of the mean ``forces_std``
     largest: float = 0.0  # ``forces_std`` of any atom
+    failed_at: int = 0  # the count of steps at which a routine check last failed
 
 
 class Call(NamedTuple):
@@ -67,6 +68,7 @@ class Call(NamedTuple):
     worst: float = np.nan
     energy_bias: float = np.nan  # eV an atom: the model's less the reference's, at the call itself
     stress_bias: Sequence[float] = (np.nan,) * 6  # eV/Å³, likewise
+    key: str = ""  # of the label that measured all this
 
 
 @dataclass
@@ -75,19 +77,24 @@ class Ledger:
 
     calls: list[Call] = field(default_factory=list)
     stretch: Stretch = Stretch()
-    spent: int = 0  # the calls, with any from before the ledger was kept
+    spent: int = 0  # every call, also those that failed or only bore another out
     step: int = 0
     floor: float = 0.0  # eV/Å: the error foreseen with many more labels, once an accuracy is given up
 
     def add_step(self, forces_std: np.ndarray) -> None:
         """Note a step that the model answered."""
-        steps, weight, largest = self.stretch
-        self.stretch = Stretch(steps + 1, weight + _weight(forces_std), max(largest, float(forces_std.max())))
+        steps, weight, largest, failed_at = self.stretch
+        largest = max(largest, float(forces_std.max()))
+        self.stretch = Stretch(steps + 1, weight + _weight(forces_std), largest, failed_at)
 
-    def add_call(self, labels: int, routine: bool, miss: "Miss | None") -> None:
+    def put_off_check(self) -> None:
+        """Note that a routine check has failed."""
+        self.stretch = self.stretch._replace(failed_at=self.stretch.steps)
+
+    def add_call(self, labels: int, routine: bool, miss: "Miss | None", key: bytes = b"") -> None:
         """Note a call, which ends the stretch."""
-        steps, weight, largest = self.stretch
-        call = Call(self.step, labels, routine, steps, weight)
+        steps, weight, largest, _ = self.stretch
+        call = Call(self.step, labels, routine, steps, weight, key=key.hex())
         if miss is not None:
             # A call may be far more doubtful than any step before it. It then counts as just as doubtful.
             share = min(1.0, largest / max(miss.expected.max(), tuning.NEGLIGIBLE_ERROR)) if steps else 0.0
@@ -100,7 +107,12 @@ class Ledger:
                 stress_bias=miss.stress.tolist(),
             )
         self.calls.append(call)
-        self.stretch, self.spent = Stretch(), self.spent + 1
+        self.stretch = Stretch()
+
+    def retract(self, keys: Collection[bytes]) -> None:
+        """Forget what the labels with these keys have measured, since they were wrong."""
+        wrong = {key.hex() for key in keys}
+        self.calls = [Call(*call[:5]) if call.key in wrong else call for call in self.calls]
 
     @property
     def errors(self) -> Errors | None:

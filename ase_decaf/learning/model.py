@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 from ase import Atoms
 
 from ase_decaf.fingerprint.fingerprint import Fingerprint
+from ase_decaf.learning.screening import leave_out_mistakes
 from ase_decaf.learning.sharing import without_paths
 from ase_decaf.model.force_field import ForceField
 from ase_decaf.model.formats import archive
@@ -18,6 +19,7 @@ from ase_decaf.structures.label_set import LabelSet, checked_label
 from ase_decaf.structures.provenance import describe
 from ase_decaf.structures.results import PROPERTIES, Results, for_users
 from ase_decaf.structures.scope import BaselineRecord
+from ase_decaf.structures.standing import is_set_aside
 from ase_decaf.support.progress import Progress, silent
 
 if TYPE_CHECKING:
@@ -86,19 +88,23 @@ class Model:
         return tuple(name for name in PROPERTIES if name in self.trainer.scope.properties)
 
     def fit(
-        self, frames: Iterable[Atoms], *, progress: Progress | None = None, same_reference: bool = False
+        self,
+        frames: Iterable[Atoms],
+        *,
+        progress: Progress | None = None,
+        same_reference: bool = False,
+        keep_all: bool = False,
     ) -> Self:
         """Forget what was learned, and fit to labelled structures. If that fails, the model is unchanged.
 
         Each structure may carry any of energy, forces, stress, dipole and Born charges, on its calculator or
         in ``info`` and ``arrays``. ``progress`` is told the name of a stage and the fraction that is done.
         Labels that are known to come from different references are refused, unless ``same_reference``.
-        So are a model's predictions, such as most snapshots of ``md.traj``.
+        So are a model's predictions, such as most snapshots of ``md.traj``. Labels that the others
+        contradict are named in a warning and left out, unless you ``keep_all``.
         """
         frames = [frames] if isinstance(frames, Atoms) else list(frames)
-        progress = progress or silent
-        labels = LabelSet.of_frames(frames, same_reference)
-        self.trainer.fit(self.own_baseline.difference_set(frames, labels, progress), progress)
+        fit_difference(self, frames, self.own_baseline, progress or silent, same_reference, keep_all)
         return self
 
     def learn(self, frame: Atoms) -> None:
@@ -202,11 +208,25 @@ class Model:
         return f"Model({', '.join(f'{key}={value!r}' for key, value in self.describe().items())})"
 
 
-def fit_difference(model: Model, frames: Sequence[Atoms], baseline: Any, progress: Progress) -> Model:
-    """``fit`` for a new model, on a ``baseline`` that may be a calculator too."""
-    under = settled_baseline(model, Baseline(baseline))
-    model.trainer.fit(under.difference_set(frames, LabelSet.of_frames(frames, False), progress), progress)
-    return model
+def fit_difference(
+    model: Model,
+    frames: Sequence[Atoms],
+    baseline: Baseline,
+    progress: Progress,
+    same_reference: bool = False,
+    keep_all: bool = False,
+) -> list[int]:
+    """``fit``, on a baseline that may be a calculator too. Returns the places of the frames left out."""
+    marked = [i for i, x in enumerate(frames) if isinstance(x, Atoms) and is_set_aside(x) and not keep_all]
+    believed = [atoms for place, atoms in enumerate(frames) if place not in marked]
+    trainer = Trainer(model.forces, model.fingerprint)
+    labels = LabelSet.of_frames(believed, same_reference)
+    trainer.fit(baseline.difference_set(believed, labels, progress), progress)
+    remedy = "give --keep-all (in Python, keep_all=True)"
+    mistakes = [] if keep_all else leave_out_mistakes(trainer, frames, progress, remedy)
+    trainer.amend(baseline=model.trainer.scope.baseline)
+    model.trainer = trainer
+    return sorted({*marked, *mistakes})
 
 
 def settled_baseline(model: Model, given: Baseline, file: Path | None = None) -> Baseline:

@@ -4,17 +4,17 @@ The calculator, ``md``, LAMMPS and the walkers all go by it. It runs nothing its
 """
 
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Literal, NamedTuple
 
 from ase import Atoms
 
+from ase_decaf.learning.failures import failed_structure
 from ase_decaf.learning.ledger import Ledger
 from ase_decaf.learning.schedule import BudgetSpent, Schedule
-from ase_decaf.learning.store import failed_structure
 from ase_decaf.learning.threshold import Alarm, Setting, Threshold
 from ase_decaf.model.lost import Doubts, ModelLost, lost_above
 from ase_decaf.model.potential import Potential
@@ -47,6 +47,7 @@ class Monitor:
         self.doubts = Doubts()
         self.is_watching = True  # whether a model that cannot ask is to work out its uncertainty
         self.folder: Path | None = None  # where the job wants a structure on which the model is lost
+        self.tallying: Callable[[], AbstractContextManager[None]] = nullcontext  # a job's record of a call
         self._warned: set[str] = set()
 
     def limit(self, potential: Potential) -> float:
@@ -62,15 +63,18 @@ class Monitor:
         results: Results,
         forces_only: bool = False,
     ) -> Verdict:
-        """For a step with a reference at hand. If the model may answer it, the step is counted."""
+        """For a step with a reference at hand."""
         alarm = self.threshold.alarm(potential, atoms, results, self.limit(potential), labels)
         if alarm and (alarm.about == "forces" or not forces_only):
             return Verdict("ask", alarm.reason)
         if self.schedule.is_due(potential, len(labels.distinct), self.ledger, self.threshold.least, atoms):
             return Verdict("check", "a routine check, whatever the model's uncertainty")
+        return Verdict("go on")
+
+    def add_step(self, potential: Potential, results: Results) -> None:
+        """Note such a step, once the model has answered it."""
         self.ledger.add_step(results["forces_std"])
         self.count(potential, results)
-        return Verdict("go on")
 
     def watch(self, potential: Potential, atoms: Atoms, results: Results, n_atoms: int = 0) -> Verdict:
         """For a step that the model must answer, which is counted. A larger whole may have ``n_atoms``."""
@@ -79,7 +83,7 @@ class Monitor:
         alarm = self.threshold.alarm(potential, atoms, results, min(limit, self.stop_above or limit))
         if alarm is None:
             return Verdict("go on")
-        lost = self._lost(potential, atoms, results, n_atoms or len(atoms))
+        lost = self.lost(potential, atoms, results, n_atoms)
         return Verdict("stop", lost.size) if lost else Verdict("ask", alarm.reason)
 
     def count(self, potential: Potential, results: Results) -> None:
@@ -87,9 +91,14 @@ class Monitor:
         if "forces_std" in results:
             self.doubts.add(results["forces_std"].max(), self.limit(potential))
 
+    def lost(self, potential: Potential, atoms: Atoms, results: Results, n_atoms: int = 0) -> Alarm | None:
+        """Why the model is far too unsure to answer this step, if it is."""
+        usual = lost_above(self.limit(potential), potential.calibration, n_atoms or len(atoms))
+        return self.threshold.alarm(potential, atoms, results, self.stop_above or usual)
+
     def stop_if_lost(self, potential: Potential, atoms: Atoms, results: Results) -> None:
         """Keep the structure and raise ``ModelLost``, if the model's ``results`` are far too unsure."""
-        if (alarm := self._lost(potential, atoms, results, len(atoms))) is None:
+        if (alarm := self.lost(potential, atoms, results)) is None:
             return
         path = (self.folder or Path(mkdtemp(prefix="ase-decaf-"))) / LOST
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -103,15 +112,20 @@ class Monitor:
             path,
         )
 
-    def require_call(self, why: str) -> None:
-        """Raise ``BudgetSpent`` if the run may call the reference no more."""
+    @contextmanager
+    def calling(self) -> Iterator[None]:
+        """Around each call of the reference. It raises ``BudgetSpent`` if the run may make no more."""
         if self.schedule.budget and self.ledger.spent >= self.schedule.budget.calls:
-            raise BudgetSpent(why)
+            raise BudgetSpent
+        with self.tallying():
+            self.ledger.spent += 1
+            yield
 
     def lacks_call(self, labels: LabelSet, key: bytes) -> bool:
         """Whether this is the last label, from a run that was killed before its ledger had the call."""
-        recorded = self.ledger.calls[-1].labels if self.ledger.calls else 0
-        return len(labels.all) > recorded and structure_key(labels.all[-1].atoms) == key
+        if self.ledger.calls and self.ledger.calls[-1].step >= self.ledger.step:
+            return False
+        return bool(labels.distinct) and structure_key(labels.distinct[-1].atoms) == key
 
     def advise(self, potential: Potential, labels: LabelSet) -> None:
         """Warn if what the labels show calls for a change of the threshold."""
@@ -133,7 +147,3 @@ class Monitor:
             yield
         finally:
             self.is_watching = before
-
-    def _lost(self, potential: Potential, atoms: Atoms, results: Results, n_atoms: int) -> Alarm | None:
-        limit = self.stop_above or lost_above(self.limit(potential), potential.calibration, n_atoms)
-        return self.threshold.alarm(potential, atoms, results, limit)

@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from ase_decaf.structures.labels import Label
 from ase_decaf.structures.predictions import forget_prediction
 from ase_decaf.structures.provenance import ORIGIN, Energy
 from ase_decaf.structures.results import BORN, PROPERTIES, Results, as_results
+from ase_decaf.structures.standing import SET_ASIDE, STANDING, Standing
 from ase_decaf.structures.weights import set_weights
 from ase_decaf.structures.writing import as_texts
 
@@ -24,6 +25,7 @@ _COLUMNS = ("initial_charges", "initial_magmoms")
 _UNLEARNED = "unlearned_free_energy"
 _NO_LABELS = set(all_properties) - {*PROPERTIES, "free_energy"} | {BORN}  # in the second line
 _LAYOUT = re.compile(rb"\sProperties=")  # Each record has it once.
+_STANDING = re.compile(rf" {STANDING}=(\w+)".encode())
 
 
 def reference_results(labelled: Atoms) -> Results:
@@ -93,9 +95,30 @@ def decode(data: bytes, source: object) -> tuple[list[Atoms], int]:
     return labels, size
 
 
+def marked(data: bytes, standings: Mapping[int, Standing]) -> bytes:
+    """The records, with these standings in the second lines of those at these places."""
+    lines = data.split(b"\n")
+    seconds = _second_lines(lines)
+    for place, standing in standings.items():
+        bare = _STANDING.sub(b"", lines[seconds[place]].rstrip())
+        lines[seconds[place]] = bare + f" {STANDING}={standing}".encode()
+    return b"\n".join(lines)
+
+
+def set_aside(data: bytes) -> list[int]:
+    """The places of the records that are."""
+    lines = data.split(b"\n")
+    found = (_STANDING.search(lines[number]) for number in _second_lines(lines))
+    return [place for place, match in enumerate(found) if match and match[1].decode() in SET_ASIDE]
+
+
 def as_stored(labelled: Atoms, learned: Energy) -> Atoms:
     """The label as it reads back."""
     return _read(encode(labelled, learned).decode())
+
+
+def _second_lines(lines: list[bytes]) -> list[int]:
+    return [number for number, line in enumerate(lines) if _LAYOUT.search(b" " + line)]
 
 
 def _numbers(values: Iterable[float]) -> str:

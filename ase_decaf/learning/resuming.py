@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from ase import Atoms
 from ase_decaf.fingerprint.fingerprint import to_options
 from ase_decaf.learning.model import Model, settled_baseline
 from ase_decaf.learning.records import RESTORED
+from ase_decaf.learning.screening import leave_out_mistakes
 from ase_decaf.learning.store import LABELS, MODEL, read_labels
 from ase_decaf.model.calibration import Miss
 from ase_decaf.model.formats.archive import DamagedModel
@@ -18,6 +20,7 @@ from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.magnetism import Orders
 from ase_decaf.structures.neighbours import check_separation
 from ase_decaf.structures.provenance import Origin
+from ase_decaf.structures.standing import is_set_aside, standing_of
 from ase_decaf.structures.state import total_charge
 from ase_decaf.support.progress import Progress, silent
 
@@ -79,13 +82,30 @@ def saved_model(
 
 
 def catch_up(
-    model: Model, stored: list[Atoms], baseline: Baseline, progress: Progress = silent
+    model: Model, stored: list[Atoms], baseline: Baseline, progress: Progress = silent, screens: bool = True
 ) -> dict[bytes, Miss]:
-    """Teach a model those of a store's labels that it lacks. Returns how wrong it was about them."""
-    model.trainer.amend(orders=with_orders(model.trainer.scope.orders, stored))
-    lesson = model.trainer.teach(lacking(model, stored, baseline), progress)
+    """Teach a model those of a store's labels that it lacks. Returns how wrong it was about them.
+
+    It first unlearns any that have been set aside. If it ``screens`` the new ones, as it must with no
+    reference to ask, it leaves out those that the others contradict.
+    """
+    trainer = model.trainer
+    set_aside = filter(is_set_aside, stored)
+    if wrong := [x for atoms in set_aside for x in trainer.labels.of(structure_key(atoms)) if x.is_of(atoms)]:
+        trainer.unlearn(wrong)
+    trainer.amend(orders=with_orders(trainer.scope.orders, stored))
+    new = lacking(model, stored, baseline)
+    lesson = trainer.teach(new, progress)
     _warn_of_left_out(lesson.refused)
+    if screens and new:
+        leave_out_mistakes(trainer, stored, progress, "use ase-decaf overrule STORE --keep N")
     return lesson.misses
+
+
+def as_label(model: Model, labelled: Atoms) -> Label:
+    """A stored label, with the energy that the model keeps to."""
+    label = Label.from_atoms(labelled, model.trainer.scope.energy)
+    return replace(label, is_repeat=standing_of(labelled) == "repeat")
 
 
 def with_orders(orders: Orders, stored: list[Atoms]) -> Orders:
@@ -96,11 +116,11 @@ def with_orders(orders: Orders, stored: list[Atoms]) -> Orders:
 def lacking(model: Model, stored: list[Atoms], baseline: Baseline) -> list[Label]:
     """Those of a store's labels that the model has not learned and can, as it should learn them."""
     labels = model.trainer.labels
-    new = [atoms for atoms in stored if not labels.of(structure_key(atoms))]
+    new = [atoms for atoms in stored if not (is_set_aside(atoms) or labels.of(structure_key(atoms)))]
     refused = unlearnable(model, new)
     _warn_of_left_out(list(refused.values()))
     kept = [atoms for place, atoms in enumerate(new) if place not in refused]
-    return baseline.differences([(Label.from_atoms(x, labels.scope.energy), x) for x in kept], labels.scope)
+    return baseline.differences([(as_label(model, x), x) for x in kept], labels.scope)
 
 
 def unlearnable(model: Model, structures: list[Atoms]) -> dict[int, str]:

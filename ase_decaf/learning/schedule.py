@@ -54,7 +54,9 @@ class Schedule:
         """Whether to check this structure. A ``threshold`` above the usual asks for fewer."""
         waited = ledger.stretch.steps
         budget = self.budget
-        if waited < tuning.SHORTEST_GAP or (budget and ledger.spent >= budget.for_checks):
+        if waited - ledger.stretch.failed_at < tuning.SHORTEST_GAP or (
+            budget and ledger.spent >= budget.for_checks
+        ):
             return False
         aim = tuning.AIM
         longest = _longest_gap(ledger)

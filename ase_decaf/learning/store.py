@@ -2,8 +2,8 @@
 
 import json
 import os
+from collections.abc import Mapping
 from contextlib import suppress
-from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
@@ -22,9 +22,10 @@ from ase_decaf.learning.header import (
 )
 from ase_decaf.learning.inventory import INDEX, LABELS, MODEL, Inventory, add_to_index
 from ase_decaf.learning.locks import take_lock
+from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.provenance import Energy, Identity
-from ase_decaf.structures.writing import write_structure
-from ase_decaf.support.disk import append_at, remove_drafts, write_atomically
+from ase_decaf.structures.standing import Standing
+from ase_decaf.support.disk import append_at, remove_drafts, replacing, write_atomically
 
 if TYPE_CHECKING:
     from ase_decaf.references.baseline import Baseline
@@ -51,10 +52,11 @@ class Store:
             "close its calculator, or use another store",
         )
         try:
-            for name in HEADER, INDEX, MODEL:
+            for name in HEADER, INDEX, LABELS, MODEL:
                 remove_drafts(self.path / name)
             self._header = read_header(self.path)
             labels = self._repair(baseline)
+            self._keys = list(map(structure_key, labels))
             if not self._size:  # With no label there is nothing to be consistent with.
                 self._header = {"format": FORMAT}
             self.energy: Energy = energy_of(self._header, labels)
@@ -78,6 +80,7 @@ class Store:
         """Add a label, and return once it is on the disk. A write that fails is taken back."""
         self.check(labelled)
         self._write(records.encode(labelled, self.energy))
+        self._keys.append(structure_key(labelled))
         add_to_index(self.path, labelled)
 
     def claim(self, identity: Identity, same: bool = False) -> None:
@@ -97,13 +100,18 @@ class Store:
         if (header := with_state(self._header, atoms, bool(self._size), self.path)) != self._header:
             self._record(header)
 
-    def save_failed(self, atoms: Atoms) -> Path:
-        """Keep a structure on which the reference failed, in a new file, and return its path."""
-        folder = self.path / "failed"
-        folder.mkdir(exist_ok=True)
-        path = next(path for n in count(1) if not (path := folder / f"structure-{n}.xyz").exists())
-        write_structure(path, failed_structure(atoms))
-        return path
+    def place_of(self, labelled: Atoms) -> int:
+        """The number of the structure's latest label, counted from 0."""
+        return len(self._keys) - 1 - self._keys[::-1].index(structure_key(labelled))
+
+    def mark(self, standings: Mapping[int, Standing]) -> None:
+        """Give the labels with these numbers new standings, all or none. Nothing else in them changes."""
+        self._require_open()
+        data = records.marked((self.path / LABELS).read_bytes()[: self._size], standings)
+        self._record(self._header)  # An earlier release would learn a label that is set aside.
+        with replacing(self.path / LABELS) as draft:
+            draft.write_bytes(data)
+        self._size = len(data)
 
     def close(self) -> None:
         """Let another writer in."""
@@ -164,12 +172,9 @@ def read_labels(path: str | os.PathLike[str]) -> list[Atoms]:
     return [with_origin(header, energy, atoms) for atoms in labels]
 
 
-def failed_structure(atoms: Atoms) -> Atoms:
-    """What is kept of a structure on which the reference failed: all that is needed to try it again."""
-    structure = atoms.copy()
-    structure.constraints = []
-    structure.info = {key: atoms.info[key] for key in ("charge", "spin", "multiplicity") if key in atoms.info}
-    return structure
+def set_aside_in(folder: Path) -> list[int]:
+    """The numbers of a store's labels that are set aside. It is far quicker than reading them."""
+    return records.set_aside((folder / LABELS).read_bytes()) if (folder / LABELS).exists() else []
 
 
 def _decode(folder: Path) -> tuple[list[Atoms], int, bytes]:

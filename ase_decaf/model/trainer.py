@@ -136,6 +136,18 @@ class Trainer:
                 lesson.refused.append(str(error))
         return lesson
 
+    def unlearn(self, labels: Sequence[Label]) -> None:
+        """Learn afresh, without these of its labels. No trace of them stays in the calibration."""
+        fresh = Trainer(self.forces, self.fingerprint)
+        fresh.teach(self.labels.without(labels).all)
+        self.take_over(fresh)
+
+    def take_over(self, other: "Trainer") -> None:
+        """Go on with what another trainer has made of some of these labels."""
+        other.amend(orders=self.scope.orders, baseline=self.scope.baseline)
+        self.labels, self.solver = other.labels, other.solver
+        self._calibrate(other.potential.calibration)
+
     def check_theory(self, label: Label) -> None:
         """A model of plain files, or of format 1, has no record of its theory. Its energies still tell."""
         if self.scope.reference or not label.origin.reference or "energy" not in label.values:

@@ -52,9 +52,11 @@ def response(calculator: Any, atoms: Atoms, name: str) -> Any:
 
 
 def forget(calculator: Any) -> None:
-    """Leave nothing of a failed calculation for the next one to return or to start from."""
+    """Leave nothing of the last calculation for the next one to return or to start from."""
     for member in members(calculator):
         memory_of(member).last = None
+        if is_a(member, "PySCFMolecule"):
+            member.guess = None
         if _takes_properties(member) and (member is calculator or not is_a(calculator, "SocketIOCalculator")):
             _clear(member, None)
 

@@ -11,6 +11,14 @@ from pathlib import Path
 _GRACE_SECONDS = 3  # An MPI launcher needs a moment to end its ranks on other nodes.
 
 
+def programs_of(calculator: object, depth: int = 2) -> list[subprocess.Popen[bytes]]:
+    """Those that it keeps running from one call to the next, as for CP2K or behind a socket."""
+    if isinstance(calculator, subprocess.Popen):
+        return [calculator]
+    held = getattr(calculator, "__dict__", {}).values() if depth else ()
+    return [program for value in list(held) for program in programs_of(value, depth - 1)]
+
+
 def descendants(spare: Collection[int] = ()) -> set[int]:
     """The processes under this one, at any depth, but for those to ``spare`` and all under them."""
     parents, found, level = _parents(), set(), {os.getpid()}

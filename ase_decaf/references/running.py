@@ -19,9 +19,10 @@ from ase_decaf.references.wrappers import codes_of
 from ase_decaf.structures.labels import BORN_KEYS, Label, bare_structure
 from ase_decaf.structures.provenance import ORIGIN
 from ase_decaf.structures.results import BORN, DIELECTRIC, PROPERTIES
+from ase_decaf.structures.standing import STANDING
 from ase_decaf.structures.weights import set_weights
 
-_EARLIER = (*PROPERTIES, *BORN_KEYS, "free_energy", "unlearned_free_energy", ORIGIN)
+_EARLIER = (*PROPERTIES, *BORN_KEYS, "free_energy", "unlearned_free_energy", ORIGIN, STANDING)
 
 
 class ReferenceFailed(RuntimeError):
@@ -81,7 +82,7 @@ def _run(calculator: Any, atoms: Atoms, role: str) -> Atoms:
     except ValueError as error:
         forget(calculator)
         raise failure(f"{name} gave no usable result: {error}") from None
-    labelled = Label(_unconstrained(atoms), label.values).to_atoms()
+    labelled = Label(unlabelled(atoms), label.values).to_atoms()
     if label.origin.energy:
         labelled.calc.results["free_energy"] = float(Label.from_atoms(found).values["energy"])
     return labelled
@@ -129,15 +130,15 @@ def _responses(reference: Any, atoms: Atoms) -> dict[str, Any]:
 
 def _given(calculator: Any, atoms: Atoms) -> Atoms:
     """The structure as the calculator gets it."""
-    given = _unconstrained(atoms)
+    given = unlabelled(atoms)
     pass_on_state(calculator, given)
     if given.pbc.any() and not why_no_dipole(calculator, atoms):
         given.positions = placed_for_dipole(calculator, given)
     return given
 
 
-def _unconstrained(atoms: Atoms) -> Atoms:
-    """A plain copy, less the labels and weights of an earlier calculation in ``info`` or ``arrays``."""
+def unlabelled(atoms: Atoms) -> Atoms:
+    """A copy with no constraints, and nothing of an earlier calculation in ``info`` or ``arrays``."""
     copy = Atoms(atoms.numbers, cell=atoms.cell.array, pbc=atoms.pbc)
     copy.info = {key: value for key, value in atoms.info.items() if key not in _EARLIER}
     copy.arrays = {key: value.copy() for key, value in atoms.arrays.items() if key not in _EARLIER}

@@ -19,6 +19,7 @@ def labels_to_arrays(labels: Sequence[Label]) -> dict[str, np.ndarray]:
         "cells": np.array([atoms.cell.array for atoms in structures]),
         "pbc": np.array([atoms.pbc for atoms in structures]),
         "charges": np.array([atoms.info["charge"] for atoms in structures]),
+        "repeats": np.array([label.is_repeat for label in labels]),
         **_joined([label.values for label in labels], ""),
         **_joined([label.weights for label in labels], "weights."),
         **(_joined(baselines, "baseline.") if any(baselines) else {}),
@@ -32,6 +33,7 @@ def labels_from_arrays(arrays: Mapping[str, np.ndarray]) -> list[Label]:
     values = _parted(arrays, "", shapes)
     baselines = _parted(arrays, "baseline.", shapes) if "baseline.has" in arrays else [{} for _ in sizes]
     weights = _parted(arrays, "weights.", [{"forces": (n,)} for n in sizes])
+    repeats = arrays.get("repeats", np.zeros(len(sizes), bool))
     labels = []
     for i, end in enumerate(np.cumsum(sizes)):
         mine = slice(end - sizes[i], end)
@@ -39,7 +41,7 @@ def labels_from_arrays(arrays: Mapping[str, np.ndarray]) -> list[Label]:
             arrays["numbers"][mine], arrays["positions"][mine], cell=arrays["cells"][i], pbc=arrays["pbc"][i]
         )
         atoms.info["charge"] = float(arrays["charges"][i])
-        labels.append(Label(atoms, values[i], weights[i], baseline=baselines[i]))
+        labels.append(Label(atoms, values[i], weights[i], baseline=baselines[i], is_repeat=bool(repeats[i])))
     return labels
 
 

@@ -55,6 +55,7 @@ class LabelSet:
         self.scope = self.scope.including(label)
         if self.is_new(label):
             self.distinct.append(label)
+        if label.is_repeat or self.is_new(label):
             self._by_structure.setdefault(structure_key(label.atoms), []).append(label)
         self.all.append(label)
 
@@ -64,9 +65,12 @@ class LabelSet:
 
     def extended(self, labels: Iterable[Label]) -> "LabelSet":
         """A new set with these labels too."""
-        more = LabelSet([*self._with_origins(), *labels])
-        more.amend(orders=self.scope.orders)
-        return more
+        return self._like([*self._with_origins(), *labels])
+
+    def without(self, labels: Iterable[Label]) -> "LabelSet":
+        """A new set without these of its own labels, and any exact repeats of them."""
+        gone = {_content(label) for label in labels}
+        return self._like([label for label in self._with_origins() if _content(label) not in gone])
 
     def frames(self, whole: bool = True) -> list[Atoms]:
         """The labelled structures, which say where they came from. If ``whole``, any baseline is put back."""
@@ -77,12 +81,17 @@ class LabelSet:
         return self._by_structure.get(key, [])
 
     def is_new(self, label: Label) -> bool:
-        """Whether no earlier label has the same structure and the same values."""
-        return not any(
+        """Whether it is no repeat, and no earlier label has the same structure and the same values."""
+        return not label.is_repeat and not any(
             old.values.keys() == label.values.keys()
             and all(np.array_equal(value, label.values[name]) for name, value in old.values.items())
             for old in self.of(structure_key(label.atoms))
         )
+
+    def _like(self, labels: list[Label]) -> "LabelSet":
+        new = LabelSet(labels)
+        new.amend(orders=self.scope.orders)
+        return new
 
     def _with_origins(self) -> list[Label]:
         scope = self.scope
@@ -91,6 +100,10 @@ class LabelSet:
             replace(label, origin=Origin(scope.reference, spin, scope.energy))
             for label, spin in zip(self.all, spins, strict=True)
         ]
+
+
+def _content(label: Label) -> tuple[bytes, ...]:
+    return structure_key(label.atoms), *(label.values[name].tobytes() for name in sorted(label.values))
 
 
 def spans_composition(labels: Iterable[Label], atoms: Atoms) -> bool:

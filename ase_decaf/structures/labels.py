@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from hashlib import blake2b
+from typing import get_args
 
 import numpy as np
 from ase import Atoms
@@ -31,7 +32,8 @@ def bare_structure(atoms: Atoms) -> Atoms:
 class Label:
     """``weights`` holds only those that are not 1: a number, or for forces one for each atom.
 
-    ``baseline`` is what a baseline gave, which has been taken off the ``values``.
+    ``baseline`` is what a baseline gave, which has been taken off the ``values``. A label that
+    ``is_repeat`` only bore out another of nearly the same structure, and would teach nothing more.
     """
 
     atoms: Atoms
@@ -39,6 +41,7 @@ class Label:
     weights: Values = field(default_factory=dict)
     origin: Origin = Origin()
     baseline: Values = field(default_factory=dict)
+    is_repeat: bool = False
 
     @classmethod
     def from_atoms(cls, atoms: Atoms, energy: Energy | None = None) -> "Label":
@@ -101,6 +104,17 @@ class Label:
         """The reference's own values: the label with the ``baseline`` put back."""
         added = {name: self.values[name] + value for name, value in self.baseline.items()}
         return replace(self, values=self.values | added, baseline={})
+
+    def is_of(self, labelled: Atoms) -> bool:
+        """Whether it was read from this structure, and not from another with its positions."""
+        if structure_key(labelled) != structure_key(self.atoms):
+            return False
+        own = self.whole().values
+        candidates = (Label.from_atoms(labelled, energy).values for energy in get_args(Energy))
+        return any(
+            all(np.allclose(own[name], x[name], 0, 1e-7) for name in own.keys() & x.keys())
+            for x in candidates
+        )
 
     def to_atoms(self) -> Atoms:
         """The structure with the values, and the ``baseline`` put back, on a ``SinglePointCalculator``."""

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from ase_decaf.workflows.fitting.evaluation import evaluate
     from ase_decaf.workflows.fitting.selection import select
     from ase_decaf.workflows.ipi import IPIClient
+    from ase_decaf.workflows.overruling import overrule
     from ase_decaf.workflows.parallel.exploration import explore
     from ase_decaf.workflows.parallel.labelling import label
     from ase_decaf.workflows.parallel.screening import relax_many
@@ -34,6 +35,7 @@ __all__ = [
     "make_reference",
     "md",
     "neb",
+    "overrule",
     "phonons",
     "read_labelled",
     "relax",
@@ -51,6 +53,7 @@ __getattr__, _, _ = lazy_loader.attach(
         "fitting.evaluation": ["evaluate"],
         "fitting.selection": ["select"],
         "ipi": ["IPIClient"],
+        "overruling": ["overrule"],
         "parallel.exploration": ["explore"],
         "parallel.labelling": ["label"],
         "parallel.screening": ["relax_many"],

@@ -3,10 +3,12 @@
 import json
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import replace
+from functools import wraps
 from numbers import Real
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 from ase import Atoms
@@ -20,6 +22,27 @@ from ase_decaf.structures.results import BORN, DIELECTRIC, Results, Values
 from ase_decaf.workflows.checkpoint import Checkpoint
 
 T = TypeVar("T")
+P = ParamSpec("P")
+
+
+class Retracted(Exception):
+    """A label that the job has built on has turned out to be wrong."""
+
+
+def rerun_if_retracted(job: Callable[P, T]) -> Callable[P, T]:
+    """Let a job begin again when that happens. Its other labels are known by then, and cost no call."""
+
+    @wraps(job)
+    def run(*given: P.args, **named: P.kwargs) -> T:
+        found = (x.calc for x in (*given, *named.values()) if isinstance(x, Atoms))
+        calc = next((x for x in found if isinstance(x, DECAF)), None)
+        before = calc.reference_calls if calc else 0
+        while True:
+            with suppress(Retracted):
+                result: Any = job(*given, **named)
+                return replace(result, reference_calls=calc.reference_calls - before) if calc else result
+
+    return run
 
 
 class Job:
@@ -39,6 +62,8 @@ class Job:
         self.has_baseline = self._learner.baseline.name is not None
         self.stress_advice = self._labeller.stress_advice
         self._checkpoint: Checkpoint | None = None
+        self._used: set[bytes] = set()
+        self._retracted_before = len(self._learner.retracted)
 
     @property
     def calls(self) -> int:
@@ -60,8 +85,15 @@ class Job:
         return self._learner.trainer.scope.knows_forces(atoms)
 
     def ask(self, atoms: Atoms) -> Results:
-        """The reference's results, which the model learns. A structure that is a label costs no call."""
+        """The reference's results, which the model learns. A structure that is a label costs no call.
+
+        If it fails there or is wrong, they are the mean of two calculations on either side.
+        """
+        self.calc.policy.ask(atoms, "the job has chosen this structure")  # This goes round a failure.
         results = self.calc.ask(atoms)
+        if self._used.intersection(self._learner.retracted[self._retracted_before :]):
+            raise Retracted
+        self._used.add(structure_key(atoms))
         if self._checkpoint:
             self._checkpoint.note_label(structure_key(atoms), results["energy"])
         return results

@@ -158,7 +158,7 @@ SEEDS = 5
 
 
 def trial(case, seed, options):
-    """The calls of the event, and the worst error and the threshold at each step that the model answered."""
+    """The event's calls and their standings, and the worst error and the threshold at the model's steps."""
     _, start, spec, timestep, event = CASES[case]
     atoms = start()
     atoms.calc = calc = learner(make_reference(spec), options)
@@ -170,17 +170,20 @@ def trial(case, seed, options):
         if not calc.results["from_reference"]:
             error = np.linalg.norm(calc.results["forces"] - reference.get_forces(atoms.copy()), axis=1)
             rows.append((error.max(), calc.threshold))
-    return calc.reference_calls - before, rows
+    labels = list(calc.learner.labeller.labels.values())[before:]
+    return calc.reference_calls - before, [x.info.get("decaf_standing") for x in labels], rows
 
 
 def measure(case, options):
     seeds = range(1 if options.quick else SEEDS)
-    calls, rows = zip(*(trial(case, seed, options) for seed in seeds), strict=True)
+    calls, standings, rows = zip(*(trial(case, seed, options) for seed in seeds), strict=True)
     errors, thresholds = np.concatenate(rows).T
     return {
         "title": CASES[case][0],
         "steps": sum(calls) + len(errors),
         "calls": sum(calls),
+        "second": sum(each.count("repeat") for each in standings),
+        "set aside": sum(each.count("wrong") + each.count("doubted") for each in standings),
         "largest": errors.max(),
         "thresholds": (errors / thresholds).max(),
     }

@@ -67,10 +67,28 @@ def field_costs(results):
 
 
 def events(results):
-    header = ["Event", "Reference calls", "Largest error on an atom, eV/Å", "Largest in thresholds"]
+    header = ["Event", "Reference calls", "Second calculations among them"]
+    header += ["Largest error on an atom, eV/Å", "Largest in thresholds"]
     rows = [
-        [run["title"], run["calls"], number(run["largest"], 2), number(run["thresholds"], 2)]
+        [
+            run["title"],
+            run["calls"],
+            run.get("second"),
+            number(run["largest"], 2),
+            number(run["thresholds"], 2),
+        ]
         for run in results.all("events").values()
+    ]
+    return table(header, rows)
+
+
+def unattended(results):
+    header = ["Run", "Clean: calls", "Clean: force error, meV/Å", "Calls over clean", "Error over clean"]
+    header += ["Wrong labels found", "True labels lost"]
+    rows = [
+        [run["title"], run["calls"], number(run["error"], 2), run["calls ratio"], run["error ratio"]]
+        + [f"{run['found']:.0f} of {run['wrong']:.0f}", int(run["true lost"])]
+        for run in results.all("unattended").values()
     ]
     return table(header, rows)
 

@@ -190,7 +190,7 @@ def test_info_says_what_is_read_from_a_file(tmp_path):
 
 
 def test_elements_reach_every_command(tmp_path):
-    assert all("--elements" in decaf(f"{name} --help").output for name in COMMANDS)
+    assert all("--elements" in decaf(f"{name} --help").output for name in set(COMMANDS) - {"overrule"})
     (tmp_path / "a.cfg").write_text(specimens.mtp([specimens.alloy(0)]))
     assert "Au, Cu" in decaf("info a.cfg --elements Au,Cu").stdout
     decaf("md a.cfg --elements Pt,Ni --reference emt --steps 0 --store run")

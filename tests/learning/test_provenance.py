@@ -96,7 +96,7 @@ def test_a_model_with_no_record_refuses_a_jump_in_energy_and_stores_nothing(copi
         assert len(calc.model.frames) == count and not read_labels(tmp_path)
     for calc in DECAF(path, gfn(2)), DECAF(path, gfn(1), same_reference=True):
         calc.ask(atoms)
-        assert len(calc.model.frames) == count + 1
+        assert len(calc.model.trainer.labels.distinct) == count + 1
 
 
 def test_the_flag_lets_a_store_and_its_model_go_on(tmp_path):

@@ -204,7 +204,7 @@ def test_store_with_no_label_takes_another_reference(tmp_path):
     assert (header["reference"]["class"], header["charge"]) == ("EMT", 0)
 
 
-@pytest.mark.parametrize("text, cause", [('{"format": 3}', "newer"), ('{"form', "damaged")])
+@pytest.mark.parametrize("text, cause", [('{"format": 4}', "newer"), ('{"form', "damaged")])
 def test_unreadable_header_says_why(filled, text, cause):
     (filled / "store.json").write_text(text)
     for opener in Store, read_labels:

@@ -15,7 +15,8 @@ from conftest import MAKERS, labelled, rattled
 
 from ase_decaf import DECAF, Model
 from ase_decaf.cli import main
-from ase_decaf.learning.model import fit_difference
+from ase_decaf.learning.model import fit_difference, settled_baseline
+from ase_decaf.references.baseline import Baseline
 from ase_decaf.support.progress import silent
 from ase_decaf.workflows import evaluate, explore, make_reference
 
@@ -43,7 +44,9 @@ class Shifted(EMT):
 
 
 def fitted_on(baseline, frames):
-    return fit_difference(Model(), frames, baseline, silent)
+    model = Model()
+    fit_difference(model, frames, settled_baseline(model, Baseline(baseline)), silent)
+    return model
 
 
 def error_of(model, frames, baseline=None):

@@ -1,6 +1,5 @@
-"""A learning run survives whatever stops it: a signal, a full disk, or a reference that fails."""
+"""A learning run survives whatever stops it: a signal, a kill or a full disk."""
 
-import re
 import resource
 import runpy
 import signal
@@ -12,13 +11,11 @@ import ase.io
 import numpy as np
 import pytest
 from ase.build import bulk
-from ase.calculators.calculator import SCFError
 from ase.calculators.emt import EMT
 from conftest import ROOT
 
 from ase_decaf import DECAF, Model
 from ase_decaf.learning.store import read_labels
-from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.workflows import md
 from ase_decaf.workflows.dynamics import plots
 from ase_decaf.workflows.dynamics.log import read_log
@@ -80,30 +77,6 @@ def test_label_cut_short_that_no_model_holds_is_the_only_one_computed_again(tmp_
 def test_new_threshold_takes_effect_on_resume(tmp_path):
     assert run(tmp_path, 10, threshold=5).reference_calls < 11
     assert run(tmp_path, 13, threshold=0).reference_calls == 3
-
-
-class Fragile(EMT):
-    fault, calls = None, 0
-
-    def calculate(self, *args):
-        super().calculate(*args)
-        self.calls += 1
-        if self.calls == 3 and self.fault == "NaN":
-            self.results["forces"][0, 0] = np.nan
-        elif self.calls == 3 and self.fault:
-            raise self.fault
-
-
-@pytest.mark.parametrize("fault", [KeyError("crashed"), SCFError("not converged"), "NaN"], ids=str)
-def test_failed_reference_teaches_nothing_and_names_step_and_structure(tmp_path, fault):
-    reference = Fragile()
-    reference.fault = fault
-    with pytest.raises(ReferenceFailed, match=f"MD step 2: .*{fault}") as failure:
-        run(tmp_path, 3, reference, threshold=0)
-    assert len(read_labels(tmp_path)) == len(Model.load(tmp_path / "model.decaf").frames) == 2
-    saved = ase.io.read(re.search(r"\S*failed/\S*\.xyz", str(failure.value))[0])
-    assert run(tmp_path, 3, Fragile(), threshold=0).reference_calls == 2
-    assert positions(tmp_path)[2] == pytest.approx(saved.positions, abs=1e-7)
 
 
 def test_run_goes_on_after_a_full_disk(tmp_path, unbroken):

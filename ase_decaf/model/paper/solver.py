@@ -41,6 +41,7 @@ class ExactSolver:
         self.potential = ExactPotential(fingerprint=fingerprint, offsets=np.zeros(0), processes={})
         self._fingerprint = fingerprint
         self._n_searched = 0
+        self.n_built = 0  # An exact process fits any label, so it is never reviewed for those it cannot fit.
 
     def fit(self, labels: Sequence[Label], progress: Progress) -> None:
         """Forget everything, and choose hyperparameters and posterior from these labels."""

@@ -17,7 +17,7 @@ from ase_decaf.structures.state import total_charge
 from ase_decaf.support.progress import Progress, silent, stage
 from ase_decaf.workflows.crystals import output as files
 from ase_decaf.workflows.crystals.result import PhononResult
-from ase_decaf.workflows.jobs import Job, decaf_of, require_positive
+from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, rerun_if_retracted
 from ase_decaf.workflows.relaxation.run import relax_or_raise
 
 _PATH_POINTS = 150
@@ -25,6 +25,7 @@ _SKEWED = 1e-3  # A strain that is more than a relaxation leaves by chance.
 _UNSTABLE = 0.1  # THz. A smaller imaginary frequency beside Γ comes from the supercell's size.
 
 
+@rerun_if_retracted
 def phonons(
     atoms: Atoms,
     *,

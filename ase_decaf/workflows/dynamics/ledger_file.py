@@ -6,7 +6,8 @@ stays the run's only checkpoint.
 
 import json
 import warnings
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Self
 
@@ -15,8 +16,10 @@ from ase import Atoms
 from ase_decaf.learning.ledger import Ledger, Stretch
 from ase_decaf.learning.monitor import Monitor
 from ase_decaf.learning.schedule import Budget
+from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.support.disk import write_atomically
 from ase_decaf.workflows.dynamics.journal import ERRORS, Journal
+from ase_decaf.workflows.dynamics.tally import Tally
 
 _STRETCH = "decaf_stretch"  # in a snapshot's ``info``
 
@@ -32,41 +35,68 @@ def read_ledger(folder: Path) -> Ledger:
         return Ledger()
 
 
+class Stopped(Exception):
+    """The signal that stops the job has ended the reference's process too. That is no failure."""
+
+
 class LedgerFile:
     """While it is open, a calculator that learns goes by the run's ledger and budget. Others need none."""
 
-    def __init__(self, monitor: Monitor | None, journal: Journal, budget: Budget | None) -> None:
+    def __init__(
+        self, monitor: Monitor | None, journal: Journal, budget: Budget | None, stop: Callable[[], bool]
+    ) -> None:
         self._monitor = monitor
         self._budget = budget
+        self._stop = stop
         self._path = journal.folder / ERRORS
+        self.tally = Tally(journal.folder)
         last = journal.last
+        if last is None:
+            self.tally.begin_run()
         self.ledger = read_ledger(journal.folder) if last else Ledger()
-        self.ledger.spent = max(self.ledger.spent, int(journal.digest().total("reference_calls")))
+        logged = last.info["step"] if last else -1
+        unlogged = sum(count for step, count in self.tally.calls.items() if step > logged)
+        in_all = int(journal.digest().total("reference_calls")) + unlogged
+        self.ledger.spent = max(self.ledger.spent, in_all, self.tally.calls.total())
         self._written = len(self.ledger.calls)
         if last is not None and _STRETCH in last.info:
             # Calls that a killed job made after its last snapshot stay, since they have been paid for.
             is_ended = self._written and self.ledger.calls[-1].step > last.info["step"]
             self.ledger.stretch = Stretch() if is_ended else Stretch(*last.info[_STRETCH])
 
-    def note(self, snapshot: Atoms) -> None:
-        """After a step, and before its snapshot is written."""
+    def note(self, snapshot: Atoms, row: dict[str, float]) -> None:
+        """After a step, and before it is written. The row gets any calls that a killed job made there."""
         snapshot.info.pop(_STRETCH, None)
         if self._monitor is not None:
             snapshot.info[_STRETCH] = list(self.ledger.stretch)
-        if len(self.ledger.calls) > self._written:
+        row["reference_calls"] = max(row["reference_calls"], self.tally.calls[self.ledger.step])
+        if row["reference_calls"] or len(self.ledger.calls) > self._written:
             self._write()
 
     def __enter__(self) -> Self:
         if self._monitor is not None:
             self._monitor.ledger = self.ledger
             self._monitor.schedule.budget = self._budget
+            self._monitor.tallying = self._tallying
         return self
 
     def __exit__(self, *exception: object) -> None:
         if self._monitor is not None:
             self._monitor.schedule.budget = None
+            self._monitor.tallying = nullcontext
             with suppress(OSError):  # Only ``info`` gains by it.
                 self._write()
+
+    @contextmanager
+    def _tallying(self) -> Iterator[None]:
+        self.tally.add_call(self.ledger.step)
+        try:
+            yield
+        except ReferenceFailed:
+            if self.ledger.step and self._stop():
+                raise Stopped from None
+            self.tally.add_failure(self.ledger.step)
+            raise
 
     def _write(self) -> None:
         write_atomically(self._path, json.dumps(self.ledger.state()))

@@ -132,6 +132,12 @@ class Digest:
         """A column at the steps that called the reference."""
         return np.reshape(self.calls, (-1, len(COLUMNS)))[:, COLUMNS.index(name)]
 
+    def seconds_of_calls(self, failed: list[int]) -> np.ndarray:
+        """Of the steps that made just one call and timed it, but for those on which it ``failed``."""
+        seconds = self.at_calls("reference_seconds")
+        is_ordinary = (self.at_calls("reference_calls") == 1) & ~np.isin(self.at_calls("step"), failed)
+        return seconds[is_ordinary & (seconds > 0)]
+
     def at_end(self, name: str) -> float:
         """A column at the last step, or 0 if there is none."""
         return self.last[COLUMNS.index(name)] if self.last else 0.0

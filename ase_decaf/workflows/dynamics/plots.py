@@ -13,8 +13,8 @@ from ase_decaf.workflows.dynamics.log import Digest
 _WEAKEST = 0.02  # of the strongest band. The taper's ripples beside that are up to half as high.
 
 
-def draw_run(digest: Digest, ledger: Ledger, path: Path) -> None:
-    """Uncertainty, checked errors, the mean error, reference calls and temperature against time."""
+def draw_run(digest: Digest, ledger: Ledger, failed: list[int], path: Path) -> None:
+    """Uncertainty, errors, reference calls and temperature against time. Calls ``failed`` at these steps."""
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
@@ -33,11 +33,16 @@ def draw_run(digest: Digest, ledger: Ledger, path: Path) -> None:
         doubt.set_yscale("log", nonpositive="mask")
     doubt.set_ylabel("Force on the worst atom (eV/Å)")
     doubt.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize=9)
+    ps_a_step = digest.at_end("time_fs") / 1000 / max(digest.at_end("step"), 1)
     if is_measured:
-        _draw_error(panels[1], ledger, digest.at_end("time_fs") / 1000 / max(digest.at_end("step"), 1))
+        _draw_error(panels[1], ledger, ps_a_step)
 
     total = np.cumsum(np.r_[0, digest.at_calls("reference_calls"), 0])
     calls.step(np.r_[0, asked, digest.at_end("time_fs") / 1000], total, where="post", color="C3")
+    if failed:
+        heights = total[np.searchsorted(digest.at_calls("step"), failed, "right")]
+        calls.plot(np.multiply(failed, ps_a_step), heights, "x", color="k", label=f"{len(failed)} failed")
+        calls.legend(loc="lower right", frameon=False, fontsize=9)
     calls.set(ylabel="Reference calls", ylim=(0, 1.1 * total.max(initial=1)))
     calls.yaxis.set_major_locator(MaxNLocator(4, integer=True))
     _trace(heat, time, *digest.binned("temperature_K"), color="0.4")

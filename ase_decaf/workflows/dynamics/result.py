@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ase_decaf.learning.ledger import Errors, Ledger
+from ase_decaf.learning.ledger import Errors
 from ase_decaf.model.lost import Doubts
 from ase_decaf.workflows.dynamics import plots, spectra
 from ase_decaf.workflows.dynamics.averages import material as materials
 from ase_decaf.workflows.dynamics.averages.material import Material
 from ase_decaf.workflows.dynamics.journal import TRAJECTORY
+from ase_decaf.workflows.dynamics.ledger_file import LedgerFile
 from ase_decaf.workflows.dynamics.log import Digest, read_log
 
 PLOT = "md.png"
@@ -42,6 +43,8 @@ class MDResult:
     """Whether the run stopped early, because it needed the reference and ``max_calls`` were spent."""
     doubts: Doubts | None = None
     """How unsure the model was on the steps that it answered; ``None`` if the run had no model."""
+    failed_calls: int = 0
+    """Those of the ``reference_calls`` that failed or were ended."""
 
     @cached_property
     def log(self) -> dict[str, np.ndarray]:
@@ -52,23 +55,25 @@ class MDResult:
 def conclude(
     folder: Path,
     digest: Digest,
-    ledger: Ledger,
+    ledger_file: LedgerFile,
     spectrum: spectra.Spectrum | None,
     material: Material | None,
     out_of_calls: bool,
 ) -> MDResult:
     """Draw the run, and write its spectrum and its averages if it has them."""
     steps = int(digest.at_end("step"))
-    plots.draw_run(digest, ledger, folder / PLOT)
+    ledger, failed = ledger_file.ledger, ledger_file.tally.failed
+    plots.draw_run(digest, ledger, failed, folder / PLOT)
     if spectrum is not None:
         spectra.write(folder, spectrum)
     if material is not None:
         materials.write(folder, material)
-    seconds, timed = digest.total("seconds"), digest.at_calls("reference_seconds")
+    seconds = digest.total("seconds")
+    timed = digest.seconds_of_calls(failed)
     has_model = not np.isnan(digest.at_end("threshold_eV_A"))
     result = MDResult(
         steps=steps,
-        reference_calls=int(digest.total("reference_calls")),
+        reference_calls=max(int(digest.total("reference_calls")), ledger.spent),
         seconds=seconds,
         seconds_saved=float(np.median(timed)) * (steps + 1) - seconds if len(timed) else None,
         spectrum=None if spectrum is None else spectrum.table[:, :2],
@@ -77,6 +82,7 @@ def conclude(
         trajectory=folder / TRAJECTORY,
         plot=folder / PLOT,
         errors=ledger.errors,
+        failed_calls=len(failed),
         out_of_calls=out_of_calls,
         doubts=Doubts(**digest.doubts) if has_model else None,
     )

@@ -20,7 +20,7 @@ from ase_decaf.workflows.dynamics import spectra
 from ase_decaf.workflows.dynamics.averages.material import analyse
 from ase_decaf.workflows.dynamics.averages.series import settled_window
 from ase_decaf.workflows.dynamics.journal import Journal
-from ase_decaf.workflows.dynamics.ledger_file import LedgerFile
+from ase_decaf.workflows.dynamics.ledger_file import LedgerFile, Stopped
 from ase_decaf.workflows.dynamics.log import Digest
 from ase_decaf.workflows.dynamics.plumed.bias import Bias
 from ase_decaf.workflows.dynamics.result import MDResult, conclude
@@ -137,7 +137,9 @@ def md(
             dipole = None
         move = partial(take_step, integrator, dipole=dipole, bias=bias)
         settings = integrator.settings
-        ledger_file = LedgerFile(monitor, journal, budget)
+        ledger_file = LedgerFile(monitor, journal, budget, stop)
+        if decaf and len(timed := journal.digest().seconds_of_calls(ledger_file.tally.failed)):
+            decaf.learner.labeller.clock.note(atoms, *timed)
         found = material = None
         try:
             with ledger_file:
@@ -149,11 +151,11 @@ def md(
                 found = _spectrum(atoms, journal, digest, settings, interval, segments, steps, report, stop)
         except ModelLost:
             if journal.last is not None:  # The plot shows how it came about.
-                conclude(folder, journal.digest(), ledger_file.ledger, None, None, False)
+                conclude(folder, journal.digest(), ledger_file, None, None, False)
             raise
         if not (bias or extent.is_molecule):
             material = analyse(folder, digest, ledger_file.ledger, settings, interval)
-        return conclude(folder, digest, ledger_file.ledger, found, material, out_of_calls)
+        return conclude(folder, digest, ledger_file, found, material, out_of_calls)
 
 
 def _spectrum(
@@ -211,7 +213,8 @@ def _advance(
             with decaf.monitor.watching(check) if decaf else nullcontext():
                 snapshot, row = move(step, journal.last)
         except BudgetSpent as why:
-            assert journal.last is not None
+            if journal.last is None:
+                raise ValueError("the first step alone needs more reference calls: raise max_calls") from None
             put_at(atoms, journal.last)
             warnings.warn(
                 f"the run has stopped after step {step - 1}: its {ledger.spent} reference calls are spent, "
@@ -219,6 +222,8 @@ def _advance(
                 stacklevel=3,
             )
             return True
+        except Stopped:
+            break
         except ModelLost as lost:
             if journal.last is not None:
                 put_at(atoms, journal.last)
@@ -228,7 +233,7 @@ def _advance(
                 break
             kind = ReferenceFailed if isinstance(error, ReferenceFailed) else ValueError
             raise kind(f"MD step {step}: {error}") from error
-        ledger_file.note(snapshot)
+        ledger_file.note(snapshot, row)
         journal.add(snapshot, row, keep=step % interval == 0)
         report(f"step {step}, {ledger.spent} reference calls", step / max(steps, 1))
     return False

@@ -16,10 +16,11 @@ from ase_decaf.workflows.elasticity.result import ElasticResult
 from ase_decaf.workflows.elasticity.strains import Strains
 from ase_decaf.workflows.elasticity.tensor import Symmetry, in_voigt, moduli
 from ase_decaf.workflows.elasticity.volumes import equation_of_state, hydrostatic
-from ase_decaf.workflows.jobs import Job, decaf_of, require_positive
+from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, rerun_if_retracted
 from ase_decaf.workflows.relaxation.run import relax_or_raise
 
 
+@rerun_if_retracted
 def elastic(
     atoms: Atoms,
     *,

@@ -14,14 +14,16 @@ from concurrent.futures import (
     ProcessPoolExecutor,
     ThreadPoolExecutor,
 )
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from queue import SimpleQueue
 from typing import Any
 
+from ase_decaf.references.clock import Clock
 from ase_decaf.references.processes import end_descendants
+from ase_decaf.support.progress import waiting
 
 _CONNECT_SECONDS = 10
 
@@ -29,8 +31,10 @@ _CONNECT_SECONDS = 10
 class Tasks:
     """Tasks under way, each with a tag. With no executor they run here, as they are started."""
 
-    def __init__(self, executor: Executor | None) -> None:
-        self._executor, self._broken = executor, ""
+    def __init__(self, executor: Executor | None, clock: Clock | None = None) -> None:
+        self._executor = executor
+        self._clock = clock  # of the reference, if that is what they run
+        self._broken = ""
         self._running: dict[Future[Any], Any] = {}
         self._ended: SimpleQueue[Future[Any]] = SimpleQueue()
 
@@ -61,7 +65,8 @@ class Tasks:
         ``RuntimeError``.
         """
         while self._running:
-            tag = self._running.pop(future := self._ended.get())
+            with waiting(self._clock.usual) if self._clock else nullcontext():
+                tag = self._running.pop(future := self._ended.get())
             try:
                 outcome = future.exception() or future.result()
             except CancelledError:
@@ -82,10 +87,13 @@ class Tasks:
 
 
 def outcomes(
-    executor: Executor | None, function: Callable[[Any], Any], items: Sequence[Any]
+    executor: Executor | None,
+    function: Callable[[Any], Any],
+    items: Sequence[Any],
+    clock: Clock | None = None,
 ) -> Generator[tuple[int, Any], None, None]:
     """Yield each item's index with its outcome, as ``Tasks`` does. Closing this cancels the rest."""
-    with closing(Tasks(executor)) as tasks:
+    with closing(Tasks(executor, clock)) as tasks:
         for index, item in enumerate(items):
             tasks.start(index, function, item)
             if executor is None:
@@ -135,7 +143,9 @@ class LocalProcesses(ThreadPoolExecutor):
                     with suppress(OSError, AttributeError):
                         os.killpg(self._pids.pop(thread), signal.SIGTERM)
                 self._pools.pop(thread).shutdown()
-        raise RuntimeError("its worker process died twice: the code may have crashed or run out of memory")
+        raise RuntimeError(
+            "its worker process died twice: the code may have crashed, hung or run out of memory"
+        )
 
 
 def _start_worker(threads: int, lifeline: Connection) -> None:

@@ -6,7 +6,7 @@ import pickle
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -16,6 +16,8 @@ from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.learning import resuming
+from ase_decaf.learning.inquiry import Inquiry
+from ase_decaf.learning.labeller import CallFailed, Labeller
 from ase_decaf.learning.model import Model, settled_baseline
 from ase_decaf.learning.schedule import checked_accuracy, explain_floor, out_of_reach
 from ase_decaf.learning.store import Store
@@ -34,8 +36,6 @@ from ase_decaf.workflows.parallel.executors import outcomes
 from ase_decaf.workflows.parallel.labelling import checked_structures, claim, label_into
 from ase_decaf.workflows.parallel.tasks import Recipe
 from ase_decaf.workflows.parallel.walkers import Doubt, Walk, Walker, diverse
-
-_FAILURES_IN_A_ROW = 6  # A reference that has worked may fail on a small batch by chance.
 
 
 @dataclass(frozen=True)
@@ -72,6 +72,7 @@ def explore(
     progress: Progress | None = None,
     same_reference: bool = False,
     accuracy: float | None = None,
+    call_timeout: float | None = None,
 ) -> Exploration:
     """Grow the model in ``store`` until MD from ``structures`` meets nothing that it is unsure of.
 
@@ -85,8 +86,9 @@ def explore(
     With an ``accuracy`` (eV/Å), a round without doubt labels a batch of ordinary steps, until the mean force
     error on such a batch is that low, or is found to be out of reach.
 
-    ``reference``, ``executor`` and ``same_reference`` are as for ``label``, and the walkers run on the
-    executor too. Their random numbers follow from ``seed`` and the number of labels: each round tests the
+    ``reference``, ``executor``, ``same_reference`` and ``call_timeout`` are as for ``label``, and the walkers
+    run on the executor too.
+    Their random numbers follow from ``seed`` and the number of labels: each round tests the
     model on new paths, and a rerun on a converged store asks the reference for nothing but the batch
     that measures an ``accuracy``.
     """
@@ -100,7 +102,7 @@ def explore(
     starts = checked_structures(structures)
     for atoms in starts:
         Integrator(atoms.copy(), settings)  # It refuses a structure that the ensemble cannot take.
-    recipe = Recipe(reference, starts)
+    recipe = Recipe(reference, starts, call_timeout)
     make_baseline = _baseline_maker(baseline, starts[0])
     crew = [
         Walker(starts[i % len(starts)], settings, steps, threshold, batch)
@@ -138,7 +140,11 @@ class _Campaign:
         self.force_error: float | None = None
         self._checks: list[tuple[int, float]] = []  # the count of labels, and the force error
         self.labels = labels
-        self.tried = set(labels)
+        self._labeller = Labeller(None)  # for the second calculations
+        self._labeller.open(store)
+        self._labeller.labels = labels
+        self._labeller.worker = partial(recipe.run_on, executor)
+        self.tried = {*labels, *self._labeller.failures}
         self._offered = 0  # The model has been offered the first so many labels.
         baseline = Baseline(make_baseline())
         baseline.refuse_model(store.model_path)
@@ -187,7 +193,7 @@ class _Campaign:
         self._fruitless = (
             self._fruitless + len(done.failed) if len(done.failed) == done.reference_calls else 0
         )
-        if done.failed and self._fruitless >= (_FAILURES_IN_A_ROW if self.labels else 2):
+        if done.failed and self._fruitless >= (tuning.FAILURES_IN_A_ROW if self.labels else 2):
             raise ReferenceFailed(
                 f"all {done.reference_calls} calculations of a batch failed, as here: {self.failed[-1]}"
             )
@@ -201,10 +207,26 @@ class _Campaign:
             first := resuming.lacking(self.model, stored[: tuning.FIRST_LABELS], self.baseline)
         ):
             trainer.fit(LabelSet(first), lambda _, done: self._report(f"fitting {len(first)} labels", done))
-        resuming.catch_up(self.model, stored, self.baseline, self._report)
-        self._offered = len(self.labels)
-        if not before or trainer.scope.count > before:
+        resuming.catch_up(self.model, stored, self.baseline, self._report, screens=False)
+        if not before or trainer.scope.count != before:
+            self._review()
             self.model.save(self.store.model_path)
+        self._offered = len(self.labels)
+
+    def _review(self) -> None:
+        """Find any wrong labels of a batch before a walker runs on them."""
+        trainer = self.model.trainer
+
+        def as_label(labelled: Atoms) -> Label:
+            return self.baseline.difference(resuming.as_label(self.model, labelled), labelled, trainer.scope)
+
+        def learn(labelled: Atoms) -> None:
+            resuming.catch_up(self.model, [labelled], self.baseline, screens=False)
+
+        before = self._labeller.calls
+        with suppress(CallFailed):
+            Inquiry(self._labeller, trainer, as_label).review(learn, [])
+        self.calls += self._labeller.calls - before
 
     def walk(self, crew: list[Walker]) -> Walk:
         potential = self.model.trainer.potential

@@ -10,6 +10,8 @@ from typing import Any
 
 from ase import Atoms
 
+from ase_decaf.learning.failures import keep_failure
+from ase_decaf.learning.labeller import by_structure
 from ase_decaf.learning.model import Model
 from ase_decaf.learning.resuming import unlearnable, with_orders
 from ase_decaf.learning.store import Store, read_labels
@@ -18,6 +20,7 @@ from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.checks import check_structure
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.magnetism import Orders
+from ase_decaf.structures.standing import is_set_aside
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.parallel.executors import outcomes
 from ase_decaf.workflows.parallel.tasks import Recipe
@@ -40,6 +43,7 @@ def label(
     executor: Executor | None = None,
     progress: Progress | None = None,
     same_reference: bool = False,
+    call_timeout: float | None = None,
 ) -> Labelling:
     """Label those of ``structures`` that ``store`` lacks. Each label is stored as it arrives.
 
@@ -49,9 +53,10 @@ def label(
     none the structures are done here, in turn. A failed calculation does not end the batch: its structure
     is kept in the store's ``failed`` folder, and a rerun tries it again. ``same_reference`` vouches that the
     reference has the level of theory of the store's labels, although its settings look different.
+    ``call_timeout`` is as for ``DECAF``.
     """
     structures = checked_structures(structures)
-    recipe = Recipe(reference, structures)
+    recipe = Recipe(reference, structures, call_timeout)
     with Store(store) as opened:
         labels = claim(opened, recipe, structures, executor, same_reference)
         return label_into(opened, labels, recipe, structures, executor, progress)
@@ -89,7 +94,7 @@ def claim(
     for note in notes:
         warnings.warn(note, stacklevel=3)
     store.claim(identity, same)
-    labels = {structure_key(atoms): atoms for atoms in read_labels(store.path)}
+    labels = by_structure(read_labels(store.path))
     _require_learnable(labels, structures)
     _require_one_order(list(labels.values()), structures, lists)
     for atoms in structures:
@@ -107,16 +112,22 @@ def label_into(
 ) -> Labelling:
     """``label`` for a store that is open and claimed. New labels are added to its ``labels`` too."""
     keys = [structure_key(atoms) for atoms in structures]
-    missing = {key: atoms for key, atoms in zip(keys, structures, strict=True) if key not in labels}
+    missing = {
+        key: atoms
+        for key, atoms in zip(keys, structures, strict=True)
+        if key not in labels or is_set_aside(labels[key])
+    }
     order = list(missing)
     reasons = {}
     with closing(_arrivals(executor, recipe, list(missing.values()))) as arrivals:
         for done, (index, outcome) in enumerate(arrivals, 1):
             key = order[index]
             if isinstance(outcome, BaseException):
-                reasons[key] = f"{outcome}; the structure is in {store.save_failed(missing[key])}"
+                reasons[key] = (
+                    f"{outcome}; the structure is in {keep_failure(store.path, missing[key], str(outcome))}"
+                )
             else:
-                store.append(outcome)
+                store.append(recipe.timed(outcome))
                 labels[key] = store.with_origin(outcome)
             if progress:
                 progress(
@@ -124,7 +135,7 @@ def label_into(
                     done / len(order),
                 )
     return Labelling(
-        frames=[labels[key] for key in keys if key in labels],
+        frames=[labels[key] for key in keys if key not in reasons],
         reference_calls=len(order),
         failed={index: reasons[key] for index, key in enumerate(keys) if key in reasons},
     )
@@ -160,11 +171,11 @@ def _arrivals(
     """If the input seems to lack the flag for forces, one structure goes first and settles that."""
     first = 1 if recipe.advice and structures else 0
     if first:
-        [(_, outcome)] = outcomes(executor, recipe.run, structures[:1])
+        [(_, outcome)] = outcomes(executor, recipe.run, structures[:1], recipe.clock)
         if isinstance(outcome, BaseException):
             named = str(recipe.advice) in str(outcome)
             raise ReferenceFailed(str(outcome) if named else f"{outcome}. {recipe.advice}")
         recipe.advice = None
         yield 0, outcome
-    with closing(outcomes(executor, recipe.run, structures[first:])) as others:
+    with closing(outcomes(executor, recipe.run, structures[first:], recipe.clock)) as others:
         yield from ((first + index, outcome) for index, outcome in others)

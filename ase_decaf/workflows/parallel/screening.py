@@ -5,19 +5,21 @@ from collections import defaultdict, deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, suppress
-from itertools import count
+from functools import partial
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 from ase import Atoms
 
 from ase_decaf.calculator import DECAF
+from ase_decaf.learning.labeller import CallFailed
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.references.wrappers import close
 from ase_decaf.structures.bonding import bond_changes
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.progress import Progress, silent
-from ase_decaf.workflows.jobs import Job, output_folder, require_whole
+from ase_decaf.workflows.jobs import Job, Retracted, output_folder, require_whole
 from ase_decaf.workflows.parallel import ranking
 from ase_decaf.workflows.parallel.executors import Tasks
 from ase_decaf.workflows.parallel.labelling import checked_structures
@@ -42,17 +44,19 @@ def relax_many(
     same_reference: bool = False,
     output: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
+    call_timeout: float | None = None,
 ) -> list[Relaxed]:
     """``relax`` copies of ``structures``, all on one model, so that each gains from the others' labels.
 
-    ``reference``, ``store`` and ``executor`` are as for ``label``, and ``model`` and ``baseline`` as for
-    ``DECAF``. A structure that fails does not end the rest, and a rerun tries it again. ``output``, by
+    ``reference``, ``store`` and ``executor`` are as for ``label``, and ``model``, ``baseline`` and
+    ``call_timeout`` as for ``DECAF``.
+    A structure that fails does not end the rest, and a rerun tries it again. ``output``, by
     default the store, gets a table, a plot, and a folder for each structure.
     """
     structures = checked_structures(structures)
     goal = Goal.checked(fmax, cell, pressure)
     require_whole(0, steps=steps)
-    recipe = Recipe(reference, structures)
+    recipe = Recipe(reference, structures, call_timeout)
     with ExitStack() as stack:
         made = recipe.made_in(Path(store).expanduser().absolute() / "reference")
         stack.callback(close, made)
@@ -80,14 +84,16 @@ def screen(
     def course(index: int) -> Generator[Atoms, None, None]:
         start = structures[index]
         atoms = structures[index].copy()
-        try:
-            relaxation = Relaxation(
-                Job(calc, folder / ranking.FOLDER / f"{index:03}"), atoms, goal, steps, silent
-            )
-            yield from relaxation.requests(run_ahead=True)
-            ended[index] = Relaxed(atoms, relaxation.conclude(), bond_changes(start, atoms))
-        except (ReferenceFailed, ValueError) as error:
-            ended[index] = Relaxed(start, None, failure=str(error))
+        while index not in ended:
+            try:
+                job = Job(calc, folder / ranking.FOLDER / f"{index:03}")
+                relaxation = Relaxation(job, atoms, goal, steps, silent)
+                yield from relaxation.requests(run_ahead=True)
+                ended[index] = Relaxed(atoms, relaxation.conclude(), bond_changes(start, atoms))
+            except Retracted:
+                continue
+            except (ReferenceFailed, ValueError) as error:
+                ended[index] = Relaxed(start, None, failure=str(error))
         progress(
             f"{len(ended)} of {len(structures)} ended, {calc.reference_calls} reference calls",
             len(ended) / len(structures),
@@ -95,7 +101,12 @@ def screen(
 
     with ExitStack() as stack:
         courses = [stack.enter_context(closing(course(index))) for index in _unlike_first(structures)]
-        _serve(calc, courses, stack.enter_context(closing(Tasks(executor))), recipe)
+        if recipe is None:  # With no reference, no relaxation asks for anything.
+            deque(chain(*courses), maxlen=0)
+        else:
+            calc.learner.labeller.worker = partial(recipe.run_on, executor)
+            stack.callback(setattr, calc.learner.labeller, "worker", None)
+            _serve(calc, courses, stack.enter_context(closing(Tasks(executor, recipe.clock))), recipe)
     outcomes = [ended[index] for index in range(len(structures))]
     ranking.write(folder, outcomes, goal)
     return outcomes
@@ -108,35 +119,37 @@ def _unlike_first(structures: list[Atoms]) -> list[int]:
     return sorted(range(len(structures)), key=turns.__getitem__)
 
 
-def _serve(
-    calc: DECAF, courses: list[Generator[Atoms, None, None]], tasks: Tasks, recipe: Recipe | None
-) -> None:
+def _serve(calc: DECAF, courses: list[Generator[Atoms, None, None]], tasks: Tasks, recipe: Recipe) -> None:
     """Label what the relaxations ask for. One begins only when a worker is free, and so knows the most."""
     learner = calc.learner
+    labeller = learner.labeller
     ready = deque(courses)
     waiting: dict[bytes, list[tuple[Generator[Atoms, None, None], Atoms]]] = {}
     while ready or waiting:
         while ready and len(waiting) < tasks.room:
             if (atoms := next(course := ready.popleft(), None)) is None:
                 continue
-            assert recipe is not None
+            if (key := structure_key(atoms)) in labeller.labels or labeller.failures[key]:
+                ready.appendleft(course)  # An earlier job found it wrong or failed on it.
+                continue
             try:
                 learner.check_labelling(atoms)
             except ValueError as error:
                 _fail(course, error)
                 continue
-            if (key := structure_key(atoms)) not in waiting:
+            if key not in waiting:
                 tasks.start(key, recipe.run, atoms)
             waiting.setdefault(key, []).append((course, atoms))
         if (finished := tasks.finished()) is None:
             continue
         key, outcome = finished
         askers = waiting.pop(key)
+        labeller.calls += 1
         try:
-            if isinstance(outcome, BaseException):
-                path = learner.labeller.keep_failed(askers[0][1])
-                raise ReferenceFailed(f"{outcome}; the structure is in {path}")
-            learner.take(askers[0][1], outcome)
+            with suppress(CallFailed):  # The relaxation then finds its own way round.
+                if isinstance(outcome, BaseException):
+                    raise labeller.note_failure(askers[0][1], outcome)
+                learner.take(recipe.timed(outcome))
             ready.extendleft(course for course, _ in askers)
         except (ReferenceFailed, ValueError) as error:
             for course, _ in askers:

@@ -8,15 +8,19 @@ import socket
 import sys
 import tempfile
 import threading
+import time
 import warnings
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from contextlib import ExitStack, chdir, contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from uuid import UUID, uuid4
 
 from ase import Atoms
 
+from ase_decaf.references.clock import Clock
 from ase_decaf.references.identity import identify, warn_if_blank
 from ase_decaf.references.making import maker_for
 from ase_decaf.references.ordering import Listed, listed_settings
@@ -27,6 +31,11 @@ from ase_decaf.references.verdicts import check_input, missing_flag
 from ase_decaf.references.wrappers import close, members
 from ase_decaf.structures.provenance import Identity
 from ase_decaf.structures.state import total_charge
+from ase_decaf.workflows.parallel.executors import outcomes
+
+_CLOCKS: dict[
+    UUID, Clock
+] = {}  # A worker gets a new copy of the recipe with each task, and keeps its times here.
 
 
 class Recipe:
@@ -35,7 +44,9 @@ class Recipe:
     A SPEC takes its charge and spin from ``structures``, which must agree on them.
     """
 
-    def __init__(self, reference: Any, structures: list[Atoms]) -> None:
+    def __init__(self, reference: Any, structures: list[Atoms], call_timeout: float | None = None) -> None:
+        self.clock = Clock(call_timeout)
+        self._name = uuid4()
         spec = os.fspath(reference) if isinstance(reference, str | os.PathLike) else None
         # A calculator may read each structure's spin, but the store has one charge.
         states = {state_for(spec, atoms) if spec else (total_charge(atoms), 0) for atoms in structures}
@@ -79,9 +90,29 @@ class Recipe:
             return identity, [str(each.message) for each in caught], advice, listed_settings(calculator)
 
     def run(self, atoms: Atoms) -> Atoms:
-        """The labelled structure."""
+        """The labelled structure, which is to be ``timed`` when it arrives."""
+        is_worker = _this_process() != self._sender
+        clock = _CLOCKS.setdefault(self._name, self.clock) if is_worker else self.clock
+        may_exit = is_worker and threading.current_thread() is threading.main_thread()
+        began = time.monotonic()
         with self._calculator() as calculator:
-            return run_reference(calculator, atoms)
+            labelled = clock.run(
+                partial(run_reference, calculator, atoms), calculator, atoms, may_exit=may_exit
+            )
+        labelled.calc.parameters["seconds"] = time.monotonic() - began
+        return labelled
+
+    def timed(self, labelled: Atoms) -> Atoms:
+        """Note how long a worker took, so that new workers know it too."""
+        self.clock.note(labelled, labelled.calc.parameters.pop("seconds"))
+        return labelled
+
+    def run_on(self, executor: Executor | None, atoms: Atoms) -> Atoms:
+        """``run`` on a worker, and wait for it."""
+        [(_, outcome)] = outcomes(executor, self.run, [atoms], self.clock)
+        if isinstance(outcome, BaseException):
+            raise ReferenceFailed(str(outcome))
+        return self.timed(outcome)
 
     def made_in(self, folder: Path) -> Any:
         """A new calculator, whose files go to this folder."""

@@ -10,7 +10,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase_decaf import tuning
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.progress import Progress, silent, stage
-from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, require_whole
+from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, require_whole, rerun_if_retracted
 from ase_decaf.workflows.reactions import ends as end_points
 from ase_decaf.workflows.reactions import output as files
 from ase_decaf.workflows.reactions.landscape import Landscape, Point
@@ -19,6 +19,7 @@ from ase_decaf.workflows.reactions.search import Search, advance, begin, on_mode
 from ase_decaf.workflows.relaxation.run import relax
 
 
+@rerun_if_retracted
 def neb(
     reactant: Atoms,
     product: Atoms,

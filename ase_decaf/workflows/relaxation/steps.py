@@ -92,8 +92,11 @@ class Relaxation:
     def _labelled(self, atoms: Atoms) -> Generator[Atoms, None, Atoms]:
         if not self._job.is_label(atoms):
             yield atoms
-            self._calls += 1
-        return self._snapshot(atoms, self._job.ask(atoms))
+            self._calls += self._job.is_label(atoms)  # by a worker
+        before = self._job.calls
+        results = self._job.ask(atoms)
+        self._calls += self._job.calls - before
+        return self._snapshot(atoms, results)
 
     def _is_done(self) -> bool:
         if self._job.folder:

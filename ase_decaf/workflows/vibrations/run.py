@@ -12,7 +12,7 @@ from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.extent import is_molecule, unboxed
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.progress import Progress, silent, stage
-from ase_decaf.workflows.jobs import Job, decaf_of, require_positive
+from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, rerun_if_retracted
 from ase_decaf.workflows.relaxation.run import relax_or_raise
 from ase_decaf.workflows.vibrations import output as files
 from ase_decaf.workflows.vibrations.convergence import learn, take_up_verdict
@@ -22,6 +22,7 @@ from ase_decaf.workflows.vibrations.result import VibResult
 from ase_decaf.workflows.vibrations.thermochemistry import ideal_gas
 
 
+@rerun_if_retracted
 def vib(
     atoms: Atoms,
     *,
