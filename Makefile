@@ -16,7 +16,7 @@ test-slow: .venv/.test
 	$(ONE_THREAD) $(BIN)/pytest -m slow -n 2 --dist worksteal --durations 10
 
 # Every benchmark at toy size, so that none breaks unseen.
-test-benchmarks: .venv/.test .venv/.benchmarks
+test-benchmarks: .venv/.test benchmark-env
 	$(ONE_THREAD) $(BIN)/pytest tests/project/test_benchmarks.py -m benchmarks -n 2 --dist worksteal --durations 10
 
 # The manual as a site in build/docs. A warning or a broken link fails it.
@@ -65,7 +65,7 @@ FOR_MACE := opt_einsum torch-ema prettytable torchmetrics python-hostlist config
 test-packaging: .venv/.test
 	$(ONE_THREAD) $(BIN)/pytest tests/project/test_packaging.py -m packaging
 
-# What the scripts in benchmarks/ need: DScribe here, and the peers in an environment of their own.
+# What the scripts in benchmarks/ need: ASAP here, and the peers in an environment of their own.
 benchmark-env: .venv/.benchmarks .venv-peers/.ready
 
 pins: .venv/.docs .venv/.test .venv/.benchmarks

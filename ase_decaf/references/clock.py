@@ -16,7 +16,7 @@ from ase import Atoms
 from ase_decaf import tuning
 from ase_decaf.references.processes import descendants, end_descendants, programs_of
 from ase_decaf.references.running import ReferenceFailed
-from ase_decaf.references.wrappers import close, members
+from ase_decaf.references.wrappers import close_dead, members
 from ase_decaf.structures.symmetry import space_group
 from ase_decaf.support.progress import duration, waiting
 
@@ -75,9 +75,7 @@ class Clock:
             with waiting(self.usual), _ending_after(limit, calculator, expired, may_exit):
                 labelled = call()
         except (ReferenceFailed, _TimeIsUp):
-            for member in members(calculator):  # ASE starts a program again once it has been closed.
-                if any(program.poll() is not None for program in programs_of(member)):
-                    close(member)
+            close_dead(calculator)
             if not expired.is_set():
                 raise
             self._patience *= 2

@@ -11,6 +11,8 @@ from ase.calculators.genericfileio import GenericFileIOCalculator
 from ase.calculators.mixing import LinearCombinationCalculator
 from ase.calculators.singlepoint import SinglePointCalculator
 
+from ase_decaf.references.processes import programs_of
+
 
 def is_a(calculator: Any, *names: str) -> bool:
     """``isinstance`` by the names of classes, which need not be imported for it."""
@@ -60,6 +62,15 @@ def close(calculator: Any) -> None:
                 member.close()
             elif hasattr(member, "__exit__"):
                 member.__exit__(None, None, None)
+
+
+def close_dead(calculator: Any) -> None:
+    """Close each part whose program has died. ASE then starts that again for the next calculation."""
+    for member in members(calculator):
+        if any(program.poll() is not None for program in programs_of(member)):
+            if is_a(member, "CP2K"):
+                member._shell.isready = False  # noqa: SLF001  (or it is told to exit, which fails)
+            close(member)
 
 
 def _is_calculator(value: Any) -> bool:

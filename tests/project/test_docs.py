@@ -123,6 +123,7 @@ def run_page(name):
     return variables
 
 
+@pytest.mark.slow
 def test_the_dimer_method_finds_the_saddle_from_one_guess(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     found = run_page("reactions.md")
@@ -130,6 +131,7 @@ def test_the_dimer_method_finds_the_saddle_from_one_guess(tmp_path, monkeypatch)
     assert found["result"].frequencies == pytest.approx([-1426, 2001, 2386], abs=30)
 
 
+@pytest.mark.slow
 def test_heavy_water_reuses_the_calculations_of_light_water(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     heavy = run_page("vibrations.md")["result"]

@@ -20,7 +20,7 @@ from ase_decaf import DECAF, Model
 from ase_decaf.learning.store import read_labels
 from ase_decaf.references.running import ReferenceFailed, run_reference
 from ase_decaf.references.wrappers import close
-from ase_decaf.workflows import label, make_reference, read_labelled, relax
+from ase_decaf.workflows import label, make_reference, md, read_labelled, relax
 
 pytestmark = pytest.mark.codes
 
@@ -294,3 +294,40 @@ def test_the_born_charges_of_ph_are_read_with_the_field_first():
     assert charges == pytest.approx(by_polarisation.reshape(2, 3, 3), abs=0.001)
     assert np.abs(charges - charges.swapaxes(1, 2)).max() > 0.002
     assert found.positions == pytest.approx(atoms.positions, abs=1e-3)
+
+
+TEMPERAMENTAL = """#!/bin/sh
+# pw.x, whose fourth launch gets two SCF cycles, as does its next try, and whose eighth launch hangs.
+echo >> {folder}/launches
+case $(wc -l < {folder}/launches) in
+  4|5) sed -i 's/&ELECTRONS/&\\n electron_maxstep = 2/' espresso.pwi ;;
+  8) sleep 600 ;;
+esac
+exec pw.x "$@"
+"""
+
+
+def test_md_survives_an_scf_that_really_fails_and_a_program_that_hangs(tmp_path):
+    script = tmp_path / "pw.sh"
+    script.write_text(TEMPERAMENTAL.format(folder=tmp_path))
+    script.chmod(0o755)
+    reference = espresso(conv_thr=1e-9)
+    reference.profile = EspressoProfile(str(script), "/usr/share/espresso/pseudo")
+    atoms = rattled(bulk("Si"), 0.03, 0)
+    atoms.calc = DECAF(reference=reference, threshold=0, store="run", call_timeout=20)
+    with atoms.calc, pytest.warns(UserWarning, match="converge.*goes on"):
+        result = md(atoms, steps=7, seed=0)
+    causes = [ase.io.read(path).info["failure"] for path in sorted(Path("run/failed").iterdir())]
+    assert (result.steps, result.failed_calls, len(read_labels("run"))) == (7, 2, 8)
+    assert "converge" in causes[0] and "was ended after 20 s" in causes[1]
+
+
+def test_cp2k_is_started_again_after_it_has_died():
+    with cp2k() as reference:
+        calc = DECAF(reference=reference, threshold=0)
+        calc.get_forces(start("cp2k", 0))
+        reference._shell._child.kill()
+        reference._shell._child.wait()
+        with pytest.warns(UserWarning, match="goes on"):
+            calc.get_forces(start("cp2k", 1))
+        assert calc.results["from_reference"] and calc.reference_calls == 3
