@@ -68,7 +68,7 @@ class Inquiry:
         if mistakes >= tuning.SOME_MISTAKES and fit_no_surface(
             self._trainer.potential, self._trainer.labels.distinct
         ):
-            raise ReferenceFailed(_SWITCHING.format("no one surface fits the answers that are left"))
+            raise ReferenceFailed(_SWITCHING.format("no one surface fits its answers") + ", in a new store")
 
     def mean_at(self, atoms: Atoms) -> list[Atoms]:
         """A label for a structure on which the reference fails, and then the true ones next to it."""

@@ -55,8 +55,10 @@ def forget(calculator: Any) -> None:
     """Leave nothing of the last calculation for the next one to return or to start from."""
     for member in members(calculator):
         memory_of(member).last = None
-        if is_a(member, "PySCFMolecule"):
-            member.guess = None
+        # A calculator that keeps a density says so by a reset of its own. One of ASE's would delete files.
+        if not getattr(getattr(member, "reset", None), "__module__", "ase.").startswith("ase."):
+            with suppress(AttributeError):  # It may have nothing to reset yet.
+                member.reset()
         if _takes_properties(member) and (member is calculator or not is_a(calculator, "SocketIOCalculator")):
             _clear(member, None)
 

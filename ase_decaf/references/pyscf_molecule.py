@@ -45,7 +45,12 @@ class PySCFMolecule(Calculator):
             _check_dispersion(xc)
         more: dict[str, Any] = {"max_cycle": max_cycle} | ({"density_fit": True} if density_fit else {})
         super().__init__(xc=xc.lower(), basis=basis.lower(), charge=charge, spin=spin, **more)
-        self.guess: tuple[object, np.ndarray] | None = None
+        self._guess: tuple[object, np.ndarray] | None = None
+
+    def reset(self) -> None:
+        """Forget the last density too."""
+        super().reset()
+        self._guess = None
 
     def calculate(
         self, atoms: Atoms | None = None, properties: Any = None, system_changes: Any = all_changes
@@ -55,8 +60,8 @@ class PySCFMolecule(Calculator):
         self.results = {}
         molecule = self._molecule(self.atoms)
         system = (self.atoms.numbers.tolist(), dict(self.parameters))
-        guess = self.guess[1] if self.guess and self.guess[0] == system else None
-        self.guess = None
+        guess = self._guess[1] if self._guess and self._guess[0] == system else None
+        self._guess = None
 
         xc = self.parameters["xc"]
         field = scf.HF(molecule) if xc == "hf" else dft.KS(molecule, xc=xc)
@@ -69,7 +74,7 @@ class PySCFMolecule(Calculator):
         energy = field.kernel(dm0=guess)
         if not field.converged:
             raise SCFError(f"the SCF did not converge in {field.max_cycle} cycles")
-        self.guess = (system, np.asarray(field.make_rdm1()))
+        self._guess = (system, np.asarray(field.make_rdm1()))
 
         gradient = field.nuc_grad_method()
         if xc != "hf":

@@ -97,6 +97,21 @@ def test_the_same_wrong_state_twice_running_is_still_found(store):
     assert standings(store)[8:] == ["wrong", "wrong", "confirmed"]
 
 
+class Sticky(Moody):
+    """It stays in the wrong state until it is reset, as a code does that starts from its last density."""
+
+    def reset(self):
+        super().reset()
+        self.habits = {}
+
+
+def test_the_second_calculation_starts_afresh(store):
+    code = Sticky(dict.fromkeys(range(1, 9), "state"))
+    with DECAF(reference=code, threshold=0, store=store, same_reference=True) as calc:
+        calc.get_forces(copper(8))
+    assert standings(store)[8:] == ["wrong", "confirmed"]
+
+
 class Stiffer(EMT):
     """Far from the sites of its first structure, it has a smooth term that no label there has shown."""
 
