@@ -231,9 +231,11 @@ AGREEMENT = 1 / 3
 """Of their error, by which two calculations may differ. True ones differ by a hundredth of it."""
 REPEATABLE = (1e-3, 1e-3, 1e-5)
 """eV/Å, eV and eV/Å³ by which they may differ in any case, as two converged SCFs do."""
-UNFITTED_RATIOS, LEAST_MISFITS = (4.0, 20.0), (0.005, 0.002)
-"""A learned label is looked into if the model misses its forces or its energy by so many times the median,
-and by so many eV/Å, or eV over the root of the atoms. One energy scatters more than many forces do."""
+UNFITTED_RATIOS = {"on the fly": (4.0, 20.0), "fitted": (7.0, 20.0)}
+"""A learned label is looked into if the model misses its forces or its energy by so many times the median.
+One energy scatters more than many forces do. A user's set is more varied than a run, and has slabs, say."""
+LEAST_MISFITS = (0.005, 0.005)
+"""It must also miss by so many eV/Å, or eV over the root of the atoms."""
 GROSS_MISFIT = 0.03
 """eV over the root of the atoms. A model fits its own energies ten times as well, even in a melt."""
 WEAK_FORCE, FEWEST_TO_COMPARE = 0.5, 3

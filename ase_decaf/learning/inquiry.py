@@ -65,9 +65,8 @@ class Inquiry:
             if not is_mistake:
                 break
         mistakes = sum(standing_of(x) == "wrong" for x in self._labeller.labels.values())
-        if mistakes >= tuning.SOME_MISTAKES and fit_no_surface(
-            self._trainer.potential, self._trainer.labels.distinct
-        ):
+        trainer = self._trainer
+        if mistakes >= tuning.SOME_MISTAKES and fit_no_surface(trainer.potential, trainer.labels.distinct):
             raise ReferenceFailed(_SWITCHING.format("no one surface fits its answers") + ", in a new store")
 
     def mean_at(self, atoms: Atoms) -> list[Atoms]:
@@ -96,7 +95,10 @@ class Inquiry:
 
     def _worst_fitted(self) -> tuple[Atoms, Misfit] | None:
         """Of those that have not been looked into, and that this reference has made."""
-        for worst in unfitted(self._trainer.potential, self._trainer.labels.distinct):
+        trainer = self._trainer
+        for worst in unfitted(
+            trainer.potential, trainer.labels.distinct, tuning.UNFITTED_RATIOS["on the fly"]
+        ):
             labelled = self._labeller.labels.get(structure_key(worst.label.atoms))
             if labelled and standing_of(labelled) is None and (misfit := self._misfit(labelled)):
                 return labelled, misfit._replace(suspect=worst.suspect)

@@ -31,7 +31,7 @@ def leave_out_mistakes(
     mistakes: list[Label] = []
     for _ in range(_MOST_ROUNDS):
         labels = trainer.labels
-        suspects = unfitted(trainer.potential, labels.distinct)
+        suspects = unfitted(trainer.potential, labels.distinct, tuning.UNFITTED_RATIOS["fitted"])
         suspects = [x for x in suspects if structure_key(x.label.atoms) in open_to_doubt]
         suspects = suspects[: int(tuning.MOST_MISTAKES * len(labels.distinct))]
         if not suspects:

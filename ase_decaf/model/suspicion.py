@@ -82,8 +82,8 @@ class Misfit(NamedTuple):
         return self.label.values.get("forces", 0.0) + self.forces
 
 
-def unfitted(potential: Potential, labels: Sequence[Label]) -> list[Misfit]:
-    """Those of a potential's own labels that it fits far worse than the rest, the worst first.
+def unfitted(potential: Potential, labels: Sequence[Label], ratios: Sequence[float]) -> list[Misfit]:
+    """Those of a potential's own labels that it fits so many times worse than the rest, the worst first.
 
     A smooth surface cannot follow a label that its neighbours contradict.
     """
@@ -95,7 +95,7 @@ def unfitted(potential: Potential, labels: Sequence[Label]) -> list[Misfit]:
     # Errors grow with the forces, so a hot or squeezed structure may miss by more.
     sizes /= np.maximum(strengths / max(np.median(strengths), tuning.WEAK_FORCE), 1.0)[:, None]
     usual = [np.median(each[each > 0]) if each.any() else 0.0 for each in sizes.T]
-    limits = np.maximum(np.array(usual) * tuning.UNFITTED_RATIOS, tuning.LEAST_MISFITS)
+    limits = np.maximum(np.array(usual) * ratios, tuning.LEAST_MISFITS)
     limits[1] = min(limits[1], tuning.GROSS_MISFIT)  # If the reference has two states, no label fits.
     excess = sizes / limits
     return [
