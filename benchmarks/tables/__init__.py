@@ -8,6 +8,7 @@ TABLES = {
     "field": dynamics.field,
     "field_costs": dynamics.field_costs,
     "events": dynamics.events,
+    "unattended": dynamics.unattended,
     "averages": dynamics.averages,
     "kill": dynamics.kill,
     "relax": commands.relax,

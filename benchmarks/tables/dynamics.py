@@ -73,7 +73,7 @@ def events(results):
         [
             run["title"],
             run["calls"],
-            run.get("second"),
+            run["second"],
             number(run["largest"], 2),
             number(run["thresholds"], 2),
         ]
