@@ -48,7 +48,7 @@ class Labeller:
         self.store: Store | None = None
         self.labels: dict[bytes, Atoms] = {}  # the latest of each structure, by ``structure_key``
         self.failures: Counter[bytes] = Counter()  # likewise
-        self.last_failure: str | None = None
+        self.last_failure: str | None = None  # if the job could go on after it
         self.calls = 0
         self.seconds = 0.0
         self._in_a_row: set[bytes] = set()  # the structures that have failed since the last label
@@ -92,17 +92,20 @@ class Labeller:
         self._in_a_row.add(key)
         folder = self.store.path if self.store else self._scratch or Path(mkdtemp(prefix="ase-decaf-"))
         self._scratch = folder
+        may_go_on = bool(self.labels)
+        cause = str(error)
+        if len(self._in_a_row) >= tuning.FAILURES_IN_A_ROW:
+            cause += (
+                f". That makes {len(self._in_a_row)} structures in a row, so look at the reference's input"
+            )
+            may_go_on = False
+            self._in_a_row.clear()  # Of several relaxations, only this one ends.
         message = (
-            f"{error}. Nothing was learned from reference call {self.calls}; "
+            f"{cause}. Nothing was learned from reference call {self.calls}; "
             f"its structure is in {keep_failure(folder, atoms, str(error))}"
         )
         _log.info(message)
-        self.last_failure = message
-        if len(self._in_a_row) >= tuning.FAILURES_IN_A_ROW:
-            message += (
-                f". That makes {len(self._in_a_row)} structures in a row, so look at the reference's input"
-            )
-        may_go_on = self.labels and len(self._in_a_row) < tuning.FAILURES_IN_A_ROW
+        self.last_failure = message if may_go_on else None
         failure = (CallFailed if may_go_on else ReferenceFailed)(message)
         failure.__cause__ = error.__cause__
         return failure

@@ -18,6 +18,8 @@ from ase_decaf import DECAF, Model
 from ase_decaf.lammps import attach, library
 from ase_decaf.workflows import label
 
+pytestmark = pytest.mark.slow
+
 MPIRUN = Path(sys.executable).with_name("mpirun")
 ON_RANKS = pytest.mark.parametrize("ranks", [1, 2])
 
@@ -118,7 +120,6 @@ def models(tmp_path_factory):
     return folder
 
 
-@pytest.mark.slow
 @ON_RANKS
 def test_energy_forces_virials_and_doubt_equal_those_in_ase(ranks, models, tmp_path):
     structures, jobs = {name: upright(make()) for name, (make, _) in CASES.items()}, []
@@ -162,7 +163,6 @@ timestep 0.004
 """
 
 
-@pytest.mark.slow
 @ON_RANKS
 def test_a_script_with_a_loop_conserves_energy_and_finds_the_volume(ranks, models, tmp_path):
     script = (
@@ -191,7 +191,6 @@ run 220
     assert np.loadtxt(tmp_path / "npt")[1] ** (1 / 3) == pytest.approx(3.60, abs=0.015)
 
 
-@pytest.mark.slow
 @ON_RANKS
 def test_a_doubtful_run_stops_and_leaves_a_piece_that_can_be_labelled(ranks, models, tmp_path):
     script = (
@@ -215,7 +214,6 @@ run 1000
     assert len(label([piece], EMT(), tmp_path / "store").frames) == 1
 
 
-@pytest.mark.slow
 @ON_RANKS
 @pytest.mark.parametrize(
     ("more", "message"),
@@ -288,7 +286,6 @@ print "finished" file finished
 """
 
 
-@pytest.mark.slow
 @ON_RANKS
 def test_a_lost_model_stops_the_script_even_between_two_checks(ranks, models, tmp_path):
     start, _ = start_of(bulk("Cu", cubic=True) * 2, tmp_path)

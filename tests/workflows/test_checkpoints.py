@@ -18,6 +18,8 @@ from ase_decaf.learning.store import read_labels
 from ase_decaf.references.identity import identify
 from ase_decaf.structures.labels import structure_key
 
+pytestmark = pytest.mark.slow
+
 RELEASED = FIXTURES / "jobs-format-2"
 each_job = pytest.mark.parametrize("name", JOBS)
 
@@ -50,7 +52,6 @@ def unbroken(tmp_path_factory):
     return finished
 
 
-@pytest.mark.slow
 @each_job
 def test_a_kill_after_every_label_repeats_no_call(name, unbroken, tmp_path, monkeypatch):
     """It dies as the label reaches the disk, or at one of the next writes: the model's or a decision's."""
@@ -124,7 +125,6 @@ def test_a_relaxation_of_an_earlier_release_goes_on(release, steps, unbroken, tm
     assert len(keys(store)) == steps + 1 + calls and found == pytest.approx(unbroken("relax")[1], abs=1e-3)
 
 
-@pytest.mark.slow
 def test_a_search_of_an_earlier_release_goes_on(unbroken, tmp_path):
     store = shutil.copytree(RELEASED / "neb", tmp_path / "run")
     assert run("neb", store, steps=2)[1] == 0
@@ -133,7 +133,6 @@ def test_a_search_of_an_earlier_release_goes_on(unbroken, tmp_path):
     assert run("neb", store) == (found, 0)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, verdict",
     [("vib", {"motions": 1, "pairs": 0, "distrust": 2.0}), ("phonons", {"labels": 1, "distrust": 2.0})],

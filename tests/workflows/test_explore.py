@@ -21,6 +21,8 @@ from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.workflows import explore
 from ase_decaf.workflows.parallel.walkers import Doubt, diverse
 
+pytestmark = pytest.mark.slow
+
 HOT = {"walkers": 2, "steps": 150, "temperature": 1500, "threshold": 0.05, "batch": 6}
 
 
@@ -54,7 +56,6 @@ def test_a_rerun_asks_for_nothing_and_the_calculator_takes_the_store_over(explor
         assert calculator.reference_calls == 0 and len(calculator.model.frames) == len(again.model.frames)
 
 
-@pytest.mark.slow
 def test_a_run_that_was_cut_short_ends_as_an_unbroken_one(explored, tmp_path):
     short = explore(molecule("H2O"), "xtb", tmp_path, **HOT, rounds=1)
     assert not short.converged and short.rounds == 1
@@ -122,7 +123,6 @@ def test_a_batch_is_diverse_and_not_merely_the_least_sure():
     assert len(diverse(doubts, 9)) == 5
 
 
-@pytest.mark.slow
 def test_the_command_on_dask_converges_though_a_worker_is_killed(tmp_path, monkeypatch):
     words = ["explore", "H2O", "--reference", "xtb", "--store", str(tmp_path / "store")]
     words += [f"--{name}={value}" for name, value in HOT.items()]

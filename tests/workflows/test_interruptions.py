@@ -20,6 +20,8 @@ from ase_decaf.workflows import md
 from ase_decaf.workflows.dynamics import plots
 from ase_decaf.workflows.dynamics.log import read_log
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def no_pictures(monkeypatch):
@@ -45,7 +47,6 @@ def unbroken(tmp_path_factory):
     return store
 
 
-@pytest.mark.slow
 def test_ten_and_ten_steps_equal_twenty_with_a_label_after_the_restart(tmp_path, unbroken):
     last_label = np.flatnonzero(read_log(unbroken)["reference_calls"])[-1]
     first, second = run(tmp_path, min(10, last_label - 1)), run(tmp_path, 20)
@@ -93,7 +94,6 @@ def test_run_goes_on_after_a_full_disk(tmp_path, unbroken):
     assert np.array_equal(positions(tmp_path), positions(unbroken))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT], ids=["SIGTERM", "Ctrl-C"])
 def test_signal_stops_cleanly(tmp_path, unbroken, number):
     bulk("Cu").repeat((2, 1, 1)).write(tmp_path / "start.traj")
@@ -115,7 +115,6 @@ def test_signal_stops_cleanly(tmp_path, unbroken, number):
     assert np.array_equal(positions(tmp_path)[:21], positions(unbroken))
 
 
-@pytest.mark.slow
 def test_sigkill_loses_nothing(tmp_path):
     trial = runpy.run_path(ROOT / "benchmarks" / "jobs" / "kill.py")["trial"]
     faults, done = trial(tmp_path, kills=2, steps=12)

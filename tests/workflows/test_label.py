@@ -34,6 +34,8 @@ from ase_decaf.workflows import label
 from ase_decaf.workflows.parallel import executors
 from ase_decaf.workflows.parallel.executors import LocalProcesses
 
+pytestmark = pytest.mark.slow
+
 SCRIPTED = "references_for_workers:Scripted"
 
 
@@ -177,7 +179,6 @@ def test_bad_input_is_named(tmp_path):
     assert stored(tmp_path / "store") == 0
 
 
-@pytest.mark.slow
 def test_local_processes_outlive_a_crashing_code(tmp_path):
     frames = copper(5, tmp_path / "trace")
     frames[1].info["habit"], frames[4].info["habit"] = "crash_once", "crash"
@@ -188,7 +189,6 @@ def test_local_processes_outlive_a_crashing_code(tmp_path):
     assert all(len(set(file.read_text().split("\n"))) == 1 for file in (tmp_path / "trace").iterdir())
 
 
-@pytest.mark.slow
 def test_a_broken_pool_keeps_what_it_finished(tmp_path):
     frames = copper(4)
     frames[2].info["habit"] = "crash"
@@ -201,7 +201,6 @@ def test_a_broken_pool_keeps_what_it_finished(tmp_path):
     assert not (tmp_path / "store" / "failed").exists()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGKILL], ids=["interrupt", "kill"])
 def test_a_stopped_command_leaves_no_worker_and_resumes(tmp_path, ending):
     frames, store = copper(4, tmp_path / "trace"), tmp_path / "store"
@@ -226,7 +225,6 @@ def has_ended(process):
         return True
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("where", ["worker", "dask", "md"])
 def test_a_stopped_job_ends_its_codes_and_no_others(tmp_path, where):
     """The code runs under a shell, and takes no notice of SIGTERM."""
@@ -267,7 +265,6 @@ def test_each_calculator_is_closed_after_its_task_even_inside_a_sum(tmp_path):
     assert events == ["made", "closed"] * 3  # The first is only asked what it is.
 
 
-@pytest.mark.slow
 def test_dask_loses_no_label_when_a_worker_is_killed(tmp_path):
     """Through the command, whose reference is a file that only its own folder has."""
     trace, store = tmp_path / "trace", tmp_path / "store"
@@ -290,7 +287,6 @@ def test_dask_loses_no_label_when_a_worker_is_killed(tmp_path):
     assert all(len(pair) == 1 for pair in folders) and len(set.union(*folders)) == len(folders)
 
 
-@pytest.mark.slow
 def test_a_lost_scheduler_ends_the_command_with_its_labels_safe(tmp_path):
     frames, store = copper(3), tmp_path / "store"
     frames[2].info["gate"] = str(tmp_path / "gate")

@@ -20,6 +20,8 @@ from ase_decaf.learning.store import read_labels
 from ase_decaf.structures.bonding import bond_changes
 from ase_decaf.workflows import relax_many
 
+pytestmark = pytest.mark.slow
+
 
 def adatom(site, symbol="Au", height=2.1, offset=(0, 0)):
     atoms = fcc111("Pt", (2, 2, 1), vacuum=6.0)
@@ -66,7 +68,6 @@ def test_each_minimum_is_confirmed_and_a_new_site_is_flagged(tmp_path):
     assert outcomes[3].result.reference_calls < outcomes[0].result.reference_calls  # It has learned the way.
 
 
-@pytest.mark.slow
 def test_one_failure_does_not_end_the_rest_and_an_interrupt_repeats_no_call(tmp_path):
     starts = [*dimers(2.6), Atoms("Ag2", [(0, 0, 0), (2.6, 0, 0)]), *dimers(2.0, 2.0)]
     Fussy.calls = 0
@@ -82,7 +83,6 @@ def test_one_failure_does_not_end_the_rest_and_an_interrupt_repeats_no_call(tmp_
     assert resumed[2].atoms == outcomes[2].atoms
 
 
-@pytest.mark.slow
 def test_the_command_takes_several_files_and_tells_by_its_status(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write("two.xyz", dimers(2.6, 2.0))
