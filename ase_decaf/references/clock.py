@@ -74,6 +74,8 @@ class Clock:
         try:
             with waiting(self.usual), _ending_after(limit, calculator, expired, may_exit):
                 labelled = call()
+            if expired.is_set():  # Its program was ended, and it has made do in some other way.
+                raise _TimeIsUp
         except (ReferenceFailed, _TimeIsUp):
             close_dead(calculator)
             if not expired.is_set():
