@@ -4,12 +4,15 @@ import inspect
 import warnings
 from typing import Any
 
+from ase.calculators.dftd3 import dftd3_defaults
+
 from ase_decaf.references.adapters import adapter_for
 from ase_decaf.references.adapters.inputs import quoted, refuse_slips, require_known
 
 # Classes with ``**kwargs`` that use no key beyond their arguments, their defaults and these.
 _CLOSED = {
     **dict.fromkeys(["CP2K", "EMT", "LennardJones", "MorsePotential", "Siesta"], ()),
+    "DFTD3": [*dftd3_defaults(), "func"],
     "TBLite": [f"{name}_solvation" for name in ("alpb", "cosmo", "cpcm", "gb", "gbe", "gbsa", "pcm")],
 }
 

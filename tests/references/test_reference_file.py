@@ -108,7 +108,7 @@ def test_mistakes_with_other_calculators():
         ('calculator = "tblite"\nparameters.solvent = "water"', {}, "Did you mean 'solvation'"),
         ('calculator = "tip3p"\nparameters.widht = 1', {}, "Did you mean 'width'"),
         ('calculator = "mopac"\nparameters.metod = "PM6"', {}, "Did you mean 'method'"),
-        ('calculator = "dftd3"\nparameters.dampin = "bj"', {}, "dampin"),
+        ('calculator = "dftd3"\nparameters.dampin = "bj"', {}, "Did you mean 'damping'"),
         ('calculator = "emt"', {"charge": 1}, "cannot be given the charge 1"),
         ('calculator = "nwchem"\nparameters.charge = 2', {"charge": 1}, "the file has 2"),
         ('calculator = "abinit"', {}, "ASE has no command for abinit"),
