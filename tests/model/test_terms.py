@@ -46,19 +46,17 @@ def crystal(seed):
 SHAPES = {"crystal": crystal, "molecule": lambda seed: rattled(molecule("CH3SiH3"), 0.05, seed)}
 
 
+def survey_of(descriptor, structures, packing):
+    shortest = descriptor.shortest_distances(structures)
+    return Survey(descriptor, structures, shortest, packing, Plan.of(structures, packing), 32)
+
+
 @cache
 def small_survey():
     descriptor = Descriptor(density_of(Fingerprint()), [1, 6, 14], Scores())
     structures = [make(seed) for make in SHAPES.values() for seed in range(3)]
     packing = Packing(np.array([1.0, 4.0, 8.0]), crowded=np.array([False, False, True]))
-    return Survey(
-        descriptor,
-        structures,
-        descriptor.shortest_distances(structures),
-        packing,
-        Plan.of(structures, packing),
-        32,
-    )
+    return survey_of(descriptor, structures, packing)
 
 
 @cache
@@ -187,15 +185,7 @@ def test_many_elements_share_three_body_functions_by_size():
     symbols = ["Ni", "Cu", "Pd", "Ag", "Pt", "Au", "O"]
     structures = [alloy_of(symbols, seed) for seed in range(3)]
     descriptor = Descriptor(density_of(Fingerprint()), np.unique(structures[0].numbers), Scores())
-    packing = Packing.of(descriptor, structures)
-    survey = Survey(
-        descriptor,
-        structures,
-        descriptor.shortest_distances(structures),
-        packing,
-        Plan.of(structures, packing),
-        32,
-    )
+    survey = survey_of(descriptor, structures, Packing.of(descriptor, structures))
     term = ThreeBody(descriptor, ThreeBody.choose(survey))
     oxygen, nickel, _, palladium, silver, platinum, gold = groups = term.arrays["groups"]
     assert len(set(groups)) == 4 and platinum == gold == palladium and len({oxygen, nickel, silver}) == 3

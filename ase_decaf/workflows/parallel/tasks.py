@@ -33,9 +33,8 @@ from ase_decaf.structures.provenance import Identity
 from ase_decaf.structures.state import total_charge
 from ase_decaf.workflows.parallel.executors import outcomes
 
-_CLOCKS: dict[
-    UUID, Clock
-] = {}  # A worker gets a new copy of the recipe with each task, and keeps its times here.
+# A worker gets a new copy of the recipe with each task, and keeps its times here.
+_CLOCKS: dict[UUID, Clock] = {}
 
 
 class Recipe:
