@@ -55,7 +55,8 @@ def in_ase(folder, atoms):
 
 
 def on_ranks(ranks, folder):
-    words = ["mpirun", "-n", str(ranks), sys.executable, __file__, folder]
+    # The launcher of the MPI that LAMMPS's wheel was built for. Another on the PATH would not do.
+    words = [Path(sys.executable).with_name("mpirun"), "-n", str(ranks), sys.executable, __file__, folder]
     done = subprocess.run(words, check=True, stdout=subprocess.PIPE, text=True)
     return float(done.stdout.splitlines()[-1])
 
