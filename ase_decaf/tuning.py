@@ -412,14 +412,35 @@ this share, or after so many. The error that then remains is of second order in 
 SECOND_IMAGINARY = 150.0
 """cm⁻¹ above which a second imaginary mode is reported. A lower one may be the model's error on a torsion."""
 
-# ---- explore
+# ---- Scouting, in md and explore
 
-FIRST_LABELS = 8
-"""Labelled before any walker starts. A model of fewer cannot judge its own errors."""
+FIRST_LABELS = 4
+"""Labelled before any walker starts. A model of fewer does not hold a structure together."""
 FIRST_RATTLE = 0.03
 """Å in each coordinate for those labels: thermal in size, so that no SCF fails on them."""
-DOUBT_SPACING = 10
-"""Steps between two doubts of one walker. Closer structures teach the same."""
+ASTRAY = LOST * THRESHOLD_CAP
+"""eV/Å of doubt at which a walker stops. A young model is far less wrong than it fears, and labels from its
+first few steps are nearly alike."""
+FEWEST_TO_SCOUT = 200
+"""Steps. A shorter run takes fewer calls one at a time than the first batches and the checks would."""
+SCOUTED_SHARE, LEG_SHARE = 0.6, 0.75
+"""Of the labels that routine checks would make one at a time, where the whole run is scouted and where only
+its next leg is. The error is then about the same."""
+LEAST_BATCH = 3
+"""Otherwise a batch is half of the labels so far, so that each round's scouts run on a better model."""
+DOUBTS_AMONG = 3
+"""One in so many of a run's scouted labels may be a doubtful step. They spare alarms, and teach no more."""
+WIDEST_SPACING = 400
+"""Steps of scouting for each label. Structures so far apart are as unlike as dynamics makes them."""
+SCOUTING_PATIENCE = 20
+"""If scouts still get lost with so many labels, each meets something else, and so will the run."""
+CHECKS, LABELS_FOR_A_CHECK = (4, 8), 4
+"""The least and the usual size of a batch of checks, and the scouted labels that earn one. One check tells
+the error to a quarter, and eight to a tenth."""
+KEPT_FROM_SCOUTING = 0.12
+"""The share of a budget that is left for the checks and the alarms."""
+USUAL_WORKERS = 8
+"""Taken for an executor that does not tell how many it has."""
 
 # ---- LAMMPS
 

@@ -6,6 +6,7 @@ import click
 
 from ase_decaf.cli import jobs, reading
 from ase_decaf.cli.progress import progress_bar
+from ase_decaf.cli.workers import executor_if_asked, scheduler_option, workers_option
 
 _VERDICTS = {
     True: "yes: every small strain costs energy",
@@ -17,13 +18,17 @@ _VERDICTS = {
 @click.command("elastic", short_help="Elastic constants with error bars, and the equation of state.")
 @reading.structure
 @jobs.shared_options
+@workers_option()
+@scheduler_option
 @jobs.steps
 @click.option("--fmax", type=float, default=0.002, help="Largest force that may remain, in eV/Å.")
 @click.option(
     "--tolerance", type=float, default=0.01, help="The error, as a share of a constant, that is enough."
 )
 @click.option("--delta", type=float, default=0.01, help="The size of each strain.")
-def command(setup: jobs.Setup, structure: str, **settings: Any) -> None:
+def command(
+    setup: jobs.Setup, structure: str, workers: int | None, scheduler: str | None, **settings: Any
+) -> None:
     """Relax a crystal, strain it, and find its elastic constants with the ions relaxed.
 
     The reference must give the stress. The same command again resumes. With no --reference, it uses --model
@@ -41,9 +46,13 @@ def command(setup: jobs.Setup, structure: str, **settings: Any) -> None:
 
     atoms = reading.load_structure(structure, setup.charge, setup.spin)
     folder = setup.folder
-    with setup.calculator(atoms) as calc, progress_bar("Elastic") as report:
+    with (
+        executor_if_asked(workers, scheduler, setup.reference) as executor,
+        setup.calculator(atoms) as calc,
+        progress_bar("Elastic") as report,
+    ):
         atoms.calc = calc
-        result = elastic(atoms, output=folder, progress=report, **settings)
+        result = elastic(atoms, executor=executor, output=folder, progress=report, **settings)
 
     def in_gpa(value: float, error: float) -> str:
         return f"{value / GPa:.1f}{f' ± {error / GPa:.1f}' * bool(setup.reference)} GPa"

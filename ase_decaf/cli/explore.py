@@ -7,7 +7,7 @@ import click
 
 from ase_decaf.cli import options, reading
 from ase_decaf.cli.progress import progress_bar
-from ase_decaf.cli.workers import open_executor, scheduler_option, workers_option
+from ase_decaf.cli.workers import EACH_CORE, open_executor, scheduler_option, workers_option
 
 _COUNT = click.IntRange(min=1)
 
@@ -31,10 +31,10 @@ _COUNT = click.IntRange(min=1)
 @click.option("--ensemble", type=click.Choice(["nvt", "npt"], case_sensitive=False), default="nvt")
 @options.pressure
 @options.barostat
-@click.option("--batch", type=_COUNT, default=16, metavar="N", help="Most labels in a round.")
+@click.option("--batch", type=_COUNT, default=16, metavar="N", help="Labels in a round.")
 @click.option("--rounds", type=_COUNT, default=50, metavar="N", help="Give up after so many batches.")
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N")
-@workers_option
+@workers_option(EACH_CORE)
 @scheduler_option
 def command(
     structures: tuple[str, ...],
@@ -57,7 +57,7 @@ def command(
       ase-decaf explore CH3OH --reference xtb --store run --walkers 8 --steps 2000 --temperature 500
     """
     from ase_decaf.learning.store import MODEL
-    from ase_decaf.workflows.parallel.exploration import explore
+    from ase_decaf.workflows.scouting.exploration import explore
 
     starts = reading.load_structures(structures, charge, spin)
     with open_executor(workers, scheduler, reference) as executor, progress_bar("Exploring") as report:

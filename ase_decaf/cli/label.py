@@ -6,7 +6,7 @@ import click
 
 from ase_decaf.cli import options, reading
 from ase_decaf.cli.progress import progress_bar
-from ase_decaf.cli.workers import open_executor, scheduler_option, workers_option
+from ase_decaf.cli.workers import EACH_CORE, open_executor, scheduler_option, workers_option
 
 _SHOWN = 10  # failures
 
@@ -19,7 +19,7 @@ _SHOWN = 10  # failures
 @options.spin
 @options.same_reference
 @options.call_timeout
-@workers_option
+@workers_option(EACH_CORE)
 @scheduler_option
 def command(
     structures: str,

@@ -8,6 +8,7 @@ import click
 from ase_decaf import tuning
 from ase_decaf.cli import options, reading, signals
 from ase_decaf.cli.progress import progress_bar
+from ase_decaf.cli.workers import executor_if_asked, scheduler_option, workers_option
 
 if TYPE_CHECKING:
     from ase_decaf.learning.threshold import Setting
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 @options.spin
 @options.threshold()
 @options.accuracy
-@click.option("--max-calls", type=int, metavar="N", help="Spread so many reference calls over the run.")
+@click.option("--max-calls", type=int, metavar="N", help="Use so many reference calls, and no more.")
 @click.option(
     "--plumed",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
@@ -38,6 +39,14 @@ if TYPE_CHECKING:
 @options.baseline
 @options.same_reference
 @options.call_timeout
+@workers_option()
+@scheduler_option
+@click.option(
+    "--batch",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Make each batch of calls a multiple of this.  [default: the number of workers]",
+)
 @click.option("--timestep", type=float, default=0.5, metavar="FS")
 @click.option("--ensemble", type=click.Choice(["nvt", "nve", "npt"], case_sensitive=False), default="nvt")
 @click.option(
@@ -87,10 +96,12 @@ def command(
     baseline: str | None,
     same_reference: bool,
     call_timeout: float | None,
+    workers: int | None,
+    scheduler: str | None,
     output: Path | None,
     **settings: Any,
 ) -> None:
-    """Run molecular dynamics, asking the reference only when the model is unsure.
+    """Run molecular dynamics, on a model that first learns from the reference what the run will meet.
 
     STRUCTURE is a file that ASE reads, or a name such as H2O. The same command again resumes the run.
     With no --reference, it runs on --model or the store's model, which then stays as it is. The run
@@ -101,6 +112,7 @@ def command(
       ase-decaf md H2O --reference pyscf:b3lyp/def2-svp --baseline xtb --steps 5000 --store run
       ase-decaf md H2O --model run/model.decaf --ensemble nve --steps 50000 --output nve
       ase-decaf md start.xyz --reference xtb --plumed plumed.dat --steps 50000 --store metadynamics
+      ase-decaf md melt.xyz --reference espresso.toml --steps 20000 --temperature 1500 --workers 8
     """
     from ase_decaf.cli.md_summary import summarise
     from ase_decaf.learning.store import MODEL
@@ -108,6 +120,7 @@ def command(
 
     atoms = reading.load_structure(structure, charge, spin)
     with (
+        executor_if_asked(workers, scheduler, reference) as executor,
         options.open_calculator(
             atoms,
             reference=reference,
@@ -123,7 +136,14 @@ def command(
         progress_bar("MD") as report,
     ):
         atoms.calc = calc
-        result = md(atoms, output=output or store, progress=report, stop=lambda: bool(received), **settings)
+        result = md(
+            atoms,
+            executor=executor,
+            output=output or store,
+            progress=report,
+            stop=lambda: bool(received),
+            **settings,
+        )
         report(
             f"step {result.steps}, {result.reference_calls} reference calls",
             result.steps / (settings["steps"] or 1),

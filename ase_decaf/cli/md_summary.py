@@ -24,6 +24,12 @@ def summarise(result: MDResult, calls_now: int, learns: bool) -> None:
     _line("Steps", f"{result.steps} ({digest.at_end('time_fs') / 1000:g} ps)")
     failed = f"; {result.failed_calls} failed" if result.failed_calls else ""
     _line("Reference calls", f"{result.reference_calls} ({share}{resumed}{failed})")
+    if result.scouting_calls:
+        others = result.reference_calls - result.scouting_calls
+        _line(
+            "Scouting",
+            f"{result.scouting_calls} of those calls; the other {others} were for steps of the run",
+        )
     _, lows, highs = digest.binned("threshold_eV_A")
     low, high = np.nanmin(lows), np.nanmax(highs)
     span = f" at the end, between {low:g} and {high:g} on the way" if high > low else ""

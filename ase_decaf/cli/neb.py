@@ -6,18 +6,29 @@ import click
 
 from ase_decaf.cli import jobs, options, reading
 from ase_decaf.cli.progress import progress_bar
+from ase_decaf.cli.workers import executor_if_asked, scheduler_option, workers_option
 
 
 @click.command("neb", short_help="A reaction path, with a saddle and a barrier that the reference confirms.")
 @reading.ends
 @jobs.shared_options
+@workers_option()
+@scheduler_option
 @jobs.fix
 @click.option("--images", type=click.IntRange(min=1), default=7, help="Images between the two ends.")
 @click.option(
     "--fmax", type=float, default=0.03, help="Largest force that may remain at the saddle, in eV/Å."
 )
 @click.option("--steps", type=click.IntRange(min=0), default=200, help="Most labels along the path.")
-def command(setup: jobs.Setup, reactant: str, product: str, fix: str | None, **settings: Any) -> None:
+def command(
+    setup: jobs.Setup,
+    reactant: str,
+    product: str,
+    fix: str | None,
+    workers: int | None,
+    scheduler: str | None,
+    **settings: Any,
+) -> None:
     """Relax both ends, learn along a nudged elastic band, and climb until the reference confirms the saddle.
 
     REACTANT and PRODUCT are files that ASE reads, with the same atoms in the same order. The same command
@@ -36,9 +47,13 @@ def command(setup: jobs.Setup, reactant: str, product: str, fix: str | None, **s
     folder = setup.folder
     for atoms in (start, end) if end.constraints else (start,):
         jobs.fix_atoms(atoms, fix)
-    with setup.calculator(start) as calc, progress_bar("NEB") as report:
+    with (
+        executor_if_asked(workers, scheduler, setup.reference) as executor,
+        setup.calculator(start) as calc,
+        progress_bar("NEB") as report,
+    ):
         start.calc = calc
-        result = neb(start, end, output=folder, progress=report, **settings)
+        result = neb(start, end, executor=executor, output=folder, progress=report, **settings)
     source = "by the reference" if result.from_reference else "on the model alone, unchecked"
     click.echo(f"Converged        {'yes' if result.converged else 'NO'} ({source})")
     for title, energy in {

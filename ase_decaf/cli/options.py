@@ -114,9 +114,9 @@ def set_state(atoms: "Atoms", charge: int | None, spin: int | None) -> None:
 
 def calculator_for(spec: str | None, atoms: "Atoms", directory: Path | None = None) -> Any:
     """The calculator that a SPEC names, with the charge and spin of ``atoms``; ``None`` for no SPEC."""
-    from ase_decaf.references.making import maker_for
+    from ase_decaf.references.making import made_by, maker_for
 
-    return None if spec is None else maker_for(spec, atoms)(directory)
+    return None if spec is None else made_by(maker_for(spec, atoms), directory=directory)
 
 
 def baseline_for(spec: str | None, atoms: "Atoms", directory: Path | None = None) -> Any:

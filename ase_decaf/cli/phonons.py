@@ -7,6 +7,7 @@ import click
 
 from ase_decaf.cli import jobs, reading
 from ase_decaf.cli.progress import progress_bar
+from ase_decaf.cli.workers import executor_if_asked, scheduler_option, workers_option
 
 
 def _repeats(text: str) -> int | list[int]:
@@ -25,6 +26,8 @@ def _numbers(text: str) -> float | list[float]:
 @click.command("phonons", short_help="Phonon bands with error bars, and the heat capacity of a crystal.")
 @reading.structure
 @jobs.shared_options
+@workers_option()
+@scheduler_option
 @jobs.steps
 @click.option("--supercell", type=_repeats, metavar="A,B,C", help="Repeats of the cell.  [default: to 10 Å]")
 @click.option("--relax/--no-relax", default=True, help="Relax the crystal first.")
@@ -38,7 +41,9 @@ def _numbers(text: str) -> float | list[float]:
     help="Born charges for the LO-TO splitting: phonopy's BORN file, or an output of VASP or ph.x.",
 )
 @click.option("--dielectric", type=_numbers, metavar="EPS", help="Of the electrons: 1, 3 or 9 numbers.")
-def command(setup: jobs.Setup, structure: str, **settings: Any) -> None:
+def command(
+    setup: jobs.Setup, structure: str, workers: int | None, scheduler: str | None, **settings: Any
+) -> None:
     """Relax a crystal, learn in a supercell, and find its phonons with phonopy.
 
     The reference only ever computes the supercell, so choose its k-points for that. The same command again
@@ -55,9 +60,13 @@ def command(setup: jobs.Setup, structure: str, **settings: Any) -> None:
 
     atoms = reading.load_structure(structure, setup.charge, setup.spin)
     folder = setup.folder
-    with setup.calculator(atoms) as calc, progress_bar("Phonons") as report:
+    with (
+        executor_if_asked(workers, scheduler, setup.reference) as executor,
+        setup.calculator(atoms) as calc,
+        progress_bar("Phonons") as report,
+    ):
         atoms.calc = calc
-        result = phonons(atoms, output=folder, progress=report, **settings)
+        result = phonons(atoms, executor=executor, output=folder, progress=report, **settings)
     found = result.phonopy
     temperature, free, _, capacity = result.thermal[30]
     per = f"for a primitive cell of {len(found.primitive)} atom(s), at {temperature:g} K"

@@ -8,7 +8,7 @@ import click
 
 from ase_decaf.cli import jobs, options, reading
 from ase_decaf.cli.progress import progress_bar
-from ase_decaf.cli.workers import open_executor, scheduler_option, workers_option
+from ase_decaf.cli.workers import EACH_CORE, open_executor, scheduler_option, workers_option
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 @click.option("--fmax", type=float, default=0.02, help="Largest force that may remain, in eV/Å.")
 @click.option("--cell", is_flag=True, help="Relax the periodic directions of the cell too.")
 @click.option("--pressure", type=float, default=0.0, metavar="BAR", help="With --cell.")
-@workers_option
+@workers_option(EACH_CORE)
 @scheduler_option
 def command(
     setup: jobs.Setup,
@@ -49,7 +49,7 @@ def command(
       ase-decaf relax start.xyz --model run/model.decaf --output quick
     """
     from ase_decaf.workflows.parallel.screening import screen
-    from ase_decaf.workflows.parallel.tasks import Recipe
+    from ase_decaf.workflows.parallel.tasks import maker_of
     from ase_decaf.workflows.relaxation.descent import Goal
     from ase_decaf.workflows.relaxation.run import relax
 
@@ -59,15 +59,15 @@ def command(
     for start in starts:
         jobs.fix_atoms(start, fix)
     with ExitStack() as stack:
-        recipe = executor = None
+        executor = None
         if setup.reference and len(starts) > 1:
-            recipe = Recipe(setup.reference, starts, setup.call_timeout)
+            maker_of(setup.reference, starts)  # It refuses a mixture of charges or spins.
             executor = stack.enter_context(open_executor(workers, scheduler, setup.reference))
         calc = stack.enter_context(setup.calculator(atoms))
         report = stack.enter_context(progress_bar("Relax"))
         if len(starts) > 1:
             steps = settings.pop("steps")
-            outcomes = screen(starts, calc, Goal.checked(**settings), steps, folder, report, executor, recipe)
+            outcomes = screen(starts, calc, Goal.checked(**settings), steps, folder, report, executor)
         else:
             atoms.calc = calc
             result = relax(atoms, output=folder, progress=report, **settings)

@@ -6,6 +6,7 @@ import click
 
 from ase_decaf.cli import jobs, options, reading
 from ase_decaf.cli.progress import progress_bar
+from ase_decaf.cli.workers import executor_if_asked, scheduler_option, workers_option
 
 if TYPE_CHECKING:
     from ase_decaf.workflows.vibrations.result import VibResult
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
 @click.command("vib", short_help="Harmonic frequencies with error bars, and infrared intensities.")
 @reading.structure
 @jobs.shared_options
+@workers_option()
+@scheduler_option
 @jobs.fix
 @jobs.steps
 @click.option("--relax/--no-relax", default=True, help="Skip the relaxation for a transition state.")
@@ -23,7 +26,14 @@ if TYPE_CHECKING:
 @click.option("--width", type=float, default=15.0, help="Full width of the spectrum's lines, in 1/cm.")
 @click.option("--temperature", type=float, default=298.15, metavar="K", help="Of the thermochemistry.")
 @click.option("--pressure", type=float, default=1.0, metavar="BAR", help="Of the thermochemistry.")
-def command(setup: jobs.Setup, structure: str, fix: str | None, **settings: Any) -> None:
+def command(
+    setup: jobs.Setup,
+    structure: str,
+    fix: str | None,
+    workers: int | None,
+    scheduler: str | None,
+    **settings: Any,
+) -> None:
     """Relax, learn around the minimum, and find the normal modes, the spectrum and the free energy.
 
     STRUCTURE is a file that ASE reads, or a name such as H2O. Fixed atoms do not vibrate. The same command
@@ -43,9 +53,13 @@ def command(setup: jobs.Setup, structure: str, fix: str | None, **settings: Any)
     atoms = reading.load_structure(structure, setup.charge, setup.spin)
     folder = setup.folder
     jobs.fix_atoms(atoms, fix)
-    with setup.calculator(atoms) as calc, progress_bar("Vib") as report:
+    with (
+        executor_if_asked(workers, scheduler, setup.reference) as executor,
+        setup.calculator(atoms) as calc,
+        progress_bar("Vib") as report,
+    ):
         atoms.calc = calc
-        result = vib(atoms, output=folder, progress=report, **settings)
+        result = vib(atoms, executor=executor, output=folder, progress=report, **settings)
     _print_modes(result)
     click.echo(f"\nZero-point energy  {result.zero_point_energy:.5f} ± {result.zero_point_error:.5f} eV")
     if gas := result.thermochemistry:

@@ -1,17 +1,24 @@
-"""The options of ``label``, ``explore`` and ``relax`` that say where their tasks run."""
+"""The options that say where a command's reference calculations run."""
 
 import os
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-workers_option = click.option(
-    "--workers",
-    type=click.IntRange(min=1),
-    help="Local processes, which share the cores evenly.  [default: one for each core]",
-)
+if TYPE_CHECKING:
+    from ase_decaf.cli.options import Decorator
+
+
+def workers_option(default: str = "none, so the calls run in turn") -> "Decorator":
+    """``--workers``, with a word on its ``default``."""
+    text = f"Local processes for the reference, which share the cores evenly.  [default: {default}]"
+    return click.option("--workers", type=click.IntRange(min=1), help=text)
+
+
+EACH_CORE = "one for each core"
 scheduler_option = click.option(
     "--scheduler", metavar="ADDRESS", help="Use the workers of this Dask scheduler."
 )
@@ -31,3 +38,14 @@ def open_executor(workers: int | None, scheduler: str | None, spec: str) -> Abst
         raise click.UsageError("--workers is for local processes: a Dask cluster brings its own")
     module = Path(spec.partition(":")[0].removesuffix(".py") + ".py")
     return dask_cluster(scheduler, module if ":" in spec and module.is_file() else None)
+
+
+def executor_if_asked(
+    workers: int | None, scheduler: str | None, spec: str | None
+) -> AbstractContextManager[Executor | None]:
+    """The same for a job that by default has none, since one quantum code usually takes the whole machine."""
+    if workers is None and scheduler is None:
+        return nullcontext()
+    if spec is None:
+        raise click.UsageError("--workers and --scheduler are for running a --reference, and none is given")
+    return open_executor(workers, scheduler, spec)

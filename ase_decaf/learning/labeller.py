@@ -1,10 +1,9 @@
 """The labeller: it runs the reference, and keeps every answer and failure, in the store if there is one."""
 
 import logging
-import time
 from collections import Counter
-from collections.abc import Callable, Iterable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import closing, suppress
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Any
@@ -13,14 +12,16 @@ import numpy as np
 from ase import Atoms
 
 from ase_decaf import tuning
+from ase_decaf.learning.calls import InTurn, Order, Stopped, Workers
 from ase_decaf.learning.failures import keep_failure, read_failures
 from ase_decaf.learning.records import reference_results
+from ase_decaf.learning.schedule import BudgetSpent
 from ase_decaf.learning.store import LABELS, Store
-from ase_decaf.references.calling import forget, offers
+from ase_decaf.references.calling import offers
 from ase_decaf.references.clock import Clock
 from ase_decaf.references.dipoles import why_no_dipole
 from ase_decaf.references.identity import identify
-from ase_decaf.references.running import ReferenceFailed, run_reference
+from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.references.verdicts import missing_flag
 from ase_decaf.structures.extent import Extent
 from ase_decaf.structures.labels import structure_key
@@ -36,19 +37,22 @@ class CallFailed(ReferenceFailed):
 
 
 class Labeller:
-    """It knows no model. With no ``reference`` it only recalls, unless it is given a ``worker``."""
+    """It knows no model. With no ``reference`` it only recalls."""
 
     def __init__(self, reference: Any, call_timeout: float | None = None) -> None:
         self.reference = reference
         self.identity = None if reference is None else identify(reference)
         self.stress_advice = missing_flag(reference, "stress")  # what its input lacks to give a stress
         self.clock = Clock(call_timeout)
-        self.worker: Callable[[Atoms], Atoms] | None = None  # what runs the reference, if not this process
-        self.around_call: Callable[[], AbstractContextManager[None]] = nullcontext
+        self.workers: Workers = InTurn(reference, self.clock)
+        self.before_call: Callable[[], object] = bool  # These two let a run count the calls.
+        self.after_failure: Callable[[], object] = bool
         self.store: Store | None = None
         self.labels: dict[bytes, Atoms] = {}  # the latest of each structure, by ``structure_key``
-        self.failures: Counter[bytes] = Counter()  # likewise
+        self.arrived: dict[bytes, Atoms] = {}  # those of a batch that are stored, and yet to be asked for
+        self.failures: Counter[bytes] = Counter()
         self.last_failure: str | None = None  # if the job could go on after it
+        self.reasons: list[str] = []  # for each of this job's failures
         self.calls = 0
         self.seconds = 0.0
         self._in_a_row: set[bytes] = set()  # the structures that have failed since the last label
@@ -69,30 +73,65 @@ class Labeller:
         """
         if (known := self.labels.get(structure_key(atoms))) is not None:
             return known
-        if standing:
-            forget(self.reference)
-        return self.keep(self.calculate(atoms, born, tries), standing)
+        return self.keep(self.calculate(Order(atoms, born, fresh=bool(standing)), tries), standing)
 
-    def calculate(self, atoms: Atoms, born: bool, tries: int) -> Atoms:
-        """The labelled structure, which is yet to be kept. With ``born``, it is asked for Born charges."""
-        key = structure_key(atoms)
+    def calculate(self, order: Order, tries: int) -> Atoms:
+        """The labelled structure, which is yet to be kept."""
+        if (key := structure_key(order.atoms)) in self.arrived:
+            return self.arrived[key]
         failure: Exception = CallFailed("the reference has failed on this structure before")
         while self.failures[key] < tries or not self.labels:  # With no label, the input may have been mended.
-            try:
-                return self._call(atoms, born)
-            except ReferenceFailed as error:
-                failure = self.note_failure(atoms, error)
-            if not isinstance(failure, CallFailed):
+            [(_, result)] = self._results([order])
+            if isinstance(result, Atoms):
+                return result
+            self.after_failure()
+            if not isinstance(failure := self.note_failure(order.atoms, result), CallFailed):
                 break
         raise failure
 
-    def note_failure(self, atoms: Atoms, error: BaseException) -> ReferenceFailed:
+    def fetch(self, orders: list[Order], stop: Callable[[], bool], on_arrival: Callable[[], None]) -> None:
+        """Make the calls of a batch. Each label is stored as it comes, and then waits in ``arrived``.
+
+        So the order in which they are learned is the caller's, however they come. No further call begins
+        after ``stop()``, or once the budget is spent or the input seems to be at fault.
+        """
+        fatal: ReferenceFailed | None = None
+
+        def left() -> Iterator[Order]:
+            for order in orders:
+                if fatal or stop():
+                    return
+                yield order
+
+        if self.store is not None:
+            self.store.open_batch()
+        with closing(self._results(left(), within_budget=True)) as results:
+            for order, result in results:
+                if isinstance(result, Atoms):
+                    self.arrived[structure_key(result)] = self._stored(result)
+                    fatal = None
+                else:
+                    with suppress(Stopped):
+                        self.after_failure()
+                        failure = self.note_failure(order.atoms, result, in_batch=True)
+                        fatal = fatal if isinstance(failure, CallFailed) else failure
+                on_arrival()
+        if fatal:
+            raise fatal
+
+    def is_new(self, atoms: Atoms) -> bool:
+        """Whether no call has been made for this structure. With no label, a failure does not count."""
+        key = structure_key(atoms)
+        has_failed = self.failures[key] and (self.labels or self.arrived)
+        return not (key in self.labels or key in self.arrived or has_failed)
+
+    def note_failure(self, atoms: Atoms, error: BaseException, in_batch: bool = False) -> ReferenceFailed:
         """Keep the structure. Returns what to raise: a ``CallFailed``, unless the input must be at fault."""
         self.failures[key := structure_key(atoms)] += 1
         self._in_a_row.add(key)
         folder = self.store.path if self.store else self._scratch or Path(mkdtemp(prefix="ase-decaf-"))
         self._scratch = folder
-        may_go_on = bool(self.labels)
+        may_go_on = bool(self.labels or self.arrived) or (in_batch and len(self._in_a_row) == 1)
         cause = str(error)
         if len(self._in_a_row) >= tuning.FAILURES_IN_A_ROW:
             cause += (
@@ -105,6 +144,7 @@ class Labeller:
             f"its structure is in {keep_failure(folder, atoms, str(error))}"
         )
         _log.info(message)
+        self.reasons.append(message)
         self.last_failure = message if may_go_on else None
         failure = (CallFailed if may_go_on else ReferenceFailed)(message)
         failure.__cause__ = error.__cause__
@@ -112,13 +152,11 @@ class Labeller:
 
     def keep(self, labelled: Atoms, standing: Standing | None = None) -> Atoms:
         """Put a new label on the disk. Returns it as the store gives it back."""
-        if standing:
-            labelled.info[STANDING] = standing
-        if self.store is not None:
-            self.store.append(labelled)
-            labelled = self.store.with_origin(labelled)
-        self.labels[structure_key(labelled)] = labelled
-        self._in_a_row.clear()
+        if self.arrived.pop(key := structure_key(labelled), None) is not labelled:
+            if standing:
+                labelled.info[STANDING] = standing
+            labelled = self._stored(labelled)
+        self.labels[key] = labelled
         return labelled
 
     def mark(self, standings: list[tuple[Atoms, Standing]]) -> None:
@@ -153,7 +191,9 @@ class Labeller:
         """Born charges and a dielectric tensor, from one more call, if the reference lists both."""
         if not all(offers(self.reference, name) for name in (BORN, DIELECTRIC)):
             return {}
-        results = self.calculate(atoms, True, self.failures[structure_key(atoms)] + 2).calc.results
+        results = self.calculate(
+            Order(atoms, born=True), self.failures[structure_key(atoms)] + 2
+        ).calc.results
         return {name: np.asarray(results[name]) for name in (BORN, DIELECTRIC) if name in results}
 
     def dipole_problem(self, atoms: Atoms) -> str | None:
@@ -169,19 +209,29 @@ class Labeller:
             atoms.info["charge"] = self.identity["charge"]
         return atoms
 
-    def _call(self, atoms: Atoms, born: bool) -> Atoms:
-        with self.around_call():
-            self.calls += 1
-            began = time.perf_counter()
-            try:
-                if self.worker:
-                    return self.worker(atoms)
-                with_born = born and offers(self.reference, BORN)
-                return self.clock.run(
-                    lambda: run_reference(self.reference, atoms, born), self.reference, atoms, with_born
-                )
-            finally:
-                self.seconds += time.perf_counter() - began
+    def _stored(self, labelled: Atoms) -> Atoms:
+        self._in_a_row.clear()
+        if self.store is None:
+            return labelled
+        self.store.append(labelled)
+        return self.store.with_origin(labelled)
+
+    def _results(
+        self, orders: Iterable[Order], within_budget: bool = False
+    ) -> Generator[tuple[Order, Atoms | ReferenceFailed], None, None]:
+        """``within_budget``, the calls just end when that is spent. Otherwise that raises ``BudgetSpent``."""
+
+        def counted() -> Iterator[Order]:
+            with suppress(*[BudgetSpent] * within_budget):
+                for order in orders:
+                    self.before_call()
+                    self.calls += 1
+                    yield order
+
+        with closing(self.workers.outcomes(counted())) as outcomes:
+            for order, (result, seconds) in outcomes:
+                self.seconds += seconds
+                yield order, result
 
 
 def by_structure(labels: Iterable[Atoms]) -> dict[bytes, Atoms]:

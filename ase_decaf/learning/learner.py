@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -11,6 +12,7 @@ from ase import Atoms
 
 from ase_decaf import tuning
 from ase_decaf.learning import resuming
+from ase_decaf.learning.calls import Order
 from ase_decaf.learning.inquiry import Inquiry
 from ase_decaf.learning.labeller import CallFailed, Labeller, by_structure
 from ase_decaf.learning.model import Model, settled_baseline
@@ -18,6 +20,7 @@ from ase_decaf.learning.schedule import BudgetSpent
 from ase_decaf.learning.store import MODEL, Store, read_labels
 from ase_decaf.model.calibration import Miss
 from ase_decaf.model.force_field import ForceField
+from ase_decaf.model.inference.sizes import TooLarge
 from ase_decaf.model.potential import Potential
 from ase_decaf.model.trainer import Trainer
 from ase_decaf.references.baseline import Baseline
@@ -68,6 +71,7 @@ class Learner:
         self._reviewed = self.trainer.solver.n_built
         self._checked: tuple[object, ...] = ()
         self._unsaved = 0
+        self._in_batch = False
         self._warned_of_baseline = False
         if (identity := self.labeller.identity) is None:
             if store is not None:  # Only reading, so a job may be running on it.
@@ -168,7 +172,46 @@ class Learner:
         if known := self.labeller.labels.get(key):  # It is wrong, or a job was killed while it was in doubt.
             return self._learn(known, self._inquiry.vetted(known))
         self.check_labelling(atoms)
-        return self.take(self.labeller.calculate(atoms, self.trainer.wants_born_charges(atoms), tries))
+        return self.take(self.labeller.calculate(Order(atoms, self.trainer.wants_born_charges(atoms)), tries))
+
+    def fetch(
+        self,
+        structures: Sequence[Atoms],
+        stop: Callable[[], bool] = bool,
+        on_arrival: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Have the new ones of these labelled side by side. Each is learned when ``label`` asks for it."""
+        new = list({structure_key(x): x for x in structures if self.labeller.is_new(x)}.values())
+        if not new or (self.trainer.scope.count and not self.trainer.scope.reference):
+            return  # ``take`` must test the level of theory before a label is stored.
+        self._follow_reference()
+        for atoms in new:
+            self.check_labelling(atoms)
+        orders = [Order(new[0], self.trainer.wants_born_charges(new[0])), *map(Order, new[1:])]
+        self._in_batch = True
+        self.labeller.fetch(orders, stop, on_arrival)
+
+    def end_batch(self) -> None:
+        """Learn what has been fetched and not asked for, as after a job that was killed."""
+        if not self._in_batch:
+            return
+        if left := list(self.labeller.arrived.values()):
+            for labelled in left:
+                self.labeller.keep(labelled)
+            self._misses |= resuming.catch_up(self.model, left, self.baseline, screens=False)
+            self._unsaved += len(left)
+            self._reviewed = -1
+        self._save(1)
+        if self.labeller.store is not None:
+            self.labeller.store.close_batch()
+        self._in_batch = False
+
+    def refit(self) -> None:
+        """Fit afresh to all the labels. The calibration then forgets the errors of a far younger model."""
+        with suppress(TooLarge):
+            self.trainer.fit(self.trainer.labels.extended([]))
+            self._save(0)
+            self.review()
 
     def insist(self, atoms: Atoms, goes_round: bool) -> Answer:
         """``label``, with results for this very structure. Unless it ``goes_round`` them, failures raise."""
@@ -232,6 +275,8 @@ class Learner:
         atoms_held = self.trainer.scope.count * max(len(atoms), _LEAST_ATOMS)
         spacing = min(1 + atoms_held // tuning.ATOMS_FOR_A_WRITE, tuning.LEARN_ONE_BY_ONE)
         self._save(spacing if len(self.retracted) == before else 0)
+        if not self.labeller.arrived:
+            self.end_batch()
         results = self.labeller.recall(structure_key(atoms))
         return Answer(results, misses[0], structure_key(true[0])) if true else Answer(results)
 
@@ -258,12 +303,17 @@ class Learner:
     def _resume(self, folder: Path, keeps_given: bool) -> bool:
         """Take up the store's model, and learn the labels it lacks. Returns whether the file is behind."""
         stored = read_labels(folder)
-        self.labeller.labels = by_structure(stored)
         required = self.baseline if self.labeller.reference is not None else None
         saved = resuming.saved_model(folder / MODEL, stored, self.model if keeps_given else None, required)
         if saved is not None:
             self.model = saved
             self.baseline = settled_baseline(saved, self.baseline, folder / MODEL)
+        if (store := self.labeller.store) and (first := store.before_batch) is not None:
+            self._in_batch = True
+            learned = self.trainer.labels.of
+            self.labeller.arrived = by_structure(x for x in stored[first:] if not learned(structure_key(x)))
+            stored = [x for x in stored if structure_key(x) not in self.labeller.arrived]
+        self.labeller.labels = by_structure(stored)
         solver, before = self.trainer.solver, self.trainer.scope.count
         self._misses = resuming.catch_up(self.model, stored, self.baseline, screens=required is None)
         has_changed = self.trainer.solver is not solver or self.trainer.scope.count > before

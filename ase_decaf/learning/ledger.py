@@ -2,7 +2,8 @@
 
 Calls are no fair sample of the steps: most come early, and alarms pick the worst. So each call stands only
 for the *stretch* of steps that the same model answered just before it. Its measured error is scaled to each
-of those steps by a power of the ratio of their doubts.
+of those steps by a power of the ratio of their doubts. A run that learns ahead has evenly spaced checks,
+which are a fair sample. They then stand for the stretches of its alarms too.
 """
 
 from collections.abc import Collection, Sequence
@@ -70,6 +71,17 @@ class Call(NamedTuple):
     stress_bias: Sequence[float] = (np.nan,) * 6  # eV/Å³, likewise
     key: str = ""  # of the label that measured all this
 
+    def measuring(self, miss: "Miss", share: float = 1.0) -> "Call":
+        """With the errors of its label, taken as this ``share`` of what they were."""
+        scale = share * self.weight / max(self.steps, 1) / _weight(share * miss.expected)
+        return self._replace(
+            force=float(scale * np.abs(miss.forces).mean()),
+            energy=float(scale * abs(miss.energy)),
+            worst=float(share * miss.lengths.max()),
+            energy_bias=miss.energy,
+            stress_bias=miss.stress.tolist(),
+        )
+
 
 @dataclass
 class Ledger:
@@ -80,6 +92,7 @@ class Ledger:
     spent: int = 0  # every call, also those that failed or only bore another out
     step: int = 0
     floor: float = 0.0  # eV/Å: the error foreseen with many more labels, once an accuracy is given up
+    sampled_from: int | None = None  # the step from which the routine checks are evenly spaced
 
     def add_step(self, forces_std: np.ndarray) -> None:
         """Note a step that the model answered."""
@@ -98,16 +111,16 @@ class Ledger:
         if miss is not None:
             # A call may be far more doubtful than any step before it. It then counts as just as doubtful.
             share = min(1.0, largest / max(miss.expected.max(), tuning.NEGLIGIBLE_ERROR)) if steps else 0.0
-            scale = share * weight / max(steps, 1) / _weight(share * miss.expected)
-            call = call._replace(
-                force=float(scale * np.abs(miss.forces).mean()),
-                energy=float(scale * abs(miss.energy)),
-                worst=float(share * miss.lengths.max()),
-                energy_bias=miss.energy,
-                stress_bias=miss.stress.tolist(),
-            )
+            call = call.measuring(miss, share)
         self.calls.append(call)
         self.stretch = Stretch()
+
+    def measure(self, step: int, miss: "Miss", key: bytes) -> None:
+        """Fill in the routine check at this step, whose label has come later."""
+        self.calls = [
+            call._replace(key=key.hex()).measuring(miss) if call.routine and call.step == step else call
+            for call in self.calls
+        ]
 
     def retract(self, keys: Collection[bytes]) -> None:
         """Forget what the labels with these keys have measured, since they were wrong."""
@@ -117,7 +130,8 @@ class Ledger:
     @property
     def errors(self) -> Errors | None:
         """Of all the steps so far, or ``None`` if no call has tested them."""
-        checks, tested = sum(call.force >= 0 for call in self.calls), _tested(self.calls)
+        calls = self.witnesses
+        checks, tested = sum(call.force >= 0 for call in calls), _tested(calls)
         stretches: list[Stretch | Call] = [self.stretch, *self.calls]
         steps, weight = sum(x.steps for x in stretches), sum(x.weight for x in stretches)
         if not tested:
@@ -130,6 +144,30 @@ class Ledger:
         freedom = 1 - shares @ shares
         spread = np.sqrt(shares**2 @ (each[:, 0] - force) ** 2 / freedom) if freedom > 0 else force
         return Errors(force, float(spread), energy, max(call.worst for call in tested), checks)
+
+    @property
+    def witnesses(self) -> list[Call]:
+        """The calls that tell the error. An evenly spaced check takes over the stretches since the last."""
+        first = np.inf if self.sampled_from is None else self.sampled_from
+        if (
+            sum(call.routine and call.step >= first for call in _tested(self.calls))
+            < tuning.FEWEST_TO_COMPARE
+        ):
+            return self.calls
+        found = []
+        steps, weight = 0, 0.0
+        for call in self.calls:
+            steps += call.steps
+            weight += call.weight
+            if call.step < first or (call.routine and call.force >= 0):
+                scale = weight / steps * call.steps / call.weight if call.steps else 1.0
+                found.append(
+                    call._replace(
+                        steps=steps, weight=weight, force=scale * call.force, energy=scale * call.energy
+                    )
+                )
+                steps, weight = 0, 0.0
+        return found
 
     @property
     def present_error(self) -> float:
@@ -153,7 +191,7 @@ class Ledger:
     def restore(cls, state: dict[str, Any]) -> Self:
         """Undo ``state``."""
         calls, stretch = [Call(*call) for call in state["calls"]], Stretch(*state["stretch"])
-        return cls(calls, stretch, state["spent"], state["step"], state["floor"])
+        return cls(calls, stretch, state["spent"], state["step"], state["floor"], state.get("sampled_from"))
 
 
 def _weight(forces_std: np.ndarray) -> float:

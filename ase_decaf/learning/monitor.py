@@ -5,7 +5,7 @@ The calculator, ``md``, LAMMPS and the walkers all go by it. It runs nothing its
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import mkdtemp
 from typing import Literal, NamedTuple
@@ -47,7 +47,7 @@ class Monitor:
         self.doubts = Doubts()
         self.is_watching = True  # whether a model that cannot ask is to work out its uncertainty
         self.folder: Path | None = None  # where the job wants a structure on which the model is lost
-        self.tallying: Callable[[], AbstractContextManager[None]] = nullcontext  # a job's record of a call
+        self.tally: Callable[[], object] = bool  # a job's own record of a call
         self._warned: set[str] = set()
 
     def limit(self, potential: Potential) -> float:
@@ -112,14 +112,12 @@ class Monitor:
             path,
         )
 
-    @contextmanager
-    def calling(self) -> Iterator[None]:
-        """Around each call of the reference. It raises ``BudgetSpent`` if the run may make no more."""
+    def begin_call(self) -> None:
+        """Before each call of the reference. It raises ``BudgetSpent`` if the run may make no more."""
         if self.schedule.budget and self.ledger.spent >= self.schedule.budget.calls:
             raise BudgetSpent
-        with self.tallying():
-            self.ledger.spent += 1
-            yield
+        self.tally()
+        self.ledger.spent += 1
 
     def lacks_call(self, labels: LabelSet, key: bytes) -> bool:
         """Whether this is the last label, from a run that was killed before its ledger had the call."""

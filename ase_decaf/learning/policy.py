@@ -40,7 +40,7 @@ class Policy:
         self.frozen = False
         self.last_miss: Miss | None = None  # for ``DECAF.last_check``
         self._differences = Differences(learner)
-        learner.labeller.around_call = monitor.calling
+        learner.labeller.before_call = monitor.begin_call
 
     @property
     def can_ask(self) -> bool:
@@ -56,6 +56,7 @@ class Policy:
         if displacement and not displacement.is_centre:
             return self._answer_displaced(displacement, atoms, dipole)
         learner.check(atoms)
+        learner.end_batch()
         learner.review()
         if learner.labeller.knows(structure_key(atoms)):
             return self.ask(atoms)
@@ -74,7 +75,7 @@ class Policy:
         elif verdict.action == "ask":
             results = self._on_alarm(atoms, verdict.reason, dipole)
         if verdict.action != "go on":
-            self._tell_of_failure()
+            self.tell_of_failure()
             self.monitor.advise(learner.potential, learner.trainer.labels)
         if not results["from_reference"]:
             self.monitor.add_step(learner.potential, results)
@@ -86,10 +87,11 @@ class Policy:
         results = self._from_reference(atoms, why, partial(self.learner.insist, atoms, insists))
         assert results is not None
         if insists:
-            self._tell_of_failure()
+            self.tell_of_failure()
         return results
 
-    def _tell_of_failure(self) -> None:
+    def tell_of_failure(self) -> None:
+        """Warn of the first call that has failed."""
         if failure := self.learner.labeller.last_failure:
             self.monitor.warn("failure", f"{failure}. The job goes on, unless several calls fail in a row")
 

@@ -26,6 +26,7 @@ class Budget(NamedTuple):
 
     calls: int
     steps: int
+    scouted: tuple[int, int] | None = None  # the step at which scouting ended, and the calls made by then
 
     @property
     def for_checks(self) -> int:
@@ -34,6 +35,10 @@ class Budget(NamedTuple):
 
     def planned(self, step: int) -> float:
         """The calls that may have been made by this step."""
+        if self.scouted:
+            first, spent = self.scouted
+            for_alarms = max(self.calls - tuning.CHECKS[0] - spent, 0)
+            return spent + 1 + for_alarms * (step - first) / max(self.steps - first, 1)
         return float((self.for_checks + 1) * (step / max(self.steps, 1)) ** tuning.PACE)
 
     def thrift(self, ledger: Ledger) -> float:
@@ -47,11 +52,14 @@ class Schedule:
     def __init__(self, accuracy: float | None) -> None:
         self.accuracy = checked_accuracy(accuracy)
         self.budget: Budget | None = None
+        self.is_suspended = False  # while a run takes its own checks, in batches
 
     def is_due(
         self, potential: Potential, n_labels: int, ledger: Ledger, threshold: float, atoms: Atoms
     ) -> bool:
         """Whether to check this structure. A ``threshold`` above the usual asks for fewer."""
+        if self.is_suspended:
+            return False
         waited = ledger.stretch.steps
         budget = self.budget
         if waited - ledger.stretch.failed_at < tuning.SHORTEST_GAP or (
@@ -69,8 +77,7 @@ class Schedule:
             longest = min(ledger.usual_wait * margin**tuning.TRUST, longest)
         elif budget:
             return ledger.spent + 1 <= budget.planned(ledger.step)
-        thinning = (n_labels * aim / max(potential.calibration.usual_error, tuning.AIM)) ** 2
-        gap = min(tuning.SHORTEST_GAP + thinning, longest) * max(threshold / tuning.THRESHOLD, 1)
+        gap = min(usual_gap(n_labels, potential.calibration.usual_error, aim), longest) * laxity(threshold)
         if ledger.calls:
             return waited >= gap
         # The wait so far is not known, so the structure draws lots. Short jobs then get their share.
@@ -87,6 +94,24 @@ class Schedule:
             return None
         ledger.floor = floor
         return f"{explain_floor(self.accuracy, floor)}. The calls now thin out as they do by default"
+
+
+def laxity(threshold: float) -> float:
+    """A threshold above the usual asks for so many times fewer checks."""
+    return max(threshold / tuning.THRESHOLD, 1.0)
+
+
+def foreseen_labels(steps: float, error: float) -> int:
+    """How many the checks would make in so many steps from no data, at this mean force error in eV/Å."""
+    count = 0
+    while (steps := steps - usual_gap(count, error)) > 0:
+        count += 1
+    return count
+
+
+def usual_gap(n_labels: int, error: float, aim: float = tuning.AIM) -> float:
+    """The steps from one check to the next."""
+    return tuning.SHORTEST_GAP + (n_labels * aim / max(error, tuning.AIM)) ** 2
 
 
 def _longest_gap(ledger: Ledger) -> float:

@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 __all__ = ["HEADER", "LABELS", "MODEL", "Store", "read_header", "read_labels"]
 
+_BATCH = "batch"  # the count of labels at which a batch began, until the model has learned it
+
 
 class Store:
     """A store opened for writing, and made if need be. docs/formats.md describes its files.
@@ -52,7 +54,7 @@ class Store:
             "close its calculator, or use another store",
         )
         try:
-            for name in HEADER, INDEX, LABELS, MODEL:
+            for name in HEADER, INDEX, LABELS, MODEL, _BATCH:
                 remove_drafts(self.path / name)
             self._header = read_header(self.path)
             labels = self._repair(baseline)
@@ -82,6 +84,23 @@ class Store:
         self._write(records.encode(labelled, self.energy))
         self._keys.append(structure_key(labelled))
         add_to_index(self.path, labelled)
+
+    @property
+    def before_batch(self) -> int | None:
+        """How many labels came before the batch that is open, if one is."""
+        with suppress(FileNotFoundError, ValueError):
+            return int((self.path / _BATCH).read_bytes())
+        return None
+
+    def open_batch(self) -> None:
+        """Note that the next labels come in no particular order. A job that resumes then waits with them."""
+        if self.before_batch is None:
+            self._require_open()
+            write_atomically(self.path / _BATCH, f"{len(self._keys)}\n")
+
+    def close_batch(self) -> None:
+        """Note that the saved model has learned them."""
+        (self.path / _BATCH).unlink(missing_ok=True)
 
     def claim(self, identity: Identity, same: bool = False) -> None:
         """Record the reference (see ``identify``), or raise a ``ValueError`` if the labels have another.

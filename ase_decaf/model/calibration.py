@@ -10,8 +10,9 @@ One check moves those little, so a check that finds the model far too sure also 
 later checks wear down. The energy and the stress each have one factor of their own.
 """
 
+from collections.abc import Mapping
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from ase.data import chemical_symbols
@@ -56,12 +57,12 @@ class Miss(NamedTuple):
     stress: np.ndarray  # (6,) eV/Å³, likewise
 
     @classmethod
-    def of_prediction(cls, results: Results, label: Label) -> Self:
-        """From calibrated results."""
-        energy = float(results.get("energy", np.nan) - label.values.get("energy", np.nan))
-        stress = np.zeros(6) + results.get("stress", np.nan) - label.values.get("stress", np.nan)
-        forces = results["forces"] - label.values["forces"]
-        return cls(results["forces_std"], forces, energy / len(label.atoms), stress)
+    def of_values(cls, results: Mapping[str, Any], label: Mapping[Any, Any]) -> Self:
+        """From calibrated results, and the values of the label."""
+        energy = float(results.get("energy", np.nan) - label.get("energy", np.nan))
+        stress = np.zeros(6) + results.get("stress", np.nan) - label.get("stress", np.nan)
+        forces = results["forces"] - label["forces"]
+        return cls(results["forces_std"], forces, energy / len(forces), stress)
 
     @property
     def lengths(self) -> np.ndarray:

@@ -220,7 +220,7 @@ class Trainer:
         check = Check.of_prediction(results, label)
         calibration = self._calibration.extended(check, results.get("unfamiliar", 0.0))
         self._calibration.apply(results, label.atoms.numbers)
-        miss = Miss.of_prediction(results, label)
+        miss = Miss.of_values(results, label.values)
         message = "The worst force error was %.3g eV/Å, and %.3g was expected"
         _log.info(message, miss.lengths.max(), miss.expected.max())
         return calibration, miss

@@ -14,9 +14,9 @@ import numpy as np
 from ase import Atoms
 
 from ase_decaf import tuning
-from ase_decaf.references.processes import descendants, end_descendants, programs_of
+from ase_decaf.references.processes import end_descendants
 from ase_decaf.references.running import ReferenceFailed
-from ase_decaf.references.wrappers import close_dead, members
+from ase_decaf.references.wrappers import close_dead, others_than
 from ase_decaf.structures.symmetry import space_group
 from ase_decaf.support.progress import duration, waiting
 
@@ -98,7 +98,7 @@ def _ending_after(
     if seconds > threading.TIMEOUT_MAX:
         yield
         return
-    others = descendants({program.pid for member in members(calculator) for program in programs_of(member)})
+    others = others_than(calculator)
     thread = threading.current_thread()
     interrupts = _SIGNAL is not None and thread is threading.main_thread()
     done = threading.Event()

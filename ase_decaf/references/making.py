@@ -3,13 +3,16 @@
 import os
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from ase import Atoms
 
 from ase_decaf.references.baseline import saved_calculator
+from ase_decaf.references.memory import memory_of
 from ase_decaf.references.saved import model_file
-from ase_decaf.references.specs import built_in, code_maker, make_code
+from ase_decaf.references.specs import built_in, code_maker, state_for
+from ase_decaf.structures.state import demands_spin
 
 
 def make_reference(
@@ -29,12 +32,23 @@ def make_reference(
         directory: Where a code keeps its files.
     """
     if not built_in(spec := os.fspath(spec)) and (path := model_file(spec)):
-        return saved_calculator(path, checked=True)
-    return make_code(spec, charge, spin, directory)
+        return made_by(partial(_saved, path))
+    return made_by(code_maker(spec, charge, spin), directory=directory)
 
 
 def maker_for(spec: str, atoms: Atoms) -> Callable[..., Any]:
     """What makes the calculator for the state of ``atoms``, given a ``directory``. It can be pickled."""
     if not built_in(spec) and (path := model_file(spec)):
-        return partial(make_reference, str(path), 0, 0)
-    return code_maker(spec, atoms)
+        return partial(_saved, path)
+    return code_maker(spec, *state_for(spec, atoms), demands_spin(atoms))
+
+
+def made_by(make: Callable[..., Any], **options: Any) -> Any:
+    """A new calculator, which remembers how to make another for a worker."""
+    calculator = make(**options)
+    memory_of(calculator).maker = make
+    return calculator
+
+
+def _saved(path: Path, directory: object = None) -> Any:
+    return saved_calculator(path, checked=True)

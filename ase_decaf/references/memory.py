@@ -1,5 +1,6 @@
 """What is kept for a calculator from one calculation to the next."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -27,6 +28,7 @@ class Memory:
     last: Atoms | None = None  # The structure of its last calculation, if that succeeded.
     restart_files: set[Stamp] = field(default_factory=set)  # Those that its own calculations have written.
     identities: tuple[Identity, Identity] | None = None  # Before its calculations, and after them.
+    maker: Callable[..., Any] | None = None  # What made it, and can make another on a worker.
 
 
 @dataclass(frozen=True)

@@ -49,12 +49,11 @@ def is_ab_initio(identity: Mapping[str, Any]) -> bool:
     return identity["class"] in dear or any(map(is_ab_initio, identity.get("settings", {}).get("parts", [])))
 
 
-def code_maker(spec: str, atoms: Atoms) -> Callable[..., Any]:
-    """What makes such a calculator for the state of ``atoms``, given a ``directory``. It can be pickled."""
-    charge, spin = state_for(spec, atoms)
+def code_maker(spec: str, charge: int, spin: int, spin_demanded: bool | None = None) -> Callable[..., Any]:
+    """``make_code`` with only the ``directory`` left to give. It can be pickled, with any file's text."""
     if _is_file(spec):
-        return partial(ReferenceFile.read(spec).make, charge, spin)
-    return partial(make_code, spec, charge, spin, spin_demanded=demands_spin(atoms))
+        return partial(ReferenceFile.read(spec).make, *_whole(charge, spin))
+    return partial(make_code, spec, charge, spin, spin_demanded=spin_demanded)
 
 
 def state_for(spec: str, atoms: Atoms) -> tuple[int, int]:
@@ -80,9 +79,7 @@ def make_code(
 
     ``spin_demanded`` tells whether the structure states its spin, and is ``None`` with no structure.
     """
-    if charge != int(charge) or spin != int(spin) or spin < 0:
-        raise ValueError(f"charge and spin are whole numbers, spin not negative: got {charge} and {spin}")
-    charge, spin = int(charge), int(spin)
+    charge, spin = _whole(charge, spin)
     if _is_file(spec):
         return ReferenceFile.read(spec).make(charge, spin, directory)
     if network := Network.of(spec):
@@ -130,6 +127,12 @@ def make_code(
                 f"give {rest} a parameter named {what}, and pass that on to the calculator"
             )
     return calculator
+
+
+def _whole(charge: int, spin: int) -> tuple[int, int]:
+    if charge != int(charge) or spin != int(spin) or spin < 0:
+        raise ValueError(f"charge and spin are whole numbers, spin not negative: got {charge} and {spin}")
+    return int(charge), int(spin)
 
 
 def _find(module: str, name: str) -> Callable[..., Any]:

@@ -11,7 +11,7 @@ from ase.calculators.genericfileio import GenericFileIOCalculator
 from ase.calculators.mixing import LinearCombinationCalculator
 from ase.calculators.singlepoint import SinglePointCalculator
 
-from ase_decaf.references.processes import programs_of
+from ase_decaf.references.processes import descendants, programs_of
 
 
 def is_a(calculator: Any, *names: str) -> bool:
@@ -71,6 +71,11 @@ def close_dead(calculator: Any) -> None:
             if is_a(member, "CP2K"):
                 member._shell.isready = False  # noqa: SLF001  (or it is told to exit, which fails)
             close(member)
+
+
+def others_than(calculator: Any) -> set[int]:
+    """The processes under this one that are none of the calculator's."""
+    return descendants({program.pid for member in members(calculator) for program in programs_of(member)})
 
 
 def _is_calculator(value: Any) -> bool:

@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     from ase_decaf.workflows.fitting.selection import select
     from ase_decaf.workflows.ipi import IPIClient
     from ase_decaf.workflows.overruling import overrule
-    from ase_decaf.workflows.parallel.exploration import explore
     from ase_decaf.workflows.parallel.labelling import label
     from ase_decaf.workflows.parallel.screening import relax_many
     from ase_decaf.workflows.reactions.run import neb
     from ase_decaf.workflows.relaxation.run import relax
+    from ase_decaf.workflows.scouting.exploration import explore
     from ase_decaf.workflows.vibrations.run import vib
 
 __all__ = [
@@ -54,7 +54,7 @@ __getattr__, _, _ = lazy_loader.attach(
         "fitting.selection": ["select"],
         "ipi": ["IPIClient"],
         "overruling": ["overrule"],
-        "parallel.exploration": ["explore"],
+        "scouting.exploration": ["explore"],
         "parallel.labelling": ["label"],
         "parallel.screening": ["relax_many"],
         "reactions.run": ["neb"],

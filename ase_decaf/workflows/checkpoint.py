@@ -60,6 +60,11 @@ class Checkpoint:
         self._size = append_at(self._path, self._size, (b"" if self._size else self._head) + b"\n" + line)
         return value
 
+    def optional(self, name: str, value: Any, usual: Any) -> Any:
+        """The same for a value that is written only if it is not the ``usual`` one."""
+        is_written = self._ahead[0][0] == name if self._ahead else value != usual
+        return self.entry(name, lambda: value) if is_written else usual
+
     def note_label(self, key: bytes, energy: float) -> None:
         """If it is not the one that came next before, no later decision holds."""
         if self.labels_ahead[:1] != [key.hex()]:

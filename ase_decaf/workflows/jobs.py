@@ -3,12 +3,13 @@
 import json
 import os
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from functools import wraps
 from numbers import Real
 from pathlib import Path
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
 from ase import Atoms
@@ -20,6 +21,7 @@ from ase_decaf.structures.extent import unboxed
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.structures.results import BORN, DIELECTRIC, Results, Values
 from ase_decaf.workflows.checkpoint import Checkpoint
+from ase_decaf.workflows.parallel.pool import employing
 
 T = TypeVar("T")
 P = ParamSpec("P")
@@ -29,18 +31,24 @@ class Retracted(Exception):
     """A label that the job has built on has turned out to be wrong."""
 
 
-def rerun_if_retracted(job: Callable[P, T]) -> Callable[P, T]:
-    """Let a job begin again when that happens. Its other labels are known by then, and cost no call."""
+def as_job(job: Callable[P, T]) -> Callable[P, T]:
+    """Give a job's calls to the workers of its argument ``executor``.
+
+    It begins again if a label is retracted. Its other labels are known by then, and cost no call.
+    """
 
     @wraps(job)
     def run(*given: P.args, **named: P.kwargs) -> T:
-        found = (x.calc for x in (*given, *named.values()) if isinstance(x, Atoms))
-        calc = next((x for x in found if isinstance(x, DECAF)), None)
-        before = calc.reference_calls if calc else 0
-        while True:
-            with suppress(Retracted):
-                result: Any = job(*given, **named)
-                return replace(result, reference_calls=calc.reference_calls - before) if calc else result
+        found = (x for x in (*given, *named.values()) if isinstance(x, Atoms) and isinstance(x.calc, DECAF))
+        if (atoms := next(found, None)) is None:
+            return job(*given, **named)  # It says what is wrong.
+        calc = atoms.calc
+        before = calc.reference_calls
+        with employing(calc, cast(Executor | None, named.get("executor")), atoms):
+            while True:
+                with suppress(Retracted):
+                    result: Any = job(*given, **named)
+                    return replace(result, reference_calls=calc.reference_calls - before)
 
     return run
 
@@ -89,6 +97,8 @@ class Job:
 
         If it fails there or is wrong, they are the mean of two calculations on either side.
         """
+        if self._labeller.is_new(atoms):
+            self._learner.end_batch()
         self.calc.policy.ask(atoms, "the job has chosen this structure")  # This goes round a failure.
         results = self.calc.ask(atoms)
         if self._used.intersection(self._learner.retracted[self._retracted_before :]):
@@ -97,6 +107,16 @@ class Job:
         if self._checkpoint:
             self._checkpoint.note_label(structure_key(atoms), results["energy"])
         return results
+
+    def room(self) -> int:
+        """How many calls can run at once. A job that is catching up is told what it was told before."""
+        size = self._labeller.workers.size
+        return self._checkpoint.optional("workers", size, 1) if self._checkpoint else size
+
+    def order(self, structures: list[Atoms]) -> None:
+        """Have these labelled side by side. The model learns each only when ``ask`` comes to it."""
+        if len(structures) > 1 and self._labeller.workers.size > 1:
+            self._learner.fetch(structures)
 
     def is_label(self, atoms: Atoms) -> bool:
         """Whether the reference has answered for this structure already."""

@@ -2,8 +2,10 @@
 
 import os
 import re
+import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import ase.io
@@ -15,12 +17,17 @@ from ase.calculators.espresso import Espresso, EspressoProfile
 from ase.calculators.nwchem import NWChem
 from ase.calculators.socketio import actualunixsocketname
 from conftest import ROOT, rattled
+from loopback import wait_for
 
 from ase_decaf import DECAF, Model
+from ase_decaf.learning.calls import Order
 from ase_decaf.learning.store import read_labels
+from ase_decaf.references.clock import Clock
 from ase_decaf.references.running import ReferenceFailed, run_reference
 from ase_decaf.references.wrappers import close
 from ase_decaf.workflows import label, make_reference, md, read_labelled, relax
+from ase_decaf.workflows.parallel.benches import clear_benches
+from ase_decaf.workflows.parallel.tasks import Recipe, maker_of
 
 pytestmark = pytest.mark.codes
 
@@ -331,3 +338,55 @@ def test_cp2k_is_started_again_after_it_has_died():
         with pytest.warns(UserWarning, match="goes on"):
             calc.get_forces(start("cp2k", 1))
         assert calc.results["from_reference"] and calc.reference_calls == 3
+
+
+def test_the_batch_job_runs_two_workers_and_submits_itself_again(tmp_path):
+    """SLURM itself is not here: ``srun`` starts the code on this machine, and ``sbatch`` notes its words."""
+    tools = tmp_path / "tools"
+    tools.mkdir()
+    calls = tmp_path / "calls"
+    for name, text in {
+        "srun": f'echo begins >> {calls}; shift 3; "$@"; status=$?; echo ends >> {calls}; exit $status',
+        "sbatch": 'printf "%s\\n" "$@" > submitted',
+    }.items():
+        (tools / name).write_text(f"#!/bin/sh\n{text}\n")
+        (tools / name).chmod(0o755)
+    path = os.pathsep.join([str(tools), str(Path(sys.executable).parent), os.environ["PATH"]])
+    environment = os.environ | {"PATH": path, "WORKERS": "2"}
+    start("espresso").write("start.xyz")
+    spec = edited("espresso", 'command = "pw.x"', 'command = "srun --exclusive --nodes=2 --ntasks=64 pw.x"')
+    words = [str(ROOT / "examples" / "cluster" / "md.sbatch"), "start.xyz", "--reference", spec]
+    words += ["--steps", "300", "--timestep", "2", "--max-calls", "14", "--store", "run"]
+
+    first = subprocess.Popen(["bash", *words], env=environment | {"SLURM_JOB_ID": "1"})
+    wait_for(lambda: Path("calls").exists() and Path("calls").read_text().count("begins") >= 3)
+    first.send_signal(signal.SIGUSR1)
+    assert first.wait(120) == 0
+    dependency, *again = Path("submitted").read_text().splitlines()
+    assert (dependency, again) == ("--dependency=afterany:1", words)
+    assert 3 <= len(read_labels("run")) == Path("calls").read_text().count("begins") < 10
+
+    Path("submitted").unlink()
+    second = subprocess.run(
+        ["bash", *again], env=environment | {"SLURM_JOB_ID": "2"}, capture_output=True, text=True
+    )
+    assert second.returncode == 0 and "Steps            300" in second.stdout, second.stdout + second.stderr
+    events = Path("calls").read_text().split()
+    labels = read_labels("run")
+    assert not Path("submitted").exists() and len(labels) <= 14
+    assert np.cumsum([1 if event == "begins" else -1 for event in events]).max() == 2
+    assert not list(Path().glob("scratch-2/ase-decaf-*"))
+    assert_true_label("espresso", labels[-1])
+
+
+def test_a_worker_starts_from_its_last_wavefunction_unless_told_not_to(tmp_path, monkeypatch):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    recipe = Recipe(maker_of(FILES / "espresso.toml", [start("espresso")]), Clock(), keeps=True)
+    reused = []
+    for seed, fresh in enumerate([False, False, True]):
+        labelled = recipe.run(Order(start("espresso", seed), fresh=fresh)).result
+        [output] = tmp_path.glob("ase-decaf-*/espresso.pwo")
+        reused.append("Starting wfcs from file" in output.read_text())
+    clear_benches()
+    assert reused == [False, True, False] and not output.exists()
+    assert_true_label("espresso", labelled)

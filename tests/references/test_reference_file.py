@@ -13,11 +13,13 @@ from click.testing import CliRunner
 from conftest import ROOT
 
 from ase_decaf.cli import main
+from ase_decaf.learning.calls import Order
 from ase_decaf.learning.store import read_labels
+from ase_decaf.references.clock import Clock
 from ase_decaf.references.identity import identify
 from ase_decaf.references.running import ReferenceFailed, run_reference
 from ase_decaf.workflows import make_reference
-from ase_decaf.workflows.parallel.tasks import Recipe
+from ase_decaf.workflows.parallel.tasks import Recipe, maker_of
 
 SHIPPED = ROOT / "examples" / "references"
 
@@ -56,10 +58,10 @@ def test_the_file_reads_however_it_was_saved(encoding):
 def test_a_task_carries_the_content_to_a_worker_that_has_no_such_file():
     ion = molecule("OH", magmoms=[0, 0])
     ion.info["charge"] = -1
-    recipe = Recipe(written('calculator = "tblite"'), [ion])
+    recipe = Recipe(maker_of(written('calculator = "tblite"'), [ion]), Clock(), keeps=False)
     Path("reference.toml").unlink()
     expected = run_reference(make_reference("xtb", charge=-1), ion).get_potential_energy()
-    assert recipe.run(ion).get_potential_energy() == pytest.approx(expected, abs=1e-8)
+    assert recipe.run(Order(ion)).result.get_potential_energy() == pytest.approx(expected, abs=1e-8)
 
 
 @pytest.mark.parametrize(

@@ -19,7 +19,7 @@ from ase_decaf.learning.store import read_labels
 from ase_decaf.model.trainer import Trainer
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.workflows import explore
-from ase_decaf.workflows.parallel.walkers import Doubt, diverse
+from ase_decaf.workflows.scouting.batches import diverse
 
 pytestmark = pytest.mark.slow
 
@@ -100,8 +100,16 @@ def test_failed_calculations_end_nothing_and_constraints_hold(tmp_path):
     assert all(not label.positions[0].any() for label in labels)
 
 
+def test_every_batch_is_full(tmp_path):
+    start = bulk("Al", cubic=True) * (2, 1, 1)
+    result = explore(
+        start, "emt", tmp_path, steps=60, temperature=2500, timestep=5, threshold=0.02, batch=8, rounds=3
+    )
+    assert result.rounds == 3 and result.reference_calls >= 24
+
+
 def test_a_reference_that_always_fails_is_an_error(tmp_path):
-    with pytest.raises(ReferenceFailed, match="of a batch failed.*No EMT-potential for Si"):
+    with pytest.raises(ReferenceFailed, match="No EMT-potential for Si.*reference call 2"):
         explore(bulk("Si"), "emt", tmp_path)
 
 
@@ -118,22 +126,22 @@ def test_bad_options_are_named_before_anything_is_made(tmp_path, option):
 
 def test_a_batch_is_diverse_and_not_merely_the_least_sure():
     rows = [(0.30, 1, 0.0), (0.29, 1, 0.01), (0.28, 1, 0.02), (0.15, 1, 1.0), (0.11, 8, 0.0)]
-    doubts = [Doubt(molecule("H2O"), std, number, np.array([place])) for std, number, place in rows]
-    assert [doubt.std for doubt in diverse(doubts, 3)] == [0.30, 0.11, 0.15]
-    assert len(diverse(doubts, 9)) == 5
+    stds, numbers, places = np.transpose(rows)
+    assert diverse(stds, numbers, places[:, None], 3) == [0, 4, 3]
+    assert len(diverse(stds, numbers, places[:, None], 9)) == 5
 
 
 def test_the_command_on_dask_converges_though_a_worker_is_killed(tmp_path, monkeypatch):
     words = ["explore", "H2O", "--reference", "xtb", "--store", str(tmp_path / "store")]
     words += [f"--{name}={value}" for name, value in HOT.items()]
     with dask_on_loopback(tmp_path / "cluster") as cluster:
-        fit = Trainer.fit
+        learn = Trainer.learn
 
-        def kill_and_fit(*arguments, **options):
+        def kill_and_learn(*arguments, **options):
             cluster.workers[0].kill()
-            return fit(*arguments, **options)
+            return learn(*arguments, **options)
 
-        monkeypatch.setattr(Trainer, "fit", kill_and_fit)
+        monkeypatch.setattr(Trainer, "learn", kill_and_learn)
         done = CliRunner().invoke(main, [*words, "--scheduler", cluster.address])
         assert cluster.workers[0].poll() is not None
     assert done.exit_code == 0 and "without doubt" in done.output, done.output

@@ -14,13 +14,13 @@ from conftest import fitted
 
 from ase_decaf import DECAF
 from ase_decaf.cli import main
+from ase_decaf.learning import learner
 from ase_decaf.model.trainer import Trainer
 from ase_decaf.workflows import explore, make_reference, md, vib
 from ase_decaf.workflows.dynamics import log
 from ase_decaf.workflows.dynamics.integrators import Integrator
 from ase_decaf.workflows.dynamics.plots import clear_peaks
 from ase_decaf.workflows.dynamics.settings import Settings
-from ase_decaf.workflows.parallel import labelling
 
 
 class Jelly(Calculator):
@@ -129,7 +129,7 @@ def test_the_digest_reads_only_new_rows_and_equals_the_log(tmp_path, monkeypatch
 
 def test_explore_heats_a_flexible_cell_and_neither_rereads_nor_refits(tmp_path, monkeypatch):
     calls = []
-    for owner, name in (labelling, "read_labels"), (Trainer, "fit"):
+    for owner, name in (learner, "read_labels"), (Trainer, "fit"):
         real = getattr(owner, name)
         monkeypatch.setattr(owner, name, lambda *x, real=real, name=name: calls.append(name) or real(*x))
     ramp = {
@@ -150,7 +150,7 @@ def test_explore_heats_a_flexible_cell_and_neither_rereads_nor_refits(tmp_path, 
         threshold=0.01,
         **ramp,
     )
-    assert result.rounds == 3 and calls == ["read_labels", "fit"]
+    assert result.rounds == 3 and calls == ["read_labels"]
     assert abs(result.model.frames[-1].cell.angles() - 90).max() > 0.05
 
 

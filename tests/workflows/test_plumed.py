@@ -257,3 +257,20 @@ def test_the_tutorial_runs(tmp_path):
     assert done.returncode == 0, done.stderr
     barrier = re.search(r"Umbrella windows: (\d+) ±", done.stdout)
     assert barrier and 80 < int(barrier[1]) < 280 and (tmp_path / "free_energy.png").exists()
+
+
+def test_scouts_feel_the_bias_and_leave_no_hill_in_the_run(tmp_path):
+    with DECAF(reference=EMT(), store=tmp_path / "run") as calc:
+        result = run(tmp_path, HILLS + "RESTRAINT ARG=d AT=0.3 KAPPA=50000\n", 400, calc)
+    scouted = read_labels(tmp_path / "run")[4 : 1 + result.scouting_calls]
+    assert max(atoms.get_distance(0, 1) for atoms in scouted) > 2.7
+    hills, values = (np.loadtxt(tmp_path / "run" / name) for name in ("HILLS", "COLVAR"))
+    lengths = np.array([snapshot.get_distance(0, 1) for snapshot in read(result.trajectory, ":")])
+    assert hills[:, 1] == pytest.approx(lengths[4::4] / 10, abs=1e-6)
+    assert values[:, 1] == pytest.approx(lengths[::2] / 10, abs=1e-6)
+
+
+def test_a_bias_that_writes_outside_the_folder_is_not_scouted(tmp_path):
+    with DECAF(reference=EMT(), store=tmp_path / "run") as calc:
+        result = run(tmp_path, HILLS.replace("PACE=4", f"PACE=4 FILE={tmp_path}/HILLS"), 200, calc)
+    assert result.scouting_calls == 0 and len(np.loadtxt(tmp_path / "HILLS")) == 50

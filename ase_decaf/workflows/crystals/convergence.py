@@ -33,7 +33,14 @@ def learn(
         bar = np.quantile(bands(phonon, estimate, points)[1], tuning.WITHIN_TOLERANCE)
         return *constants.expect(estimate), float(bar)
 
+    untested = 0
     while True:
+        # Of each batch, only the last label tests the estimate.
+        size = untested + 1
+        size = min(size + -size % job.room(), max(most - constants.count, 1))
+        constants.order(size)
+        for _ in range(size - 1):
+            constants.label()
         forces, allowed, bar = job.decide("expected", expect)
         distrust = max(
             float(np.sqrt(np.square(constants.label() - forces).mean() / max(allowed, 1e-24))), 1.0
@@ -43,7 +50,4 @@ def learn(
         if worst <= tolerance or constants.count >= most:
             return bool(worst <= tolerance), distrust
         # A verdict takes as many predictions as the usual method takes calls, so it is put off at first.
-        for _ in range(
-            min(int(constants.count * min(np.log2(worst / tolerance), 2) / 3), most - constants.count - 1)
-        ):
-            constants.label()
+        untested = int(constants.count * min(np.log2(worst / tolerance), 2) / 3)

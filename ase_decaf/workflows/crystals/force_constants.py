@@ -42,6 +42,10 @@ class ForceConstants:
         self._labels.append(self.job.ask(self._moved(self._shifts(self.count)))["forces"] - at_rest)
         return self._labels[-1]
 
+    def order(self, count: int) -> None:
+        """Have so many of the next structures labelled side by side."""
+        self.job.order([self._moved(self._shifts(self.count + k)) for k in range(count)])
+
     def expect(self, estimate: Estimate) -> tuple[np.ndarray, float]:
         """What the ``estimate`` expects of ``label``, and the mean square by which it expects to miss."""
         shifts = self._shifts(self.count)

@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Sequence
+from concurrent.futures import Executor
 from importlib.util import find_spec
 from typing import Any
 
@@ -17,7 +18,7 @@ from ase_decaf.structures.state import total_charge
 from ase_decaf.support.progress import Progress, silent, stage
 from ase_decaf.workflows.crystals import output as files
 from ase_decaf.workflows.crystals.result import PhononResult
-from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, rerun_if_retracted
+from ase_decaf.workflows.jobs import Job, as_job, decaf_of, require_positive
 from ase_decaf.workflows.relaxation.run import relax_or_raise
 
 _PATH_POINTS = 150
@@ -25,7 +26,7 @@ _SKEWED = 1e-3  # A strain that is more than a relaxation leaves by chance.
 _UNSTABLE = 0.1  # THz. A smaller imaginary frequency beside Γ comes from the supercell's size.
 
 
-@rerun_if_retracted
+@as_job
 def phonons(
     atoms: Atoms,
     *,
@@ -38,6 +39,7 @@ def phonons(
     delta: float = 0.02,
     born: str | os.PathLike[str] | None = None,
     dielectric: Any = None,
+    executor: Executor | None = None,
     output: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> PhononResult:
@@ -53,6 +55,7 @@ def phonons(
 
     ``output``, by default the calculator's store, gets tables, plots and phonopy's own file.
     ``progress(status, fraction)`` follows the work.
+    The workers of any ``executor``, which is as for ``label``, make the calls.
     """
     calc = decaf_of(atoms)
     require_positive(fmax=fmax, tolerance=tolerance, delta=delta)

@@ -24,6 +24,7 @@ from ase_decaf.workflows.dynamics.log import (
 )
 
 TRAJECTORY, SETTINGS, RESTART, ERRORS = "md.traj", "md.json", "md.restart", "md.errors"
+AHEAD = "md.ahead"
 _DIGEST_EVERY = 100_000  # steps, so that a job that is killed leaves the next one little to read
 _EMPTY = 56  # Bytes in the header of a trajectory with no snapshot.
 
@@ -36,7 +37,7 @@ class Journal:
         folder.mkdir(parents=True, exist_ok=True)
         with ExitStack() as stack:
             stack.callback(take_lock(folder / "md.lock", f"another run is writing to {folder}").release)
-            for name in TRAJECTORY, SETTINGS, RESTART, ERRORS, DIGEST:
+            for name in TRAJECTORY, SETTINGS, RESTART, ERRORS, AHEAD, DIGEST:
                 remove_drafts(folder / name)
             self.last = self._recover()
             self._log = stack.enter_context(open(folder / LOG, "ab", buffering=0))
@@ -66,7 +67,8 @@ class Journal:
 
     def begin(self, settings: dict[str, Any]) -> None:
         """Start a new run with these."""
-        (self.folder / ERRORS).unlink(missing_ok=True)
+        for name in ERRORS, AHEAD:
+            (self.folder / name).unlink(missing_ok=True)
         write_atomically(self.folder / SETTINGS, json.dumps(settings, indent=2) + "\n")
 
     def add(self, snapshot: Atoms, row: dict[str, float], keep: bool) -> None:
@@ -87,6 +89,20 @@ class Journal:
         self.last, self._unsaved, self._undigested = snapshot, not keep, self._undigested + 1
         if keep and self._undigested >= _DIGEST_EVERY:
             self.digest()
+
+    def charge_last_row(self, calls: int, reference_seconds: float, seconds: float) -> None:
+        """Let the last step have so many calls in all, and so much more time."""
+        assert self.last is not None
+        size = trimmed_size(self.folder / LOG, self.last.info["step"] - 1)[0]
+        with open(self.folder / LOG, "rb+") as file:
+            file.seek(size)
+            cells = zip(self._columns, file.readline().strip().split(b","), strict=False)
+            row = {name: float(cell) for name, cell in cells if cell} | {"reference_calls": calls}
+            row["reference_seconds"] = row.get("reference_seconds", 0.0) + reference_seconds
+            row["seconds"] = row.get("seconds", 0.0) + seconds
+            file.seek(size)
+            file.write(line_of(row, self._columns))
+            file.truncate()
 
     def digest(self) -> Digest:
         """Of the log so far. It is saved for the next job, if the disk has room."""

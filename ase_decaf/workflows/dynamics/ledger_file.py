@@ -6,17 +6,17 @@ stays the run's only checkpoint.
 
 import json
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
 from ase import Atoms
 
+from ase_decaf.calculator import DECAF
+from ase_decaf.learning.calls import Stopped
 from ase_decaf.learning.ledger import Ledger, Stretch
-from ase_decaf.learning.monitor import Monitor
 from ase_decaf.learning.schedule import Budget
-from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.support.disk import write_atomically
 from ase_decaf.workflows.dynamics.journal import ERRORS, Journal
 from ase_decaf.workflows.dynamics.tally import Tally
@@ -35,20 +35,17 @@ def read_ledger(folder: Path) -> Ledger:
         return Ledger()
 
 
-class Stopped(Exception):
-    """The signal that stops the job has ended the reference's process too. That is no failure."""
-
-
 class LedgerFile:
     """While it is open, a calculator that learns goes by the run's ledger and budget. Others need none."""
 
     def __init__(
-        self, monitor: Monitor | None, journal: Journal, budget: Budget | None, stop: Callable[[], bool]
+        self, calc: DECAF | None, journal: Journal, budget: Budget | None, stop: Callable[[], bool]
     ) -> None:
-        self._monitor = monitor
-        self._budget = budget
+        self._calc = calc
+        self.budget = budget
         self._stop = stop
-        self._path = journal.folder / ERRORS
+        self.folder = journal.folder
+        self.is_scouting = False
         self.tally = Tally(journal.folder)
         last = journal.last
         if last is None:
@@ -67,37 +64,34 @@ class LedgerFile:
     def note(self, snapshot: Atoms, row: dict[str, float]) -> None:
         """After a step, and before it is written. The row gets any calls that a killed job made there."""
         snapshot.info.pop(_STRETCH, None)
-        if self._monitor is not None:
+        if self._calc is not None:
             snapshot.info[_STRETCH] = list(self.ledger.stretch)
         row["reference_calls"] = max(row["reference_calls"], self.tally.calls[self.ledger.step])
         if row["reference_calls"] or len(self.ledger.calls) > self._written:
-            self._write()
+            self.write()
+
+    def write(self) -> None:
+        """Replace the file."""
+        write_atomically(self.folder / ERRORS, json.dumps(self.ledger.state()))
+        self._written = len(self.ledger.calls)
 
     def __enter__(self) -> Self:
-        if self._monitor is not None:
-            self._monitor.ledger = self.ledger
-            self._monitor.schedule.budget = self._budget
-            self._monitor.tallying = self._tallying
+        if calc := self._calc:
+            calc.monitor.ledger = self.ledger
+            calc.monitor.schedule.budget = self.budget
+            calc.monitor.tally = lambda: self.tally.add_call(self.ledger.step, self.is_scouting)
+            calc.learner.labeller.after_failure = self._add_failure
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if self._monitor is not None:
-            self._monitor.schedule.budget = None
-            self._monitor.tallying = nullcontext
+        if calc := self._calc:
+            calc.monitor.schedule.budget = None
+            calc.monitor.schedule.is_suspended = False
+            calc.monitor.tally = calc.learner.labeller.after_failure = bool
             with suppress(OSError):  # Only ``info`` gains by it.
-                self._write()
+                self.write()
 
-    @contextmanager
-    def _tallying(self) -> Iterator[None]:
-        self.tally.add_call(self.ledger.step)
-        try:
-            yield
-        except ReferenceFailed:
-            if self.ledger.step and self._stop():
-                raise Stopped from None
-            self.tally.add_failure(self.ledger.step)
-            raise
-
-    def _write(self) -> None:
-        write_atomically(self._path, json.dumps(self.ledger.state()))
-        self._written = len(self.ledger.calls)
+    def _add_failure(self) -> None:
+        if self.ledger.step and self._stop():
+            raise Stopped
+        self.tally.add_failure(self.ledger.step)

@@ -133,17 +133,17 @@ class Digest:
         return np.reshape(self.calls, (-1, len(COLUMNS)))[:, COLUMNS.index(name)]
 
     def seconds_of_calls(self, failed: list[int]) -> np.ndarray:
-        """Of the steps that made just one call and timed it, but for those on which it ``failed``."""
-        seconds = self.at_calls("reference_seconds")
-        is_ordinary = (self.at_calls("reference_calls") == 1) & ~np.isin(self.at_calls("step"), failed)
-        return seconds[is_ordinary & (seconds > 0)]
+        """For each call, the mean of those at its step. The steps at which one ``failed`` are left out."""
+        seconds, counts = self.at_calls("reference_seconds"), self.at_calls("reference_calls")
+        timed = (seconds > 0) & ~np.isin(self.at_calls("step"), failed)
+        return np.repeat((seconds / counts)[timed], counts[timed].astype(int))
 
     def at_end(self, name: str) -> float:
         """A column at the last step, or 0 if there is none."""
         return self.last[COLUMNS.index(name)] if self.last else 0.0
 
     def _count_doubts(self, rows: dict[str, np.ndarray]) -> None:
-        answered = np.isfinite(rows["uncertainty_eV_A"]) & (rows["reference_calls"] == 0)
+        answered = np.isfinite(rows["uncertainty_eV_A"]) & np.isnan(rows["checked_error_eV_A"])
         doubts = Doubts(**self.doubts)
         doubts.add(rows["uncertainty_eV_A"][answered], rows["threshold_eV_A"][answered])
         self.doubts = asdict(doubts)

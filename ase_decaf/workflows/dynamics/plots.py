@@ -24,16 +24,17 @@ def draw_run(digest: Digest, ledger: Ledger, failed: list[int], path: Path) -> N
     time, asked = digest.binned("time_fs")[0] / 1000, digest.at_calls("time_fs") / 1000
 
     uncertainty, errors = digest.binned("uncertainty_eV_A"), digest.at_calls("checked_error_eV_A")
-    routine = np.isin(digest.at_calls("step"), [call.step for call in ledger.calls if call.routine])
+    ps_a_step = digest.at_end("time_fs") / 1000 / max(digest.at_end("step"), 1)
+    checks = np.reshape([(call.step, call.worst) for call in ledger.calls if call.routine], (-1, 2)).T
+    routine = np.isin(digest.at_calls("step"), checks[0])
     _trace(doubt, time, *uncertainty, color="C0", label="uncertainty")
     doubt.plot(time, digest.binned("threshold_eV_A")[2], "--", color="0.3", linewidth=1, label="threshold")
     doubt.plot(asked[~routine], errors[~routine], "o", color="C3", markersize=3.5, label="error at an alarm")
-    doubt.plot(asked[routine], errors[routine], "s", color="k", markersize=3.5, label="at a routine check")
+    doubt.plot(checks[0] * ps_a_step, checks[1], "s", color="k", markersize=3.5, label="at a routine check")
     if (uncertainty[0] > 0).any():
         doubt.set_yscale("log", nonpositive="mask")
     doubt.set_ylabel("Force on the worst atom (eV/Å)")
     doubt.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, fontsize=9)
-    ps_a_step = digest.at_end("time_fs") / 1000 / max(digest.at_end("step"), 1)
     if is_measured:
         _draw_error(panels[1], ledger, ps_a_step)
 
@@ -55,7 +56,7 @@ def _draw_error(axes: Any, ledger: Ledger, ps_a_step: float) -> None:
     errors = ledger.errors
     assert errors is not None
     force, spread = 1e3 * errors.force, 1e3 * errors.force_uncertainty
-    ends, steps, found = np.array([(call.step, call.steps, call.force) for call in ledger.calls]).T
+    ends, steps, found = np.array([(call.step, call.steps, call.force) for call in ledger.witnesses]).T
     axes.hlines(
         1e3 * found, (ends - steps - 1) * ps_a_step, ends * ps_a_step, color="C0", label="between calls"
     )

@@ -45,6 +45,8 @@ class MDResult:
     """How unsure the model was on the steps that it answered; ``None`` if the run had no model."""
     failed_calls: int = 0
     """Those of the ``reference_calls`` that failed or were ended."""
+    scouting_calls: int = 0
+    """Those that were made ahead of the run, on what its scouts met."""
 
     @cached_property
     def log(self) -> dict[str, np.ndarray]:
@@ -83,6 +85,7 @@ def conclude(
         plot=folder / PLOT,
         errors=ledger.errors,
         failed_calls=len(failed),
+        scouting_calls=ledger_file.tally.scouting,
         out_of_calls=out_of_calls,
         doubts=Doubts(**digest.doubts) if has_model else None,
     )

@@ -4,30 +4,34 @@ import os
 import secrets
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from concurrent.futures import Executor
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 from ase import Atoms
 
-from ase_decaf.learning.schedule import Budget, BudgetSpent
+from ase_decaf.learning.schedule import Budget
 from ase_decaf.model.lost import ModelLost
-from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.extent import Extent
 from ase_decaf.support.progress import Progress, silent
 from ase_decaf.workflows.dynamics import spectra
+from ase_decaf.workflows.dynamics.ahead.course import Course
+from ase_decaf.workflows.dynamics.ahead.stages import Ahead
 from ase_decaf.workflows.dynamics.averages.material import analyse
 from ase_decaf.workflows.dynamics.averages.series import settled_window
-from ase_decaf.workflows.dynamics.journal import Journal
-from ase_decaf.workflows.dynamics.ledger_file import LedgerFile, Stopped
+from ase_decaf.workflows.dynamics.journal import AHEAD, Journal
+from ase_decaf.workflows.dynamics.ledger_file import LedgerFile
 from ase_decaf.workflows.dynamics.log import Digest
+from ase_decaf.workflows.dynamics.loop import advance
 from ase_decaf.workflows.dynamics.plumed.bias import Bias
 from ase_decaf.workflows.dynamics.result import MDResult, conclude
 from ase_decaf.workflows.dynamics.settings import Settings
-from ase_decaf.workflows.dynamics.starting import put_at, start
+from ase_decaf.workflows.dynamics.starting import is_thermal, start
 from ase_decaf.workflows.dynamics.step import decaf_in, take_step
 from ase_decaf.workflows.jobs import decaf_of, require_whole
+from ase_decaf.workflows.parallel.pool import employing
 
 
 def md(
@@ -48,6 +52,8 @@ def md(
     segments: int = 0,
     max_calls: int | None = None,
     plumed: str | os.PathLike[str] | None = None,
+    executor: Executor | None = None,
+    batch: int | None = None,
     output: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
     stop: Callable[[], bool] | None = None,
@@ -66,8 +72,10 @@ def md(
     A model with no reference works out its uncertainty only every ``check_every`` steps, or with 0 never.
     Where it is lost, the run raises ``ModelLost``, and can be resumed with a reference.
 
-    ``max_calls`` spreads so many reference calls over the whole run, and is never passed. If the model is
-    unsure when they are spent, the run ends early with a warning, and can be resumed with more.
+    With a reference the run learns ahead: it scouts on the model, and labels in batches. The workers of any
+    ``executor``, which is as for ``label``, make the calls. A batch is a multiple of ``batch``, by default
+    their number. ``max_calls`` are all put to use, and never passed. If the model is unsure when they are
+    spent, the run ends early with a warning, and can be resumed with more.
 
     ``plumed`` is the path of a PLUMED input, whose bias is added to the forces and whose files go to
     ``output``. A biased run has no spectrum and no averages.
@@ -81,9 +89,9 @@ def md(
     if (calc := atoms.calc) is None:
         raise ValueError("the atoms have no calculator: set atoms.calc = DECAF(...) first")
     require_whole(0, steps=steps, check_every=check_every, segments=segments)
-    require_whole(1, interval=interval)
+    require_whole(1, interval=interval, batch=1 if batch is None else batch)
     decaf = decaf_in(calc)
-    monitor = decaf.monitor if decaf and decaf.policy.can_ask else None
+    learning = decaf if decaf and decaf.policy.can_ask else None
     if check_every != 1 and (decaf or decaf_of(atoms)).policy.can_ask:
         raise ValueError(
             "check_every is for a model with no reference: a run that learns decides for itself when to check"
@@ -91,7 +99,7 @@ def md(
     budget = None
     if max_calls is not None:
         require_whole(1, max_calls=max_calls)
-        if monitor is None:
+        if learning is None:
             raise ValueError("max_calls needs a DECAF calculator with a reference to call")
         budget = Budget(int(max_calls), int(steps))
     output = output or getattr(decaf or calc, "store", None)
@@ -118,34 +126,44 @@ def md(
     ):
         raise ValueError(f"no infrared spectrum: {obstacle}")
     report = progress or silent
-    stop = stop or bool
+    stop = ends = stop or bool
+    draws = temperature is not None or not atoms.get_momenta().any()
     folder = Path(output).expanduser()
     if decaf:
         decaf.monitor.folder = folder
 
     with ExitStack() as stack:
+        stack.enter_context(employing(learning, executor, atoms, batch))
         journal = stack.enter_context(Journal(folder, biased=plumed is not None))
         bias = None if plumed is None else stack.enter_context(Bias(plumed, folder))
-        integrator = start(atoms, journal, asked, int(interval), bias, seed is None, temperature is not None)
+        integrator = start(atoms, journal, asked, int(interval), bias, seed is None, draws)
         extent = Extent.of(journal.first or atoms)
         if bias:
             bias.start(atoms, integrator.settings, journal.last, int(interval))
             spectrum = False
-            stop = partial(lambda given: bias.has_ended or given(), stop)
+            ends = partial(lambda given: bias.has_ended or given(), stop)
         dipole = spectrum if extent.is_molecule else False
         if dipole and not segments and spectra.has_born_charges(atoms):
             dipole = None
         move = partial(take_step, integrator, dipole=dipole, bias=bias)
         settings = integrator.settings
-        ledger_file = LedgerFile(monitor, journal, budget, stop)
+        ledger_file = LedgerFile(learning, journal, budget, stop)
         if decaf and len(timed := journal.digest().seconds_of_calls(ledger_file.tally.failed)):
             decaf.learner.labeller.clock.note(atoms, *timed)
         found = material = None
         try:
             with ledger_file:
-                out_of_calls = _advance(
-                    atoms, move, journal, ledger_file, steps, interval, check_every, report, stop
+                ahead = None
+                # Scouts cannot see what a wrapper adds, or other runs' hills, or foresee an event.
+                is_alone = calc is learning and (bias is None or bias.files.stay_in_folder)
+                if is_alone and (draws or _is_no_event(journal, atoms)):
+                    course = Course(atoms, steps, ledger_file, report, stop)
+                    ahead = Ahead(course, settings, bias.path if bias else None)
+                out_of_calls = advance(
+                    atoms, move, journal, ledger_file, ahead, steps, interval, check_every, report, ends
                 )
+                if ahead and not (out_of_calls or stop()):
+                    ahead.finish(journal)
             digest = journal.digest()
             if spectrum is not False:
                 found = _spectrum(atoms, journal, digest, settings, interval, segments, steps, report, stop)
@@ -156,6 +174,11 @@ def md(
         if not (bias or extent.is_molecule):
             material = analyse(folder, digest, ledger_file.ledger, settings, interval)
         return conclude(folder, digest, ledger_file, found, material, out_of_calls)
+
+
+def _is_no_event(journal: Journal, atoms: Atoms) -> bool:
+    """For a run that was given its velocities, or is resumed from atoms that have some."""
+    return (journal.folder / AHEAD).exists() or is_thermal(journal.first or atoms)
 
 
 def _spectrum(
@@ -188,55 +211,6 @@ def _spectrum(
     if last.info["step"] < steps:
         return None
     return spectra.of_segments(atoms, journal.folder, settings, segments, settled, report, stop)
-
-
-def _advance(
-    atoms: Atoms,
-    move: Callable[[int, Atoms | None], tuple[Atoms, dict[str, float]]],
-    journal: Journal,
-    ledger_file: LedgerFile,
-    steps: int,
-    interval: int,
-    check_every: int,
-    report: Progress,
-    stop: Callable[[], bool],
-) -> bool:
-    """Make the steps that are left. Returns whether the calls ran out first."""
-    decaf = decaf_in(atoms.calc)
-    ledger = ledger_file.ledger
-    for step in range(journal.last.info["step"] + 1 if journal.last else 0, steps + 1):
-        if journal.last and stop():
-            break
-        ledger.step = step
-        check = check_every > 0 and step % check_every == 0
-        try:
-            with decaf.monitor.watching(check) if decaf else nullcontext():
-                snapshot, row = move(step, journal.last)
-        except BudgetSpent as why:
-            if journal.last is None:
-                raise ValueError("the first step alone needs more reference calls: raise max_calls") from None
-            put_at(atoms, journal.last)
-            warnings.warn(
-                f"the run has stopped after step {step - 1}: its {ledger.spent} reference calls are spent, "
-                f"and at the next step {why}. Raise max_calls (--max-calls) to go on",
-                stacklevel=3,
-            )
-            return True
-        except Stopped:
-            break
-        except ModelLost as lost:
-            if journal.last is not None:
-                put_at(atoms, journal.last)
-            raise ModelLost(f"MD step {step}: {lost}", lost.path) from None
-        except (ReferenceFailed, ValueError) as error:
-            if journal.last and stop():  # The signal has ended the reference's process too.
-                break
-            kind = ReferenceFailed if isinstance(error, ReferenceFailed) else ValueError
-            raise kind(f"MD step {step}: {error}") from error
-        ledger_file.note(snapshot, row)
-        journal.add(snapshot, row, keep=step % interval == 0)
-        report(f"step {step}, {ledger.spent} reference calls", step / max(steps, 1))
-    return False
 
 
 def _check_segments(atoms: Atoms, settings: Settings, segments: int, spectrum: bool | None) -> None:

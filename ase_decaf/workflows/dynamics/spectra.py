@@ -184,7 +184,7 @@ def _segment(calc: DECAF, atoms: Atoms, timestep: float, steps: int) -> tuple[np
     may_stop = not calc.policy.frozen
     with calc.frozen():
         for step in range(steps):
-            with calc.monitor.watching(step % tuning.DOUBT_SPACING == 0):
+            with calc.monitor.watching(step % tuning.SHORTEST_GAP == 0):
                 dipoles[step] = calc.get_dipole_moment(atoms)
                 positions[step] = atoms.positions
                 dynamics.step()

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 from ase.io.trajectory import TrajectoryReader
+from scipy.stats import chi2, norm
 
 from ase_decaf.structures.state import stated_charge, total_charge
 from ase_decaf.workflows.dynamics.integrators import Integrator, centre_in_box
@@ -15,6 +16,8 @@ from ase_decaf.workflows.dynamics.settings import Settings, default_friction
 
 # What the settings of earlier releases leave unsaid.
 _EARLIER = {"barostat": "isotropic", "final_temperature": None, "ramp_steps": 0, "piston": False}
+_BY_CHANCE = 1e-4  # how often each test may take thermal velocities for an event
+_FEWEST_BONDS = 12  # With fewer, no motion of them together is that unlikely.
 
 
 def start(
@@ -28,7 +31,6 @@ def start(
 ) -> Integrator:
     """Put the atoms at the start of a new run, or at the last snapshot of the journal's."""
     known, last = journal.settings(), journal.last
-    draw = draw or not atoms.get_momenta().any()
     atoms.set_positions(atoms.get_positions())  # Constraints on distances take their values from the start.
     more = {"interval": interval, "plumed": bias and bias.files.digest}
     if known is None or last is None:
@@ -59,6 +61,26 @@ def start(
     integrator = Integrator(atoms, settings, known.get("centre"), first)
     integrator.resume(last)
     return integrator
+
+
+def is_thermal(atoms: Atoms) -> bool:
+    """Whether the velocities are plainly those of a temperature, and of no event such as a collision.
+
+    No atom is then far faster than the rest, and bonded atoms do not move together.
+    """
+    from ase.neighborlist import natural_cutoffs, neighbor_list
+
+    scaled = atoms.get_momenta() / np.sqrt(atoms.get_masses())[:, None]
+    squares = np.square(scaled).sum(axis=1)
+    i, j = neighbor_list("ij", atoms, natural_cutoffs(atoms, 1.25))
+    pairs = (i < j) & (squares[i] > 0) & (squares[j] > 0)
+    if pairs.sum() < _FEWEST_BONDS:
+        return False
+    moving = squares[squares > 0]
+    variance = 1.5 * np.median(moving) / chi2.median(3)  # with a margin for the scatter of a median
+    is_fast = moving.max() > variance * chi2.isf(_BY_CHANCE / len(moving), 3)
+    together = np.sum(scaled[i] * scaled[j], axis=1)[pairs].sum() / np.sqrt(3 * pairs.sum())
+    return bool(not is_fast and together < moving.mean() / 3 * norm.isf(_BY_CHANCE))
 
 
 def put_at(atoms: Atoms, snapshot: Atoms) -> None:

@@ -68,10 +68,7 @@ def take_step(
     integrator.note(snapshot)
     snapshot.info.pop(NOTE, None)
     if bias:
-        snapshot.info[NOTE] = bias.apply(atoms, step, values)
-        if last is not None:
-            integrator.add_forces(with_bias(snapshot).get_forces(md=True) - snapshot.get_forces(md=True))
-            snapshot.set_momenta(atoms.get_momenta(), apply_constraint=False)
+        bias.act_on(snapshot, integrator, step, is_first=last is None)
     calls, seconds = _spent(calc) - before
     row = {
         "step": step,

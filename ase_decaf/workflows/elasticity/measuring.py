@@ -4,6 +4,7 @@ Every strain is labelled forwards. The model supplies the backward side, which o
 anharmonicity, and the last relaxation of the ions. Whichever of the two is less sure is labelled next.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -45,16 +46,20 @@ class Measurement:
 
     def label_forwards(self, report: Progress) -> None:
         """The calls that no model can save."""
-        for done, strain in enumerate(self._forward, 1):
-            self._strains.label(strain)
+        done = 0
+        while left := list(self._forward[done:]):
+            done += len(self._strains.label(left[: self._job.room()]))
             report(f"strain {done} of {len(self._forward)}", done / len(self._forward))
 
     def confirm(self, tolerance: float, report: Progress) -> None:
         """Test the model, and label on until the tensor is known to ``tolerance``, or no label would help."""
-        while (strain := self._job.decide("next", lambda: self._next(tolerance))) is not None:
-            miss = self._strains.label(strain)
-            if self._strains.count(strain) == 1:
-                self._miss = miss
+        while (
+            found := self._job.decide("next", partial(self._next, tolerance, self._job.room()))
+        ) is not None:
+            strains = list(np.reshape(found, (-1, 6)))
+            misses = zip(strains, self._strains.label(strains), strict=True)
+            if firsts := [miss for strain, miss in misses if self._strains.count(strain) == 1]:
+                self._miss = np.fmax.reduce(firsts)
             report("testing the model", 0.5)
 
     def tensor(self) -> Tensor:
@@ -73,11 +78,13 @@ class Measurement:
         count, settled = self._strains.count, self._strains.settled
         return np.array([settled(x).gain if count(x) else self._miss for x in (strain, -strain)])
 
-    def _next(self, tolerance: float) -> np.ndarray | None:
+    def _next(self, tolerance: float, most: int) -> np.ndarray | None:
+        """The strains that are least sure, if any is worth a label."""
         if (tensor := self.tensor()).doubt <= tolerance:
             return None
         sides = [x for strain in self._forward for x in (strain, -strain)]
         doubts = np.nan_to_num(np.ravel([self._doubts(strain) for strain in self._forward]), nan=np.inf)
         doubts *= [self._strains.count(x) < tuning.LABELS_FOR_A_STRAIN for x in sides]
         harmless = tolerance * self._delta * np.abs(tensor.best.diagonal()).min() / 2
-        return sides[int(doubts.argmax())] if doubts.max() > harmless else None
+        chosen = [sides[i] for i in np.argsort(-doubts, kind="stable")[:most] if doubts[i] > harmless]
+        return np.array(chosen) if chosen else None

@@ -1,6 +1,7 @@
 """Elastic constants with error bars: relax, strain, and let the reference confirm the stresses."""
 
 import os
+from concurrent.futures import Executor
 
 import numpy as np
 from ase import Atoms
@@ -16,11 +17,11 @@ from ase_decaf.workflows.elasticity.result import ElasticResult
 from ase_decaf.workflows.elasticity.strains import Strains
 from ase_decaf.workflows.elasticity.tensor import Symmetry, in_voigt, moduli
 from ase_decaf.workflows.elasticity.volumes import equation_of_state, hydrostatic
-from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, rerun_if_retracted
+from ase_decaf.workflows.jobs import Job, as_job, decaf_of, require_positive
 from ase_decaf.workflows.relaxation.run import relax_or_raise
 
 
-@rerun_if_retracted
+@as_job
 def elastic(
     atoms: Atoms,
     *,
@@ -28,6 +29,7 @@ def elastic(
     steps: int = 100,
     tolerance: float = 0.01,
     delta: float = 0.01,
+    executor: Executor | None = None,
     output: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> ElasticResult:
@@ -40,6 +42,7 @@ def elastic(
 
     ``output``, by default the calculator's store, gets tables and a plot. ``progress(status, fraction)``
     follows the work.
+    The workers of any ``executor``, which is as for ``label``, make the calls.
     """
     calc = decaf_of(atoms)
     require_positive(fmax=fmax, tolerance=tolerance, delta=delta)
@@ -57,8 +60,7 @@ def elastic(
             measurement.label_forwards(stage(report, 0.4, 0.7))
         squeeze = job.decide("squeeze", lambda: hydrostatic(measurement.tensor().best))
         if job.can_ask:
-            for strain in -squeeze, squeeze:  # These come first, because they teach the anharmonicity.
-                strains.label(strain)
+            strains.label([-squeeze, squeeze])  # These come first, because they teach the anharmonicity.
             measurement.confirm(float(tolerance), stage(report, 0.7, 1.0))
 
     for strain in [] if job.can_ask else [-squeeze, squeeze]:

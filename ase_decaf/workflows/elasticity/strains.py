@@ -1,5 +1,6 @@
 """The stress of a strained crystal whose ions have relaxed: the reference's, finished on the model."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -40,22 +41,25 @@ class Strains:
         """How often this strain has been labelled."""
         return len(self._labels.get(tuple(strain), []))
 
-    def label(self, strain: np.ndarray) -> float:
-        """Ask the reference where the ions are expected to rest.
+    def label(self, strains: list[np.ndarray]) -> list[float]:
+        """Ask the reference where the ions are expected to rest, for as many at once as there are workers.
 
-        Returns the RMS error of the stress that was expected, in eV/Å³, or NaN if this was no fair test.
+        Returns the RMS error of each stress that was expected, in eV/Å³, or NaN if that was no fair test.
         """
-
-        def expect() -> tuple[np.ndarray, np.ndarray, bool]:
-            settled = self.settled(strain)
-            return settled.atoms.positions, settled.stress, self._job.is_fair_test(settled.atoms)
-
-        atoms = self._carried(strain)
-        atoms.positions, expected, is_fair = self._job.decide("expected", expect)
-        results = self._job.ask(atoms)
-        self._labels.setdefault(tuple(strain), []).append((atoms, results))
-        self._settled = {}
-        return _rms(MANDEL * results["stress"] - expected) if is_fair else np.nan
+        misses: list[float] = []
+        while left := strains[len(misses) :]:
+            group = left[: self._job.room()]
+            expected = [self._job.decide("expected", partial(self._expect, strain)) for strain in group]
+            structures = list(map(self._carried, group))
+            for atoms, (positions, _, _) in zip(structures, expected, strict=True):
+                atoms.positions = positions
+            self._job.order(structures)
+            for strain, atoms, (_, stress, is_fair) in zip(group, structures, expected, strict=True):
+                results = self._job.ask(atoms)
+                self._labels.setdefault(tuple(strain), []).append((atoms, results))
+                misses.append(_rms(MANDEL * results["stress"] - stress) if is_fair else np.nan)
+            self._settled = {}
+        return misses
 
     def settled(self, strain: np.ndarray) -> Settled:
         """From its last label if it has one. Otherwise the model's error is taken as linear in the strain."""
@@ -69,6 +73,10 @@ class Strains:
                 misses = {name: 2 * misses[name] - miss for name, miss in self._misses(opposite).items()}
             self._settled[key] = self._settle(start, misses)
         return self._settled[key]
+
+    def _expect(self, strain: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+        settled = self.settled(strain)
+        return settled.atoms.positions, settled.stress, self._job.is_fair_test(settled.atoms)
 
     def _carried(self, strain: np.ndarray) -> Atoms:
         """The strained cell, with the ions carried along."""

@@ -1,1 +1,1 @@
-"""Jobs that share their reference calculations among workers: ``label`` and ``explore``."""
+"""Sharing reference calculations among workers, and the jobs that have many to share."""

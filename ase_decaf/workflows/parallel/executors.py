@@ -24,6 +24,7 @@ from typing import Any
 from ase_decaf.references.clock import Clock
 from ase_decaf.references.processes import end_descendants
 from ase_decaf.support.progress import waiting
+from ase_decaf.workflows.parallel.benches import clear_benches
 
 _CONNECT_SECONDS = 10
 
@@ -160,6 +161,7 @@ def _start_worker(threads: int, lifeline: Connection) -> None:
 
     def end() -> None:
         end_descendants()
+        clear_benches()
         os._exit(0)
 
     def end_with_parent() -> None:

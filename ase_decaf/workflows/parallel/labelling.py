@@ -10,11 +10,13 @@ from typing import Any
 
 from ase import Atoms
 
+from ase_decaf.learning.calls import Order
 from ase_decaf.learning.failures import keep_failure
 from ase_decaf.learning.labeller import by_structure
 from ase_decaf.learning.model import Model
 from ase_decaf.learning.resuming import unlearnable, with_orders
 from ase_decaf.learning.store import Store, read_labels
+from ase_decaf.references.clock import Clock
 from ase_decaf.references.ordering import Listed
 from ase_decaf.references.running import ReferenceFailed
 from ase_decaf.structures.checks import check_structure
@@ -23,7 +25,7 @@ from ase_decaf.structures.magnetism import Orders
 from ase_decaf.structures.standing import is_set_aside
 from ase_decaf.support.progress import Progress
 from ase_decaf.workflows.parallel.executors import outcomes
-from ase_decaf.workflows.parallel.tasks import Recipe
+from ase_decaf.workflows.parallel.tasks import Recipe, maker_of
 
 
 @dataclass(frozen=True)
@@ -56,10 +58,33 @@ def label(
     ``call_timeout`` is as for ``DECAF``.
     """
     structures = checked_structures(structures)
-    recipe = Recipe(reference, structures, call_timeout)
+    # Unrelated structures gain nothing from each other's densities, which may lead an SCF astray.
+    recipe = Recipe(maker_of(reference, structures), Clock(call_timeout), keeps=False)
     with Store(store) as opened:
-        labels = claim(opened, recipe, structures, executor, same_reference)
-        return label_into(opened, labels, recipe, structures, executor, progress)
+        labels, advice = _claim(opened, recipe, structures, executor, same_reference)
+        keys = [structure_key(atoms) for atoms in structures]
+        missing = {
+            key: atoms
+            for key, atoms in zip(keys, structures, strict=True)
+            if key not in labels or is_set_aside(labels[key])
+        }
+        reasons = {}
+        with closing(_arrivals(executor, recipe, list(missing.values()), advice)) as arrivals:
+            for done, (atoms, result) in enumerate(arrivals, 1):
+                if isinstance(result, Atoms):
+                    opened.append(result)
+                    labels[structure_key(atoms)] = opened.with_origin(result)
+                else:
+                    kept = keep_failure(opened.path, atoms, str(result))
+                    reasons[structure_key(atoms)] = f"{result}; the structure is in {kept}"
+                if progress:
+                    status = f"{done - len(reasons)} of {len(missing)} labelled, {len(reasons)} failed"
+                    progress(status, done / len(missing))
+    return Labelling(
+        frames=[labels[key] for key in keys if key not in reasons],
+        reference_calls=len(missing),
+        failed={index: reasons[key] for index, key in enumerate(keys) if key in reasons},
+    )
 
 
 def checked_structures(structures: Atoms | Iterable[Atoms]) -> list[Atoms]:
@@ -80,17 +105,17 @@ def checked_structures(structures: Atoms | Iterable[Atoms]) -> list[Atoms]:
     return copies
 
 
-def claim(
+def _claim(
     store: Store, recipe: Recipe, structures: list[Atoms], executor: Executor | None, same: bool
-) -> dict[bytes, Atoms]:
+) -> tuple[dict[bytes, Atoms], str | None]:
     """Refuse, before any work, a reference that cannot be made, and what the store or a model won't take.
 
-    Returns the store's labels in their order, by ``structure_key``.
+    Returns the store's labels by ``structure_key``, and any advice on a flag that the input seems to lack.
     """
-    [(_, found)] = outcomes(executor, Recipe.identify, [recipe])
+    [(_, found)] = outcomes(executor, recipe.identify, structures[:1])
     if isinstance(found, BaseException):
         raise found
-    identity, notes, recipe.advice, lists = found
+    identity, notes, advice, lists = found
     for note in notes:
         warnings.warn(note, stacklevel=3)
     store.claim(identity, same)
@@ -99,46 +124,7 @@ def claim(
     _require_one_order(list(labels.values()), structures, lists)
     for atoms in structures:
         store.check(atoms)
-    return labels
-
-
-def label_into(
-    store: Store,
-    labels: dict[bytes, Atoms],
-    recipe: Recipe,
-    structures: list[Atoms],
-    executor: Executor | None,
-    progress: Progress | None = None,
-) -> Labelling:
-    """``label`` for a store that is open and claimed. New labels are added to its ``labels`` too."""
-    keys = [structure_key(atoms) for atoms in structures]
-    missing = {
-        key: atoms
-        for key, atoms in zip(keys, structures, strict=True)
-        if key not in labels or is_set_aside(labels[key])
-    }
-    order = list(missing)
-    reasons = {}
-    with closing(_arrivals(executor, recipe, list(missing.values()))) as arrivals:
-        for done, (index, outcome) in enumerate(arrivals, 1):
-            key = order[index]
-            if isinstance(outcome, BaseException):
-                reasons[key] = (
-                    f"{outcome}; the structure is in {keep_failure(store.path, missing[key], str(outcome))}"
-                )
-            else:
-                store.append(recipe.timed(outcome))
-                labels[key] = store.with_origin(outcome)
-            if progress:
-                progress(
-                    f"{done - len(reasons)} of {len(order)} labelled, {len(reasons)} failed",
-                    done / len(order),
-                )
-    return Labelling(
-        frames=[labels[key] for key in keys if key not in reasons],
-        reference_calls=len(order),
-        failed={index: reasons[key] for index, key in enumerate(keys) if key in reasons},
-    )
+    return labels, advice
 
 
 def _require_learnable(labels: dict[bytes, Atoms], structures: list[Atoms]) -> None:
@@ -166,16 +152,14 @@ def _require_one_order(labels: list[Atoms], structures: list[Atoms], lists: list
 
 
 def _arrivals(
-    executor: Executor | None, recipe: Recipe, structures: list[Atoms]
-) -> Generator[tuple[int, Atoms | BaseException], None, None]:
-    """If the input seems to lack the flag for forces, one structure goes first and settles that."""
-    first = 1 if recipe.advice and structures else 0
-    if first:
-        [(_, outcome)] = outcomes(executor, recipe.run, structures[:1], recipe.clock)
-        if isinstance(outcome, BaseException):
-            named = str(recipe.advice) in str(outcome)
-            raise ReferenceFailed(str(outcome) if named else f"{outcome}. {recipe.advice}")
-        recipe.advice = None
-        yield 0, outcome
-    with closing(outcomes(executor, recipe.run, structures[first:], recipe.clock)) as others:
-        yield from ((first + index, outcome) for index, outcome in others)
+    executor: Executor | None, recipe: Recipe, structures: list[Atoms], advice: str | None
+) -> Generator[tuple[Atoms, Atoms | ReferenceFailed], None, None]:
+    """With ``advice`` on a flag that the input seems to lack, one structure goes first and settles that."""
+    for group in [structures[:1], structures[1:]] if advice else [structures]:
+        with closing(outcomes(executor, recipe.run, list(map(Order, group)), recipe.clock)) as arrivals:
+            for index, outcome in arrivals:
+                result = recipe.received(outcome).result
+                if advice and isinstance(result, ReferenceFailed):
+                    raise result if advice in str(result) else ReferenceFailed(f"{result}. {advice}")
+                advice = None
+                yield group[index], result

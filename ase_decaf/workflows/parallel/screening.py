@@ -5,17 +5,15 @@ from collections import defaultdict, deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import ExitStack, closing, suppress
-from functools import partial
 from itertools import chain, count
-from pathlib import Path
 from typing import Any
 
 from ase import Atoms
 
 from ase_decaf.calculator import DECAF
+from ase_decaf.learning.calls import Order
 from ase_decaf.learning.labeller import CallFailed
-from ase_decaf.references.running import ReferenceFailed
-from ase_decaf.references.wrappers import close
+from ase_decaf.references.running import ReferenceFailed, unlabelled
 from ase_decaf.structures.bonding import bond_changes
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.progress import Progress, silent
@@ -23,6 +21,7 @@ from ase_decaf.workflows.jobs import Job, Retracted, output_folder, require_whol
 from ase_decaf.workflows.parallel import ranking
 from ase_decaf.workflows.parallel.executors import Tasks
 from ase_decaf.workflows.parallel.labelling import checked_structures
+from ase_decaf.workflows.parallel.pool import Pool, calculator_for, employing
 from ase_decaf.workflows.parallel.ranking import Relaxed
 from ase_decaf.workflows.parallel.tasks import Recipe
 from ase_decaf.workflows.relaxation.descent import Goal
@@ -56,14 +55,9 @@ def relax_many(
     structures = checked_structures(structures)
     goal = Goal.checked(fmax, cell, pressure)
     require_whole(0, steps=steps)
-    recipe = Recipe(reference, structures, call_timeout)
-    with ExitStack() as stack:
-        made = recipe.made_in(Path(store).expanduser().absolute() / "reference")
-        stack.callback(close, made)
-        calc = stack.enter_context(
-            DECAF(model, made, store=store, baseline=baseline, same_reference=same_reference)
-        )
-        return screen(structures, calc, goal, steps, output, progress or silent, executor, recipe)
+    options = {"model": model, "baseline": baseline, "same_reference": same_reference}
+    with calculator_for(reference, structures, store, call_timeout=call_timeout, **options) as calc:
+        return screen(structures, calc, goal, steps, output, progress or silent, executor)
 
 
 def screen(
@@ -74,9 +68,8 @@ def screen(
     output: str | os.PathLike[str] | None,
     progress: Progress,
     executor: Executor | None = None,
-    recipe: Recipe | None = None,
 ) -> list[Relaxed]:
-    """The same on a calculator that is open. With no ``recipe`` its model is used as it is."""
+    """The same on a calculator that is open. With no reference its model is used as it is."""
     folder = output_folder(calc, output)
     assert folder is not None
     ended: dict[int, Relaxed] = {}
@@ -100,13 +93,12 @@ def screen(
         )
 
     with ExitStack() as stack:
+        stack.enter_context(employing(calc, executor, structures[0]))
         courses = [stack.enter_context(closing(course(index))) for index in _unlike_first(structures)]
-        if recipe is None:  # With no reference, no relaxation asks for anything.
+        if isinstance(pool := calc.learner.labeller.workers, Pool):
+            _serve(calc, courses, stack.enter_context(closing(pool.tasks())), pool.recipe)
+        else:  # Each relaxation makes its own calls.
             deque(chain(*courses), maxlen=0)
-        else:
-            calc.learner.labeller.worker = partial(recipe.run_on, executor)
-            stack.callback(setattr, calc.learner.labeller, "worker", None)
-            _serve(calc, courses, stack.enter_context(closing(Tasks(executor, recipe.clock))), recipe)
     outcomes = [ended[index] for index in range(len(structures))]
     ranking.write(folder, outcomes, goal)
     return outcomes
@@ -123,6 +115,7 @@ def _serve(calc: DECAF, courses: list[Generator[Atoms, None, None]], tasks: Task
     """Label what the relaxations ask for. One begins only when a worker is free, and so knows the most."""
     learner = calc.learner
     labeller = learner.labeller
+    learner.end_batch()
     ready = deque(courses)
     waiting: dict[bytes, list[tuple[Generator[Atoms, None, None], Atoms]]] = {}
     while ready or waiting:
@@ -138,18 +131,20 @@ def _serve(calc: DECAF, courses: list[Generator[Atoms, None, None]], tasks: Task
                 _fail(course, error)
                 continue
             if key not in waiting:
-                tasks.start(key, recipe.run, atoms)
+                tasks.start(key, recipe.run, Order(unlabelled(atoms)))
             waiting.setdefault(key, []).append((course, atoms))
         if (finished := tasks.finished()) is None:
             continue
         key, outcome = finished
         askers = waiting.pop(key)
+        result, seconds = recipe.received(outcome)
         labeller.calls += 1
+        labeller.seconds += seconds
         try:
             with suppress(CallFailed):  # The relaxation then finds its own way round.
-                if isinstance(outcome, BaseException):
-                    raise labeller.note_failure(askers[0][1], outcome)
-                learner.take(recipe.timed(outcome))
+                if not isinstance(result, Atoms):
+                    raise labeller.note_failure(askers[0][1], result)
+                learner.take(result)
             ready.extendleft(course for course, _ in askers)
         except (ReferenceFailed, ValueError) as error:
             for course, _ in askers:

@@ -2,6 +2,9 @@
 
 import os
 import warnings
+from concurrent.futures import Executor
+from contextlib import ExitStack, closing
+from functools import partial
 
 import numpy as np
 from ase import Atoms
@@ -9,17 +12,20 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 from ase_decaf import tuning
 from ase_decaf.structures.labels import structure_key
-from ase_decaf.support.progress import Progress, silent, stage
-from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, require_whole, rerun_if_retracted
+from ase_decaf.support.progress import Progress, silent
+from ase_decaf.workflows.jobs import Job, as_job, decaf_of, require_positive, require_whole
 from ase_decaf.workflows.reactions import ends as end_points
 from ase_decaf.workflows.reactions import output as files
 from ase_decaf.workflows.reactions.landscape import Landscape, Point
 from ase_decaf.workflows.reactions.result import NEBResult
 from ase_decaf.workflows.reactions.search import Search, advance, begin, on_model, survey
-from ase_decaf.workflows.relaxation.run import relax
+from ase_decaf.workflows.relaxation.descent import Goal
+from ase_decaf.workflows.relaxation.steps import Relaxation
+
+_ENDS, _MOST_STEPS = ("reactant", "product"), 100
 
 
-@rerun_if_retracted
+@as_job
 def neb(
     reactant: Atoms,
     product: Atoms,
@@ -27,6 +33,7 @@ def neb(
     images: int = 7,
     fmax: float = 0.03,
     steps: int = 200,
+    executor: Executor | None = None,
     output: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> NEBResult:
@@ -39,6 +46,7 @@ def neb(
 
     ``output``, by default the calculator's store, gets the band, the saddle, a table and a plot; a job with
     the same ends goes on from there. ``progress(status, fraction)`` follows the work.
+    The workers of any ``executor``, which is as for ``label``, make the calls.
     """
     calc = decaf_of(reactant)
     require_positive(fmax=fmax)
@@ -47,8 +55,7 @@ def neb(
     ends = [reactant.copy(), end_points.matched(reactant, product)]
     job, report = Job(calc, output), progress or silent
     landscape = Landscape(job, reactant)
-    _relax(job, ends[0], "reactant", fmax, stage(report, 0.0, 0.1))
-    _relax(job, ends[1], "product", fmax, stage(report, 0.1, 0.2))
+    _relax(job, ends, min(fmax, tuning.END_FORCE), report)
     end_points.require_apart(ends[0], ends[1], "relax to the same structure")
 
     if job.can_ask:
@@ -63,16 +70,27 @@ def neb(
     return result
 
 
-def _relax(job: Job, end: Atoms, name: str, fmax: float, report: Progress) -> None:
-    end.calc = job.calc
-    relaxed = relax(
-        end,
-        fmax=min(fmax, tuning.END_FORCE),
-        output=job.folder and job.folder / name,
-        progress=lambda text, done: report(f"{name}: {text}", done),
-    )
-    if not relaxed.converged:
-        raise ValueError(f"the {name} does not relax: a force of {relaxed.fmax:.2g} eV/Å remains")
+def _relax(job: Job, ends: list[Atoms], fmax: float, report: Progress) -> None:
+    """One end after the other, or in step with each other if there are workers."""
+
+    def tell(name: str, status: str, done: float) -> None:
+        report(f"{name}: {status}", 0.1 * (_ENDS.index(name) + done) if job.room() == 1 else 0.0)
+
+    goal = Goal.checked(fmax, False, 0.0)
+    relaxations = {
+        name: Relaxation(
+            Job(job.calc, job.folder and job.folder / name), end, goal, _MOST_STEPS, partial(tell, name)
+        )
+        for name, end in zip(_ENDS, ends, strict=True)
+    }
+    for names in [_ENDS] if job.room() > 1 else [_ENDS[:1], _ENDS[1:]]:
+        with ExitStack() as stack:
+            courses = [stack.enter_context(closing(relaxations[name].requests())) for name in names]
+            while wanted := [atoms for course in courses if (atoms := next(course, None)) is not None]:
+                job.order(wanted)
+        for name in names:
+            if not (relaxed := relaxations[name].conclude()).converged:
+                raise ValueError(f"the {name} does not relax: a force of {relaxed.fmax:.2g} eV/Å remains")
 
 
 def _with_reference(

@@ -22,7 +22,7 @@ class Search:
     band: np.ndarray  # (n_images + 2, n_atoms, 3) Å, with the ends
     top: int | None = None  # the image that is being led to the saddle, which is then a label
     reach: float = tuning.FIRST_RADIUS  # Å that it may move before its next label
-    steps: int = 0  # labels so far
+    steps: int = 0  # rounds of labels so far
     done: bool = False
     frequencies: list[float] | None = None  # cm⁻¹: the lowest two at the saddle, once it is done
 
@@ -38,13 +38,17 @@ def begin(landscape: Landscape, ends: list[Atoms], n_images: int, earlier: dict[
 
 
 def advance(search: Search, landscape: Landscape, fmax: float) -> None:
-    """Label one more structure, or find that the search is ``done``."""
+    """Label one more structure, or an image for each worker. Or find that the search is ``done``."""
     decide = landscape.job.decide
     if search.top is None:
-        search.band, index, is_top = decide("explore", lambda: _explore(landscape, search.band))
+        room = landscape.job.room()
+        search.band, found, is_top = decide("explore", lambda: _explore(landscape, search.band, room))
+        images = np.atleast_1d(found).tolist()
         if is_top:
-            search.top, search.reach = index, tuning.FIRST_RADIUS
-        landscape.ask(search.band[index])
+            search.top, search.reach = images[0], tuning.FIRST_RADIUS
+        landscape.job.order([landscape.structure(search.band[index]) for index in images])
+        for index in images:
+            landscape.ask(search.band[index])
     else:
         top = landscape.ask(search.band[search.top])
         if decide("near", lambda: top.fmax < fmax):  # A job may be resumed with another fmax.
@@ -79,23 +83,24 @@ def survey(landscape: Landscape, band: np.ndarray) -> list[Point]:
     return points
 
 
-def _explore(landscape: Landscape, band: np.ndarray) -> tuple[np.ndarray, int, bool]:
-    """The band, relaxed while the model is sure enough, the image to label, and whether that is its top."""
+def _explore(landscape: Landscape, band: np.ndarray, most: int) -> tuple[np.ndarray, list[int], bool]:
+    """The band, relaxed while the model is sure enough, the images to label, and whether that is its top."""
     for _ in range(tuning.MODEL_STEPS):
-        points, index, need = _neediest(landscape, band)
-        if need > tuning.BAND_SLACK:
+        points, needs = _needs(landscape, band)
+        if needs.max() > tuning.BAND_SLACK:
             break
         band, at_rest = bands.relaxed(landscape, band, tuning.BAND_FORCE, tuning.BAND_REACH)
         if at_rest:
-            points, index, need = _neediest(landscape, band)
-            if need <= 1:
-                return band, _highest(points), True
+            points, needs = _needs(landscape, band)
+            if needs.max() <= 1:
+                return band, [_highest(points)], True
             break
-    return band, index, False
+    first, *others = (1 + np.argsort(-needs[1:-1], kind="stable")[:most]).tolist()
+    return band, [first, *(index for index in others if needs[index] > 1)], False
 
 
-def _neediest(landscape: Landscape, band: np.ndarray) -> tuple[list[Point], int, float]:
-    """The survey, the unlabelled image that most needs a label, and its doubt over what is allowed."""
+def _needs(landscape: Landscape, band: np.ndarray) -> tuple[list[Point], np.ndarray]:
+    """The survey, and each unlabelled image's doubt over what is allowed."""
     points = survey(landscape, band)
     energies = np.nan_to_num([point.energy for point in points], nan=points[0].energy)
     low = max(energies[0], energies[-1]) if energies[1:-1].max() > max(energies[[0, -1]]) else energies.min()
@@ -104,7 +109,7 @@ def _neediest(landscape: Landscape, band: np.ndarray) -> tuple[list[Point], int,
     needs = np.array([point.doubt for point in points]) * (1 + height) / (2 * tuning.BAND_DOUBT)
     needs[[0, -1]] = 0.0
     needs[[landscape.is_label(positions) for positions in band]] = 0.0
-    return points, int(needs[1:-1].argmax()) + 1, float(needs.max())
+    return points, needs
 
 
 def _climb(search: Search, landscape: Landscape, index: int, top: Point, fmax: float) -> None:

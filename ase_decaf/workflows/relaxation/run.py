@@ -5,12 +5,12 @@ import os
 from ase import Atoms
 
 from ase_decaf.support.progress import Progress, silent
-from ase_decaf.workflows.jobs import Job, decaf_of, require_whole, rerun_if_retracted
+from ase_decaf.workflows.jobs import Job, as_job, decaf_of, require_whole
 from ase_decaf.workflows.relaxation.descent import Goal
 from ase_decaf.workflows.relaxation.steps import Relaxation, RelaxResult
 
 
-@rerun_if_retracted
+@as_job
 def relax(
     atoms: Atoms,
     *,

@@ -22,9 +22,9 @@ def learn(differences: Differences, tolerance: float, report: Progress) -> None:
     """Label displacements until the frequencies are known to ``tolerance`` cm⁻¹, or none is left."""
     count, tested, sides = differences.count, set[int](), [1, 1, -1]
     while differences.paired < count:
-        for wanted in sides:
-            side = wanted if differences.next_end(wanted) else -wanted
-            if differences.next_end(side) and differences.measure(side):
+        spare = -len(sides) % differences.job.room()  # Idle workers take what is most likely to come next.
+        for side in differences.order(sides + sides[:1] * spare):
+            if differences.measure(side):
                 tested.add(side)
             done = differences.measured + differences.paired
             report(f"displacement {done} of at most {2 * count}", differences.measured / count)

@@ -76,6 +76,18 @@ class Differences:
         """The number of modes."""
         return len(self.motions.internal)
 
+    def order(self, wanted: list[int]) -> list[int]:
+        """Have an end labelled on each of these sides, or else on the other. Returns those to ``measure``."""
+        ends: list[End] = []
+        done = {1: self.measured, -1: self.paired}
+        for side in wanted:
+            limits = {1: self.count, -1: done[1]}
+            if found := next((each for each in (side, -side) if done[each] < limits[each]), 0):
+                ends.append((done[found], found))
+                done[found] += 1
+        self.job.order(list(map(self._structure, ends)))
+        return [side for _, side in ends]
+
     def next_end(self, side: int) -> End | None:
         """The one that ``measure`` would label, if any is left on this side."""
         motion, limit = (self.measured, self.count) if side == 1 else (self.paired, self.measured)

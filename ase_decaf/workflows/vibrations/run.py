@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from concurrent.futures import Executor
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from ase_decaf.references.running import BaselineFailed
 from ase_decaf.structures.extent import is_molecule, unboxed
 from ase_decaf.structures.labels import structure_key
 from ase_decaf.support.progress import Progress, silent, stage
-from ase_decaf.workflows.jobs import Job, decaf_of, require_positive, rerun_if_retracted
+from ase_decaf.workflows.jobs import Job, as_job, decaf_of, require_positive
 from ase_decaf.workflows.relaxation.run import relax_or_raise
 from ase_decaf.workflows.vibrations import output as files
 from ase_decaf.workflows.vibrations.convergence import learn, take_up_verdict
@@ -22,7 +23,7 @@ from ase_decaf.workflows.vibrations.result import VibResult
 from ase_decaf.workflows.vibrations.thermochemistry import ideal_gas
 
 
-@rerun_if_retracted
+@as_job
 def vib(
     atoms: Atoms,
     *,
@@ -34,6 +35,7 @@ def vib(
     width: float = 15.0,
     temperature: float = 298.15,
     pressure: float = 1.0,
+    executor: Executor | None = None,
     output: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> VibResult:
@@ -48,6 +50,7 @@ def vib(
     of the spectrum's lines in cm⁻¹. A free molecule gets its ideal-gas thermochemistry at ``temperature`` (K)
     and ``pressure`` (bar). ``output``, by default the calculator's store, gets tables, a plot and a
     trajectory of each mode. ``progress(status, fraction)`` follows the work.
+    The workers of any ``executor``, which is as for ``label``, make the calls.
     """
     calc = decaf_of(atoms)
     require_positive(fmax=fmax, tolerance=tolerance, delta=delta, width=width)

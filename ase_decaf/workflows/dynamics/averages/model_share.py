@@ -21,7 +21,7 @@ class Checks:
     """Those since ``first_step``, or more if they are too few. Each stands for the steps before it."""
 
     def __init__(self, ledger: Ledger, first_step: int) -> None:
-        tested = [call for call in ledger.calls if call.steps and np.isfinite(call.energy_bias)]
+        tested = [call for call in ledger.witnesses if call.steps and np.isfinite(call.energy_bias)]
         count = sum(call.step > first_step for call in tested)
         calls = tested[-max(count, tuning.FEWEST_CHECKS) :]
         self.energies = np.array([call.energy_bias for call in calls])

@@ -16,6 +16,7 @@ from ase import Atoms, units
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress, voigt_6_to_full_3x3_stress
 
+from ase_decaf.workflows.dynamics.integrators import Integrator
 from ase_decaf.workflows.dynamics.plumed.files import ANEW, COPY, LOG, Files
 from ase_decaf.workflows.dynamics.plumed.history import History
 from ase_decaf.workflows.dynamics.plumed.kernel import find_kernel
@@ -27,11 +28,11 @@ _OPEN = 1e3  # PLUMED's cell is periodic in all directions or none, so an open o
 
 
 class Bias:
-    """PLUMED on the input at ``path``. ``start`` it, and then ``apply`` it at every step."""
+    """PLUMED on the input at ``path``. ``start`` it, and then let it ``act_on`` every step."""
 
     def __init__(self, path: str | os.PathLike[str], folder: Path) -> None:
-        self._path, self._folder = Path(path).expanduser(), folder
-        self.files, self._kernel = Files(self._path, folder), find_kernel()
+        self.path, self._folder = Path(path).expanduser(), folder
+        self.files, self._kernel = Files(self.path, folder), find_kernel()
         self._needs_stress = False
         self._history: History | None = None
         self.has_ended = False  # An input can end the run, as COMMITTOR does.
@@ -62,11 +63,15 @@ class Bias:
                 f"So {ANEW}"
             )
 
-    def apply(self, atoms: Atoms, step: int, values: dict[str, Any]) -> dict[str, Any]:
-        """The note for a snapshot, from its unbiased ``values``. A bias on the energy needs those."""
+    def act_on(self, snapshot: Atoms, integrator: Integrator, step: int, is_first: bool) -> None:
+        """Note the bias in the snapshot of a step just made, and add its forces to the end of that step."""
+        atoms, values = integrator.atoms, snapshot.calc.results
         if self._history:
             self._history.keep(step, atoms, values["energy"])
-        return self._calculate(atoms, step, values) | {"sizes": self.files.sizes()}
+        snapshot.info[NOTE] = self._calculate(atoms, step, values) | {"sizes": self.files.sizes()}
+        if not is_first:
+            integrator.add_forces(with_bias(snapshot).get_forces(md=True) - snapshot.get_forces(md=True))
+            snapshot.set_momenta(atoms.get_momenta(), apply_constraint=False)
 
     def _begin(self, atoms: Atoms, settings: Settings) -> None:
         self.files.fetch()
@@ -156,7 +161,7 @@ class Bias:
         }
         energy, forces, biased_virial, self.has_ended = self._exchange((given, how))
         if not np.isfinite(forces).all():
-            raise ValueError(f"PLUMED's forces for {self._path} are NaN or infinite")
+            raise ValueError(f"PLUMED's forces for {self.path} are NaN or infinite")
         note = {"energy": float(energy), "forces": forces - values["forces"]}
         return note | (
             {"stress": full_3x3_to_voigt_6_stress(biased_virial - virial) / volume} if volume else {}
@@ -185,7 +190,7 @@ class Bias:
             self._said.seek(0)
             why = answer or self._said.read().decode(errors="replace")[-1000:] or "it ended without a word"
             why = " ".join(re.sub(r"(?m)^\(\S+:\d+\) .*$", "", why).split())  # less the place in its source
-            raise ValueError(f"PLUMED cannot run {self._path}: {why} (see {self._folder / LOG})")
+            raise ValueError(f"PLUMED cannot run {self.path}: {why} (see {self._folder / LOG})")
         return answer
 
 

@@ -36,6 +36,15 @@ class Files:
         """It changes with the input and what that includes, but not with comments or spacing."""
         return blake2b(self._text.encode(), digest_size=8).hexdigest()
 
+    @property
+    def stay_in_folder(self) -> bool:
+        """Whether the input can be run in another folder, with no file of this run or any other touched."""
+        written = (x for x in self.actions if x.name not in ("INCLUDE", "EXTERNAL", "READ"))
+        names = (
+            value for x in written for key, value in x.keywords.items() if re.search("(?<!_R)FILE|DIR", key)
+        )
+        return not self.walkers and not any("/" in name for name in names)
+
     def write_input(self) -> None:
         """With each step on the disk, a job that is killed loses no hill."""
         (self._folder / COPY).write_text("\n".join([*self._lines, "FLUSH STRIDE=1\n"]), encoding="utf-8")

@@ -1,0 +1,1 @@
+"""Learning ahead: walkers run on the model, and what they meet is labelled in batches."""
