@@ -432,8 +432,8 @@ DOUBTS_AMONG = 3
 """One in so many of a run's scouted labels may be a doubtful step. They spare alarms, and teach no more."""
 WIDEST_SPACING = 400
 """Steps of scouting for each label. Structures so far apart are as unlike as dynamics makes them."""
-SCOUTING_PATIENCE = 20
-"""If scouts still get lost with so many labels, each meets something else, and so will the run."""
+SCOUTING_PATIENCE = (20, 50)
+"""If scouts still get lost with half the labels wanted, within these bounds, each meets something else."""
 CHECKS, LABELS_FOR_A_CHECK = (4, 8), 4
 """The least and the usual size of a batch of checks, and the scouted labels that earn one. One check tells
 the error to a quarter, and eight to a tenth."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 
 from jobs import (
+    ahead,
     averages,
     dft_cost,
     elastic,
@@ -31,6 +32,7 @@ class Benchmark:
 BENCHMARKS = {
     "dft": Benchmark(dft_cost.measure, dft_cost.CASES),
     "field": Benchmark(field.measure, field.CASES),
+    "ahead": Benchmark(ahead.measure, ahead.CASES),
     "events": Benchmark(events.measure, events.CASES),
     "unattended": Benchmark(unattended.measure, unattended.CASES),
     "averages": Benchmark(averages.measure, ["melt"]),

@@ -116,6 +116,8 @@ class Labeller:
                         failure = self.note_failure(order.atoms, result, in_batch=True)
                         fatal = fatal if isinstance(failure, CallFailed) else failure
                 on_arrival()
+        if self.reasons and not (self.labels or self.arrived):
+            raise ReferenceFailed(f"all the calculations of a batch failed, as here: {self.reasons[-1]}")
         if fatal:
             raise fatal
 
@@ -131,7 +133,7 @@ class Labeller:
         self._in_a_row.add(key)
         folder = self.store.path if self.store else self._scratch or Path(mkdtemp(prefix="ase-decaf-"))
         self._scratch = folder
-        may_go_on = bool(self.labels or self.arrived) or (in_batch and len(self._in_a_row) == 1)
+        may_go_on = bool(self.labels or self.arrived) or in_batch
         cause = str(error)
         if len(self._in_a_row) >= tuning.FAILURES_IN_A_ROW:
             cause += (

@@ -7,6 +7,8 @@ TABLES = {
     "dft": dynamics.dft,
     "field": dynamics.field,
     "field_costs": dynamics.field_costs,
+    "ahead": dynamics.ahead,
+    "stated": dynamics.stated,
     "events": dynamics.events,
     "unattended": dynamics.unattended,
     "averages": dynamics.averages,

@@ -66,6 +66,32 @@ def field_costs(results):
     return table([*header, "One reference call, s", "Whole run, s"], rows)
 
 
+def ahead(results):
+    header = ["System", "Calls and error, meV/Å: ASE's dynamics", "`md`", "`md` with as many calls"]
+    header += ["`md` on eight workers", "Its wait over that of one worker"]
+    rows = []
+    for system, plain in results.all("field").items():
+        runs = [results.get("ahead", f"{system}-{way}") for way in ("default", "budget", "workers")]
+        if any(runs):
+            cells = [f"{run['calls']}; {number(run['forces'])}" if run else "" for run in (plain, *runs)]
+            wait = runs[2]["waited"] / runs[0]["waited"] if runs[0] and runs[2] else None
+            rows.append([_system(plain), *cells, number(wait, 2)])
+    return table(header, rows)
+
+
+def stated(results):
+    runs = results.all("ahead").values()
+    ratios = [run["stated"][0] / run["forces"] for run in runs]
+    header = ["Runs", "Stated error within 20 % of the true one", "Lowest ratio", "Highest ratio"]
+    row = [
+        len(ratios),
+        sum(abs(x - 1) <= 0.2 for x in ratios),
+        *(number(f(ratios, default=0), 2) for f in (min, max)),
+    ]
+    largest = number(max((run["thresholds"] for run in runs), default=0), 2)
+    return table([*header, "Largest error on an atom, in thresholds"], [[*row, largest]] if ratios else [])
+
+
 def events(results):
     header = ["Event", "Reference calls", "Second calculations among them"]
     header += ["Largest error on an atom, eV/Å", "Largest in thresholds"]

@@ -212,16 +212,9 @@ def test_a_job_that_has_built_on_a_mistake_begins_again(call, tmp_path):
 
 @pytest.mark.slow
 def test_explore_finds_a_mistake_in_its_batch(tmp_path):
-    class Once(Moody):
-        calls = []
-
-        def calculate(self, *given):
-            self.calls.append(None)
-            self.habits = {1: "state"} if len(self.calls) == 3 else {}
-            super().calculate(*given)
-
-    result = explore(copper(0), Once, tmp_path, walkers=1, steps=30, timestep=4, batch=4)
-    assert set_aside_in(tmp_path) == [2] and result.reference_calls == len(Once.calls)
+    code = Moody({3: "state"})
+    result = explore(copper(0), lambda: code, tmp_path, walkers=1, steps=30, timestep=4, batch=4)
+    assert set_aside_in(tmp_path) == [2] and result.reference_calls == len(code.asked)
     assert result.converged and error(result.model) < 0.01
 
 

@@ -162,10 +162,10 @@ def larger(tmp_path_factory):
 
 
 @pytest.mark.slow
-def test_the_stated_error_is_near_the_true_one_and_checks_thin_out(larger, tmp_path):
+def test_the_stated_error_is_near_the_true_one_and_most_calls_come_early(larger, tmp_path):
     """One run's is a tenth off by chance, so three are pooled."""
     result, atoms = larger
-    assert result.errors == atoms.calc.errors and result.errors.checks == result.reference_calls - 1
+    assert result.errors == atoms.calc.errors and 4 <= result.errors.checks <= 8
     runs = [result, *(run(tmp_path / str(seed), 600, cells=2, seed=seed)[0] for seed in (1, 2))]
     stated, spread = np.mean([(x.errors.force, x.errors.force_uncertainty) for x in runs], axis=0)
     truth = np.mean([np.mean(true_errors(x)) for x in runs])
@@ -198,15 +198,17 @@ def test_calls_that_are_early_or_alarming_do_not_bias_the_error():
 
 @pytest.mark.slow
 def test_a_resumed_run_states_what_an_unbroken_one_does(finished, tmp_path):
-    run(tmp_path, 333)
+    statuses = [""]
+    stopping = {"progress": lambda x, _: statuses.append(x), "stop": lambda: "step 333," in statuses[-1]}
+    assert run(tmp_path, 600, **stopping)[0].steps == 333
     assert run(tmp_path, 600)[0].errors == finished[0].errors
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("owner", "name"), [(Model, "save"), (Journal, "add")])
-def test_a_kill_during_a_call_changes_neither_the_run_nor_its_count(owner, name, finished, tmp_path):
-    """The first is struck before the ledger has the call, and the second after."""
-    original, whole = getattr(owner, name), finished[0]
+def test_a_kill_during_a_call_changes_neither_the_run_nor_its_count(owner, name, tmp_path):
+    """The first is struck before the ledger has the call, and the second after. Nothing is scouted."""
+    original, whole = getattr(owner, name), run(tmp_path / "whole", 199)[0]
     labels = int(whole.log["reference_calls"][:100].sum())
 
     def dying(*arguments, **options):
@@ -216,14 +218,14 @@ def test_a_kill_during_a_call_changes_neither_the_run_nor_its_count(owner, name,
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(owner, name, dying)
-        run(tmp_path, 200)
-    result = run(tmp_path, 200)[0]
-    np.testing.assert_array_equal(result.log["potential_eV"], whole.log["potential_eV"][:201])
+        run(tmp_path, 199)
+    result = run(tmp_path, 199)[0]
+    np.testing.assert_array_equal(result.log["potential_eV"], whole.log["potential_eV"])
     calls = [np.hstack(call._replace(routine=False)) for call in ledger_file.read_ledger(tmp_path).calls]
     expected = [
         np.hstack(x._replace(routine=False)) for x in ledger_file.read_ledger(whole.plot.parent).calls
     ]
-    np.testing.assert_array_equal(calls, expected[: int(whole.log["reference_calls"][:201].sum())])
+    np.testing.assert_array_equal(calls, expected)
 
 
 def test_a_run_of_the_second_release_resumes_and_its_calls_count(tmp_path):

@@ -19,6 +19,7 @@ BENCHMARKS = sorted({name.split("/")[0] for name in RECORDED})
 # Where cases differ only in their data and each is slow, these stand for the rest.
 SOME_CASES = {
     "field": ["paracetamol", "pt_surface", "particle"],
+    "ahead": ["particle-budget", "particle-workers"],
     "unattended": ["molecule"],
     "vib": ["co2"],
     "neb": ["substitution"],

@@ -192,7 +192,7 @@ def test_scouts_keep_the_constraints_and_run_on_the_baseline(tmp_path):
 
 def test_a_run_that_cannot_be_foreseen_is_scouted_a_leg_at_a_time(tmp_path, monkeypatch):
     monkeypatch.setattr(walkers, "lost_above", lambda *_: 0.0)
-    monkeypatch.setattr(tuning, "SCOUTING_PATIENCE", 6)
+    monkeypatch.setattr(tuning, "SCOUTING_PATIENCE", (6, 6))
     result = run(tmp_path, max_calls=30)
     calls = result.log["reference_calls"]
     assert result.reference_calls <= 30 and np.count_nonzero(calls[2:-1] >= 3) >= 2

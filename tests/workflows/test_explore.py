@@ -109,7 +109,7 @@ def test_every_batch_is_full(tmp_path):
 
 
 def test_a_reference_that_always_fails_is_an_error(tmp_path):
-    with pytest.raises(ReferenceFailed, match="No EMT-potential for Si.*reference call 2"):
+    with pytest.raises(ReferenceFailed, match="of a batch failed.*No EMT-potential for Si"):
         explore(bulk("Si"), "emt", tmp_path)
 
 

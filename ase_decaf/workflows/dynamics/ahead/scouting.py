@@ -47,7 +47,9 @@ class Scouting:
             else:
                 walk = self._walk(step, size)
                 plan.is_safe = not walk.was_lost
-                is_futile = self._count - plan.first_labels >= tuning.SCOUTING_PATIENCE
+                is_futile = self._count - plan.first_labels >= np.clip(
+                    self._wanted / 2, *tuning.SCOUTING_PATIENCE
+                )
                 if self._count >= self._wanted if plan.is_safe else is_futile:
                     break
                 batch = Batch.of(walk, size, size // tuning.DOUBTS_AMONG, learner)
@@ -65,7 +67,8 @@ class Scouting:
         left = course.steps - step + 1
         size = int(min(course.filled(tuning.LEAST_BATCH + 1), self._affordable))
         if course.budget:
-            gap = max(left / max(self._affordable, 1), tuning.SHORTEST_GAP)
+            sooner = min(step / course.steps + 0.5, 1.0)  # An early label serves more of the run.
+            gap = max(sooner * left / max(self._affordable, 1), tuning.SHORTEST_GAP)
         else:
             gap = (
                 usual_gap(self._count, self._error, course.accuracy or tuning.AIM)
@@ -116,7 +119,8 @@ class Scouting:
         """The calls that it may still make. Some of a budget are left for the checks and the alarms."""
         if (budget := self._course.budget) is None:
             return math.inf
-        kept = max(math.ceil(tuning.KEPT_FROM_SCOUTING * budget.calls), tuning.CHECKS[0] + 1)
+        left = 1 - (self._course.ledger.step - 1) / budget.steps
+        kept = max(math.ceil(tuning.KEPT_FROM_SCOUTING * budget.calls * left), tuning.CHECKS[0] + 1)
         return budget.calls - kept - self._course.ledger.spent
 
     @property
@@ -137,7 +141,7 @@ class Scouting:
         """Of the next batch, or 0 if there is to be none."""
         course, count, wanted = self._course, self._count, self._wanted
         # Where the baseline fails, labels teach nothing.
-        is_stuck = course.ledger_file.tally.scouting - count > tuning.SCOUTING_PATIENCE + count
+        is_stuck = course.ledger_file.tally.scouting - count > tuning.SCOUTING_PATIENCE[0] + count
         if is_stuck or (count >= wanted and self._plan.is_safe):
             return 0
         usual = max(count // 2, tuning.LEAST_BATCH)

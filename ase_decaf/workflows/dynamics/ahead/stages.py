@@ -30,11 +30,11 @@ class Ahead:
         course, plan = self._course, self._course.plan
         began, before = time.perf_counter(), course.calc.reference_seconds
         task = [course.steps, course.budget and course.budget.calls, course.calc.accuracy]
+        if step and plan.task != task:
+            self._begin(task, step)
         self._scouting.finish_batch()
         if len(plan.checks) >= course.filled(tuning.CHECKS[1]) and plan.next_check <= course.steps:
             make_checks(course, is_last=False)
-        if step and plan.task != task:
-            self._begin(task, step)
         if plan.is_scouting:
             self._scout(step)
         if step >= plan.next_leg:
@@ -64,11 +64,15 @@ class Ahead:
         )
 
     def _begin(self, task: list[Any], step: int) -> None:
+        """Drop what was scouted for another task. Those of its labels that have arrived are learned."""
         course, plan = self._course, self._course.plan
+        plan.batch = []
+        plan.is_scouting = False
         if self._is_biased and step > 1:  # The bias that a scout would lay is no longer the run's.
             self._leave_to_calculator()
         elif self._scouting.is_worthwhile(step):
             make_checks(course, is_last=False)
+            course.learner.end_batch()
             plan.first_labels = course.learner.trainer.scope.count
             plan.is_scouting = True
             plan.is_safe = False
