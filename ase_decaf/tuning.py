@@ -421,8 +421,8 @@ FIRST_RATTLE = 0.03
 ASTRAY = LOST * THRESHOLD_CAP
 """eV/Å of doubt at which a walker stops. A young model is far less wrong than it fears, and labels from its
 first few steps are nearly alike."""
-FEWEST_TO_SCOUT = 200
-"""Steps. A shorter run takes fewer calls one at a time than the first batches and the checks would."""
+FEWEST_TO_SCOUT = 300
+"""Steps. A shorter run is never far from its last label, and does better to ask as it goes."""
 SCOUTED_SHARE, LEG_SHARE = 0.6, 0.75
 """Of the labels that routine checks would make one at a time, where the whole run is scouted and where only
 its next leg is. The error is then about the same."""
@@ -432,8 +432,8 @@ DOUBTS_AMONG = 3
 """One in so many of a run's scouted labels may be a doubtful step. They spare alarms, and teach no more."""
 WIDEST_SPACING = 400
 """Steps of scouting for each label. Structures so far apart are as unlike as dynamics makes them."""
-SCOUTING_PATIENCE = (20, 50)
-"""If scouts still get lost with half the labels wanted, within these bounds, each meets something else."""
+SCOUTING_PATIENCE = 20
+"""If scouts still get lost with so many labels, each meets something else. More would not serve the run."""
 CHECKS, LABELS_FOR_A_CHECK = (4, 8), 4
 """The least and the usual size of a batch of checks, and the scouted labels that earn one. One check tells
 the error to a quarter, and eight to a tenth."""

@@ -41,6 +41,10 @@ class Budget(NamedTuple):
             return spent + 1 + for_alarms * (step - first) / max(self.steps - first, 1)
         return float((self.for_checks + 1) * (step / max(self.steps, 1)) ** tuning.PACE)
 
+    def step_for(self, calls: int) -> float:
+        """The step by which so many calls may have been made, in a run that makes them as it goes."""
+        return float(self.steps * (calls / (self.for_checks + 1)) ** (1 / tuning.PACE))
+
     def thrift(self, ledger: Ledger) -> float:
         """How many times more calls should be left by now than are, and at least 1."""
         return max((self.calls - self.planned(ledger.step) + 1) / max(self.calls - ledger.spent, 0.1), 1.0)

@@ -50,7 +50,7 @@ def measure(case, options):
     atoms, name, temperature, timestep = start_of(system)
     reference = reference_named(name)
     if options.quick:
-        atoms, steps = atoms[:4], 200
+        atoms, steps = atoms[:4], 300
     settings = {"temperature": temperature, "timestep": timestep, "seed": 1, "interval": INTERVAL}
     cluster = Cluster() if way == "workers" else None
     budget = recorded()[f"field/{system}"]["values"]["calls"] if way == "budget" else None

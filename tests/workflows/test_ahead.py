@@ -192,7 +192,7 @@ def test_scouts_keep_the_constraints_and_run_on_the_baseline(tmp_path):
 
 def test_a_run_that_cannot_be_foreseen_is_scouted_a_leg_at_a_time(tmp_path, monkeypatch):
     monkeypatch.setattr(walkers, "lost_above", lambda *_: 0.0)
-    monkeypatch.setattr(tuning, "SCOUTING_PATIENCE", (6, 6))
+    monkeypatch.setattr(tuning, "SCOUTING_PATIENCE", 6)
     result = run(tmp_path, max_calls=30)
     calls = result.log["reference_calls"]
     assert result.reference_calls <= 30 and np.count_nonzero(calls[2:-1] >= 3) >= 2
@@ -242,7 +242,7 @@ def test_what_scouts_cannot_serve_costs_the_calls_of_the_calculator_alone(tmp_pa
     options = {"event": {"ensemble": "nve"}, "wrapper": {"temperature": 300}}.get(case, {"steps": 50})
     with DECAF(reference=EMT(), store=tmp_path) as calc:
         atoms.calc = SumCalculator([calc]) if case == "wrapper" else calc
-        result = md(atoms, **{"steps": 200, "timestep": 1} | options)
+        result = md(atoms, **{"steps": STEPS, "timestep": 1} | options)
     steps = set(map(structure_key, read(result.trajectory, ":")))
     labels = [x for x in read_labels(tmp_path) if x.info.get("decaf_standing") != "repeat"]
     assert result.scouting_calls == 0 and steps.issuperset(map(structure_key, labels))

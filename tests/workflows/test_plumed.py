@@ -272,5 +272,5 @@ def test_scouts_feel_the_bias_and_leave_no_hill_in_the_run(tmp_path):
 
 def test_a_bias_that_writes_outside_the_folder_is_not_scouted(tmp_path):
     with DECAF(reference=EMT(), store=tmp_path / "run") as calc:
-        result = run(tmp_path, HILLS.replace("PACE=4", f"PACE=4 FILE={tmp_path}/HILLS"), 200, calc)
-    assert result.scouting_calls == 0 and len(np.loadtxt(tmp_path / "HILLS")) == 50
+        result = run(tmp_path, HILLS.replace("PACE=4", f"PACE=4 FILE={tmp_path}/HILLS"), 400, calc)
+    assert result.scouting_calls == 0 and len(np.loadtxt(tmp_path / "HILLS")) == 100

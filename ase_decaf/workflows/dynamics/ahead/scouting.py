@@ -1,7 +1,8 @@
 """Scouting: walkers run under the conditions of the steps ahead, and growing batches of them are learned.
 
-Most runs keep to the same kinds of structure, so any trajectory shows what they will meet. One with reactions
-does not, and its scouts keep getting lost. It is then scouted a leg at a time, along its own path.
+A scout has the run's own velocities and random numbers, so at first it keeps close to the run's path. Later
+on it shows the kinds of structure that the run will meet. That fails where atoms react, and scouts then keep
+getting lost. Such a run is scouted a short leg at a time.
 """
 
 import math
@@ -47,9 +48,7 @@ class Scouting:
             else:
                 walk = self._walk(step, size)
                 plan.is_safe = not walk.was_lost
-                is_futile = self._count - plan.first_labels >= np.clip(
-                    self._wanted / 2, *tuning.SCOUTING_PATIENCE
-                )
+                is_futile = self._count - plan.first_labels >= tuning.SCOUTING_PATIENCE
                 if self._count >= self._wanted if plan.is_safe else is_futile:
                     break
                 batch = Batch.of(walk, size, size // tuning.DOUBTS_AMONG, learner)
@@ -62,30 +61,27 @@ class Scouting:
         plan.next_leg = math.inf if plan.is_safe else step
 
     def next_leg(self, step: int) -> None:
-        """Run ahead with the run's own random numbers, as far as a batch of labels is worth, and learn."""
-        course = self._course
-        left = course.steps - step + 1
-        size = int(min(course.filled(tuning.LEAST_BATCH + 1), self._affordable))
-        if course.budget:
-            sooner = min(step / course.steps + 0.5, 1.0)  # An early label serves more of the run.
-            gap = max(sooner * left / max(self._affordable, 1), tuning.SHORTEST_GAP)
+        """Run ahead along the run's own path, as far as a batch of labels is worth, and learn that."""
+        course, plan = self._course, self._plan
+        size = course.filled(tuning.LEAST_BATCH + 1)
+        if budget := course.budget:  # The legs take the place of the checks that it would pace.
+            size = min(size, budget.for_checks - course.ledger.spent)
+            worth = budget.step_for(course.ledger.spent + size) - step
         else:
-            gap = (
-                usual_gap(self._count, self._error, course.accuracy or tuning.AIM)
-                * course.laxity
-                / tuning.LEG_SHARE
-            )
-        length = int(min(size * gap, left))
-        self._plan.next_leg = step + length if size > 0 else math.inf
+            gap = usual_gap(self._count, self._error, course.accuracy or tuning.AIM)
+            worth = size * gap * course.laxity / tuning.LEG_SHARE
         if size <= 0 or self._count < tuning.FIRST_LABELS:
+            plan.next_leg = math.inf
             return
+        worth = max(worth, size * tuning.SHORTEST_GAP)
+        length = int(min(worth, course.steps - step + 1))
         walker = self._walker(self._settings, min(length, size * tuning.WIDEST_SPACING), size)
         walk = replace(walker, follows=step - 1).walk(self._learner.force_field, (), self._watcher(walker))
         if walk.steps < walker.steps:  # It has strayed, and the run would too.
             length = max(walk.steps, tuning.SHORTEST_GAP)
-            self._plan.next_leg = step + length
-        size = min(course.filled(math.ceil(length / gap)), size)
-        self._label(Batch.of(walk, size, -(-size // 2), self._learner))
+        plan.next_leg = step + length
+        size = min(course.filled(math.ceil(size * length / worth)), size)
+        self._label(Batch.of(walk, size, math.ceil(size / 2), self._learner))
 
     def finish_batch(self) -> None:
         """Teach the one in the plan, which a job that was stopped may have left."""
@@ -119,8 +115,7 @@ class Scouting:
         """The calls that it may still make. Some of a budget are left for the checks and the alarms."""
         if (budget := self._course.budget) is None:
             return math.inf
-        left = 1 - (self._course.ledger.step - 1) / budget.steps
-        kept = max(math.ceil(tuning.KEPT_FROM_SCOUTING * budget.calls * left), tuning.CHECKS[0] + 1)
+        kept = max(math.ceil(tuning.KEPT_FROM_SCOUTING * budget.calls), tuning.CHECKS[0] + 1)
         return budget.calls - kept - self._course.ledger.spent
 
     @property
@@ -141,7 +136,7 @@ class Scouting:
         """Of the next batch, or 0 if there is to be none."""
         course, count, wanted = self._course, self._count, self._wanted
         # Where the baseline fails, labels teach nothing.
-        is_stuck = course.ledger_file.tally.scouting - count > tuning.SCOUTING_PATIENCE[0] + count
+        is_stuck = course.ledger_file.tally.scouting - count > tuning.SCOUTING_PATIENCE + count
         if is_stuck or (count >= wanted and self._plan.is_safe):
             return 0
         usual = max(count // 2, tuning.LEAST_BATCH)
@@ -174,7 +169,8 @@ class Scouting:
         walks: list[Walk] = []
         while len(walks) < size and 2 * sum(walk.steps for walk in walks) < length:
             stream = step, count, self._learner.labeller.failures.total(), len(walks)
-            walks.append(walker.walk(self._learner.force_field, stream, self._watcher(walker)))
+            scout = walker if walks else replace(walker, follows=step - 1)
+            walks.append(scout.walk(self._learner.force_field, stream, self._watcher(walker)))
         return Walk.of(walks)
 
     def _walker(self, settings: Settings, length: int, size: int) -> Walker:

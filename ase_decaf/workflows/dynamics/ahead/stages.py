@@ -100,4 +100,5 @@ class Ahead:
         course = self._course
         schedule = course.calc.monitor.schedule
         schedule.is_suspended = course.plan.scouted is not None
-        schedule.budget = course.budget and course.budget._replace(scouted=course.plan.scouted)
+        scouted = course.plan.scouted if course.plan.is_safe else None
+        schedule.budget = course.budget and course.budget._replace(scouted=scouted)
