@@ -20,7 +20,7 @@ from ase_decaf.references.adapters import name_of
 from ase_decaf.references.identity import identify
 from ase_decaf.references.memory import memory_of
 from ase_decaf.references.running import unlabelled
-from ase_decaf.references.wrappers import close
+from ase_decaf.references.wrappers import close, is_a, members
 from ase_decaf.workflows.parallel.benches import clear_benches, made_in
 from ase_decaf.workflows.parallel.executors import Tasks, outcomes
 from ase_decaf.workflows.parallel.tasks import Recipe, maker_of
@@ -40,6 +40,9 @@ class Pool:
     def recipe(self) -> Recipe:
         """The first way to copy the reference that gives its level of theory on a worker."""
         reference = self._labeller.reference
+        for member in members(reference):
+            if is_a(member, "CP2K"):  # Its program runs from the start, and would hold a worker's cores.
+                close(member)
         problem: object = "it cannot be pickled"
         for make in _makers(reference, self._example):
             recipe = Recipe(make, self._labeller.clock, keeps=True)

@@ -162,7 +162,8 @@ class _Campaign:
         learner = self._learner
         while True:
             walk = self._walk(crew)
-            if not walk.doubts and accuracy is None:
+            is_sure = not (walk.doubts or walk.was_lost)
+            if is_sure and accuracy is None:
                 return True
             # If all the doubts are labelled already, the threshold is below the model's noise.
             is_stuck = walk.doubts and not any(learner.labeller.is_new(x.atoms) for x in walk.doubts)
@@ -172,7 +173,7 @@ class _Campaign:
             batch = Batch.of(walk, size, size - is_auto * (size // 3), learner)
             count = learner.trainer.scope.count
             self._teach(batch)
-            if accuracy is not None and not walk.doubts and (errors := batch.errors(learner)):
+            if accuracy is not None and is_sure and (errors := batch.errors(learner)):
                 self.error = float(np.mean(errors))
                 self._tests += enumerate(errors, count)
                 if self.error <= accuracy or floor_above(accuracy, self._tests):

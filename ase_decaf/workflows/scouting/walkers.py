@@ -95,7 +95,9 @@ class Walker:
                 driver.uncertainty = step % self.check_every == 0 or trail.latest > lost
                 try:
                     snapshot = _moved(integrator, (self.follows or 0) + step, snapshot, bias)
-                except ValueError:  # Atoms have run into each other.
+                except ValueError:  # After the start, that is atoms which have run into each other.
+                    if step == 0:
+                        raise
                     was_lost = True
                     break
                 if driver.uncertainty:

@@ -26,7 +26,7 @@ Entry = dict[str, Any]
 class Plan:
     """Errors are the mean of a force component, in eV/Å."""
 
-    task: list[Any] = field(default_factory=list)  # the steps, the budget and the accuracy that it is for
+    task: list[Any] = field(default_factory=list)  # the steps, budget, accuracy and laxity that it is for
     is_scouting: bool = False
     first_labels: int = 0  # the model's, when scouting began
     is_safe: bool = False  # whether the last scouts came through without being lost

@@ -29,7 +29,7 @@ class Ahead:
         """Make the batches that are due. The first step comes before any, so the run has begun by then."""
         course, plan = self._course, self._course.plan
         began, before = time.perf_counter(), course.calc.reference_seconds
-        task = [course.steps, course.budget and course.budget.calls, course.calc.accuracy]
+        task = [course.steps, course.budget and course.budget.calls, course.calc.accuracy, course.laxity]
         if step and plan.task != task:
             self._begin(task, step)
         self._scouting.finish_batch()
@@ -68,14 +68,15 @@ class Ahead:
         course, plan = self._course, self._course.plan
         plan.batch = []
         plan.is_scouting = False
-        if self._is_biased and step > 1:  # The bias that a scout would lay is no longer the run's.
-            self._leave_to_calculator()
-        elif self._scouting.is_worthwhile(step):
+        # Later on, the bias that a scout would lay is no longer the run's.
+        if self._scouting.is_worthwhile(step) and not (self._is_biased and step > 1):
             make_checks(course, is_last=False)
             course.learner.end_batch()
             plan.first_labels = course.learner.trainer.scope.count
             plan.is_scouting = True
             plan.is_safe = False
+        else:
+            self._leave_to_calculator()
         plan.task = task
 
     def _scout(self, step: int) -> None:
