@@ -143,7 +143,7 @@ class Ledger:
         force, energy = map(float, shares @ each)
         freedom = 1 - shares @ shares
         spread = np.sqrt(shares**2 @ (each[:, 0] - force) ** 2 / freedom) if freedom > 0 else force
-        return Errors(force, float(spread), energy, max(call.worst for call in tested), checks)
+        return Errors(force, float(spread), energy, max(call.worst for call in _tested(self.calls)), checks)
 
     @property
     def witnesses(self) -> list[Call]:
