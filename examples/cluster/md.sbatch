@@ -28,12 +28,14 @@ mkdir -p "$TMPDIR"
 private=(--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0)
 dask scheduler "${private[@]}" --port 0 --scheduler-file "$TMPDIR/dask.json" 2>"$TMPDIR/scheduler.log" &
 scheduler=$!
-trap 'kill $(jobs -p) 2>/dev/null; wait' EXIT
 until address=$(grep -so 'tcp://[0-9.:]*' "$TMPDIR/dask.json"); do
     kill -0 "$scheduler"
     sleep 1
 done
-dask worker "$address" "${private[@]}" --nworkers "$WORKERS" --nthreads 1 --memory-limit 0 2>"$TMPDIR/workers.log" &
+dask worker "$address" "${private[@]}" --nworkers "$WORKERS" --nthreads 1 --memory-limit 0 \
+    2>"$TMPDIR/workers.log" &
+workers=$!
+trap 'trap "" USR1; kill "$workers" && wait "$workers" || true; kill "$scheduler"' EXIT
 
 ase-decaf md "$@" --scheduler "$address" --batch "$WORKERS" &
 run=$!
