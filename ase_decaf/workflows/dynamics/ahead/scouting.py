@@ -64,6 +64,9 @@ class Scouting:
         """Run ahead along the run's own path, as far as a batch of labels is worth, and learn that."""
         course, plan = self._course, self._plan
         size = course.filled(tuning.LEAST_BATCH + 1)
+        if self._is_short_of_calls(step, size):
+            plan.next_leg = step + size * tuning.SHORTEST_GAP
+            return
         if budget := course.budget:  # The legs take the place of the checks that it would pace.
             size = min(size, budget.for_checks - course.ledger.spent)
             worth = budget.step_for(course.ledger.spent + size) - step
@@ -131,6 +134,14 @@ class Scouting:
             wanted = tuning.SCOUTED_SHARE * foreseen_labels(steps, error)
         most = count + steps / tuning.SHORTEST_GAP - course.ledger_file.tally.scouting
         return int(max(min(wanted, most), 2 * tuning.FIRST_LABELS))
+
+    def _is_short_of_calls(self, step: int, size: int) -> bool:
+        """Whether the alarms to come may need these calls. They grow about as the root of the steps."""
+        budget, ledger = self._course.budget, self._course.ledger
+        alarms = sum(not call.routine for call in ledger.calls if call.step)
+        return bool(
+            budget and ledger.spent + size + alarms * (math.sqrt(budget.steps / step) - 1) > budget.calls
+        )
 
     def _next_size(self) -> int:
         """Of the next batch, or 0 if there is to be none."""
