@@ -149,10 +149,8 @@ class Ledger:
     def witnesses(self) -> list[Call]:
         """The calls that tell the error. An evenly spaced check takes over the stretches since the last."""
         first = np.inf if self.sampled_from is None else self.sampled_from
-        if (
-            sum(call.routine and call.step >= first for call in _tested(self.calls))
-            < tuning.FEWEST_TO_COMPARE
-        ):
+        n_fair = sum(call.routine and call.step >= first for call in _tested(self.calls))
+        if n_fair < tuning.FEWEST_TO_COMPARE:
             return self.calls
         found = []
         steps, weight = 0, 0.0
@@ -161,11 +159,8 @@ class Ledger:
             weight += call.weight
             if call.step < first or (call.routine and call.force >= 0):
                 scale = weight / steps * call.steps / call.weight if call.steps else 1.0
-                found.append(
-                    call._replace(
-                        steps=steps, weight=weight, force=scale * call.force, energy=scale * call.energy
-                    )
-                )
+                scaled = call._replace(force=scale * call.force, energy=scale * call.energy)
+                found.append(scaled._replace(steps=steps, weight=weight))
                 steps, weight = 0, 0.0
         return found
 

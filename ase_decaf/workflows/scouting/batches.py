@@ -12,7 +12,7 @@ from ase_decaf import tuning
 from ase_decaf.fingerprint import Fingerprint
 from ase_decaf.learning.calls import Stopped
 from ase_decaf.learning.labeller import CallFailed
-from ase_decaf.learning.learner import Answer, Learner
+from ase_decaf.learning.learner import Learner
 from ase_decaf.learning.resuming import unlearnable
 from ase_decaf.learning.schedule import BudgetSpent, explain_floor, out_of_reach
 from ase_decaf.model.samples import spaced
@@ -48,8 +48,8 @@ class Batch(NamedTuple):
         ordinary = spaced(others, size - len(chosen)) if size > len(chosen) else []
         return cls(ordinary + chosen, [learner.predict(atoms, False, False)["forces"] for atoms in ordinary])
 
-    def teach(self, learner: Learner, report: Progress, stop: Callable[[], bool] = bool) -> list[Answer]:
-        """Label them side by side, and learn them in their order. A failure has an answer with no results."""
+    def teach(self, learner: Learner, report: Progress, stop: Callable[[], bool] = bool) -> None:
+        """Label them side by side, and learn them in their order. One that fails is left out."""
         labeller = learner.labeller
         size = len(self.structures)
 
@@ -59,17 +59,14 @@ class Batch(NamedTuple):
 
         on_arrival()
         learner.fetch(self.structures, stop, on_arrival)
-        answers = []
         for done, atoms in enumerate(self.structures):
             if stop():
                 raise Stopped
             report(f"{done} of a batch of {size} learned", done / size)
-            answers.append(Answer(None))
             if (key := structure_key(atoms)) in labeller.arrived or not labeller.failures[key]:
                 with suppress(CallFailed, BudgetSpent):
-                    answers[-1] = learner.label(atoms, 1)
+                    learner.label(atoms, 1)
         learner.end_batch()
-        return answers
 
     def errors(self, learner: Learner) -> list[float]:
         """Once it is taught: the mean force error that the model had on each ordinary step, in eV/Å."""

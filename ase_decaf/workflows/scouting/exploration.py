@@ -151,11 +151,8 @@ class _Campaign:
         if scope.count >= tuning.FIRST_LABELS:
             starts = [atoms for atoms in starts if not scope.knows_forces(atoms)]
         if starts:
-            self._teach(
-                Batch.around(
-                    starts, min(max(size, tuning.FIRST_LABELS), 2 * tuning.FIRST_LABELS), learner, seed
-                )
-            )
+            size = int(np.clip(size, tuning.FIRST_LABELS, 2 * tuning.FIRST_LABELS))
+            self._teach(Batch.around(starts, size, learner, seed))
 
     def run(self, crew: list[Walker], size: int, rounds: int, is_auto: bool, accuracy: float | None) -> bool:
         """Returns whether nothing is left to ask."""

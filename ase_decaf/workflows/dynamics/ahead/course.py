@@ -30,6 +30,16 @@ class Course:
         self.plan = Plan.read(ledger_file.folder)
 
     @property
+    def n_labels(self) -> int:
+        """The model's."""
+        return self.learner.trainer.scope.count
+
+    @property
+    def error(self) -> float:
+        """The model's mean force error, in eV/Å."""
+        return self.plan.error or self.learner.potential.calibration.usual_error
+
+    @property
     def laxity(self) -> float:
         """How many times fewer calls its threshold asks for than the usual one."""
         return laxity(self.calc.monitor.threshold.least)

@@ -10,7 +10,9 @@ from ase_decaf import tuning
 from ase_decaf.learning.calls import Stopped
 from ase_decaf.workflows.dynamics.ahead.checks import keep_if_due, make_checks, space_checks
 from ase_decaf.workflows.dynamics.ahead.course import Course
-from ase_decaf.workflows.dynamics.ahead.scouting import Scouting
+from ase_decaf.workflows.dynamics.ahead.legs import scout_next_leg
+from ase_decaf.workflows.dynamics.ahead.rounds import is_worthwhile, scout_in_rounds
+from ase_decaf.workflows.dynamics.ahead.scouts import Scouts
 from ase_decaf.workflows.dynamics.journal import Journal
 from ase_decaf.workflows.dynamics.settings import Settings
 
@@ -21,7 +23,7 @@ class Ahead:
     def __init__(self, course: Course, settings: Settings, plumed: Path | None) -> None:
         self._course = course
         self._is_biased = plumed is not None
-        self._scouting = Scouting(course, settings, plumed)
+        self._scouts = Scouts(course, settings, plumed)
         self._seconds = self._reference_seconds = 0.0  # of the batches before the present step
         self._follow_plan()
 
@@ -32,13 +34,13 @@ class Ahead:
         task = [course.steps, course.budget and course.budget.calls, course.calc.accuracy, course.laxity]
         if step and plan.task != task:
             self._begin(task, step)
-        self._scouting.finish_batch()
+        self._scouts.finish_batch()
         if len(plan.checks) >= course.filled(tuning.CHECKS[1]) and plan.next_check <= course.steps:
             make_checks(course, is_last=False)
         if plan.is_scouting:
             self._scout(step)
         if step >= plan.next_leg:
-            self._scouting.next_leg(step)
+            scout_next_leg(self._scouts, step)
         self._seconds = time.perf_counter() - began
         self._reference_seconds = course.calc.reference_seconds - before
 
@@ -69,10 +71,10 @@ class Ahead:
         plan.batch = []
         plan.is_scouting = False
         # Later on, the bias that a scout would lay is no longer the run's.
-        if self._scouting.is_worthwhile(step) and not (self._is_biased and step > 1):
+        if is_worthwhile(course, step) and not (self._is_biased and step > 1):
             make_checks(course, is_last=False)
             course.learner.end_batch()
-            plan.first_labels = course.learner.trainer.scope.count
+            plan.first_labels = course.n_labels
             plan.is_scouting = True
             plan.is_safe = False
         else:
@@ -81,8 +83,9 @@ class Ahead:
 
     def _scout(self, step: int) -> None:
         course, plan = self._course, self._course.plan
-        self._scouting.run(step)
-        if self._is_biased and not plan.is_safe:
+        is_foreseen = scout_in_rounds(self._scouts, step)
+        plan.next_leg = math.inf if is_foreseen else step
+        if self._is_biased and not is_foreseen:
             self._leave_to_calculator()
         else:
             space_checks(course, step)
@@ -101,5 +104,7 @@ class Ahead:
         course = self._course
         schedule = course.calc.monitor.schedule
         schedule.is_suspended = course.plan.scouted is not None
-        scouted = course.plan.scouted if course.plan.is_safe else None
+        scouted = (
+            course.plan.scouted if math.isinf(course.plan.next_leg) else None
+        )  # Legs keep the usual pace.
         schedule.budget = course.budget and course.budget._replace(scouted=scouted)
