@@ -15,7 +15,9 @@ from jobs.field import start_of
 from jobs.learning_run import evenly
 from jobs.references import reference_named
 
-CASES = [f"{system}-{way}" for system in SYSTEMS for way in ("default", "budget", "workers")]
+_ON_WORKERS = ("paracetamol", "si_melt", "srtio3", "alloy", "particle")  # The other two take the longest.
+CASES = [f"{system}-{way}" for system in SYSTEMS for way in ("default", "budget")]
+CASES += [f"{system}-workers" for system in _ON_WORKERS]
 CHECKED_STEPS = {"emt": 200, "xtb": 200, "sevennet": 60}
 WORKERS = 8
 INTERVAL = 10

@@ -73,10 +73,17 @@ def ahead(results):
     for system, plain in results.all("field").items():
         runs = [results.get("ahead", f"{system}-{way}") for way in ("default", "budget", "workers")]
         if any(runs):
-            cells = [f"{run['calls']}; {number(run['forces'])}" if run else "" for run in (plain, *runs)]
+            cells = [_calls_and_error(run, plain["steps"]) for run in (plain, *runs)]
             wait = runs[2]["waited"] / runs[0]["waited"] if runs[0] and runs[2] else None
             rows.append([_system(plain), *cells, number(wait, 2)])
     return table(header, rows)
+
+
+def _calls_and_error(run, steps):
+    if not run:
+        return ""
+    ended = f", out of calls at step {run['steps']:,}" if run["steps"] < steps else ""
+    return f"{run['calls']}; {number(run['forces'])}{ended}"
 
 
 def stated(results):
