@@ -172,7 +172,8 @@ class Learner:
         if known := self.labeller.labels.get(key):  # It is wrong, or a job was killed while it was in doubt.
             return self._learn(known, self._inquiry.vetted(known))
         self.check_labelling(atoms)
-        return self.take(self.labeller.calculate(Order(atoms, self.trainer.wants_born_charges(atoms)), tries))
+        [born] = self.trainer.wants_born_charges([atoms])
+        return self.take(self.labeller.calculate(Order(atoms, born), tries))
 
     def fetch(
         self,
@@ -187,7 +188,7 @@ class Learner:
         self._follow_reference()
         for atoms in new:
             self.check_labelling(atoms)
-        orders = [Order(new[0], self.trainer.wants_born_charges(new[0])), *map(Order, new[1:])]
+        orders = list(map(Order, new, self.trainer.wants_born_charges(new)))
         self._in_batch = True
         self.labeller.fetch(orders, stop, on_arrival)
 

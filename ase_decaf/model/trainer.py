@@ -168,16 +168,20 @@ class Trainer:
         if blanks:
             self.solver.check_room(self.labels.distinct, blanks)
 
-    def wants_born_charges(self, atoms: Atoms) -> bool:
-        """Whether the next label should have them. They cost several SCFs, and a few labels are enough."""
+    def wants_born_charges(self, structures: Sequence[Atoms]) -> list[bool]:
+        """Whether each of the next labels should have them. They cost several SCFs, and a few are enough."""
         if not isinstance(self.solver, SparseSolver):
-            return False
+            return [False] * len(structures)
         labels = self.labels.distinct
-        places = [place for place, label in enumerate(labels, 1) if BORN in label.values]
-        known = {number for place in places for number in labels[place - 1].atoms.numbers}
-        return not known.issuperset(atoms.numbers) or len(labels) + 1 >= max(
-            2 * places[-1], tuning.SECOND_BORN
-        )
+        have = {place: label.atoms for place, label in enumerate(labels, 1) if BORN in label.values}
+        wanted = []
+        for place, atoms in enumerate(structures, len(labels) + 1):
+            known = {number for each in have.values() for number in each.numbers}
+            is_due = place >= max(2 * max(have, default=0), tuning.SECOND_BORN)
+            wanted.append(is_due or not known.issuperset(atoms.numbers))
+            if wanted[-1]:
+                have[place] = atoms
+        return wanted
 
     def state(self, bare: Scope | None = None) -> State:
         """The header and the arrays of a model file. A ``bare`` scope takes the place of the labels."""

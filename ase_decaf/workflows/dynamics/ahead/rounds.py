@@ -80,13 +80,19 @@ def _next_size(course: Course) -> int:
 
 
 def _walk(scouts: Scouts, step: int, size: int) -> Walk:
-    """Scouts go further as the model grows, the last as far as the run. One that strays is replaced."""
+    """Scouts go further as the model grows, the last as far as the run. One that strays is replaced.
+
+    Any batch may decide that an accuracy is met. Its scout then goes all the way, and on a path of its own,
+    since the labels so far would flatter the model on theirs.
+    """
     course = scouts.course
-    length = int((course.steps - step + 1) * min((course.n_labels + size) / _wanted(course), 1.0))
+    share = 1.0 if course.accuracy else min((course.n_labels + size) / _wanted(course), 1.0)
+    length = int((course.steps - step + 1) * share)
     if not scouts.plumed:  # A bias takes its time to lead anywhere.
         length = min(length, tuning.WIDEST_SPACING * max(size, tuning.RECENT))
     length = max(length, tuning.SHORTEST_GAP * size)
     walks: list[Walk] = []
     while len(walks) < size and 2 * sum(walk.steps for walk in walks) < length:
-        walks.append(scouts.walk(step, length, size, scouts.through_ramp(step, length), len(walks)))
+        number = len(walks) + bool(course.accuracy)
+        walks.append(scouts.walk(step, length, size, scouts.through_ramp(step, length), number))
     return Walk.of(walks)
