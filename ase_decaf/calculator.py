@@ -43,6 +43,8 @@ class DECAF(Calculator):
         accuracy: In eV/Å. Routine checks go on until the mean force error is this low, and then thin out.
         call_timeout: In seconds. A call that takes longer is ended, and counts as a failure. By default the
             limit is 30 times the longest call so far, and at least two minutes.
+        max_atoms: The largest structure that the reference may be asked about. The model learns a larger
+            one from pieces that are cut from it, and answers every step of it. By default nothing is cut.
 
     Besides ASE's, ``results`` holds ``forces_std``, the expected length of each atom's force error in eV/Å,
     ``energy_std`` and ``stress_std``, and ``from_reference``, which tells whether they are the reference's.
@@ -72,7 +74,9 @@ class DECAF(Calculator):
         same_reference: bool = False,
         accuracy: float | None = None,
         call_timeout: float | None = None,
+        max_atoms: int | None = None,
     ) -> None:
+        from ase_decaf.learning.cutting import checked_max_atoms
         from ase_decaf.learning.learner import Learner
         from ase_decaf.learning.monitor import Monitor
         from ase_decaf.learning.policy import Policy
@@ -88,7 +92,10 @@ class DECAF(Calculator):
             raise ValueError("uncertainty=False is for a calculator with no reference: learning needs it")
         if reference is None and accuracy is not None:
             raise ValueError("an accuracy needs a reference to learn from")
-        self.learner = Learner(model, reference, store, baseline, same_reference, call_timeout)
+        if reference is None and max_atoms is not None:
+            raise ValueError("max_atoms limits the calls of a reference, and none is given")
+        max_atoms = checked_max_atoms(max_atoms)
+        self.learner = Learner(model, reference, store, baseline, same_reference, call_timeout, max_atoms)
         self.policy = Policy(self.learner, self.monitor)
         self._dipole = False
 

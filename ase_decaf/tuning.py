@@ -253,7 +253,7 @@ SOME_MISTAKES, FEWEST_FOR_A_SURFACE = 3, 10
 
 LOST = 5.0
 """Thresholds of uncertainty at which a job stops. The error is then as large as a thermal force."""
-LOST_ATOMS, LOST_POWER = 100, 0.125
+LOST_ATOMS, CROWD_POWER = 100, 0.125
 """Beyond so many atoms that limit grows as this power of them, as the worst of more sound atoms does."""
 OTHER_THEORY = 0.05, 10.0
 """eV an atom, and times ``energy_std``. A first label that is off by their sum is of another theory."""
@@ -442,11 +442,24 @@ KEPT_FROM_SCOUTING = 0.12
 USUAL_WORKERS = 8
 """Taken for an executor that does not tell how many it has."""
 
-# ---- LAMMPS
+# ---- Pieces of a large structure
 
-LARGEST_DOUBT, DOUBT_WIDTH = 500, 12.0
-"""A doubtful structure of more atoms is cut down to a cell this many Å wide, about its least sure atom. That
-keeps all that the atom sees, in about 150 atoms, which DFT can afford."""
+CORE, LEAST_CORE = 5.0, 3.0
+"""Å about its centre that a piece should keep exactly, as far as an atom sees, and that it must keep."""
+FACE = 1.2
+"""Å, half a bond. A wide piece keeps all that lies further than this from its faces."""
+KEPT_SHARE = 0.6
+"""Of that radius. The atoms within it have their own neighbours in the core, and so measure the error."""
+PIECE_VACUUM = 10.0
+"""Å between the faces of a piece with a surface, as is usual for a slab."""
+PIECE_FAULTS = {"mismatch": 0.3, "crowding": 2.0, "thinning": 1.0, "small core": 1.0, "few atoms": 0.15}
+"""The weights by which cells are compared. Crowding counts double, since it makes the large forces."""
+HEALING_STEPS = 100
+"""Of dynamics for the faces. That is a few vibrations, and costs less than learning the label."""
+PIECE_ROUNDS, PIECE_ROUNDS_IF_LOST = 3, 30
+"""Of pieces for the alarms of one step. Doubt that outlasts the first is left to the next step."""
+LARGEST_DOUBT, DOUBTFUL_ATOMS = 500, 150
+"""LAMMPS with no reference writes a doubtful structure of more atoms as a piece of the second size."""
 
 # ---- Model.paper()
 

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 @options.spin
 @options.threshold()
 @options.accuracy
+@options.max_atoms
 @click.option("--max-calls", type=int, metavar="N", help="Use so many reference calls, and no more.")
 @click.option(
     "--plumed",
@@ -92,6 +93,7 @@ def command(
     spin: int | None,
     threshold: "Setting",
     accuracy: float | None,
+    max_atoms: int | None,
     model: Path | None,
     baseline: str | None,
     same_reference: bool,
@@ -113,6 +115,7 @@ def command(
       ase-decaf md H2O --model run/model.decaf --ensemble nve --steps 50000 --output nve
       ase-decaf md start.xyz --reference xtb --plumed plumed.dat --steps 50000 --store metadynamics
       ase-decaf md melt.xyz --reference espresso.toml --steps 20000 --temperature 1500 --workers 8
+      ase-decaf md grains.xyz --reference espresso.toml --max-atoms 150 --steps 20000 --workers 8
     """
     from ase_decaf.cli.md_summary import summarise
     from ase_decaf.learning.store import MODEL
@@ -128,6 +131,7 @@ def command(
             store=store,
             threshold=threshold,
             accuracy=accuracy,
+            max_atoms=max_atoms,
             baseline=baseline,
             same_reference=same_reference,
             call_timeout=call_timeout,

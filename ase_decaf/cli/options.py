@@ -71,6 +71,12 @@ call_timeout = click.option(
     help="End a reference call that takes longer; inf never does.  "
     f"[default: {tuning.HUNG:g} times the longest so far, and at least {tuning.LEAST_HUNG:g}]",
 )
+max_atoms = click.option(
+    "--max-atoms",
+    type=click.IntRange(min=2),
+    metavar="N",
+    help="The most atoms that the reference may be asked about. A larger structure is learned from pieces.",
+)
 accuracy = click.option(
     "--accuracy",
     type=float,
@@ -178,6 +184,7 @@ def open_calculator(
     call_timeout: float | None,
     threshold: "Setting" = "auto",
     accuracy: float | None = None,
+    max_atoms: int | None = None,
 ) -> Iterator["DECAF"]:
     """The calculator that the shared options describe. Afterwards the store is free and the codes closed.
 
@@ -209,6 +216,7 @@ def open_calculator(
                 same_reference=same_reference,
                 accuracy=accuracy,
                 call_timeout=call_timeout,
+                max_atoms=max_atoms,
                 **made,
             )
         )

@@ -50,6 +50,9 @@ class Domain(Surroundings):
     def collect(self, array: np.ndarray) -> None:
         self._halo.collect(array)
 
+    def total(self, values: np.ndarray) -> np.ndarray:
+        return self._halo.total(values)
+
     @property
     def volume(self) -> float:
         return 1.0

@@ -4,6 +4,7 @@ LAMMPS keeps a *halo* of copies, the ghosts, around a rank's own atoms. Here eac
 model's arrays, however many periodic copies of it there are. The rank's own atoms come first.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,18 @@ class Halo:
     def total(self, values: np.ndarray) -> np.ndarray:
         """The sum over all ranks, on each."""
         return values if self.comm is None else self.comm.allreduce(values)
+
+    def gathered(self, array: np.ndarray) -> np.ndarray:
+        """On the first rank, the rows of all ranks' own atoms, in the order of their IDs. Others get none."""
+        return self._on_first(array)[self._by_id]
+
+    @cached_property
+    def _by_id(self) -> np.ndarray:
+        return self._on_first(self.ids).argsort()
+
+    def _on_first(self, array: np.ndarray) -> np.ndarray:
+        parts = [array[: self.n_own]] if self.comm is None else self.comm.gather(array[: self.n_own])
+        return np.concatenate(parts or [array[:0]])
 
     def _exchange(self, outgoing: dict[int, np.ndarray], incoming: dict[int, np.ndarray]) -> None:
         requests = [self.comm.Irecv(buffer, source=rank) for rank, buffer in incoming.items()]

@@ -68,6 +68,12 @@ def per_atom(lmp: Any, name: str) -> np.ndarray:
     return array if name == "x" else array.astype(np.int64)
 
 
+def velocities(lmp: Any) -> np.ndarray:
+    """Of this rank's own atoms, in Å/ps."""
+    count = lmp.extract_setting("nlocal")
+    return lmp.numpy.extract_atom("v", nelem=count)[:count] if count else np.zeros((0, 3))
+
+
 def structure_of(lmp: Any) -> object:
     """Something that stays equal for as long as the box and this rank's atoms do."""
     n = lmp.extract_setting("nlocal")

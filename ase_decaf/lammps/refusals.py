@@ -27,12 +27,13 @@ _NEEDING_FORCES = re.compile(
     r"alchemy|aveforce|damping/cundall|flow/gauss|freeze|grem|lineforce|msst|neb|nphug|pafi|planeforce"
     r"|pimd|poems|press/langevin|rattle|rigid|setforce|shake|store/force|ti/spring"
 )
+_MONTE_CARLO = re.compile(r".*/swap|charge/regulation|gcmc|gemc|widom")
 _RECORDING = re.compile(r"ave/|dt/reset|print|store/state|vector")
 _WITH_PARTS = {"pe": 0, "pe/atom": 0, "pressure": 1, "stress/atom": 1}
 """The computes that can be told which parts to add up, and how many arguments come before those."""
 
 
-def check_session(lmp: Any, n_types: int, fixes: dict[str, str]) -> None:
+def check_session(lmp: Any, n_types: int | None, fixes: dict[str, str]) -> None:
     """Before the model is attached. ``fixes`` has the style of each by its ID, in their order."""
     if (units := lmp.extract_global("units")) != "metal":
         raise ValueError(f"the model works in eV and Å, so LAMMPS needs `units metal`, not `units {units}`")
@@ -40,7 +41,7 @@ def check_session(lmp: Any, n_types: int, fixes: dict[str, str]) -> None:
         raise ValueError("LAMMPS has no box yet: attach the model after read_data or create_box")
     if lmp.extract_setting("dimension") != 3:
         raise ValueError("the model needs `dimension 3`")
-    if (count := lmp.extract_setting("ntypes")) != n_types:
+    if n_types not in (None, count := lmp.extract_setting("ntypes")):
         raise ValueError(f"LAMMPS has {count} atom type(s), and {n_types} element(s) are given")
     check_pair_style(lmp, "none", "zero")
     for name, style in fixes.items():
@@ -66,6 +67,16 @@ def check_style(kind: str, style: str) -> None:
     for pattern, reason in _REFUSED_STYLES.items():
         if re.match(pattern, f"{kind} {style}"):
             raise RuntimeError(f"`{kind} {style}` cannot be used with the model: {reason}")
+
+
+def check_learning(styles: set[tuple[str, str]]) -> None:
+    """For a model that changes as the run goes."""
+    for kind, style in sorted(styles):
+        if kind == "fix" and _MONTE_CARLO.match(style):
+            raise RuntimeError(
+                f"`fix {style}` compares the energies of trials, which needs a model that stays as it is. "
+                "Learn in a run without it, and then give the store as --model with no --reference"
+            )
 
 
 def check_barostats(styles: set[tuple[str, str]], problem: str | None) -> None:

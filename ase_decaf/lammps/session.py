@@ -6,6 +6,7 @@ Before a command that needs forces, the session's state is examined. After it, t
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,8 @@ from ase_decaf.lammps.library import send
 from ase_decaf.lammps.potential import Attached
 from ase_decaf.lammps.refusals import FIX
 from ase_decaf.lammps.script import Command, Reader, Run
+from ase_decaf.lammps.teacher import Teacher
+from ase_decaf.lammps.watcher import Watcher
 from ase_decaf.model.lost import ModelLost
 
 # Any other of LAMMPS's command styles is taken to need forces, so that a new one is watched too.
@@ -25,6 +28,7 @@ _WITHOUT_FORCES = {
     *("write_dump", "write_restart"),
 }
 _WORTH_A_CHECK = 20  # steps of a run whose end is checked. A loop of shorter ones would be slowed too much.
+_MOST_MINIMIZATIONS = 20  # One that has called the reference is made again, on the model as it then is.
 _STATIC = {"dynamical_matrix", "minimize", "neb", "rerun", "third_order"}
 """The commands that need forces and take no time steps, so that `run_style` does not matter to them."""
 
@@ -53,6 +57,7 @@ class Session:
         lmp.commands_list = lambda cmdlist: read(reader.string, "\n".join(cmdlist))
         lmp.commands_string = lambda multicmd: read(reader.string, multicmd)
         lmp.file = lambda path: read(reader.file, path)
+        lmp.close = partial(self._close, lmp.close)
         lmp.decaf_session = self
 
     @staticmethod
@@ -73,9 +78,16 @@ class Session:
         self.model, self._styles, self._last_structure, self._tallies_atoms = model, None, None, False
         model.compares_pairs = True
 
+    def _close(self, close_lammps: Callable[[], None]) -> None:
+        if self.model:
+            self.model.close()
+        close_lammps()
+
     def _execute(self, command: Command) -> None:
         name, model = command.words[0], self.model
         if model and self._needs_forces(name):
+            if isinstance(model.keeper, Teacher) and self.lmp.has_id("fix", FIX):
+                return self._while_learning(command, model, model.keeper)
             return self._with_forces(command, model)
         if self._is_for_the_model():
             refusals.check_command(command.words, model.cutoff if model else 0.0)
@@ -90,6 +102,22 @@ class Session:
 
     def _is_for_the_model(self) -> bool:
         return bool(self.lmp.has_id("fix", FIX))
+
+    def _while_learning(self, command: Command, model: Attached, teacher: Teacher) -> None:
+        """Each label moves the surface a little. That would end a minimization, and spoil a difference."""
+        name = command.words[0]
+        refusals.check_learning(self._checked_styles())
+        if name in ("dynamical_matrix", "third_order"):
+            self._with_forces(Command.of("run 0 post no"), model)
+            teacher.is_held = True
+        try:
+            for _ in range(_MOST_MINIMIZATIONS if name == "minimize" else 1):
+                before = teacher.status.calls
+                self._with_forces(command, model)
+                if teacher.status.calls == before:
+                    break
+        finally:
+            teacher.is_held = False
 
     def _with_forces(self, command: Command, model: Attached) -> None:
         lmp, name = self.lmp, command.words[0]
@@ -126,7 +154,9 @@ class Session:
         end = (
             self.lmp.extract_global("ntimestep") + run.steps if run and run.steps >= _WORTH_A_CHECK else None
         )
-        model.expect(new_fixes=new_fixes, new_structure=changed or name == "rerun", single=single, end=end)
+        model.expect(new_fixes=new_fixes)
+        if isinstance(model.keeper, Watcher):
+            model.keeper.expect(new_structure=changed or name == "rerun", single=single, end=end)
 
         # A minimization tallies a fix's energy by atom only if the last step of dynamics did.
         tallies = name in ("minimize", "neb") and ("compute", "pe/atom") in styles
@@ -158,7 +188,7 @@ class Session:
             found = {(k, s) for k in ("fix", "compute") for s in library.styles(lmp, self.comm, k).values()}
             for kind, style in sorted(found):
                 refusals.check_style(kind, style)
-            refusals.check_barostats(found, self.model.stress_problem if self.model else None)
+            refusals.check_barostats(found, self.model.keeper.status.stress_problem if self.model else None)
             if found & {("fix", "gcmc"), ("fix", "widom")}:
                 # Their trials would ask the pair style alone. A tail correction, here zero, has them use
                 # `full_energy` whether or not they were given that keyword.

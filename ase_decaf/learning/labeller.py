@@ -121,6 +121,10 @@ class Labeller:
         if fatal:
             raise fatal
 
+    def filled(self, count: int) -> int:
+        """Rounded up to a batch that leaves no worker idle."""
+        return count + -count % self.workers.size
+
     def is_new(self, atoms: Atoms) -> bool:
         """Whether no call has been made for this structure. With no label, a failure does not count."""
         key = structure_key(atoms)

@@ -61,7 +61,10 @@ class Learner:
         baseline: Any,
         same_reference: bool,
         call_timeout: float | None = None,
+        max_atoms: int | None = None,
     ) -> None:
+        self.max_atoms = max_atoms
+        self.cuttable: set[str] = set()  # the compositions that have passed the checks for pieces
         given = Baseline(baseline)
         self.labeller = Labeller(reference, call_timeout)
         self.model, self.baseline = resuming.opened(model, given, store)
@@ -157,8 +160,17 @@ class Learner:
             self.labeller.store.check(atoms)
         self._checked = state
 
+    def is_too_large(self, atoms: Atoms) -> bool:
+        """Whether the reference may be asked only about pieces of it."""
+        return self.max_atoms is not None and len(atoms) > self.max_atoms
+
     def check_labelling(self, atoms: Atoms) -> None:
         """Refuse a structure that could not be learned, before it costs a calculation."""
+        if self.is_too_large(atoms):
+            raise ValueError(
+                f"this needs the reference's own answer for all {len(atoms):,} atoms, and max_atoms is "
+                f"{self.max_atoms}. Pieces serve md, LAMMPS and ASE's own dynamics and optimisers"
+            )
         check_separation(atoms)
         self.trainer.check_room([atoms])
         self.check(atoms)

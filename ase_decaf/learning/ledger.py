@@ -8,6 +8,7 @@ which are a fair sample. They then stand for the stretches of its alarms too.
 
 from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, field
+from itertools import takewhile
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -163,6 +164,12 @@ class Ledger:
                 found.append(scaled._replace(steps=steps, weight=weight))
                 steps, weight = 0, 0.0
         return found
+
+    @property
+    def since_check(self) -> int:
+        """The steps that the model has answered since the last routine check."""
+        alarms = takewhile(lambda call: not call.routine, reversed(self.calls))
+        return self.stretch.steps + sum(call.steps for call in alarms)
 
     @property
     def present_error(self) -> float:

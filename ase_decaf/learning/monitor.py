@@ -24,6 +24,10 @@ from ase_decaf.structures.results import Results
 from ase_decaf.structures.writing import write_structure
 
 LOST = "lost.xyz"
+_ADVICE = (
+    "To go on, give the job a reference to learn from (--reference), or set threshold=inf (--threshold inf) "
+    "to get an answer however unsure"
+)
 _CALLER = 7  # How far up the stack a warning finds the code that asked ASE for a property.
 
 
@@ -58,32 +62,39 @@ class Monitor:
     def judge(
         self,
         potential: Potential,
-        labels: LabelSet,
+        labels: LabelSet | None,
         atoms: Atoms,
         results: Results,
         forces_only: bool = False,
     ) -> Verdict:
-        """For a step with a reference at hand."""
+        """For a step with a reference at hand. The ``labels`` are given if it could become one of them."""
         alarm = self.threshold.alarm(potential, atoms, results, self.limit(potential), labels)
         if alarm and (alarm.about == "forces" or not forces_only):
             return Verdict("ask", alarm.reason)
-        if self.schedule.is_due(potential, len(labels.distinct), self.ledger, self.threshold.least, atoms):
+        count = len(labels.distinct) if labels else potential.scope.count
+        if self.schedule.is_due(potential, count, self.ledger, self.threshold.least, atoms):
             return Verdict("check", "a routine check, whatever the model's uncertainty")
         return Verdict("go on")
+
+    def expect_crowd(self, crowd: float) -> None:
+        """For a structure of so many pieces. Its alarms are at its worst places, so only checks are fair."""
+        self.threshold.crowd = max(crowd, 1.0)
+        if crowd > 1 and self.ledger.sampled_from is None:
+            self.ledger.sampled_from = self.ledger.step
 
     def add_step(self, potential: Potential, results: Results) -> None:
         """Note such a step, once the model has answered it."""
         self.ledger.add_step(results["forces_std"])
         self.count(potential, results)
 
-    def watch(self, potential: Potential, atoms: Atoms, results: Results, n_atoms: int = 0) -> Verdict:
-        """For a step that the model must answer, which is counted. A larger whole may have ``n_atoms``."""
+    def watch(self, potential: Potential, atoms: Atoms, results: Results) -> Verdict:
+        """For a step that the model must answer, which is counted."""
         self.count(potential, results)
         limit = self.limit(potential)
         alarm = self.threshold.alarm(potential, atoms, results, min(limit, self.stop_above or limit))
         if alarm is None:
             return Verdict("go on")
-        lost = self.lost(potential, atoms, results, n_atoms)
+        lost = self.lost(potential, atoms, results)
         return Verdict("stop", lost.size) if lost else Verdict("ask", alarm.reason)
 
     def count(self, potential: Potential, results: Results) -> None:
@@ -91,12 +102,15 @@ class Monitor:
         if "forces_std" in results:
             self.doubts.add(results["forces_std"].max(), self.limit(potential))
 
-    def lost(self, potential: Potential, atoms: Atoms, results: Results, n_atoms: int = 0) -> Alarm | None:
+    def lost(self, potential: Potential, atoms: Atoms, results: Results) -> Alarm | None:
         """Why the model is far too unsure to answer this step, if it is."""
-        usual = lost_above(self.limit(potential), potential.calibration, n_atoms or len(atoms))
+        n_atoms = len(results.get("forces_std", ())) / self.threshold.crowd  # The threshold allows for that.
+        usual = lost_above(self.limit(potential), potential.calibration, n_atoms)
         return self.threshold.alarm(potential, atoms, results, self.stop_above or usual)
 
-    def stop_if_lost(self, potential: Potential, atoms: Atoms, results: Results) -> None:
+    def stop_if_lost(
+        self, potential: Potential, atoms: Atoms, results: Results, advice: str = _ADVICE
+    ) -> None:
         """Keep the structure and raise ``ModelLost``, if the model's ``results`` are far too unsure."""
         if (alarm := self.lost(potential, atoms, results)) is None:
             return
@@ -105,12 +119,7 @@ class Monitor:
         structure = failed_structure(atoms)
         structure.arrays["forces_std"] = results["forces_std"]
         write_structure(path, structure)
-        raise ModelLost(
-            f"the model is lost, since {alarm.size}. The structure is in {path}. To go on, give the job a "
-            "reference to learn from (--reference), or set threshold=inf (--threshold inf) to get an answer "
-            "however unsure",
-            path,
-        )
+        raise ModelLost(f"the model is lost, since {alarm.size}. The structure is in {path}. {advice}", path)
 
     def begin_call(self) -> None:
         """Before each call of the reference. It raises ``BudgetSpent`` if the run may make no more."""

@@ -14,6 +14,7 @@ from ase_decaf.learning.inquiry import nearby
 from ase_decaf.learning.labeller import CallFailed
 from ase_decaf.learning.learner import Answer, Learner
 from ase_decaf.learning.monitor import Monitor
+from ase_decaf.learning.piecewise import Piecewise, Scene
 from ase_decaf.learning.schedule import BudgetSpent
 from ase_decaf.model.calibration import Miss
 from ase_decaf.references.running import BaselineFailed
@@ -29,8 +30,9 @@ class Policy:
     1. While ``frozen`` the model answers. With no reference it does too, unless it is lost.
     2. A finite difference made by ASE is answered by whichever answered its centre.
     3. A structure that has been labelled is answered from its label.
-    4. The reference is asked for what the model cannot answer at all, and where the baseline fails.
-    5. Otherwise the monitor decides, by the model's uncertainty. If the call that it wants fails or is wrong,
+    4. One above ``max_atoms`` is answered by the model, which learns from pieces of it.
+    5. The reference is asked for what the model cannot answer at all, and where the baseline fails.
+    6. Otherwise the monitor decides, by the model's uncertainty. If the call that it wants fails or is wrong,
        the model answers after all, unless it is lost.
     """
 
@@ -40,6 +42,7 @@ class Policy:
         self.frozen = False
         self.last_miss: Miss | None = None  # for ``DECAF.last_check``
         self._differences = Differences(learner)
+        self._piecewise = Piecewise(learner, monitor)
         learner.labeller.before_call = monitor.begin_call
 
     @property
@@ -60,6 +63,9 @@ class Policy:
         learner.review()
         if learner.labeller.knows(structure_key(atoms)):
             return self.ask(atoms)
+        if learner.is_too_large(atoms):
+            return self.by_pieces(Scene(atoms, lambda: atoms, partial(self._from_model, atoms, dipole)))
+        self.monitor.expect_crowd(1.0)
         # At the centre of finite differences, a call brings one more for each displacement.
         if why := learner.why_ask(atoms, to_test_theory=not displacement):
             return self.ask(atoms, why)
@@ -80,6 +86,13 @@ class Policy:
         if not results["from_reference"]:
             self.monitor.add_step(learner.potential, results)
             self.monitor.warn("mixing", self._differences.note(atoms, from_reference=False))
+        return results
+
+    def by_pieces(self, scene: Scene) -> Results:
+        """The model's results, after it has learned what it must."""
+        results = self._piecewise.answer(scene)
+        self.last_miss = self._piecewise.last_miss or self.last_miss
+        self.tell_of_failure()
         return results
 
     def ask(self, atoms: Atoms, why: str = "it was requested", insists: bool = True) -> Results:

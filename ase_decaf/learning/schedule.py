@@ -83,7 +83,7 @@ class Schedule:
             return ledger.spent + 1 <= budget.planned(ledger.step)
         gap = min(usual_gap(n_labels, potential.calibration.usual_error, aim), longest) * laxity(threshold)
         if ledger.calls:
-            return waited >= gap
+            return (waited if ledger.sampled_from is None else ledger.since_check) >= gap
         # The wait so far is not known, so the structure draws lots. Short jobs then get their share.
         return int.from_bytes(structure_key(atoms)[:4], "little") < 2**32 / gap
 

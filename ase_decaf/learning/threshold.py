@@ -43,10 +43,11 @@ class Threshold:
                 f"not {setting!r}"
             )
         self.least = tuning.THRESHOLD if self.is_auto else float(setting)
+        self.crowd = 1.0  # the atoms of the structure over those of a label, where labels are pieces
 
     def in_force(self, potential: Potential, thrift: float = 1.0) -> float:
         """In eV/Å, for this model. A run that is short of calls multiplies ``"auto"`` by ``thrift``."""
-        return potential.calibration.auto_threshold(thrift) if self.is_auto else self.least
+        return potential.calibration.auto_threshold(thrift, self.crowd) if self.is_auto else self.least
 
     def alarm(
         self,
@@ -62,15 +63,17 @@ class Threshold:
         """
         if "forces_std" in results and (std := results["forces_std"].max()) > limit:
             return Alarm("forces", f"forces_std is {std:.3g} eV/Å", limit)
-        if "removable" not in results or is_molecule(atoms):  # In a molecule, the forces tell all.
+        if "removable" not in results:
             return None
         found = results["removable"]
         allowed = limit * np.array(tuning.LEVERS)
-        energy = results["energy_std"] / len(atoms)
+        energy = results["energy_std"] / len(results["forces_std"])
         stress = np.max(results.get("stress_std", 0.0))
         if labels and "forces" in results and _is_new_and_still(labels, atoms, results["forces"]):
             found = np.array([energy, stress * atoms.cell.volume / len(atoms)])
             allowed = self.least * np.array(tuning.STILL_LEVERS)
+        if (found <= allowed).all() or is_molecule(atoms):  # In a molecule, the forces tell all.
+            return None
         if "energy" in potential.scope.properties and found[0] > allowed[0]:
             return Alarm("energy", f"energy_std is {1e3 * energy:.3g} meV an atom", limit)
         if "stress" in potential.scope.properties and found[1] > allowed[1]:
@@ -115,7 +118,7 @@ def _is_new_and_still(labels: LabelSet, atoms: Atoms, forces: np.ndarray) -> boo
 
     Its forces then say nothing of the model's errors, and what is wanted is a small difference of energies.
     """
-    if is_moving(atoms) or not _is_at_rest(forces):
+    if is_moving(atoms) or not atoms.pbc.any() or not _is_at_rest(forces):
         return False
     return not any(
         np.array_equal(label.atoms.cell.array, atoms.cell.array)

@@ -64,6 +64,12 @@ class Miss(NamedTuple):
         forces = results["forces"] - label["forces"]
         return cls(results["forces_std"], forces, energy / len(forces), stress)
 
+    def of_first(self, kept: int) -> Self:
+        """For so many atoms of a piece. Its energy and stress are partly of its faces, and tell nothing."""
+        if kept == len(self.forces):
+            return self
+        return type(self)(self.expected[:kept], self.forces[:kept], np.nan, np.full(6, np.nan))
+
     @property
     def lengths(self) -> np.ndarray:
         """Of each atom's force error."""
@@ -124,9 +130,13 @@ class Calibration:
         usual = worst[len(worst) // 4 - 1] if len(worst) >= 4 else 0.0
         return float(f"{tuning.HEADROOM * self.distrust * usual:.2g}")
 
-    def auto_threshold(self, thrift: float = 1.0) -> float:
-        """In eV/Å. A run that is short of calls multiplies it by ``thrift``."""
-        return min(float(f"{thrift * max(tuning.THRESHOLD, self.workable):.2g}"), tuning.THRESHOLD_CAP)
+    def auto_threshold(self, thrift: float = 1.0, crowd: float = 1.0) -> float:
+        """In eV/Å, for a structure with ``crowd`` times the atoms of a check, whose worst is that much worse.
+
+        A run that is short of calls multiplies it by ``thrift``.
+        """
+        wanted = thrift * max(tuning.THRESHOLD, crowd**tuning.CROWD_POWER * self.workable)
+        return min(float(f"{wanted:.2g}"), tuning.THRESHOLD_CAP)
 
     def __call__(self, deviation: np.ndarray | float, numbers: np.ndarray) -> np.ndarray:
         """The expected force error of atoms of these elements, in eV/Å."""

@@ -21,16 +21,22 @@ def add_doubt(results: Results, atoms: Atoms, noises: Mapping[Property, float], 
     """Complete the results of the heads."""
     results["forces_std"], n = force_doubt(results["deviations"], noises, novel), len(atoms)
     results["unfamiliar"] = novel
-    pairs, unfamiliar = _equivalent_pairs(results["energies"]), novel.sum()
-    energy, noise = np.hypot(results["energy_std"], tuning.LEVERS[0] * unfamiliar), noises.get("energy", 0.0)
-    results["energy_std"] = float(np.sqrt(energy**2 + pairs * noise))
-    results["removable"] = np.array([energy / n, 0.0])
-    if "stress_std" in results:
-        volume = atoms.get_volume()
-        virial = np.hypot(volume * results["stress_std"], tuning.LEVERS[1] * unfamiliar)
+    volume = atoms.get_volume() if "stress_std" in results else 0.0
+    pairs = _equivalent_pairs(results["energies"])
+    energy, virial = removable_doubt(results, volume, novel.sum())
+    results["energy_std"] = float(np.sqrt(energy**2 + pairs * noises.get("energy", 0.0)))
+    results["removable"] = np.array([energy, virial.max()]) / n
+    if volume:
         noise = noises.get("stress", tuning.LEVERS[1] ** 2 * noises.get("forces", 0.0))
         results["stress_std"] = np.sqrt(virial**2 + pairs * noise) / volume
-        results["removable"][1] = virial.max() / n
+
+
+def removable_doubt(results: Results, volume: float, unfamiliar: float) -> tuple[float, np.ndarray]:
+    """Of the energy and the virial, in eV: from the draws, and from the ``unfamiliar`` atoms' forces."""
+    energy = np.hypot(results["energy_std"], tuning.LEVERS[0] * unfamiliar)
+    if not volume:
+        return energy, np.zeros(6)
+    return energy, np.hypot(volume * results["stress_std"], tuning.LEVERS[1] * unfamiliar)
 
 
 def _equivalent_pairs(energies: np.ndarray) -> int:

@@ -46,7 +46,7 @@ class Doubts:
         )
 
 
-def lost_above(threshold: float, calibration: Calibration, n_atoms: int) -> float:
+def lost_above(threshold: float, calibration: Calibration, n_atoms: float) -> float:
     """The ``forces_std`` in eV/Å at which a model is lost. A strict ``threshold`` does not lower it."""
-    crowd = max(n_atoms / tuning.LOST_ATOMS, 1.0) ** tuning.LOST_POWER
+    crowd = max(n_atoms / tuning.LOST_ATOMS, 1.0) ** tuning.CROWD_POWER
     return tuning.LOST * crowd * max(threshold, calibration.auto_threshold())

@@ -10,7 +10,7 @@ from ase.data import chemical_symbols
 
 from ase_decaf.fingerprint.density import Density
 from ase_decaf.fingerprint.smooth.frames import Scores
-from ase_decaf.model.doubt import add_doubt, force_doubt
+from ase_decaf.model.doubt import add_doubt, force_doubt, removable_doubt
 from ase_decaf.model.formats.archive import prefixed, under
 from ase_decaf.model.heads.born import BornCharges
 from ase_decaf.model.heads.dipole import Dipole
@@ -69,12 +69,15 @@ class SparsePotential(Potential):
         return results
 
     def on_surroundings(self, surroundings: Surroundings, uncertainty: bool) -> Results:
-        """The surface alone, with each atom's share of the stress, and ``forces_std`` as the only doubt."""
+        """The surface alone, with each atom's share of the stress, and only the doubt that alarms need."""
         results = self.surface.predict(surroundings, uncertainty, stresses=True)
         if uncertainty:
             novel = self.novelty.std(surroundings, results["novelty"])
-            deviation = force_doubt(results["deviations"], self.noises, novel)
-            results["forces_std"] = self.calibration(deviation, surroundings.atoms.numbers[: len(deviation)])
+            results["forces_std"] = force_doubt(results.pop("deviations"), self.noises, novel)
+            unfamiliar, n_atoms = surroundings.total(np.array([novel.sum(), len(novel)]))
+            energy, virial = removable_doubt(results, surroundings.volume, unfamiliar)
+            results["removable"] = np.array([energy, virial.max()]) / max(n_atoms, 1)
+            self.calibration.apply(results, surroundings.atoms.numbers[: len(novel)])
         return results
 
     def stresses(self, atoms: Atoms) -> np.ndarray | None:

@@ -85,6 +85,10 @@ class Surroundings:
     def collect(self, array: np.ndarray) -> None:
         """Add the ghosts' entries of an array, (n_sets, n_atoms, ...), to their owners'."""
 
+    def total(self, values: np.ndarray) -> np.ndarray:
+        """The sum over all processes."""
+        return values
+
     @cached_property
     def moments(self) -> np.ndarray:
         """Of every atom's density, (n_atoms, n_channels, n_harmonics). Read it before any thread does."""

@@ -86,7 +86,7 @@ class Scope:
 
     def knows_forces(self, atoms: Atoms) -> bool:
         """Whether each element of the structure is in some label that has forces."""
-        return bool(self.count) and self.force_numbers.issuperset(atoms.numbers.tolist())
+        return bool(self.count) and self.force_numbers.issuperset(np.bincount(atoms.numbers).nonzero()[0])
 
     def require_labels(self) -> None:
         """Raise a ``ValueError`` if nothing has been learned."""

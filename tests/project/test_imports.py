@@ -19,8 +19,8 @@ from ase_decaf.cli import COMMANDS
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
 LAYERS = [
-    *("tuning", "support", "compiled", "structures", "fingerprint", "model", "references", "learning"),
-    *("calculator", "files", "workflows", "lammps", "cli"),
+    *("tuning", "support", "compiled", "structures", "pieces", "fingerprint", "model", "references"),
+    *("learning", "calculator", "files", "workflows", "lammps", "cli"),
 ]
 PUBLIC = {"Fingerprint": "fingerprint", "Model": "learning", "DECAF": "calculator"}
 

@@ -159,12 +159,14 @@ class Surface(Head[Term]):
             surroundings.collect(virials)
             results["stresses"] = virials[0, :n] / volume
         if uncertainty:
-            draws = atomic[1:].sum(axis=1)
+            draws = surroundings.total(atomic[1:].sum(axis=1))
             results["deviations"] = forces[1:]
             results["novelty"] = tally.novelty[:n]
             results["energy_std"] = np.sqrt(draws @ draws / len(draws))
             if volume:
-                results["stress_std"] = np.sqrt((by_strain[1:] ** 2).sum(axis=0) / len(draws)) / volume
+                results["stress_std"] = (
+                    np.sqrt((surroundings.total(by_strain[1:]) ** 2).mean(axis=0)) / volume
+                )
         return results
 
     def state(self) -> Arrays:

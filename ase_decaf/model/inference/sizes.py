@@ -41,7 +41,8 @@ def n_points(kind: type[Head], survey: Survey, before: int) -> int:
         raise TooLarge(
             f"a fit to {n_elements} element(s) and a label of {n_atoms:,} atoms "
             f"needs {needed / 1e9:,.1f} GB of memory, above the limit of {tuning.MEMORY_LIMIT / 1e9:g} GB: "
-            "use smaller structures or fewer elements"
+            "use smaller structures or fewer elements. With max_atoms (--max-atoms), dynamics learns a large "
+            "structure from pieces"
         )
     return size
 

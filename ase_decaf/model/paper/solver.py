@@ -222,5 +222,5 @@ def _check_memory(sizes: Mapping[str, tuple[int, ...]]) -> None:
         raise TooLarge(
             f"exact Gaussian processes on {largest:,.0f} fingerprints need {needed / 1e9:,.1f} GB of memory, "
             f"above the limit of {tuning.MEMORY_LIMIT / 1e9:g} GB: use fewer frames, or the default Model(), "
-            "whose size does not grow with the labels"
+            "whose size does not grow with the labels. With max_atoms, dynamics learns from pieces"
         )

@@ -78,7 +78,7 @@ class Walker:
         atoms = integrator.atoms
         atoms.calc = driver = _Driver(force_field)
         limit = self.threshold.in_force(force_field.potential)
-        lost = lost_above(limit, force_field.potential.calibration, len(atoms))
+        lost = lost_above(limit, force_field.potential.calibration, len(atoms) / self.threshold.crowd)
         trail = _Trail(_SPARE * self.wanted)
         step, was_lost, snapshot = 0, False, None
         with ExitStack() as stack:
@@ -172,7 +172,7 @@ class _Trail:
         is_worst = stretch not in self._worst or self.latest > self._worst[stretch].std
         if not (is_sample or is_worst):
             return
-        sight = Sight(at_rest(atoms), self.latest, int(forces_std.argmax()))
+        sight = Sight(atoms.copy(), self.latest, int(forces_std.argmax()))
         if is_worst:
             self._worst[stretch] = sight
         if is_sample:

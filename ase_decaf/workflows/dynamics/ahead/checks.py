@@ -3,6 +3,7 @@
 import numpy as np
 
 from ase_decaf import tuning
+from ase_decaf.learning.cutting import Cutting
 from ase_decaf.model.calibration import Miss
 from ase_decaf.model.samples import spaced
 from ase_decaf.structures.labels import structure_key
@@ -29,8 +30,12 @@ def keep_if_due(course: Course, step: int) -> None:
     plan, results = course.plan, course.calc.results
     if step < plan.next_check or results["from_reference"]:
         return
+    atoms, kept = course.atoms, len(course.atoms)
+    if course.learner.is_too_large(atoms):
+        atoms, _, _, kept = Cutting(course.learner, atoms).anywhere()
+        results = course.learner.predict(atoms, True, False)
     answers = {name: results[name] for name in _ANSWERS if name in results}
-    plan.checks.append(entry_of(course.atoms) | answers | {"step": step})
+    plan.checks.append(entry_of(atoms, course.atoms) | answers | {"step": step, "kept": kept})
     plan.next_check += plan.spacing * (1 + (step - plan.next_check) // plan.spacing)
     course.ledger.add_call(len(course.learner.trainer.labels.all), True, None)
     course.save()
@@ -48,7 +53,9 @@ def make_checks(course: Course, is_last: bool) -> None:
     errors = []
     for entry, key in zip(plan.checks, map(structure_key, structures), strict=True):
         if label := learner.labeller.recall(key):
-            miss = Miss.of_values(entry, label | {"energy": learner.on_surface(label)})
+            miss = Miss.of_values(entry, label | {"energy": learner.on_surface(label)}).of_first(
+                entry["kept"]
+            )
             course.ledger.measure(entry["step"], miss, key)
             errors.append(np.abs(miss.forces).mean())
     if errors and course.accuracy and (error := float(np.mean(errors))) > course.accuracy:

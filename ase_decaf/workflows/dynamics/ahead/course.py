@@ -25,6 +25,7 @@ class Course:
         self._report = report
         self.calc: DECAF = atoms.calc
         self.learner = self.calc.learner
+        self.filled = self.learner.labeller.filled
         self.ledger = ledger_file.ledger
         self.budget = ledger_file.budget
         self.plan = Plan.read(ledger_file.folder)
@@ -49,10 +50,6 @@ class Course:
         """The one that is asked for, unless it has been given up."""
         accuracy = self.calc.accuracy
         return accuracy if accuracy is not None and accuracy >= self.ledger.floor else None
-
-    def filled(self, count: int) -> int:
-        """Rounded up to a batch that leaves no worker idle."""
-        return count + -count % self.learner.labeller.workers.size
 
     def teach(self, batch: Batch, stage: str) -> None:
         """Label and learn it."""

@@ -19,7 +19,10 @@ from ase_decaf.workflows.dynamics.journal import AHEAD
 from ase_decaf.workflows.scouting.walkers import at_rest
 
 Entry = dict[str, Any]
-"""A structure's ``cell`` and ``positions``. A check also has its ``step``, and the model's results."""
+"""A structure's ``cell`` and ``positions``. A piece also has its ``numbers``, and any magnetic ``moments``.
+
+A check also has its ``step``, the model's results, and the count of atoms that they are ``kept`` for.
+"""
 
 
 @dataclass
@@ -59,13 +62,18 @@ class Plan:
         write_atomically(folder / AHEAD, jsonio.encode(asdict(self)))
 
 
-def entry_of(atoms: Atoms) -> Entry:
-    """What differs from one step of a run to another."""
-    return {"cell": atoms.cell.array.copy(), "positions": atoms.positions.copy()}
+def entry_of(atoms: Atoms, like: Atoms) -> Entry:
+    """What differs between a step of a run, or a piece of one, and the run's own atoms."""
+    entry = {"cell": atoms.cell.array.copy(), "positions": atoms.positions.copy()}
+    if len(atoms) < len(like):
+        entry |= {"numbers": atoms.numbers.copy(), "moments": atoms.arrays.get("initial_magmoms")}
+    return entry
 
 
 def structure_of(entry: Entry, like: Atoms) -> Atoms:
     """Undo ``entry_of``."""
-    atoms = at_rest(like)
+    atoms = (
+        Atoms(entry["numbers"], magmoms=entry["moments"], pbc=True) if "numbers" in entry else at_rest(like)
+    )
     atoms.cell, atoms.positions = entry["cell"], entry["positions"]
     return atoms

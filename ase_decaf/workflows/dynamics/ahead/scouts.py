@@ -65,7 +65,7 @@ class Scouts:
     def teach(self, batch: Batch) -> None:
         """It is put in the plan first."""
         plan = self.course.plan
-        plan.batch = list(map(entry_of, batch.structures))
+        plan.batch = [entry_of(atoms, self.course.atoms) for atoms in batch.structures]
         plan.predicted = list(batch.predicted)
         plan.labels = self.course.n_labels
         self.course.save()

@@ -1,0 +1,98 @@
+"""Cutting pieces from one structure: the steps of this folder, in their order."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from ase import Atoms, units
+
+from ase_decaf import tuning
+from ase_decaf.pieces.charges import formal_charges
+from ase_decaf.pieces.filling import Filler, Layout
+from ase_decaf.pieces.healing import Forces, Patient
+from ase_decaf.pieces.periods import lattices
+from ase_decaf.pieces.site import Site
+from ase_decaf.pieces.units import CannotCut, Units
+
+_LEAST_ROOMS = (0.55, 0.55, 0.75, 0.95)  # for each try. Faces that cannot be healed get fewer units.
+_PROBES = 3  # places at which a structure is tried before any call
+_MEDIAN_KINETIC = 1.183  # of an atom's kinetic energy, in kT
+
+
+class Piece(NamedTuple):
+    """Its atoms are in the order of their distance from its centre, which is the first."""
+
+    atoms: Atoms
+    index: np.ndarray  # type: ignore[assignment]  # of each atom in the large structure
+    core: float  # the radius in Å within which all is exactly as in the large structure
+    kept: int  # So many atoms lie so deep in the core that their forces are a fair test of a model.
+
+
+class Cutter:
+    """For one structure, which it does not change. It raises ``CannotCut`` if that has a long molecule."""
+
+    def __init__(self, whole: Atoms, max_atoms: int) -> None:
+        self._whole = whole
+        self._max_atoms = max_atoms
+        self._units = Units.of(whole, max_atoms)
+        self._charges = formal_charges(whole.numbers, self._units)
+
+    @property
+    def has_only_molecules(self) -> bool:
+        """Or lone ions among them."""
+        return bool(np.median(self._units.sizes) > 1)
+
+    def check(self) -> None:
+        """Raise a ``ValueError`` if pieces are too small to keep the neighbours of their centres."""
+        rng = np.random.default_rng(0)
+        for centre in rng.integers(len(self._whole), size=_PROBES):
+            with suppress(CannotCut):
+                if self._draft(centre, rng)[0].core >= tuning.LEAST_CORE:
+                    return
+        raise ValueError(
+            f"a piece of at most {self._max_atoms} atoms cannot hold an atom of this structure with all that "
+            f"lies within {tuning.LEAST_CORE:g} Å of it, in whole molecules: raise max_atoms (--max-atoms)"
+        )
+
+    def cut(self, centre: int, rng: np.random.Generator, forces: Forces | None = None) -> Piece:
+        """About this atom. With a model's ``forces``, the faces settle at the structure's temperature."""
+        layout, patient = self._draft(centre, rng)
+        if forces is None:
+            patient.rattle(rng)
+        else:
+            patient.anneal(forces, _temperature(self._whole), rng)
+        order = layout.depths.argsort(kind="stable")
+        atoms, index = patient.atoms[order], layout.index[order]
+        fractions = atoms.get_scaled_positions(wrap=False)
+        atoms.positions += (1 - fractions.min(axis=0) - fractions.max(axis=0)) / 2 @ atoms.cell.array
+        if self._whole.has("initial_magmoms"):
+            atoms.set_initial_magnetic_moments(self._whole.get_initial_magnetic_moments()[index])
+        kept = int(np.count_nonzero(layout.depths <= tuning.KEPT_SHARE * max(layout.core, 1e-3)))
+        return Piece(atoms, index, layout.core, kept)
+
+    def _draft(self, centre: int, rng: np.random.Generator) -> tuple[Layout, Patient]:
+        """The best layout whose atoms can be pushed apart."""
+        numbers = self._whole.numbers
+        site = Site(self._whole, self._units, self._charges, centre, self._max_atoms)
+        filler = Filler(site, numbers, self._units, self._charges)
+        for least_room in _LEAST_ROOMS:
+            layouts = filter(None, (filler.layout(lattice, least_room) for lattice in lattices(site, rng)))
+            for layout in sorted(layouts, key=lambda layout: layout.fault):
+                if (patient := Patient(layout, numbers[layout.index], site.contacts)).push_apart():
+                    return layout, patient
+        raise CannotCut(
+            f"no piece of at most {self._max_atoms} atoms about atom {centre} has faces that fit together: "
+            "raise max_atoms (--max-atoms)"
+        )
+
+
+def _temperature(atoms: Atoms) -> float:
+    """In K. It goes by the median, which neither fixed atoms nor a projectile can move."""
+    velocities = atoms.get_velocities()
+    moves = velocities.any(axis=1)
+    if not moves.any():
+        return 0.0
+    energies = (
+        atoms.get_masses()[moves] * ((velocities[moves] - np.median(velocities[moves], 0)) ** 2).sum(1) / 2
+    )
+    return float(np.median(energies) / (_MEDIAN_KINETIC * units.kB))
