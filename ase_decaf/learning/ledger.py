@@ -74,9 +74,9 @@ class Call(NamedTuple):
 
     def measuring(self, miss: "Miss", share: float = 1.0) -> "Call":
         """With the errors of its label, taken as this ``share`` of what they were."""
-        scale = share * self.weight / max(self.steps, 1) / _weight(share * miss.expected)
+        scale = share * self.weight / max(self.steps, 1) / _weight(share * miss.expected[: miss.kept])
         return self._replace(
-            force=float(scale * np.abs(miss.forces).mean()),
+            force=float(scale * miss.mean_error),
             energy=float(scale * abs(miss.energy)),
             worst=float(share * miss.lengths.max()),
             energy_bias=miss.energy,

@@ -55,6 +55,7 @@ class Miss(NamedTuple):
     forces: np.ndarray  # (n_atoms, 3) eV/Å
     energy: float  # eV an atom, the model's less the label's; NaN if it was not predicted
     stress: np.ndarray  # (6,) eV/Å³, likewise
+    kept: int | None = None  # Of a piece, only so many atoms have the surroundings that they had in the run.
 
     @classmethod
     def of_values(cls, results: Mapping[str, Any], label: Mapping[Any, Any]) -> Self:
@@ -65,10 +66,15 @@ class Miss(NamedTuple):
         return cls(results["forces_std"], forces, energy / len(forces), stress)
 
     def of_first(self, kept: int) -> Self:
-        """For so many atoms of a piece. Its energy and stress are partly of its faces, and tell nothing."""
+        """For a piece. Its energy and stress are partly those of its faces, and so tell nothing."""
         if kept == len(self.forces):
             return self
-        return type(self)(self.expected[:kept], self.forces[:kept], np.nan, np.full(6, np.nan))
+        return self._replace(energy=np.nan, stress=np.full(6, np.nan), kept=kept)
+
+    @property
+    def mean_error(self) -> float:
+        """Of a force component, on the atoms that are a fair test."""
+        return float(np.abs(self.forces[: self.kept]).mean())
 
     @property
     def lengths(self) -> np.ndarray:

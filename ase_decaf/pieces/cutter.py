@@ -64,7 +64,8 @@ class Cutter:
         order = layout.depths.argsort(kind="stable")
         atoms, index = patient.atoms[order], layout.index[order]
         fractions = atoms.get_scaled_positions(wrap=False)
-        atoms.positions += (1 - fractions.min(axis=0) - fractions.max(axis=0)) / 2 @ atoms.cell.array
+        middle = (fractions.min(axis=0) + fractions.max(axis=0)) / 2 * (np.arange(3) >= len(layout.periods))
+        atoms.positions += (0.5 - middle) @ atoms.cell.array
         if self._whole.has("initial_magmoms"):
             atoms.set_initial_magnetic_moments(self._whole.get_initial_magnetic_moments()[index])
         kept = int(np.count_nonzero(layout.depths <= tuning.KEPT_SHARE * max(layout.core, 1e-3)))

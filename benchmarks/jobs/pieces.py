@@ -5,6 +5,7 @@ import tempfile
 import warnings
 
 import numpy as np
+from ase import Atoms
 from ase.build import fcc111
 from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io import read
@@ -41,7 +42,7 @@ def start(case):
 
 
 def labelled(atoms, reference):
-    atoms = atoms.copy()
+    atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
     reference.get_forces(atoms)
     results = {name: reference.results[name] for name in ("energy", "forces", "stress")}
     atoms.calc = SinglePointCalculator(atoms, **results)

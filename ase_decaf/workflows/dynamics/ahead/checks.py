@@ -17,6 +17,8 @@ _ANSWERS = ("forces", "forces_std", "energy", "stress")
 def space_checks(course: Course, step: int) -> None:
     """From this step on. Each lies in the middle of the steps that it stands for."""
     count = int(np.clip(course.ledger_file.tally.scouting // tuning.LABELS_FOR_A_CHECK, *tuning.CHECKS))
+    if course.learner.is_too_large(course.atoms):  # Each then tests only a dozen atoms.
+        count = tuning.CHECKS[1]
     if course.budget:
         count = max(min(count, course.budget.calls - course.ledger.spent), 1)
     plan = course.plan
@@ -57,7 +59,7 @@ def make_checks(course: Course, is_last: bool) -> None:
                 entry["kept"]
             )
             course.ledger.measure(entry["step"], miss, key)
-            errors.append(np.abs(miss.forces).mean())
+            errors.append(miss.mean_error)
     if errors and course.accuracy and (error := float(np.mean(errors))) > course.accuracy:
         plan.error = error
         plan.task = []  # So the run scouts again.
