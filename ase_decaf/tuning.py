@@ -452,7 +452,7 @@ KEPT_SHARE = 0.6
 """Of that radius. The atoms within it have their own neighbours in the core, and so measure the error."""
 PIECE_VACUUM = 10.0
 """Å between the faces of a piece with a surface, as is usual for a slab."""
-PIECE_FAULTS = {"mismatch": 0.3, "crowding": 2.0, "thinning": 1.0, "small core": 1.0, "few atoms": 0.15}
+PIECE_FAULTS = {"mismatch": 0.3, "crowding": 2, "thinning": 1, "holes": 2, "small core": 1, "few atoms": 0.15}
 """The weights by which cells are compared. Crowding counts double, since it makes the large forces."""
 HEALING_STEPS = 100
 """Of dynamics for the faces. That is a few vibrations, and costs less than learning the label."""

@@ -88,7 +88,9 @@ def command(
             executor_if_asked(workers, scheduler, reference) if first else nullcontext() as executor,
         ):
             start = model if reference else usable_model(model or store)
-            found = run_script(lmp, script, partial(attach, lmp, start, executor=executor, **settings))
+            report = partial(click.echo, err=True)
+            attaching = partial(attach, lmp, start, executor=executor, report=report, **settings)
+            found = run_script(lmp, script, attaching)
             found.close()
     except BaseException as error:
         if comm is None:

@@ -44,6 +44,7 @@ def attach(
     same_reference: bool = False,
     call_timeout: float | None = None,
     executor: Executor | None = None,
+    report: Callable[[str], object] | None = None,
 ) -> Attached:
     """Make a model the potential of the session ``lmp``, whose box must exist. Call it on every rank.
 
@@ -58,6 +59,7 @@ def attach(
             the command raises ``ModelLost`` where the model is lost, as ``DECAF`` does.
         reference: An ASE calculator or a SPEC, from which the model learns. Only the first rank uses it.
         executor: Its workers make the reference's calls, as for ``md``. Only the first rank needs one.
+        report: A function such as ``print``, which the first rank gives a line before each call.
 
     ``store``, ``max_atoms``, ``accuracy``, ``same_reference`` and ``call_timeout`` are as for ``DECAF``.
     """
@@ -92,7 +94,8 @@ def attach(
             call_timeout=call_timeout,
             max_atoms=max_atoms,
         )
-        keeper = Teacher(session.comm, partial(_learning, make, reference, store, executor, stop_above))
+        opening = partial(_learning, make, reference, store, executor, stop_above)
+        keeper = Teacher(session.comm, opening, report or bool)
     attached = Attached(lmp, session.comm, keeper, numbers)
     with ExitStack() as unless_installed:
         unless_installed.callback(attached.close)

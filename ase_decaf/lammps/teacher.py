@@ -30,7 +30,10 @@ class Teacher:
     potential: SparsePotential
     status: Status
 
-    def __init__(self, comm: Any, opening: Callable[[], AbstractContextManager[DECAF]]) -> None:
+    def __init__(
+        self, comm: Any, opening: Callable[[], AbstractContextManager[DECAF]], report: Callable[[str], object]
+    ) -> None:
+        self._report = report
         self._comm = comm
         self._stack = ExitStack()
         self._calc: DECAF | None = None
@@ -63,7 +66,7 @@ class Teacher:
             step.composition()
             self._serve(step)
         else:
-            self._lead(step, self._calc)
+            self._lead(step, number, self._calc)
         return Outcome(is_doubtful=self.status.calls > calls)
 
     def close(self) -> None:
@@ -71,7 +74,7 @@ class Teacher:
         with _alone():
             self._stack.close()
 
-    def _lead(self, step: Step, calc: DECAF) -> None:
+    def _lead(self, step: Step, number: int, calc: DECAF) -> None:
         composition = step.composition()
 
         def whole() -> Atoms:
@@ -87,6 +90,9 @@ class Teacher:
             if self._sample is None or self._sample[0] != composition:
                 self._sample = composition, whole()
             calc.monitor.ledger.step += 1
+            calc.monitor.tally = lambda: self._report(
+                f"Step {number} waits for reference call {calc.reference_calls + 1}"
+            )
             calc.learner.end_batch()
             calc.learner.review()
             calc.policy.by_pieces(Scene(self._sample[1], whole, predict))

@@ -59,12 +59,10 @@ class Cutting:
         return self.about(int(self._rng.integers(len(self.whole))))
 
     def first(self, count: int) -> list[Piece]:
-        """For a model that cannot yet say where it is unsure. They hold every element that it lacks."""
-        known = set(self._learner.potential.scope.force_numbers)
-        pieces: list[Piece] = []
-        while len(lacking := np.flatnonzero(~np.isin(self.whole.numbers, list(known)))):
-            pieces.append(self.about(int(self._rng.choice(lacking))))
-            known.update(pieces[-1].atoms.numbers.tolist())
+        """For a model too young to say where it is unsure: about each element it lacks, then anywhere."""
+        numbers = self.whole.numbers
+        lacking = sorted(set(numbers.tolist()) - self._learner.potential.scope.force_numbers)
+        pieces = [self.about(int(self._rng.choice(np.flatnonzero(numbers == each)))) for each in lacking]
         return pieces + [self.anywhere() for _ in range(count - len(pieces))]
 
     def least_sure(self, forces_std: np.ndarray, limit: float, count: int) -> list[Piece]:

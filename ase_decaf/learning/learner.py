@@ -1,5 +1,6 @@
 """Learning on the fly: the labeller's labels go to the model, and the store's model follows."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Sequence
@@ -160,9 +161,13 @@ class Learner:
             self.labeller.store.check(atoms)
         self._checked = state
 
+    def crowd(self, atoms: Atoms) -> float:
+        """How many pieces the structure would fill, or 1 if it is not cut."""
+        return max(len(atoms) / (self.max_atoms or math.inf), 1.0)
+
     def is_too_large(self, atoms: Atoms) -> bool:
         """Whether the reference may be asked only about pieces of it."""
-        return self.max_atoms is not None and len(atoms) > self.max_atoms
+        return self.crowd(atoms) > 1
 
     def check_labelling(self, atoms: Atoms) -> None:
         """Refuse a structure that could not be learned, before it costs a calculation."""

@@ -78,7 +78,7 @@ class Monitor:
 
     def expect_crowd(self, crowd: float) -> None:
         """For a structure of so many pieces. Its alarms are at its worst places, so only checks are fair."""
-        self.threshold.crowd = max(crowd, 1.0)
+        self.threshold.crowd = crowd
         if crowd > 1 and self.ledger.sampled_from is None:
             self.ledger.sampled_from = self.ledger.step
 

@@ -24,7 +24,7 @@ _log = logging.getLogger(__name__)
 class Scene(NamedTuple):
     """One step. In LAMMPS it lies on many ranks, so the ``whole`` is gathered only if a piece is wanted."""
 
-    sample: Atoms  # the whole, or as much of it as has all its elements
+    sample: Atoms  # the whole, or an earlier step of it with the same atoms
     whole: Callable[[], Atoms]
     predict: Callable[[], Results]  # by the model as it then is, with the ``forces_std`` of every atom
 
@@ -42,12 +42,12 @@ class Piecewise:
         """The model's results, once it is sure of them or more pieces do not help."""
         learner, monitor = self._learner, self._monitor
         self.last_miss = None
+        monitor.expect_crowd(learner.crowd(scene.sample))
         if not self._has_begun:  # What cannot be cut is refused now, however sure the model is.
             Cutting(learner, scene.whole())
             self._has_begun = True
         self._introduce(scene)
         results = scene.predict()
-        monitor.expect_crowd(len(results["forces_std"]) / (learner.max_atoms or len(results["forces_std"])))
         for done in range(tuning.PIECE_ROUNDS_IF_LOST):
             verdict = monitor.judge(learner.potential, None, scene.sample, results)
             is_enough = done >= tuning.PIECE_ROUNDS and not monitor.lost(

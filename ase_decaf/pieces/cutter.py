@@ -45,14 +45,15 @@ class Cutter:
     def check(self) -> None:
         """Raise a ``ValueError`` if pieces are too small to keep the neighbours of their centres."""
         rng = np.random.default_rng(0)
-        for centre in rng.integers(len(self._whole), size=_PROBES):
+        cores = np.zeros(_PROBES)
+        for probe, centre in enumerate(rng.integers(len(self._whole), size=_PROBES)):
             with suppress(CannotCut):
-                if self._draft(centre, rng)[0].core >= tuning.LEAST_CORE:
-                    return
-        raise ValueError(
-            f"a piece of at most {self._max_atoms} atoms cannot hold an atom of this structure with all that "
-            f"lies within {tuning.LEAST_CORE:g} Å of it, in whole molecules: raise max_atoms (--max-atoms)"
-        )
+                cores[probe] = self._draft(centre, rng)[0].core
+        if np.median(cores) < tuning.LEAST_CORE:
+            raise ValueError(
+                f"a piece of at most {self._max_atoms} atoms cannot hold an atom of this structure with all "
+                f"within {tuning.LEAST_CORE:g} Å of it, in whole molecules: raise max_atoms (--max-atoms)"
+            )
 
     def cut(self, centre: int, rng: np.random.Generator, forces: Forces | None = None) -> Piece:
         """About this atom. With a model's ``forces``, the faces settle at the structure's temperature."""

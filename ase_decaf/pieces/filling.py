@@ -51,16 +51,17 @@ class Filler:
     def layout(self, lattice: Lattice, least_room: float) -> Layout | None:
         """No two units come nearer across a face than this share of their spacing. It may not be possible."""
         site = self._site
-        chosen = self._chosen(lattice.periods, least_room)
+        chosen, holes = self._chosen(lattice.periods, least_room)
         units, centres = self._neutral(site.units[chosen], site.centres[chosen])
         index, owners = self._units.members(units)
         vectors = centres[owners] + self._units.offsets[index]
         if not len(index) or len(index) > site.max_atoms or np.linalg.norm(vectors, axis=1).min() > _SAME:
             return None
-        return self._judged(lattice, index, owners, vectors)
+        layout = self._judged(lattice, index, owners, vectors)
+        return layout._replace(fault=layout.fault + tuning.PIECE_FAULTS["holes"] * holes / len(chosen))
 
-    def _chosen(self, periods: np.ndarray, least_room: float) -> list[int]:
-        """The places of the site's units that go into the cell, from the centre outward."""
+    def _chosen(self, periods: np.ndarray, least_room: float) -> tuple[list[int], int]:
+        """The places of the units that go into the cell, from the centre outward, and the holes left open."""
         site = self._site
         beyond = _beyond_faces(site.centres, periods)
         beyond = np.where(self._nearest < site.core_for(periods), np.minimum(beyond, 0.0), beyond)
@@ -82,7 +83,8 @@ class Filler:
                 chosen.append(int(place))
                 count += site.sizes[place]
                 room = np.minimum(room, rooms[i])
-        return sorted(chosen, key=lambda place: self._nearest[place])
+        holes = int(np.count_nonzero((room > _ROOMY) & ~np.isin(places, chosen)))
+        return sorted(chosen, key=lambda place: self._nearest[place]), holes
 
     def _neutral(self, units: np.ndarray, centres: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Without the outermost ions that are too many. One near the centre gets a counter-ion instead."""

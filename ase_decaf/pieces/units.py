@@ -104,7 +104,7 @@ def _unwrapped(atoms: Atoms, of_atom: np.ndarray, bonds: Bonds) -> np.ndarray:
 def _refuse_chain(atoms: Atoms, within: np.ndarray, bonds: Bonds, max_atoms: int) -> None:
     """A network, such as diamond or a silicate, closes up again across a cut. A chain would not."""
     numbers = atoms.numbers[within]
-    rings = within[bonds.first].sum() / 2 - len(numbers) + 1
+    rings = within[bonds.first].sum() / 2 - len(numbers)
     is_mineral = np.isin(numbers, _METALLOIDS).any() and 6 not in numbers
     if not is_mineral and rings < _RINGS * np.count_nonzero(numbers > 1):
         size = f"has {len(numbers):,} atoms" if len(numbers) > max_atoms else "is bonded to its own image"

@@ -12,13 +12,15 @@ from ase_decaf.references.adapters.inputs import flattened
 from ase_decaf.references.electrons import fixed_state
 from ase_decaf.references.ordering import listed_settings
 from ase_decaf.references.settings import input_of
-from ase_decaf.references.verdicts import check_cell
+from ase_decaf.references.verdicts import is_for_molecules
 from ase_decaf.references.wrappers import codes_of
 
-_GRIDS = r"kpts(\.size)?|k_grid|ngkpt|ngridk|kpoints?_mp_grid|kpointsgrid|scf_kgrid|kgrid\.?monkhorst\.?pack"
+_GRIDS = (
+    r"kpts(\.size)?|k_grid|ngkpt|ngridk|kpoints?_mp_grid|kpointsgrid|scf_kgrid|kgrid\.?monkhorst\.?pack"
+    r"|kpoints\.scheme"
+)
 _SPACINGS = r"kspacing|kpts\.density|k_grid_density|kptrlen|kpoints?_mp_spacing|radkpt|kgrid\.?cutoff"
 _COUNTS = r"nelect|nelectrons|nbands?|nbnd|ng[xyz]f?|nr[123]s?|gpts|ngfft"
-_CP2K_GRID = r"(?i)&KPOINTS[^&]*?SCHEME\s+(?:MONKHORST-PACK|MACDONALD)((?:\s+\d+){3})"
 _WITH_KPOINTS = ("Espresso", "Vasp", "GPAW", "Abinit", "Castep", "CP2K", "Aims", "Siesta", "ELK")
 _BY_SPACING = (
     "Give a spacing of k-points instead: kspacing for Quantum ESPRESSO and VASP, kpts = {density = 3.0} for "
@@ -29,10 +31,8 @@ _BY_SPACING = (
 def check_for_pieces(reference: Any, whole: Atoms, is_molecular: bool) -> None:
     """Raise a ``ValueError`` for a setting that was made for one cell, and would be wrong for the pieces."""
     for code in codes_of(reference):
-        try:
-            check_cell(code, Atoms(pbc=True))
-        except ValueError:
-            raise _unfit(code, "it takes no notice of a cell, and pieces are periodic") from None
+        if is_for_molecules(code) or name_of(code) == "PySCFMolecule":
+            raise _unfit(code, "it takes no notice of a cell, and pieces are periodic")
         settings = {key: x for key, x in flattened(input_of(code)) if x is not None}
         for key, value in settings.items():
             if _is_named(key, _COUNTS) and isinstance(value, int | float | list) and np.min(value) > 0:
@@ -49,13 +49,11 @@ def check_for_pieces(reference: Any, whole: Atoms, is_molecular: bool) -> None:
 
 def _check_kpoints(code: Any, settings: dict[str, Any], is_molecular: bool) -> None:
     grids = {key: value for key, value in settings.items() if _is_named(key, _GRIDS)}
-    if found := re.search(_CP2K_GRID, str(settings.get("inp"))):
-        grids["&KPOINTS"] = found[1].strip()
     has_spacing = any(_is_named(key, _SPACINGS) for key in settings)
     for key, grid in grids.items():
         if isinstance(grid, int | float):  # ASE takes one number for a density.
             has_spacing = True
-        elif set(re.findall(r"\w+", str(grid).lower())) - {"0", "1", "gamma"}:
+        elif set(re.findall(r"\w+", str(grid).lower())) - {"0", "1", "gamma", "none", "monkhorst", "pack"}:
             raise _unfit(
                 code,
                 f"its {key} fixes a grid of k-points for one cell, and each piece has another. "
@@ -70,7 +68,7 @@ def _check_kpoints(code: Any, settings: dict[str, Any], is_molecular: bool) -> N
 
 
 def _is_named(key: str, names: str) -> bool:
-    return bool(re.fullmatch(rf"(\w+\.)?({names})", key))
+    return bool(re.fullmatch(rf"(\w+\.)*({names})", key))
 
 
 def _unfit(code: Any, why: str) -> ValueError:

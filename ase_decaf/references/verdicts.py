@@ -70,13 +70,17 @@ def _refuse_field(code: Any) -> None:
         )
 
 
+def is_for_molecules(code: Any) -> bool:
+    """Whether it takes no notice of a cell."""
+    if pyscf_settings(code) and not hasattr(code.mol, "lattice_vectors"):
+        return True
+    pattern = adapter_for(code_of(code)).no_cell
+    return bool(pattern) and input_has(input_of(code), pattern)
+
+
 def check_cell(code: Any, atoms: Atoms) -> None:
     """Raise a ``ValueError`` if the structure is periodic, and the code takes no notice of the cell."""
-    if not atoms.pbc.any():
-        return
-    pattern = adapter_for(code_of(code)).no_cell
-    for_molecules = pyscf_settings(code) and not hasattr(code.mol, "lattice_vectors")
-    if for_molecules or (pattern and input_has(input_of(code), pattern)):
+    if atoms.pbc.any() and is_for_molecules(code):
         raise ValueError(
             f"the structure is periodic, but {name_of(code)} takes no notice of the cell and would compute "
             "a lone cluster: use a periodic code or method, or for a molecule in a box set pbc to False"

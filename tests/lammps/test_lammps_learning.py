@@ -20,6 +20,7 @@ pytestmark = pytest.mark.slow
 MOST = 40
 CRYSTAL = """
 units metal
+atom_modify map yes
 lattice fcc 3.6
 region box block 0 3 0 3 0 3
 create_box 1 box
@@ -82,6 +83,7 @@ def test_the_landing_of_the_tutorial_is_followed_at_every_step_on_workers(tmp_pa
     sizes = ["-var", "n", "4", "-var", "layers", "2", "-var", "radius", "4", "-var", "steps", "120"]
     done = learn(2, tmp_path, "in", "--reference", "emt", "--workers", 2, "--", *sizes)
     assert done.returncode == 0 and "Elements by mass     Cu, Au" in done.stdout, done.stderr
+    assert done.stderr.count("Step 0 waits for reference call 1\n") == 1
     assert done.stdout.count("mean force error") == 1
     errors = worst_errors(tmp_path / "landing.dump", ["Cu", "Au"])
     threshold = float(re.search(r"the threshold is ([\d.]+)", done.stdout)[1])

@@ -64,7 +64,7 @@ def test_a_rare_element_and_a_new_surface_get_pieces_of_their_own():
     atoms = rattled(crystal(), 0.05, 0)
     atoms.symbols[50] = "Au"
     atoms.calc = calc = DECAF(reference=EMT(), max_atoms=MOST)
-    assert np.abs(errors_of(atoms)).max() < 0.1 and calc.model.frames[0][0].symbol == "Au"
+    assert np.abs(errors_of(atoms)).max() < 0.1 and "Au" in [x[0].symbol for x in calc.model.frames]
     before = calc.reference_calls
     slab = rattled(fcc100("Cu", (5, 5, 5), vacuum=8), 0.05, 0)
     slab.calc = calc
@@ -149,7 +149,7 @@ def test_a_spacing_of_kpoints_passes_and_the_gamma_point_alone_gets_a_warning(mo
         with pytest.warns(UserWarning, match="Γ point alone"):
             check_for_pieces(reference, crystal(), is_molecular=False)
     monkeypatch.setattr("ase.calculators.cp2k.Cp2kShell", lambda *given: None)
-    with pytest.raises(ValueError, match="&KPOINTS fixes a grid"):
+    with pytest.raises(ValueError, match="kpoints.scheme fixes a grid"):
         check_for_pieces(CP2K(inp="&KPOINTS\n SCHEME MONKHORST-PACK 2 2 2\n&END"), crystal(), False)
 
 

@@ -1,6 +1,7 @@
-"""A piece is checked against the structure that it came from, by ASE's own neighbour lists."""
+"""A piece is checked against the structure that it came from, with no help from the package."""
 
 from functools import cache
+from itertools import product
 
 import numpy as np
 import pytest
@@ -95,10 +96,10 @@ def cut(name):
 
 def surroundings(atoms, centre, radius):
     """The vector to each neighbour, with its atomic number."""
-    radii = np.where(np.arange(len(atoms)) == centre, radius, 0.0)
-    first, second, vectors = neighbor_list("ijD", atoms, radii.tolist(), self_interaction=False)
-    is_own = (first == centre) & (np.linalg.norm(vectors, axis=1) < radius)
-    return np.column_stack([vectors, atoms.numbers[second]])[is_own]
+    shifts = np.array(list(product(*(range(-3 * x, 3 * x + 1) for x in atoms.pbc)))) @ atoms.cell.array
+    vectors = (atoms.positions - atoms.positions[centre] + shifts[:, None]).reshape(-1, 3)
+    lengths = np.linalg.norm(vectors, axis=1)
+    return np.column_stack([vectors, np.tile(atoms.numbers, len(shifts))])[(lengths > 0) & (lengths < radius)]
 
 
 def formulas(atoms):

@@ -20,6 +20,7 @@ BENCHMARKS = sorted({name.split("/")[0] for name in RECORDED})
 SOME_CASES = {
     "field": ["paracetamol", "pt_surface", "particle"],
     "ahead": ["particle-budget", "particle-workers"],
+    "pieces": ["slab"],
     "unattended": ["molecule"],
     "vib": ["co2"],
     "neb": ["substitution"],

@@ -29,6 +29,7 @@ class Course:
         self.ledger = ledger_file.ledger
         self.budget = ledger_file.budget
         self.plan = Plan.read(ledger_file.folder)
+        self.calc.monitor.expect_crowd(self.learner.crowd(atoms))  # A resumed run may scout before any step.
 
     @property
     def n_labels(self) -> int:
