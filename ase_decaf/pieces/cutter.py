@@ -1,4 +1,8 @@
-"""Cutting pieces from one structure: the steps of this folder, in their order."""
+"""Cutting pieces from one structure.
+
+The structure is parted into ``units`` with their ``charges``. About a centre, the ``site`` offers ``periods``
+for a cell. Each cell gets its ``filling``, and the best one its ``healing``.
+"""
 
 from contextlib import suppress
 from typing import NamedTuple

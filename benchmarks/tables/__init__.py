@@ -9,6 +9,8 @@ TABLES = {
     "field_costs": dynamics.field_costs,
     "ahead": dynamics.ahead,
     "stated": dynamics.stated,
+    "pieces": dynamics.pieces,
+    "landing": dynamics.landing,
     "events": dynamics.events,
     "unattended": dynamics.unattended,
     "averages": dynamics.averages,

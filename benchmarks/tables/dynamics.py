@@ -86,6 +86,44 @@ def _calls_and_error(run, steps):
     return f"{run['calls']}; {number(run['forces'])}{ended}"
 
 
+def pieces(results):
+    header = ["System", "Atoms", "Pieces", *_ERRORS, "A fit to whole snapshots"]
+    header += ["Largest error on an atom, in thresholds", "Peak memory, GB"]
+    rows = [
+        [
+            run["title"][0].upper() + run["title"][1:],
+            run["atoms"],
+            run["calls"],
+            *_errors(run),
+            run.get("whole_forces"),
+            number(run["thresholds"], 2),
+            number(run["memory_gb"], 2),
+        ]
+        for run in results.all("pieces").values()
+    ]
+    return table(header, rows)
+
+
+def landing(results):
+    header = ["Atoms", "Pieces", *_ERRORS, "Largest error on an atom, eV/Å", "Last threshold, eV/Å"]
+    header += ["Height, Å: ours; EMT's own run", "Temperature, K: ours; EMT's own run"]
+    rows = [
+        [
+            run["atoms"],
+            run["calls"],
+            *_errors(run),
+            number(run["worst"], 2),
+            number(run["threshold"], 2),
+            *(
+                f"{number(ours)}; {number(theirs)}"
+                for ours, theirs in zip(run["ours"], run["theirs"], strict=True)
+            ),
+        ]
+        for run in results.all("landing").values()
+    ]
+    return table(header, rows)
+
+
 def stated(results):
     runs = results.all("ahead").values()
     ratios = [run["stated"][0] / run["forces"] for run in runs]

@@ -11,7 +11,7 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
-from ase.build import bulk, molecule
+from ase.build import bulk, fcc111, molecule
 from ase.calculators.cp2k import CP2K
 from ase.calculators.espresso import Espresso, EspressoProfile
 from ase.calculators.nwchem import NWChem
@@ -22,6 +22,7 @@ from loopback import wait_for
 from ase_decaf import DECAF, Model
 from ase_decaf.learning.calls import Order
 from ase_decaf.learning.store import read_labels
+from ase_decaf.pieces.cutter import Cutter
 from ase_decaf.references.clock import Clock
 from ase_decaf.references.running import ReferenceFailed, run_reference
 from ase_decaf.references.wrappers import close
@@ -390,3 +391,58 @@ def test_a_worker_starts_from_its_last_wavefunction_unless_told_not_to(tmp_path,
     clear_benches()
     assert reused == [False, True, False] and not output.exists()
     assert_true_label("espresso", labelled)
+
+
+PIECES = """
+calculator = "espresso"
+[profile]
+command = "pw.x"
+pseudo_dir = "/usr/share/espresso/pseudo"
+[parameters]
+pseudopotentials = { Al = "Al.pz-vbc.UPF", Si = "Si.pz-vbc.UPF", O = "O.pz-van_ak.UPF", H = "H.pz-vbc.UPF" }
+kspacing = 0.2
+[parameters.input_data]
+ecutwfc = %d
+occupations = "smearing"
+degauss = 0.02
+electron_maxstep = 30
+tprnfor = true
+tstress = true
+"""
+SILICON = """
+units metal
+lattice diamond 5.4
+region box block 0 2 0 2 0 2
+create_box 1 box
+create_atoms 1 box
+mass 1 28.085
+velocity all create 600 1
+timestep 0.002
+fix move all nve
+run 8
+print "$(temp)" file temperature
+"""
+
+
+@pytest.mark.parametrize("name", ["surface", "water"])
+def test_espresso_converges_on_a_piece_and_finds_no_great_force_at_its_faces(name):
+    if name == "surface":
+        whole = rattled(fcc111("Al", (6, 6, 6), vacuum=8), 0.08, 0)
+    else:
+        whole = ase.io.read(ROOT / "benchmarks" / "structures" / "water.xyz") * 2
+    Path("pieces.toml").write_text(PIECES % (10 if name == "surface" else 22))
+    piece = Cutter(whole, 30).cut(len(whole) - 1, np.random.default_rng(0))
+    forces = run_reference(make_reference("pieces.toml", directory="pw"), piece.atoms).get_forces()
+    assert np.linalg.norm(forces, axis=1).max() < (1.5 if name == "surface" else 5.0)
+
+
+def test_lammps_on_two_ranks_learns_silicon_from_espresso():
+    Path("pieces.toml").write_text(PIECES % 8)
+    Path("in").write_text(SILICON)
+    options = "--reference pieces.toml --store run --max-atoms 16"
+    words = f"-m ase_decaf lammps in {options}".split()
+    mpirun = Path(sys.executable).with_name("mpirun")
+    done = subprocess.run([mpirun, "-n", "2", sys.executable, *words], capture_output=True, text=True)
+    assert done.returncode == 0 and "Failed" not in done.stdout, done.stdout + done.stderr
+    assert {len(piece) for piece in read_labels("run")} <= {14, 16}
+    assert 100 < float(Path("temperature").read_text()) < 450  # Much has become potential energy.
