@@ -79,6 +79,7 @@ class Monitor:
     def expect_crowd(self, crowd: float) -> None:
         """For a structure of so many pieces. Its alarms are at its worst places, so only checks are fair."""
         self.threshold.crowd = crowd
+        self.schedule.is_by_pieces = crowd > 1
         if crowd > 1 and self.ledger.sampled_from is None:
             self.ledger.sampled_from = self.ledger.step
 

@@ -11,6 +11,7 @@ from ase_decaf import tuning
 from ase_decaf.learning.cutting import Cutting
 from ase_decaf.learning.labeller import CallFailed
 from ase_decaf.learning.learner import Learner
+from ase_decaf.learning.ledger import Ledger
 from ase_decaf.learning.monitor import Monitor, Verdict
 from ase_decaf.learning.schedule import BudgetSpent
 from ase_decaf.model.calibration import Miss
@@ -83,6 +84,7 @@ class Piecewise:
                 cutting.least_sure(results["forces_std"], limit, count), verdict.reason, False
             )
             monitor.advise(learner.potential, learner.trainer.labels)
+            monitor.warn("pieces", _futility(monitor.ledger))
             return is_new
         calls = len(monitor.ledger.calls)
         with suppress(BudgetSpent):
@@ -112,3 +114,15 @@ class Piecewise:
         ledger.retract(learner.retracted)
         self._monitor.warn("accuracy", self._monitor.schedule.review(ledger))
         return bool(new)
+
+
+def _futility(ledger: Ledger) -> str | None:
+    """What to change, if step after step has needed pieces."""
+    waits = [call.steps for call in ledger.calls if call.steps][-tuning.RECENT :]
+    if len(waits) < tuning.RECENT or max(waits) > 1:
+        return None
+    return (
+        f"each of the last {len(waits)} steps has needed the reference. Unless something violent is going "
+        "on, the pieces are too small to show what the model is unsure of, or their energies disagree: raise "
+        "max_atoms, or use more k-points"
+    )

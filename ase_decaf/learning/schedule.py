@@ -57,6 +57,7 @@ class Schedule:
         self.accuracy = checked_accuracy(accuracy)
         self.budget: Budget | None = None
         self.is_suspended = False  # while a run takes its own checks, in batches
+        self.is_by_pieces = False  # Then no alarm can stand in for a check, since it is at the worst place.
 
     def is_due(
         self, potential: Potential, n_labels: int, ledger: Ledger, threshold: float, atoms: Atoms
@@ -64,14 +65,18 @@ class Schedule:
         """Whether to check this structure. A ``threshold`` above the usual asks for fewer."""
         if self.is_suspended:
             return False
-        waited = ledger.stretch.steps
+        steps, _, _, failed_at = ledger.stretch
+        waited = ledger.since_check if self.is_by_pieces and steps else steps
         budget = self.budget
-        if waited - ledger.stretch.failed_at < tuning.SHORTEST_GAP or (
-            budget and ledger.spent >= budget.for_checks
-        ):
+        if (steps - failed_at if failed_at else waited) < tuning.SHORTEST_GAP:
+            return False
+        if budget and ledger.spent >= budget.for_checks:
             return False
         aim = tuning.AIM
         longest = _longest_gap(ledger)
+        if self.is_by_pieces:
+            checks = sum(call.routine for call in ledger.calls)
+            longest = min(tuning.SHORTEST_GAP + tuning.PIECE_GAP * checks**2, tuning.LONGEST_GAP)
         if self.accuracy is not None and self.accuracy >= ledger.floor:
             if (error := ledger.present_error) > self.accuracy:
                 return True
@@ -83,7 +88,7 @@ class Schedule:
             return ledger.spent + 1 <= budget.planned(ledger.step)
         gap = min(usual_gap(n_labels, potential.calibration.usual_error, aim), longest) * laxity(threshold)
         if ledger.calls:
-            return (waited if ledger.sampled_from is None else ledger.since_check) >= gap
+            return waited >= gap
         # The wait so far is not known, so the structure draws lots. Short jobs then get their share.
         return int.from_bytes(structure_key(atoms)[:4], "little") < 2**32 / gap
 
