@@ -43,15 +43,12 @@ class Cutting:
 
     def about(self, centre: int) -> Piece:
         """The piece about this atom."""
-        learner = self._learner
         if self._cutter is None:
             return self._itself()
-        scope = learner.potential.scope
+        scope = self._learner.potential.scope
         if scope.count >= tuning.FIRST_LABELS and scope.knows_forces(self.whole):
             with suppress(BaselineFailed):
-                return self._cutter.cut(
-                    centre, self._rng, lambda x: learner.predict(x, False, False)["forces"]
-                )
+                return self._cutter.cut(centre, self._rng, self._forces)
         return self._cutter.cut(centre, self._rng)
 
     def anywhere(self) -> Piece:
@@ -73,6 +70,9 @@ class Cutting:
             pieces.append(self.about(int(left.argmax())))
             left[pieces[-1].index] = 0.0
         return pieces
+
+    def _forces(self, atoms: Atoms) -> np.ndarray:
+        return self._learner.predict(atoms, False, False)["forces"]
 
     def _itself(self) -> Piece:
         """Or a structure next to it, if the reference has failed there or been wrong."""

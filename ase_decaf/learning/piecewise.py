@@ -51,10 +51,9 @@ class Piecewise:
         results = scene.predict()
         for done in range(tuning.PIECE_ROUNDS_IF_LOST):
             verdict = monitor.judge(learner.potential, None, scene.sample, results)
-            is_enough = done >= tuning.PIECE_ROUNDS and not monitor.lost(
-                learner.potential, scene.sample, results
-            )
-            if verdict.action == "go on" or is_enough or not self._act_on(verdict, scene, results):
+            if done >= tuning.PIECE_ROUNDS and not monitor.lost(learner.potential, scene.sample, results):
+                break
+            if verdict.action == "go on" or not self._act_on(verdict, scene, results):
                 break
             results = scene.predict()
         if monitor.lost(learner.potential, scene.sample, results):
@@ -80,9 +79,8 @@ class Piecewise:
         cutting = Cutting(learner, scene.whole())
         if verdict.action == "ask":
             limit, count = monitor.limit(learner.potential), learner.labeller.workers.size
-            is_new = self._teach(
-                cutting.least_sure(results["forces_std"], limit, count), verdict.reason, False
-            )
+            pieces = cutting.least_sure(results["forces_std"], limit, count)
+            is_new = self._teach(pieces, verdict.reason, routine=False)
             monitor.advise(learner.potential, learner.trainer.labels)
             monitor.warn("pieces", _futility(monitor.ledger))
             return is_new

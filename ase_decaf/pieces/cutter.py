@@ -71,10 +71,19 @@ class Cutter:
         fractions = atoms.get_scaled_positions(wrap=False)
         middle = (fractions.min(axis=0) + fractions.max(axis=0)) / 2 * (np.arange(3) >= len(layout.periods))
         atoms.positions += (0.5 - middle) @ atoms.cell.array
-        if self._whole.has("initial_magmoms"):
-            atoms.set_initial_magnetic_moments(self._whole.get_initial_magnetic_moments()[index])
+        self._pass_on_state(atoms, index)
         kept = int(np.count_nonzero(layout.depths <= tuning.KEPT_SHARE * max(layout.core, 1e-3)))
         return Piece(atoms, index, layout.core, kept)
+
+    def _pass_on_state(self, piece: Atoms, index: np.ndarray) -> None:
+        """Each element gets its mean moment, so that pieces of one formula have one spin."""
+        whole = self._whole
+        if whole.has("initial_magmoms"):
+            moments = whole.get_initial_magnetic_moments()
+            means = {z: moments[whole.numbers == z].mean(axis=0) for z in set(piece.numbers)}
+            piece.set_initial_magnetic_moments([means[z] for z in piece.numbers])
+        if whole.has("initial_charges") and abs((charges := whole.get_initial_charges()[index]).sum()) < 1e-7:
+            piece.set_initial_charges(charges)
 
     def _draft(self, centre: int, rng: np.random.Generator) -> tuple[Layout, Patient]:
         """The best layout whose atoms can be pushed apart."""

@@ -166,6 +166,15 @@ def test_a_piece_is_neutral(name):
         assert sum(charges[symbol] for symbol in piece.atoms.symbols) == 0
 
 
+def test_a_piece_has_the_charges_and_the_mean_moments_of_its_elements():
+    whole = STRUCTURES["salt"]()
+    whole.set_initial_charges(np.where(whole.symbols == "Na", 0.8, -0.8))
+    whole.set_initial_magnetic_moments((whole.symbols == "Na") * np.resize([1, 1, 3, 3], len(whole)))
+    piece = Cutter(whole, MOST).cut(0, np.random.default_rng(0)).atoms
+    found = zip(piece.symbols, piece.get_initial_charges(), piece.get_initial_magnetic_moments(), strict=True)
+    assert set(found) == {("Na", 0.8, 2), ("Cl", -0.8, 0)}
+
+
 def test_a_lone_ion_in_water_gets_a_counter_ion():
     piece = cut("brine")[1][0].atoms
     assert piece[0].symbol == "Na" and piece.symbols.count("Cl") == 1
@@ -214,14 +223,12 @@ def test_pieces_too_small_for_the_molecules_are_refused():
 
 def test_the_faces_settle_at_the_temperature_of_the_structure_and_the_core_is_held():
     whole, rng = bulk("Cu", cubic=True) * 5, np.random.default_rng(0)
-    whole.set_initial_magnetic_moments(np.arange(len(whole)))
     energies = []
     for temperature in 0, 900:
         spread = np.sqrt(units.kB * temperature * whole.get_masses()[0])
         whole.set_momenta(spread * rng.standard_normal((len(whole), 3)))
         piece = Cutter(whole, MOST).cut(7, rng, EMT().get_forces)
         assert_same_surroundings(whole, 7, piece)
-        assert piece.atoms.get_initial_magnetic_moments().tolist() == piece.index.tolist()
         free = len(piece.atoms) - 1 - len(surroundings(whole, 7, piece.core))
         above = EMT().get_potential_energy(piece.atoms) - len(piece.atoms) * EMT().get_potential_energy(
             bulk("Cu")

@@ -19,7 +19,7 @@ from ase_decaf.workflows.dynamics.journal import AHEAD
 from ase_decaf.workflows.scouting.walkers import at_rest
 
 Entry = dict[str, Any]
-"""A structure's ``cell`` and ``positions``. A piece also has its ``numbers``, and any magnetic ``moments``.
+"""A structure's ``cell`` and ``positions``. A piece also has its other ``arrays``.
 
 A check also has its ``step``, the model's results, and the count of atoms that they are ``kept`` for.
 """
@@ -64,16 +64,17 @@ class Plan:
 
 def entry_of(atoms: Atoms, like: Atoms) -> Entry:
     """What differs between a step of a run, or a piece of one, and the run's own atoms."""
-    entry = {"cell": atoms.cell.array.copy(), "positions": atoms.positions.copy()}
+    entry: Entry = {"cell": atoms.cell.array.copy(), "positions": atoms.positions.copy()}
     if len(atoms) < len(like):
-        entry |= {"numbers": atoms.numbers.copy(), "moments": atoms.arrays.get("initial_magmoms")}
+        entry["arrays"] = {name: array for name, array in atoms.arrays.items() if name != "positions"}
     return entry
 
 
 def structure_of(entry: Entry, like: Atoms) -> Atoms:
     """Undo ``entry_of``."""
-    atoms = (
-        Atoms(entry["numbers"], magmoms=entry["moments"], pbc=True) if "numbers" in entry else at_rest(like)
-    )
+    if "arrays" in entry:
+        like = Atoms(entry["arrays"]["numbers"], pbc=True)
+        like.arrays |= entry["arrays"]
+    atoms = at_rest(like)
     atoms.cell, atoms.positions = entry["cell"], entry["positions"]
     return atoms
