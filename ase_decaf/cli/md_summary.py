@@ -40,7 +40,7 @@ def summarise(result: MDResult, calls_now: int, learns: bool) -> None:
         _prose("Doubt", str(result.doubts))
     _line("Time", duration(result.seconds))
     if result.seconds_saved is None:
-        _line("Time saved", "not known: no reference call was timed")
+        _line("Time saved", "not known: no reference call on the whole structure was timed")
     else:
         saved = f"about {duration(result.seconds_saved)}" if result.seconds_saved > 0 else "none"
         alone = duration(result.seconds + result.seconds_saved)

@@ -97,9 +97,9 @@ def pieces(results):
             *_errors(run),
             run.get("whole_forces"),
             number(run["thresholds"], 2),
-            number(run["memory_gb"], 2),
+            number(run["memory_gb"], 2) if "slab" in case else "",  # Elsewhere the network takes most of it.
         ]
-        for run in results.all("pieces").values()
+        for case, run in results.all("pieces").items()
     ]
     return table(header, rows)
 

@@ -180,6 +180,7 @@ def test_md_scouts_on_workers_and_a_killed_run_goes_on_as_if_unbroken(tmp_path):
     snapshots = read(result.trajectory, "::10")
     truth = np.mean([np.abs(errors_of(x)).mean() for x in snapshots])
     assert 0.6 < result.errors.force / truth < 1.6 and result.scouting_calls >= 4
+    assert result.seconds_saved is None and result.doubts.checked == 301
     labels = read_labels(tmp_path / "whole")
     assert len(labels) == result.reference_calls and max(map(len, labels)) <= MOST
     assert all(set(label.get_initial_magnetic_moments()) == {0.5} for label in labels)

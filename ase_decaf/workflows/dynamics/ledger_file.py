@@ -11,6 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
+import numpy as np
 from ase import Atoms
 
 from ase_decaf.calculator import DECAF
@@ -19,6 +20,7 @@ from ase_decaf.learning.ledger import Ledger, Stretch
 from ase_decaf.learning.schedule import Budget
 from ase_decaf.support.disk import write_atomically
 from ase_decaf.workflows.dynamics.journal import ERRORS, Journal
+from ase_decaf.workflows.dynamics.log import Digest
 from ase_decaf.workflows.dynamics.tally import Tally
 
 _STRETCH = "decaf_stretch"  # in a snapshot's ``info``
@@ -42,6 +44,7 @@ class LedgerFile:
         self, calc: DECAF | None, journal: Journal, budget: Budget | None, stop: Callable[[], bool]
     ) -> None:
         self._calc = calc
+        self._journal = journal
         self.budget = budget
         self._stop = stop
         self.folder = journal.folder
@@ -69,6 +72,11 @@ class LedgerFile:
         row["reference_calls"] = max(row["reference_calls"], self.tally.calls[self.ledger.step])
         if row["reference_calls"] or len(self.ledger.calls) > self._written:
             self.write()
+
+    def seconds_of_calls(self, digest: Digest) -> np.ndarray:
+        """Of those that worked. Calls on pieces tell nothing of the whole structure, and are left out."""
+        is_cut = self._calc is not None and self._calc.learner.is_too_large(self._journal.last or Atoms())
+        return np.zeros(0) if is_cut else digest.seconds_of_calls(self.tally.failed)
 
     def write(self) -> None:
         """Replace the file."""

@@ -27,7 +27,8 @@ class MDResult:
     reference_calls: int
     seconds: float
     seconds_saved: float | None
-    """The median reference call for every step, less ``seconds``; ``None`` if no call was timed."""
+    """The median reference call for every step, less ``seconds``; ``None`` if no call on the whole
+    structure was timed."""
     spectrum: np.ndarray | None
     """Rows of wavenumber (cm⁻¹) and intensity ((D/Å)²/amu per cm⁻¹). For bulk matter the second is the
     absorption coefficient times the refractive index, in cm⁻¹."""
@@ -71,7 +72,7 @@ def conclude(
     if material is not None:
         materials.write(folder, material)
     seconds = digest.total("seconds")
-    timed = digest.seconds_of_calls(failed)
+    timed = ledger_file.seconds_of_calls(digest)
     has_model = not np.isnan(digest.at_end("threshold_eV_A"))
     result = MDResult(
         steps=steps,

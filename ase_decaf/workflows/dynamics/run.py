@@ -148,7 +148,7 @@ def md(
         move = partial(take_step, integrator, dipole=dipole, bias=bias)
         settings = integrator.settings
         ledger_file = LedgerFile(learning, journal, budget, stop)
-        if decaf and len(timed := journal.digest().seconds_of_calls(ledger_file.tally.failed)):
+        if decaf and len(timed := ledger_file.seconds_of_calls(journal.digest())):
             decaf.learner.labeller.clock.note(atoms, *timed)
         found = material = None
         try:

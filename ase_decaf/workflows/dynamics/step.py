@@ -85,7 +85,7 @@ def take_step(
         row["pressure_bar"] = np.trace(pressure_tensor(snapshot)) / (3 * units.bar)
     if decaf:  # What a wrapper has added to the reference's results makes them no label.
         snapshot.info["from_reference"] = decaf is calc and bool(results["from_reference"])
-        row |= _doubt(decaf, asked=calls > 0)
+        row |= _doubt(decaf, asked=calls > 0 and not decaf.learner.is_too_large(atoms))
     return snapshot, row | {"seconds": time.perf_counter() - began}
 
 
@@ -112,7 +112,7 @@ def _insist(getter: Callable[[Atoms], np.ndarray], atoms: Atoms, need: str) -> n
 
 
 def _doubt(calc: DECAF, asked: bool) -> dict[str, float]:
-    """The model's largest uncertainty, and its largest true error where the reference was asked."""
+    """The model's largest uncertainty, and its largest true error if the step was labelled."""
     row = {"threshold_eV_A": calc.threshold}
     if asked and calc.last_check is not None:
         expected, found = calc.last_check
