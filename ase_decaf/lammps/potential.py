@@ -117,7 +117,8 @@ class Attached:
         self._lmp.fix_external_set_energy_global(FIX, np.nan)
         self._lmp.force_timeout()
         if not self.failure:
-            is_own = isinstance(error, KeyboardInterrupt | ReferenceFailed | ModelLost)
+            is_refusal = isinstance(self.keeper, Teacher) and isinstance(error, ValueError)
+            is_own = is_refusal or isinstance(error, KeyboardInterrupt | ReferenceFailed)
             self.failure = error if is_own else RuntimeError(message)
 
     def _step(self, number: int, n_local: int, forces: np.ndarray) -> None:

@@ -152,6 +152,9 @@ def test_finite_differences_are_made_on_one_surface(lmp, tmp_path):
 def test_what_cannot_learn_is_refused(lmp):
     with pytest.raises(ValueError, match="needs a model"):
         attach(lmp)
+    attach(lmp, reference=EMT(), max_atoms=3)
+    with pytest.raises(ValueError, match="raise max_atoms"):
+        lmp.command("run 0")
     attach(lmp, reference=Moody({1: "raise"}), max_atoms=MOST)
     with pytest.raises(ReferenceFailed, match="did not converge"):
         lmp.command("run 0")
