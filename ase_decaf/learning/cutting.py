@@ -105,5 +105,5 @@ def _check(whole: Atoms, reference: Any, max_atoms: int) -> None:
         cutter = Cutter(whole, max_atoms)
     except CannotCut as error:
         raise ValueError(str(error)) from None
-    check_for_pieces(reference, whole, cutter.has_only_molecules)
+    check_for_pieces(reference, whole, cutter.is_molecular)
     cutter.check()

@@ -24,7 +24,7 @@ _MEDIAN_KINETIC = 1.183  # of an atom's kinetic energy, in kT
 
 
 class Piece(NamedTuple):
-    """Its atoms are in the order of their distance from its centre, which is the first."""
+    """Its first atom is its centre, and those of the core follow from the inside out."""
 
     atoms: Atoms
     index: np.ndarray  # type: ignore[assignment]  # of each atom in the large structure
@@ -42,8 +42,8 @@ class Cutter:
         self._charges = formal_charges(whole.numbers, self._units)
 
     @property
-    def has_only_molecules(self) -> bool:
-        """Or lone ions among them."""
+    def is_molecular(self) -> bool:
+        """Whether most of its units are molecules."""
         return bool(np.median(self._units.sizes) > 1)
 
     def check(self) -> None:

@@ -109,7 +109,6 @@ def _matched(site: Site, kinds: np.ndarray, shifts: np.ndarray) -> tuple[np.ndar
     distances, nearest = KDTree(points).query(landed)
     is_matched = distances < _UNMATCHED
     misses = (landed - points[nearest])[..., :3] * is_matched[..., None]
-    corrections = (misses[:, 0] - misses[:, 1]).sum(axis=1) / np.maximum(is_matched.sum(axis=(1, 2)), 1)[
-        :, None
-    ]
+    counts = np.maximum(is_matched.sum(axis=(1, 2)), 1)
+    corrections = (misses[:, 0] - misses[:, 1]).sum(axis=1) / counts[:, None]
     return shifts + corrections, np.mean(np.minimum(distances / _UNMATCHED, 1) ** 2, axis=(1, 2))
