@@ -102,7 +102,7 @@ def _check(whole: Atoms, reference: Any, max_atoms: int) -> None:
     if problem:
         raise ValueError(f"the structure cannot be cut into pieces (max_atoms), because {problem}")
     try:
-        cutter = Cutter(whole, max_atoms)
+        cutter = Cutter(next(nearby(whole, tuning.NEAR)), max_atoms)  # A perfect crystal would fit any cell.
     except CannotCut as error:
         raise ValueError(str(error)) from None
     check_for_pieces(reference, whole, cutter.is_molecular)
