@@ -70,7 +70,7 @@ def alkane(carbons):
 
 WATER, SODIUM, CHLORINE = molecule("H2O"), Atoms("Na"), Atoms("Cl")
 STRUCTURES = {
-    "metal": lambda: rattled(bulk("Cu", cubic=True) * 5, 0.1, 0),
+    "metal": lambda: rattled(bulk("Cu", cubic=True) * 5, 0.07, 0),
     "thin cell": lambda: rattled(bulk("Cu", cubic=True) * (9, 9, 1), 0.06, 0),
     "silicon": lambda: rattled(bulk("Si") * 7, 0.08, 0),
     "salt": lambda: rattled(bulk("NaCl", "rocksalt", a=5.7, cubic=True) * 4, 0.15, 0),
