@@ -106,7 +106,6 @@ class Session:
     def _while_learning(self, command: Command, model: Attached, teacher: Teacher) -> None:
         """Each label moves the surface a little. That would end a minimization, and spoil a difference."""
         name = command.words[0]
-        refusals.check_learning(self._checked_styles())
         if name in ("dynamical_matrix", "third_order"):
             self._with_forces(Command.of("run 0 post no"), model)
             teacher.is_held = True
@@ -188,6 +187,8 @@ class Session:
             found = {(k, s) for k in ("fix", "compute") for s in library.styles(lmp, self.comm, k).values()}
             for kind, style in sorted(found):
                 refusals.check_style(kind, style)
+            if self.model and isinstance(self.model.keeper, Teacher):
+                refusals.check_learning(found)
             refusals.check_barostats(found, self.model.keeper.status.stress_problem if self.model else None)
             if found & {("fix", "gcmc"), ("fix", "widom")}:
                 # Their trials would ask the pair style alone. A tail correction, here zero, has them use

@@ -164,3 +164,9 @@ def test_what_cannot_learn_is_refused(lmp):
     lmp.command("fix insert all widom 1 1 1 1 300")
     with pytest.raises(RuntimeError, match="`fix widom` compares the energies of trials"):
         lmp.command("run 1")
+
+
+def test_a_run_with_a_new_fix_does_not_start_from_the_old_forces(lmp):
+    attach(lmp, reference=EMT(), max_atoms=MOST)
+    lmp.commands_list(["run 0", "fix push all addforce 1 0 0", "run 0 pre no"])
+    assert np.reshape(lmp.gather_atoms("f", 1, 3), (-1, 3))[:, 0] == pytest.approx(1, abs=0.01)
