@@ -131,7 +131,7 @@ class Attached:
         if self.keeper.status.stress_problem:  # LAMMPS then prints nan for a pressure.
             results["stress"], results["stresses"] = np.nan * results["stress"], np.nan * results["stresses"]
 
-        halo, cutoff = step.halo, max(term.cutoff for term in self.keeper.potential.surface.parts)
+        halo, cutoff = step.halo, self.keeper.potential.reach
         n_pairs, unmatched = step.domain.count_pairs(cutoff)
         if self.compares_pairs:
             self._compare_pairs(halo, n_pairs, cutoff)

@@ -34,9 +34,15 @@ class Watcher:
         self._checked_step: int | None = None
         self._single = False
         self._end: int | None = None
-        scope, reach = potential.scope, max(term.cutoff for term in potential.surface.parts)
+        scope = potential.scope
         self.status = Status(
-            monitor.limit(potential), scope.stress_problem, monitor.doubts, None, 0, scope.count, reach
+            monitor.limit(potential),
+            scope.stress_problem,
+            monitor.doubts,
+            None,
+            0,
+            scope.count,
+            potential.reach,
         )
 
     def check_elements(self, numbers: np.ndarray) -> None:

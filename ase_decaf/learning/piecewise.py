@@ -36,7 +36,6 @@ class Piecewise:
     def __init__(self, learner: Learner, monitor: Monitor) -> None:
         self._learner = learner
         self._monitor = monitor
-        self._has_begun = False
         self.last_miss: Miss | None = None
 
     def answer(self, scene: Scene) -> Results:
@@ -44,9 +43,8 @@ class Piecewise:
         learner, monitor = self._learner, self._monitor
         self.last_miss = None
         monitor.expect_crowd(learner.crowd(scene.sample))
-        if not self._has_begun:  # What cannot be cut is refused now, however sure the model is.
-            Cutting(learner, scene.whole())
-            self._has_begun = True
+        if learner.is_too_large(scene.sample) and not learner.cuttable:
+            Cutting(learner, scene.whole())  # What cannot be cut is refused now, however sure the model is.
         self._introduce(scene)
         results = scene.predict()
         for done in range(tuning.PIECE_ROUNDS_IF_LOST):

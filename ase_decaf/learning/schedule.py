@@ -73,10 +73,7 @@ class Schedule:
         if budget and ledger.spent >= budget.for_checks:
             return False
         aim = tuning.AIM
-        longest = _longest_gap(ledger)
-        if self.is_by_pieces:
-            checks = sum(call.routine for call in ledger.calls)
-            longest = min(tuning.SHORTEST_GAP + tuning.PIECE_GAP * checks**2, tuning.LONGEST_GAP)
+        longest = _longest_gap_for_pieces(ledger) if self.is_by_pieces else _longest_gap(ledger)
         if self.accuracy is not None and self.accuracy >= ledger.floor:
             if (error := ledger.present_error) > self.accuracy:
                 return True
@@ -132,6 +129,11 @@ def _longest_gap(ledger: Ledger) -> float:
         return tuning.LONGEST_GAP
     tested = sum(call.steps for call in ledger.calls[-tuning.RECENT :])
     return min(tuning.SHORTEST_GAP + tested, tuning.LONGEST_GAP)
+
+
+def _longest_gap_for_pieces(ledger: Ledger) -> float:
+    checks = sum(call.routine for call in ledger.calls)
+    return min(tuning.SHORTEST_GAP + tuning.PIECE_GAP * checks**2, tuning.LONGEST_GAP)
 
 
 def out_of_reach(accuracy: float, checks: Sequence[tuple[int, float]]) -> float | None:

@@ -46,6 +46,11 @@ class SparsePotential(Potential):
         return max([self.density.cutoff, *(head.descriptor.expansion.cutoff for head in self.heads.values())])
 
     @property
+    def reach(self) -> float:
+        """The longest cutoff of the surface's terms, in Å."""
+        return max(term.cutoff for term in self.surface.parts)
+
+    @property
     def baseline_weight(self) -> float:
         return self.surface.baseline_weight if Surface.name in self.heads else 1.0
 

@@ -25,7 +25,6 @@ class Site:
     """Whole units and their atoms, with the periodic images among them. The ``centre`` is the origin."""
 
     def __init__(self, whole: Atoms, units: Units, charges: np.ndarray, centre: int, max_atoms: int) -> None:
-        self.centre = centre
         self.max_atoms = max_atoms
         self.cell = reduced_cell(whole) if whole.pbc.any() else np.zeros((0, 3))
         here = units.centres[units.of_atom[centre]] + units.offsets[centre]

@@ -5,12 +5,11 @@ import tempfile
 import warnings
 
 import numpy as np
-from ase import Atoms
 from ase.build import fcc111
-from ase.calculators.singlepoint import SinglePointCalculator
 from ase.io import read
 
 from ase_decaf import DECAF, Model
+from ase_decaf.references.running import run_reference
 from ase_decaf.workflows import md
 from jobs.field import start_of
 from jobs.learning_run import evenly
@@ -39,14 +38,6 @@ def start(case):
         return slab((8, 10) if case == "slab" else (25, 32)), "emt", 1000, 4
     atoms, *settings = start_of("water" if case == "water" else "nacl_melt")
     return atoms * ((3, 3, 2) if case == "water" else (3, 2, 2)), *settings
-
-
-def labelled(atoms, reference):
-    atoms = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
-    reference.get_forces(atoms)
-    results = {name: reference.results[name] for name in ("energy", "forces", "stress")}
-    atoms.calc = SinglePointCalculator(atoms, **results)
-    return atoms
 
 
 def measure(case, options):
@@ -79,7 +70,7 @@ def measure(case, options):
     }
     if case != "large-slab":  # One snapshot of that has more atoms than all the pieces.
         whole = evenly(snapshots[::2], max(round(in_all / len(atoms)), 1))
-        model = Model().fit([labelled(x, reference) for x in whole])
+        model = Model().fit([run_reference(reference, x) for x in whole])
         misses = np.array([model.predict(x)["forces"] for x in sample]) - truths
         values |= {"snapshots": len(whole), "whole_forces": 1e3 * np.abs(misses).mean()}
     return values
