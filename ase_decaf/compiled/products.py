@@ -9,16 +9,15 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import register_jitable
 
-from ase_decaf.compiled.caching import CACHE, compiled, intrinsic
+from ase_decaf.compiled.caching import CACHE, intrinsic, jit
 
 _WIDE = bool(binding.get_host_cpu_features().get("avx512f"))
 # A tile stays in the vector registers. Six wide rows would fit too, but LLVM's code for them is half as fast.
-_LANES, _VECTORS, _ROWS = (8, 4, 4) if _WIDE else (4, 2, 6)
-_COLUMNS = _LANES * _VECTORS
+_REGISTER, _ROWS = (64, 4) if _WIDE else (32, 6)  # bytes, and the rows of a tile
 
 PANEL = 32
 """Widths of products are multiples of this."""
@@ -38,37 +37,26 @@ def padded_transpose(matrices: np.ndarray) -> np.ndarray:
     return out
 
 
-@compiled
-def aligned(n_rows: int, width: int) -> np.ndarray:
-    """An empty matrix that starts on a cache line."""
-    buffer = np.empty(n_rows * width + 8)
-    skip = -np.int64(buffer.ctypes.data) % 64 // 8
-    return buffer[skip : skip + n_rows * width].reshape(n_rows, width)
-
-
-@compiled
-def aligned_zeros(shape: tuple[int, ...]) -> np.ndarray:
-    """Zeros that start on a cache line."""
-    size = 1
-    for length in shape:
-        size *= length
-    flat = aligned(1, size).reshape(-1)
-    for q in range(size):
-        flat[q] = 0.0
-    return flat.reshape(shape)
+@register_jitable
+def _columns(size: int) -> int:
+    """Of a tile, for numbers of so many bytes."""
+    return PANEL if _WIDE else 2 * _REGISTER // size
 
 
 def _tile(rows: int) -> Any:
-    """Code for c[i : i + rows, j : j + _COLUMNS] (+)= a[i : i + rows] @ b[:, j : j + _COLUMNS]."""
+    """Code for one tile of c (+)= a @ b, with so many rows, from row i and column j on."""
 
     @intrinsic
     def tile(_: Any, a: Any, b: Any, c: Any, i: Any, j: Any, add: Any) -> Any:
+        bits = c.dtype.bitwidth
+        lanes, number = 8 * _REGISTER // bits, ir.DoubleType() if bits == 64 else ir.FloatType()
+
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
             a, b, c = (context.make_array(t)(context, builder, v) for t, v in zip(signature.args, args[:3]))  # noqa: B905
             i, j, add = args[3:]
-            vector, index = ir.VectorType(ir.DoubleType(), _LANES), ir.IntType(32)
+            vector, index = ir.VectorType(number, lanes), ir.IntType(32)
             fma = cgutils.get_or_insert_function(
-                builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{_LANES}f64"
+                builder.module, ir.FunctionType(vector, [vector] * 3), f"llvm.fmuladd.v{lanes}f{bits}"
             )
 
             def at(array: Any, row: Any, column: Any, kind: Any) -> Any:
@@ -78,7 +66,7 @@ def _tile(rows: int) -> Any:
                 return builder.bitcast(builder.gep(base, [offset]), kind.as_pointer())
 
             row_of = [builder.add(i, i.type(r)) for r in range(rows)]
-            column_of = [builder.add(j, j.type(v * _LANES)) for v in range(_VECTORS)]
+            column_of = [builder.add(j, j.type(v)) for v in range(0, _columns(bits // 8), lanes)]
             sums = [[cgutils.alloca_once_value(builder, vector(None)) for _ in column_of] for _ in row_of]
             targets = [
                 (total, at(c, row, column, vector))
@@ -87,17 +75,17 @@ def _tile(rows: int) -> Any:
             ]
             with builder.if_then(add):
                 for total, target in targets:
-                    builder.store(builder.load(target, align=8), total)
+                    builder.store(builder.load(target, align=4), total)
             with cgutils.for_range(builder, cgutils.unpack_tuple(builder, b.shape)[0]) as loop:
-                right = [builder.load(at(b, loop.index, column, vector), align=8) for column in column_of]
+                right = [builder.load(at(b, loop.index, column, vector), align=4) for column in column_of]
                 for row, row_sums in zip(row_of, sums, strict=True):
-                    left = builder.load(at(a, row, loop.index, ir.DoubleType()))
+                    left = builder.load(at(a, row, loop.index, number))
                     left = builder.insert_element(vector(None), left, index(0))
-                    left = builder.shuffle_vector(left, left, ir.VectorType(index, _LANES)(None))
+                    left = builder.shuffle_vector(left, left, ir.VectorType(index, lanes)(None))
                     for factor, total in zip(right, row_sums, strict=True):
                         builder.store(builder.call(fma, [left, factor, builder.load(total)]), total)
             for total, target in targets:
-                builder.store(builder.load(total), target, align=8)
+                builder.store(builder.load(total), target, align=4)
 
         return types.void(a, b, c, types.intp, types.intp, types.boolean), generate
 
@@ -107,11 +95,17 @@ def _tile(rows: int) -> Any:
 _full_tile, _four_tile, _pair_tile, _row_tile = _tile(_ROWS), _tile(4), _tile(2), _tile(1)
 
 
-@njit("void(f8[:, :], f8[:, :], f8[:, :], b1)", cache=CACHE, nogil=True)
+@jit(
+    [f"void({kind}[:, :], {kind}[:, :], {kind}[:, :], b1)" for kind in ("f8", "f4")],
+    cache=CACHE,
+    nogil=True,
+    no_cfunc_wrapper=True,
+    _nrt=False,
+)
 def multiply(a: np.ndarray, b: np.ndarray, c: np.ndarray, add: bool) -> None:
     """c = a @ b, or c += a @ b. Rows of b and c are contiguous, and b's width is a multiple of ``PANEL``."""
     n = len(a)
-    for j in range(0, b.shape[1], _COLUMNS):
+    for j in range(0, b.shape[1], _columns(c.itemsize)):
         i = 0
         while i + _ROWS <= n:
             _full_tile(a, b, c, i, j, add)

@@ -17,17 +17,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_decaf.compiled.caching import compiled
-from ase_decaf.compiled.lanes import HALF, LANES, load, store, total, zeros
-from ase_decaf.compiled.products import aligned
-from ase_decaf.fingerprint.pair_gradients import add_pair_gradients
-from ase_decaf.fingerprint.smooth.harmonics import GROUP, harmonics
+from ase_decaf.compiled.arrays import cleared, empty
+from ase_decaf.compiled.caching import compiled, inner
+from ase_decaf.compiled.functions import log
+from ase_decaf.compiled.lanes import LANES, add_at, load, store, total, zeros
+from ase_decaf.fingerprint.legs import Legs, by_leg
+from ase_decaf.fingerprint.smooth.harmonics import harmonics_in_lines
 from ase_decaf.structures.neighbours import Graph
 
 N_RADIAL, N_DEGREES = 8, 5
 N_HARMONICS, N_AXIAL = N_DEGREES**2, N_DEGREES * LANES
 DECAY = 0.7  # the power of 1 + n above
 NEAREST = 0.7  # x is 1 at this share of r₀, and −1 at the cutoff
+_NORMS = tuple((2 * ell + 1) ** -0.5 for ell in range(N_DEGREES))
 
 
 class BondExpansion(NamedTuple):
@@ -41,6 +43,20 @@ class BondExpansion(NamedTuple):
     gains: np.ndarray  # (2,) the factors on an end's element and on log(r / r₀)
     norms: np.ndarray  # of the harmonics
 
+    @property
+    def first_channel(self) -> np.ndarray:
+        """Of each element's own functions, before they are mixed."""
+        return N_RADIAL * np.arange(len(self.radii))
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """From those to the channels, (n_elements · N_RADIAL, LANES)."""
+        return (self.mixing * (1.0 + np.arange(N_RADIAL))[:, None] ** -DECAY).reshape(-1, LANES)
+
+    def radial(self, legs: Legs, first: int, last: int) -> np.ndarray:
+        """Their radial array for the centres ``first:last``."""
+        return _polynomials(legs, first, last, (self.radii[:, None] + self.radii)[..., None], self.cutoff)
+
 
 class Bonds(NamedTuple):
     """The bonds of a run of atoms. Each belongs to the end with the lower index."""
@@ -49,75 +65,56 @@ class Bonds(NamedTuple):
     ends: np.ndarray  # (n, 2)
     lengths: np.ndarray  # (n,) Å
     weights: np.ndarray  # (n, 2) the weight, and its derivative by r over r
-    angular: np.ndarray  # (4, N_HARMONICS, n) the harmonics of the direction, and their gradient
+    stretch: float  # the factor on log(r / r₀)
+    units: np.ndarray  # (3, n padded) the direction
+    angular: np.ndarray  # (4, N_HARMONICS, n padded) the harmonics of the direction, and their gradient
     features: np.ndarray  # (n, 2 (N_AXIAL + n_elements) + 1)
 
 
 @compiled
-def channels(expansion: BondExpansion, graph: Graph, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
-    """For the n pairs of these atoms: directions (3, n + HALF), padded with zeros, and (n, 3, LANES): R, its
-    slope, and R over r.
-    """
-    low, n, cutoff = graph.start[first], graph.start[last] - graph.start[first], expansion.cutoff
-    directions, r, bond = np.zeros((3, n + HALF)), np.empty(n), np.empty(n)
-    out = aligned(3 * n, LANES).reshape(n, 3, LANES)
-    for i in range(first, last):
-        for p in range(graph.start[i], graph.start[i + 1]):
-            x, y, z = graph.vectors[p, 0], graph.vectors[p, 1], graph.vectors[p, 2]
-            r[p - low] = np.sqrt(x * x + y * y + z * z)
-            bond[p - low] = expansion.radii[graph.species[i]] + expansion.radii[graph.species[graph.index[p]]]
-            for a in range(3):
-                directions[a, p - low] = graph.vectors[p, a] / r[p - low]
-    values, slopes, stretch = np.empty((N_RADIAL, n)), np.empty((N_RADIAL, n)), np.empty((2, n))
+def _polynomials(legs: Legs, first: int, last: int, contacts: np.ndarray, cutoff: float) -> np.ndarray:
+    """The radial array of ρ before its decay. ``contacts``, (n_elements, n_elements, 1), is r₀."""
+    bond, low = by_leg(legs, first, last, contacts), np.uint64(legs.starts[first, 0])
+    n = np.uint64(bond.shape[1])
+    out, stretch = cleared((2, 1, N_RADIAL, bond.shape[1] + LANES)), cleared((2, bond.shape[1] + LANES))
     for p in range(n):
-        g, far = 1 / (1 + (r[p] / bond[p]) ** 2), 1 / (1 + (cutoff / bond[p]) ** 2)
-        span = 1 / (1 + min(NEAREST, 0.5 * cutoff / bond[p]) ** 2) - far
-        stretch[0, p], stretch[1, p] = 2 * (g - far) / span - 1, -4 * g * g * r[p] / (bond[p] ** 2 * span)
-        inside = 1 - (r[p] / cutoff) ** 2
-        values[0, p], slopes[0, p] = inside**2, -4 * inside * r[p] / cutoff**2
-        values[1, p] = stretch[0, p] * values[0, p]
-        slopes[1, p] = stretch[1, p] * values[0, p] + stretch[0, p] * slopes[0, p]
-    for k in range(2, N_RADIAL):
-        for p in range(n):
-            values[k, p] = 2 * stretch[0, p] * values[k - 1, p] - values[k - 2, p]
-        for p in range(n):
-            slopes[k, p] = (
-                2 * (stretch[1, p] * values[k - 1, p] + stretch[0, p] * slopes[k - 1, p]) - slopes[k - 2, p]
-            )
-    decays = (1.0 + np.arange(N_RADIAL)) ** -DECAY
+        r, square = legs.lengths[low + p], bond[0, p] ** 2
+        nearest = NEAREST**2 * square if 2 * NEAREST * bond[0, p] < cutoff else 0.25 * cutoff**2
+        g, scale = 1 / (square + r * r), (square + nearest) * 2 / (cutoff**2 - nearest)
+        stretch[0, p] = scale * g * (cutoff**2 - r * r) - 1
+        stretch[1, p] = -2 * scale * g * g * r * (square + cutoff**2)
     for p in range(n):
-        value, slope, e = zeros(), zeros(), graph.species[graph.index[low + p]]
-        for k in range(N_RADIAL):
-            mix = decays[k] * load(expansion.mixing, (e, k, 0))
-            value += values[k, p] * mix
-            slope += slopes[k, p] * mix
-        store(out, (p, 0, 0), value)
-        store(out, (p, 1, 0), slope)
-        store(out, (p, 2, 0), value * (1 / r[p]))
-    return directions, out
+        inside = 1 - (legs.lengths[low + p] / cutoff) ** 2
+        out[0, 0, 0, p], out[1, 0, 0, p] = inside**2, -4 * inside * legs.lengths[low + p] / cutoff**2
+    for k in range(1, N_RADIAL):
+        twice, before, share = (2.0, k - 2, 1.0) if k > 1 else (1.0, 0, 0.0)
+        for p in range(0, bond.shape[1], LANES):
+            x, value = twice * load(stretch, (0, p)), load(out, (0, 0, k - 1, p))
+            slope = twice * load(stretch, (1, p)) * value + x * load(out, (1, 0, k - 1, p))
+            store(out, (0, 0, k, p), x * value - share * load(out, (0, 0, before, p)))
+            store(out, (1, 0, k, p), slope - share * load(out, (1, 0, before, p)))
+    return out
 
 
 @compiled
-def fill_moments(expansion: BondExpansion, graph: Graph, first: int, last: int, moments: np.ndarray) -> None:
-    """Σ R_c Y_lm for the atoms ``first:last``, into ``moments``, (n_atoms, N_HARMONICS, LANES)."""
-    for group in range(first, last, GROUP):
-        low, end = graph.start[group], min(group + GROUP, last)
-        directions, radial = channels(expansion, graph, group, end)
-        angular = harmonics(directions, expansion.norms)
-        for i in range(group, end):
-            for h in range(0, N_HARMONICS, 5):  # Five sums at once hide the latency of each.
-                sums = (zeros(), zeros(), zeros(), zeros(), zeros())
-                for p in range(np.uint64(graph.start[i] - low), np.uint64(graph.start[i + 1] - low)):
-                    value = load(radial, (p, 0, 0))
-                    sums = (
-                        sums[0] + angular[0, h, p] * value,
-                        sums[1] + angular[0, h + 1, p] * value,
-                        sums[2] + angular[0, h + 2, p] * value,
-                        sums[3] + angular[0, h + 3, p] * value,
-                        sums[4] + angular[0, h + 4, p] * value,
-                    )
-                for step, moment in enumerate(sums):
-                    store(moments, (i, h + step, 0), moment)
+def mixed(moments: np.ndarray, first: int, last: int, matrix: np.ndarray) -> np.ndarray:
+    """``moments[:, first:last] @ matrix``, for (n_sets, n_atoms, N_HARMONICS, n) and whole ``LANES``."""
+    out = empty((len(moments), last - first, N_HARMONICS, matrix.shape[1]), matrix.dtype)
+    for s in range(len(moments)):
+        for i in range(np.uint64(first), np.uint64(last)):
+            for left in range(0, matrix.shape[1], LANES):
+                for h in range(0, N_HARMONICS, 5):  # Five sums at once hide the latency of each.
+                    a = b = c = d = e = zeros(matrix)
+                    for k in range(len(matrix)):
+                        row = load(matrix, (k, left))
+                        a += moments[s, i, h, k] * row
+                        b += moments[s, i, h + 1, k] * row
+                        c += moments[s, i, h + 2, k] * row
+                        d += moments[s, i, h + 3, k] * row
+                        e += moments[s, i, h + 4, k] * row
+                    for step, found in enumerate((a, b, c, d, e)):
+                        store(out, (s, np.int64(i) - first, h + step, left), found)
+    return out
 
 
 @compiled
@@ -126,8 +123,8 @@ def bonds_of(
 ) -> Bonds:
     """The bonds of the atoms ``first:last``, and with ``others`` those too that belong to their other end."""
     most, n, radii, vectors = graph.start[last] - graph.start[first], 0, expansion.radii, graph.vectors
-    pairs, ends = np.empty(most, np.int64), np.empty((most, 2), np.int64)
-    lengths, weights = np.empty(most), np.empty((most, 2))
+    pairs, ends = empty((most,), np.int64), empty((most, 2), np.int64)
+    lengths, weights = empty((most,)), empty((most, 2))
     for i in range(first, last):
         for p in range(graph.start[i], graph.start[i + 1]):
             j, square = graph.index[p], vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2
@@ -138,16 +135,16 @@ def bonds_of(
                 pairs[n], ends[n, 0], ends[n, 1], lengths[n] = p, i, j, np.sqrt(square)
                 weights[n, 0], weights[n, 1] = share * inside**2, -4 * share * inside / reach**2
                 n += 1
-    directions, n_even = np.empty((3, n)), N_AXIAL + len(radii) + 1
+    units, n_even = cleared((3, (n // LANES + 2) * LANES)), N_AXIAL + len(radii) + 1
     for b in range(n):
         for a in range(3):
-            directions[a, b] = vectors[pairs[b], a] / lengths[b]
-    angular, features = harmonics(directions, expansion.norms), np.zeros((n, 2 * n_even - 1))
+            units[a, b] = vectors[pairs[b], a] / lengths[b]
+    angular, features = harmonics_in_lines(units, expansion.norms), cleared((n, 2 * n_even - 1))
     for b in range(n):
         i, j = ends[b, 0], ends[b, 1]
         e_i, e_j = graph.species[i], graph.species[j]
         for ell in range(N_DEGREES):
-            at_i, at_j, norm = zeros(), zeros(), (2 * ell + 1) ** -0.5
+            at_i, at_j, norm = zeros(moments), zeros(moments), _NORMS[ell]
             for h in range(ell * ell, (ell + 1) ** 2):
                 at_i += angular[0, h, b] * load(moments, (i, h, 0))
                 at_j += angular[0, h, b] * load(moments, (j, h, 0))
@@ -158,62 +155,36 @@ def bonds_of(
         for e, sign in ((e_i, 1.0), (e_j, -1.0)):
             features[b, N_AXIAL + e] += expansion.gains[0]
             features[b, n_even + N_AXIAL + e] += sign * expansion.gains[0]
-        features[b, n_even - 1] = expansion.gains[1] * np.log(lengths[b] / (radii[e_i] + radii[e_j]))
-    return Bonds(pairs[:n], ends[:n], lengths[:n], weights[:n], angular, features)
+        features[b, n_even - 1] = expansion.gains[1] * log(lengths[b] / (radii[e_i] + radii[e_j]))
+    return Bonds(pairs[:n], ends[:n], lengths[:n], weights[:n], expansion.gains[1], units, angular, features)
 
 
-@compiled
+@inner
 def pull_back(
-    expansion: BondExpansion,
-    graph: Graph,
-    moments: np.ndarray,
-    bonds: Bonds,
-    first: int,
     cotangents: np.ndarray,
-    slots: np.ndarray,
+    angular: np.ndarray,
+    b: int,
+    moments: np.ndarray,
+    i: int,
+    j: int,
     by_moments: np.ndarray,
-    by_vectors: np.ndarray,
-) -> None:
-    """Carry the derivatives by the features of the bonds from ``first`` on back to moments and vectors.
+    s: int,
+) -> tuple[float, float, float]:
+    """Add the derivatives by the moments of bond b's ends to set s, and return those by its direction.
 
-    ``cotangents`` is (n, n_features). The ends of bond b have the rows ``slots[b]`` of ``by_moments``.
+    ``cotangents``, (2, n_bonds, n), has the derivatives by the even features and by the odd ones.
     """
-    angular, n_even = bonds.angular, N_AXIAL + len(expansion.radii) + 1
-    for row in range(len(cotangents)):
-        b = first + row
-        i, j, x, y, z = bonds.ends[b, 0], bonds.ends[b, 1], zeros(), zeros(), zeros()
-        for ell in range(N_DEGREES):
-            even, odd = load(cotangents, (row, ell * LANES)), load(cotangents, (row, n_even + ell * LANES))
-            norm = (2 * ell + 1) ** -0.5
-            by_i, by_j = norm * (even + odd), (1 - 2 * (ell % 2)) * norm * (even - odd)
-            for h in range(ell * ell, (ell + 1) ** 2):
-                for at, by_end in (((slots[b, 0], h, 0), by_i), ((slots[b, 1], h, 0), by_j)):
-                    store(by_moments, at, load(by_moments, at) + angular[0, h, b] * by_end)
-                both = by_i * load(moments, (i, h, 0)) + by_j * load(moments, (j, h, 0))
-                x += angular[1, h, b] * both
-                y += angular[2, h, b] * both
-                z += angular[3, h, b] * both
-        p, inverse = bonds.pairs[b], 1 / bonds.lengths[b]
-        outward = cotangents[row, n_even - 1] * expansion.gains[1] * inverse
-        for a, turn in enumerate((x, y, z)):
-            by_vectors[p, a] += inverse * (total(turn) + outward * graph.vectors[p, a])
-
-
-@compiled
-def moments_pass(
-    expansion: BondExpansion,
-    graph: Graph,
-    first: int,
-    last: int,
-    by_moments: np.ndarray,
-    by_vectors: np.ndarray,
-) -> None:
-    """Add the gradient through the moments of atoms ``first:last`` to ``by_vectors``, for every set."""
-    stacked = by_moments.reshape(len(by_moments), -1, LANES)
-    for group in range(first, last, GROUP):
-        low, end = graph.start[group], min(group + GROUP, last)
-        directions, radial = channels(expansion, graph, group, end)
-        angular, pairs = harmonics(directions, expansion.norms), np.arange(low, graph.start[end])
-        for i in range(group, end):
-            corner, span = (i * N_HARMONICS, 0), (graph.start[i] - low, graph.start[i + 1] - low)
-            add_pair_gradients(stacked, corner, span, pairs, directions, angular, radial, by_vectors)
+    x = y = z = zeros(moments)
+    at_i, at_j, into_i, into_j = moments[i], moments[j], by_moments[s, i], by_moments[s, j]
+    for ell in range(N_DEGREES):
+        even, odd = load(cotangents, (0, b, ell * LANES)), load(cotangents, (1, b, ell * LANES))
+        norm = _NORMS[ell]
+        by_i, by_j = norm * (even + odd), (1 - 2 * (ell % 2)) * norm * (even - odd)
+        for h in range(np.uint64(ell * ell), np.uint64((ell + 1) ** 2)):
+            add_at(into_i, (h, 0), angular[0, h, b] * by_i)
+            add_at(into_j, (h, 0), angular[0, h, b] * by_j)
+            both = by_i * load(at_i, (h, 0)) + by_j * load(at_j, (h, 0))
+            x += angular[1, h, b] * both
+            y += angular[2, h, b] * both
+            z += angular[3, h, b] * both
+    return total(x), total(y), total(z)

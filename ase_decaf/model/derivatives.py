@@ -6,14 +6,16 @@ and those by the position of atom i in rows 7 + 3i to 9 + 3i.
 
 import numpy as np
 
-from ase_decaf.compiled.caching import compiled
+from ase_decaf.compiled.arrays import cleared, empty
+from ase_decaf.compiled.caching import compiled, inner
+from ase_decaf.compiled.lanes import LANES, add_at, load
 from ase_decaf.structures.neighbours import Graph
 
 STRAIN_ROW, ATOM_ROW = 1, 7
 VOIGT = ((0, 0), (1, 1), (2, 2), (1, 2), (0, 2), (0, 1))
 
 
-@compiled
+@inner
 def spread(
     table: np.ndarray,
     column: int,
@@ -25,15 +27,17 @@ def spread(
 ) -> None:
     """Add derivatives by one neighbour vector, (3, width), to a table's columns from ``column`` on."""
     left, width = np.uint64(column), np.uint64(gradient.shape[1])
-    for a in range(3):
+    for step in range(12 if strain else 6):  # One loop for all the rows keeps the compiled code small.
+        if step < 6:
+            a = step % 3
+            row, factor = (
+                (ATOM_ROW + 3 * neighbour + a, 1.0) if step < 3 else (ATOM_ROW + 3 * centre + a, -1.0)
+            )
+        else:
+            a, b = VOIGT[step - 6]
+            row, factor = STRAIN_ROW + step - 6, vector[b]
         for q in range(width):
-            table[ATOM_ROW + 3 * neighbour + a, left + q] += gradient[a, q]
-        for q in range(width):
-            table[ATOM_ROW + 3 * centre + a, left + q] -= gradient[a, q]
-    if strain:
-        for row, (a, b) in enumerate(VOIGT):
-            for q in range(width):
-                table[STRAIN_ROW + row, left + q] += gradient[a, q] * vector[b]
+            table[row, left + q] += factor * gradient[a, q]
 
 
 @compiled
@@ -42,36 +46,35 @@ def number_atoms(atoms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
     The work does not depend on the size of the structure, so that a run's cost does not either.
     """
-    flat = atoms.reshape(-1)
-    size = 2 * len(flat) + 1
-    table, used, slots, count = np.full(size, -1), np.empty(len(flat), np.int64), np.full(len(flat), -1), 0
-    for q, atom in enumerate(flat):
-        if atom >= 0:
-            at = 7919 * atom % size  # A prime scatters neighbouring indices over the table.
-            while table[at] >= 0 and used[table[at]] != atom:
-                at = (at + 1) % size
-            if table[at] < 0:
-                table[at], used[count], count = count, atom, count + 1
-            slots[q] = table[at]
-    return used[:count], slots.reshape(atoms.shape)
+    size, count = 2 * atoms.size + 1, 0
+    table, used, slots = cleared((size,), np.int64), empty((size,), np.int64), empty(atoms.shape, np.int64)
+    for row in range(len(atoms)):
+        for column in range(atoms.shape[1]):
+            atom, slots[row, column] = atoms[row, column], -1
+            if atom >= 0:
+                at = 7919 * atom % size  # A prime scatters neighbouring indices over the table.
+                while table[at] and used[table[at] - 1] != atom:
+                    at = (at + 1) % size
+                if not table[at]:
+                    table[at], used[count], count = count + 1, atom, count + 1
+                slots[row, column] = table[at] - 1
+    return used[:count], slots
 
 
-@compiled
+@inner
 def add_to_atoms(whole: np.ndarray, used: np.ndarray, part: np.ndarray) -> None:
-    """``whole[:, used] += part``, for (n_sets, n_atoms, ...) and without NumPy's copies."""
-    if len(used):
-        target, source = whole.reshape(len(whole), whole.shape[1], -1), part.reshape(len(part), len(used), -1)
-        for s in range(len(source)):
-            for slot, atom in enumerate(used):
-                row, more = target[s, atom], source[s, slot]
-                for q in range(len(row)):
-                    row[q] += more[q]
+    """``whole[:, used] += part`` without NumPy's copies, for (n_sets, n_atoms, n, a multiple of LANES)."""
+    for s in range(len(part)):
+        for slot in range(len(used)):
+            for row in range(part.shape[2]):
+                for left in range(0, part.shape[3], LANES):
+                    add_at(whole, (s, used[slot], row, left), load(part, (s, slot, row, left)))
 
 
 @compiled
 def gather(graph: Graph, by_vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Forces (n_sets, n_atoms, 3) and derivatives by the strain (n_sets, 6), from (n_sets, n_pairs, 3)."""
-    forces, by_strain = np.zeros((len(by_vectors), len(graph.species), 3)), np.zeros((len(by_vectors), 6))
+    forces, by_strain = cleared((len(by_vectors), len(graph.species), 3)), empty((len(by_vectors), 6))
     for s in range(len(by_vectors)):
         xx = yy = zz = yz = xz = xy = 0.0
         for i in range(len(graph.species)):
@@ -97,7 +100,7 @@ def gather(graph: Graph, by_vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray
     return forces, by_strain
 
 
-@compiled
+@inner
 def add_virials(graph: Graph, by_vectors: np.ndarray, virials: np.ndarray) -> None:
     """Add each pair's derivative by the strain to ``virials``, (n_atoms, 6), half to each of its atoms."""
     for i in range(len(graph.species)):

@@ -12,6 +12,7 @@ import numpy as np
 from ase import Atoms
 
 from ase_decaf import tuning
+from ase_decaf.compiled.arrays import empty
 from ase_decaf.compiled.caching import compiled
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.samples import affordable, rattled, spaced
@@ -87,7 +88,7 @@ def _levels(surroundings: Surroundings) -> tuple[np.ndarray, np.ndarray]:
 @compiled
 def _count(graph: Graph, n: int, cutoff: float) -> np.ndarray:
     """The levels of the first ``n`` atoms. A neighbour counts as (1 − (r / cutoff)²)²."""
-    levels = np.empty(n, np.int64)
+    levels = empty((n,), np.int64)
     for i in range(n):
         count = 0.0
         for p in range(graph.start[i], graph.start[i + 1]):

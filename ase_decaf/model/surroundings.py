@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.compiled.caching import compiled
+from ase_decaf.compiled.caching import inner
 from ase_decaf.fingerprint.density import Density
+from ase_decaf.fingerprint.legs import Legs, fill_legs
 from ase_decaf.fingerprint.smooth.features import Views, lay_out, view
 from ase_decaf.fingerprint.smooth.frames import Scores
-from ase_decaf.fingerprint.smooth.moments import add_moments, expand
+from ase_decaf.fingerprint.smooth.harmonics import wigner
+from ase_decaf.fingerprint.smooth.moments import expand, fill_moments, frames_of
 from ase_decaf.structures.neighbours import Graph, find_neighbours, neighbours_in_batches
 from ase_decaf.structures.results import Values
 from ase_decaf.support.threads import share_out
@@ -63,6 +65,7 @@ class Surroundings:
         self.descriptor, self.n_own = descriptor, len(atoms) if n_own is None else n_own
         self.runs = [(first, min(first + _RUN, self.n_own)) for first in range(0, self.n_own, _RUN)]
         self._graphs: dict[float, Graph] = {}
+        self._legs: dict[float, Legs] = {}
         self.graph = self.graph_within(self.expansion.cutoff)
 
     def graph_within(self, cutoff: float) -> Graph:
@@ -70,6 +73,19 @@ class Surroundings:
         if cutoff not in self._graphs:
             self._graphs[cutoff] = self.find_graph(cutoff)
         return self._graphs[cutoff]
+
+    def legs_within(self, cutoff: float) -> Legs:
+        """The same as legs. Ask for them before any thread does."""
+        if cutoff not in self._legs:
+            graph = self.graph_within(cutoff)
+            legs = self._legs[cutoff] = Legs.blank(graph, len(self.descriptor.elements))
+            self.for_runs(lambda run: fill_legs(graph, *run, legs))
+        return self._legs[cutoff]
+
+    @property
+    def legs(self) -> Legs:
+        """Those of ``graph``."""
+        return self.legs_within(self.expansion.cutoff)
 
     def batches_within(self, cutoff: float) -> Iterable[Graph]:
         """``graph_within`` for one batch of centres after another, where the whole would fill the memory."""
@@ -93,14 +109,21 @@ class Surroundings:
     def moments(self) -> np.ndarray:
         """Of every atom's density, (n_atoms, n_channels, n_harmonics). Read it before any thread does."""
         moments = np.zeros((len(self.atoms), self.expansion.n_channels, len(self.layout.orders)))
-        self.for_runs(lambda run: add_moments(self.expansion, self.graph, *run, moments))
+        legs = self.legs
+        self.for_runs(lambda run: fill_moments(self.expansion, legs, *run, moments))
         self.share(moments)
         return moments
 
     def views(self, run: tuple[int, int], wanted: np.ndarray | None = None) -> Views:
         """Frames and features of a run of atoms, or of those whose element is ``wanted``."""
         wanted = np.ones(len(self.expansion.radii), bool) if wanted is None else wanted
-        return view(self.expansion, self.layout, self.graph, self.moments, *run, wanted)
+        expansion, l_max = self.expansion, len(self.expansion.norms) - 1
+        frames = frames_of(expansion, self.graph, *run, wanted)
+        rotations = wigner(frames.axes, l_max, expansion.recursion)
+        found = view(
+            self.layout, self.graph, self.moments, run[0], frames, rotations, expansion.cutoff, l_max
+        )
+        return Views(frames, rotations, *found)
 
     def for_runs(self, work: Callable[[tuple[int, int]], object]) -> None:
         """Call ``work`` on every run."""
@@ -112,7 +135,7 @@ class Surroundings:
         return abs(np.linalg.det(self.atoms.cell.array)) if self.atoms.pbc.any() else 0.0
 
 
-@compiled
+@inner
 def _lower_to_distances(graph: Graph, shortest: np.ndarray) -> None:
     """Lower ``shortest``, (n_elements, n_elements) Å, to the distances in this structure."""
     for i in range(len(graph.species)):

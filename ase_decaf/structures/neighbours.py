@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from ase import Atoms
-from numba import njit
 
-from ase_decaf.compiled.caching import CACHE
+from ase_decaf.compiled.arrays import cleared, empty
+from ase_decaf.compiled.caching import compiled
 from ase_decaf.structures.bins import search, search_in_batches
 from ase_decaf.structures.checks import check_structure, reduced_cell
 
@@ -96,10 +96,10 @@ def _apart(found: Neighbours, names: Sequence[int] | np.ndarray) -> Neighbours:
     return found
 
 
-@njit(cache=CACHE)
+@compiled
 def _all_pairs(positions: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     n = len(positions)
-    start, index, vectors = np.zeros(n + 1, np.int64), np.empty(n * n, np.int64), np.empty((n * n, 3))
+    start, index, vectors = cleared((n + 1,), np.int64), empty((n * n,), np.int64), empty((n * n, 3))
     count = 0
     for i in range(n):
         for j in range(n):
@@ -114,7 +114,7 @@ def _all_pairs(positions: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.nda
     return start, index[:count], vectors[:count]
 
 
-@njit(cache=CACHE)
+@compiled
 def _first_shorter(vectors: np.ndarray, length: float) -> int:
     for p in range(len(vectors)):
         if vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2 < length**2:

@@ -1,6 +1,7 @@
 """Smooth frames, and the density sampled in them."""
 
 import numpy as np
+import pytest
 from ase import Atoms
 from ase.build import bulk, molecule
 from conftest import rattled
@@ -10,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 
 from ase_decaf import Fingerprint
-from ase_decaf.compiled.exponential import exp
+from ase_decaf.compiled.functions import exp, log
 from ase_decaf.compiled.products import multiply
 
 
@@ -55,13 +56,18 @@ def test_the_window_narrows_in_close_packing():
     assert 2 * 32 < len(warm.weights) < 60 * 32
 
 
-def test_vector_code_matches_numpy():
+@pytest.mark.parametrize(("dtype", "roundoff"), [(np.float64, 1e-14), (np.float32, 1e-6)])
+def test_the_product_matches_numpy(dtype, roundoff):
     rng = np.random.default_rng(0)
     for n in range(1, 14):
-        a, b, c = rng.random((7, n)).T, rng.random((7, 64)), np.ones((n, 70))
+        a, b, c = rng.random((7, n), dtype).T, rng.random((7, 64), dtype), np.ones((n, 70), dtype)
         multiply(a, b, c[:, 3:67], n % 2 == 0)
-        np.testing.assert_allclose(
-            c, np.pad(a @ b + (n % 2 == 0), ((0, 0), (3, 3)), constant_values=1), rtol=1e-14
-        )
+        expected = np.pad(a @ b + (n % 2 == 0), ((0, 0), (3, 3)), constant_values=1)
+        np.testing.assert_allclose(c, expected, rtol=roundoff)
+
+
+def test_the_exponential_and_the_logarithm_match_numpy():
     x = np.linspace(-199, 30, 500)
     np.testing.assert_allclose([exp(value) for value in x], np.exp(x), rtol=1e-15)
+    x = np.r_[np.exp(x), np.linspace(0.5, 2.5, 500)]
+    np.testing.assert_allclose([log(value) for value in x], np.log(x), rtol=1e-15)

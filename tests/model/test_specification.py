@@ -136,6 +136,7 @@ def test_the_same_with_more_rows_than_columns_and_with_weights(monkeypatch):
 def test_the_fast_posterior_covariance_is_gpytorchs(n_labels, n_points, monkeypatch):
     """With one draw along each axis of the posterior, the sum over the draws is the covariance exactly."""
     small_basis(monkeypatch, n_points)
+    monkeypatch.setattr("ase_decaf.model.terms.term.DRAWS_PRECISION", np.float64)
     labels = noisy_water(n_labels)
     model = Model().fit(labels[:-1])
     model.learn(labels[-1])

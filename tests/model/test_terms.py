@@ -9,6 +9,7 @@ from ase import Atoms, units
 from ase.build import bulk, molecule
 from ase.neighborlist import neighbor_list
 from conftest import ROOT, copper_frames, rattled
+from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
 
 from ase_decaf import Fingerprint, Model, tuning
@@ -44,6 +45,12 @@ def crystal(seed):
 
 
 SHAPES = {"crystal": crystal, "molecule": lambda seed: rattled(molecule("CH3SiH3"), 0.05, seed)}
+
+
+@pytest.fixture(autouse=True)
+def draws_in_double_precision(monkeypatch):
+    """The loops are the same in both precisions, and can then be held to roundoff."""
+    monkeypatch.setattr("ase_decaf.model.terms.term.DRAWS_PRECISION", np.float64)
 
 
 def survey_of(descriptor, structures, packing):
@@ -141,6 +148,17 @@ def test_each_draw_gives_what_it_gives_as_the_mean(surface, n_sets):
         np.testing.assert_allclose(together[name], singly[0][name], rtol=0, atol=1e-9)
     np.testing.assert_allclose(together["deviations"], [x["forces"] for x in singly[1:]], rtol=0, atol=1e-9)
     assert together["energy_std"] == pytest.approx(np.sqrt(np.mean(energies[1:] ** 2)), rel=1e-9)
+
+
+def test_draws_in_single_precision_leave_the_mean_alone_and_keep_five_digits(surface, monkeypatch):
+    atoms, weights = crystal(0) * (1, 3, 3), np.random.default_rng(1).standard_normal((7, surface.n_columns))
+    double = predict(surface.with_weights(weights), atoms, True)
+    monkeypatch.undo()
+    single = predict(surface.with_weights(weights), atoms, True)
+    for name in "energies", "forces", "stress", "novelty":
+        np.testing.assert_array_equal(single[name], double[name])
+    for name in "deviations", "energy_std", "stress_std":
+        np.testing.assert_allclose(single[name], double[name], rtol=0, atol=1e-5 * np.abs(double[name]).max())
 
 
 def test_an_atom_leaves_the_cutoff_smoothly(surface):
@@ -252,6 +270,20 @@ def test_a_term_that_a_draft_has_turned_keeps_to_its_definition(kind, atoms):
     test_the_step_gives_the_plain_energy_and_its_autograd_derivatives(surface, atoms)
     test_the_design_rows_give_what_the_step_gives(surface, atoms)
     assert predict(surface, atoms, True)["novelty"].min() > -1e-9
+
+
+def test_a_drafts_slopes_are_those_of_its_polynomial():
+    term = alone(Bond).parts[0]
+    features = np.random.default_rng(0).normal(size=(5, len(term.arrays["means"])))
+    step = 1e-6 * np.random.default_rng(1).normal(size=features.shape)
+
+    def values(at):
+        u = (at - term.arrays["means"]) @ block_diag(term.arrays["even"], term.arrays["odd"])
+        v = np.c_[np.ones(len(u)), u / np.sqrt(1 + u**2)]
+        return term.weights @ v[:, term.arrays["products"]].prod(axis=2).T
+
+    change = (values(features + step) - values(features - step)) / 2
+    np.testing.assert_allclose((term._slopes(features) * step).sum(axis=2), change, rtol=1e-5)
 
 
 def test_a_smaller_copy_has_some_of_the_columns(surface):

@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ase_decaf.compiled.arrays import aligned, cleared, empty
 from ase_decaf.compiled.caching import compiled
-from ase_decaf.compiled.lanes import LANES, load, store, total, zeros
-from ase_decaf.compiled.products import aligned, aligned_zeros, multiply
+from ase_decaf.compiled.lanes import LANES, add_at, load, store, total, zeros
+from ase_decaf.compiled.products import multiply
 from ase_decaf.fingerprint.smooth.frames import Frames
-from ase_decaf.fingerprint.smooth.harmonics import generators, wigner
-from ase_decaf.fingerprint.smooth.moments import Expansion, frames_of
+from ase_decaf.fingerprint.smooth.harmonics import generators
+from ase_decaf.fingerprint.smooth.moments import Expansion
 from ase_decaf.structures.neighbours import Graph
 
 
@@ -31,7 +32,9 @@ class Layout(NamedTuple):
     orders: np.ndarray  # (n_harmonics,) |m|
     blocks: np.ndarray  # (n, 2) row and column of each entry of a flattened Wigner matrix
     turns: np.ndarray  # (3, n_harmonics, n_harmonics) the generators of rotation
+    responses: np.ndarray  # (n_harmonics, 4 · n_harmonics) their transposes and the identity, side by side
     places: np.ndarray  # (3, n_channels, n_harmonics) the feature in each cell of the table, or −1
+    resolved: np.ndarray  # (n_channels,) how many harmonics have a feature
     opposites: np.ndarray  # (n_features,) the feature whose m has the other sign
     spins: np.ndarray  # (n_features,) ±m: a turn about the first axis adds so much of that opposite
 
@@ -58,7 +61,9 @@ def lay_out(expansion: Expansion) -> Layout:
         np.pad(np.abs(orders), (0, padding)).astype(np.uint64),
         np.ascontiguousarray(np.argwhere(degrees[:, None] == degrees), dtype=np.uint64),
         turns,
+        aligned(np.hstack([*turns.swapaxes(1, 2), np.eye(len(turns[0]))])),
         places.reshape(3, expansion.n_channels, -1),
+        (places[: expansion.n_channels] >= 0).sum(axis=1),
         places[rows, opposite].astype(np.uint64),
         turns[0, own, opposite],
     )
@@ -68,9 +73,9 @@ class Views(NamedTuple):
     """The frames of a run of atoms, and what they see."""
 
     frames: Frames
+    rotations: np.ndarray  # (n_entries, n) flattened Wigner matrices
     atoms: np.ndarray  # (n, 3) the centre, j and k; −1 where there is none
     strengths: np.ndarray  # (n, 3, 2) the factor on each one's density, and its derivative by r over r
-    rotations: np.ndarray  # (n_entries, n) flattened Wigner matrices
     fades: np.ndarray  # (n, 2, n_harmonics) g^|m| and its derivative by θ
     tables: np.ndarray  # (n, 3 · n_channels, n_harmonics) rotated moments, before strength and fade
     features: np.ndarray  # (n, n_features)
@@ -78,36 +83,32 @@ class Views(NamedTuple):
 
 @compiled
 def view(
-    expansion: Expansion,
     layout: Layout,
     graph: Graph,
     moments: np.ndarray,
     first: int,
-    last: int,
-    wanted: np.ndarray,
-) -> Views:
-    """Features of the atoms ``first:last`` whose element is ``wanted``, from the moments of all atoms."""
-    frames = frames_of(expansion, graph, first, last, wanted)
+    frames: Frames,
+    rotations: np.ndarray,
+    cutoff: float,
+    l_max: int,
+) -> tuple[np.ndarray, ...]:
+    """The other fields of ``Views`` for the atoms from ``first`` on, from the moments of all atoms."""
     n, n_channels, size = len(frames.weights), moments.shape[1], moments.shape[2]
-    cells, blocks, l_max = layout.cells, layout.blocks, len(expansion.norms) - 1
-    rotations = wigner(frames.axes, l_max, expansion.recursion)
-    atoms, strengths, fades = np.full((n, 3), -1), np.zeros((n, 3, 2)), np.empty((n, 2, size))
-    tables = aligned(n * 3 * n_channels, size).reshape(n, 3 * n_channels, size)
-    features, powers = np.empty((n, len(cells))), np.empty((2, l_max + 1))
-    transposed, scaled = aligned(size, size), aligned(3 * n_channels, size)
-    flat, n_harmonics = scaled.reshape(-1), (l_max + 1) ** 2
-    transposed[:] = 0.0
-    for i in range(first, last):
+    cells, blocks, n_harmonics = layout.cells, layout.blocks, (l_max + 1) ** 2
+    atoms, strengths, fades = empty((n, 3), np.int64), cleared((n, 3, 2)), empty((n, 2, size))
+    tables, features = empty((n, 3 * n_channels, size)), empty((n, len(cells)))
+    transposed, scaled, powers = cleared((size, size)), empty((3 * n_channels * size,)), empty((2, l_max + 1))
+    for i in range(first, first + len(frames.start) - 1):
         for f in range(frames.start[i - first], frames.start[i - first + 1]):
-            atoms[f, 0], strengths[f, 0, 0] = i, 1.0
+            atoms[f, 0], atoms[f, 1], atoms[f, 2], strengths[f, 0, 0] = i, -1, -1, 1.0
             for b in range(2):
                 p = frames.pairs[f, b]
                 if p >= 0 and (b == 0 or p != frames.pairs[f, 0]):
                     # A neighbour's density must vanish with the neighbour at the cutoff.
                     x = graph.vectors[p, 0] ** 2 + graph.vectors[p, 1] ** 2 + graph.vectors[p, 2] ** 2
-                    x /= expansion.cutoff**2
+                    x /= cutoff**2
                     atoms[f, b + 1], strengths[f, b + 1, 0] = graph.index[p], (1 - x * x) ** 3
-                    strengths[f, b + 1, 1] = -12 * x * (1 - x * x) ** 2 / expansion.cutoff**2
+                    strengths[f, b + 1, 1] = -12 * x * (1 - x * x) ** 2 / cutoff**2
             powers[0, 0], powers[1, 0] = 1.0, 0.0
             for m in range(1, l_max + 1):
                 powers[0, m] = powers[0, m - 1] * frames.fades[f, 0]
@@ -120,7 +121,7 @@ def view(
             for left in range(0, size, LANES):
                 fade = load(fades, (f, 0, left))
                 for c in range(n_channels):
-                    at_i, at_j, at_k = zeros(), zeros(), zeros()
+                    at_i, at_j, at_k = zeros(features), zeros(features), zeros(features)
                     for h in range(n_harmonics):
                         row = load(transposed, (h, left))
                         at_i += moments[np.uint64(i), c, h] * row
@@ -128,10 +129,12 @@ def view(
                         at_k += moments[k, c, h] * row
                     for b, turned in enumerate((at_i, at_j, at_k)):
                         store(tables, (f, b * n_channels + c, left), turned)
-                        store(scaled, (b * n_channels + c, left), strengths[f, b, 0] * fade * turned)
+                        store(
+                            scaled, ((b * n_channels + c) * size + left,), strengths[f, b, 0] * fade * turned
+                        )
             for q in range(len(cells)):
-                features[np.uint64(f), q] = flat[cells[q]]
-    return Views(frames, atoms, strengths, rotations, fades, tables, features)
+                features[np.uint64(f), q] = scaled[cells[q]]
+    return atoms, strengths, fades, tables, features
 
 
 @compiled
@@ -142,13 +145,13 @@ def tangents(layout: Layout, views: Views, f: int) -> np.ndarray:
     """
     tables, fades, cells = views.tables, views.fades, layout.cells
     n_rows, size = tables.shape[1], tables.shape[2]
-    changes, out = np.zeros((6, n_rows * size)), np.empty((6, len(cells)))
+    changes, out = cleared((6, n_rows * size)), empty((6, len(cells)))
     for c in range(n_rows):
         b = 3 * c // n_rows
         for left in range(0, size, LANES):
             fade, here, at = load(fades, (f, 0, left)), load(tables, (f, c, left)), c * size + left
             for axis in range(3):
-                turned = zeros()
+                turned = zeros(tables)
                 for h in range(size):  # The generators are antisymmetric.
                     turned -= tables[f, c, h] * load(layout.turns, (axis, h, left))
                 store(changes, (axis, at), views.strengths[f, b, 0] * fade * turned)
@@ -161,19 +164,13 @@ def tangents(layout: Layout, views: Views, f: int) -> np.ndarray:
     return out
 
 
-@compiled
 def responses(layout: Layout, moments: np.ndarray) -> np.ndarray:
     """(n_atoms, n_channels, 4, n_harmonics): how the moments change as space turns about x, y and z, and last
     the moments themselves.
     """
     n_atoms, n_channels, size = moments.shape
-    matrix, out = aligned_zeros((size, 4, size)), aligned(n_atoms * n_channels, 4 * size)
-    for h in range(size):
-        matrix[h, 3, h] = 1.0
-        for axis in range(3):
-            for other in range(size):
-                matrix[h, axis, other] = layout.turns[axis, other, h]
-    multiply(moments.reshape(len(out), size), matrix.reshape(size, 4 * size), out, False)
+    out = np.empty((n_atoms * n_channels, 4 * size))
+    multiply(moments.reshape(len(out), size), layout.responses, out, False)
     return out.reshape(n_atoms, n_channels, 4, size)
 
 
@@ -197,10 +194,10 @@ def pull_back(
     """
     frames, features, blocks, places = views.frames, views.features, layout.blocks, layout.places
     n_sets, _, n_channels, size = by_moments.shape
-    back, spun, bent = aligned_zeros((size, size)), np.empty(len(layout.spins)), np.empty(len(layout.spins))
-    n_resolved = (places[0] >= 0).sum(axis=1)
-    for step, f in enumerate(chosen):
-        weight, (fade, fade_slope) = frames.weights[f], frames.fades[f]
+    back, spun, bent = cleared((size, size)), empty((len(layout.spins),)), empty((len(layout.spins),))
+    for step in range(len(chosen)):
+        f = np.uint64(chosen[step])
+        weight, fade, fade_slope = frames.weights[f], frames.fades[f, 0], frames.fades[f, 1]
         for t in range(len(blocks)):
             back[blocks[t, 0], blocks[t, 1]] = (
                 weight * views.fades[f, 0, blocks[t, 0]] * views.rotations[t, f]
@@ -219,12 +216,12 @@ def pull_back(
             for q in range(len(spun)):
                 by_spin += cotangents[row, q] * spun[q]
                 by_fade += cotangents[row, q] * bent[q]
-            x, y, z = zeros(), zeros(), zeros()  # the torque about the axes of space
-            by_j, by_k = zeros(), zeros()
+            x, y, z = zeros(features), zeros(features), zeros(features)  # the torque about the axes of space
+            by_j, by_k = zeros(features), zeros(features)
             for left in range(0, size, LANES):
                 for c in range(n_channels):
-                    at_i, at_j, at_k = zeros(), zeros(), zeros()
-                    for h in range(n_resolved[c]):
+                    at_i, at_j, at_k = zeros(features), zeros(features), zeros(features)
+                    for h in range(layout.resolved[c]):
                         turn = load(back, (h, left))
                         at_i += cotangents[row, np.uint64(places[0, c, h])] * turn
                         at_j += cotangents[row, np.uint64(places[1, c, h])] * turn
@@ -233,7 +230,7 @@ def pull_back(
                     by_k += at_k * load(turned, (k, c, 3, left))
                     at_j, at_k = views.strengths[f, 1, 0] * at_j, views.strengths[f, 2, 0] * at_k
                     for slot, more in ((i, at_i), (j, at_j), (k, at_k)):
-                        store(by_moments, (s, slot, c, left), load(by_moments, (s, slot, c, left)) + more)
+                        add_at(by_moments, (s, slot, c, left), more)
                         x += more * load(turned, (slot, c, 0, left))
                         y += more * load(turned, (slot, c, 1, left))
                         z += more * load(turned, (slot, c, 2, left))

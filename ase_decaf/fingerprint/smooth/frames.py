@@ -18,10 +18,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ase_decaf.compiled.caching import compiled
+from ase_decaf.compiled.arrays import cleared, empty
+from ase_decaf.compiled.caching import compiled, inner
+from ase_decaf.compiled.functions import exp, log
 
 ALONE = -12.0  # The score that stands in for a second neighbour where there is none.
-_NO_DIRECTION = -1e4  # The score of an atom that lies on a chosen point.
+_ON_TOP, _NO_DIRECTION = 1e-8, -1e4  # The distance and the score of an atom that lies on a chosen point.
 _COLLINEAR = 1e-11  # The least sin θ. Derivatives divide by it, and an exact line is off by about as much.
 FADE = 0.3  # Below this sin²θ the second axis fades out.
 
@@ -70,7 +72,7 @@ def smooth_frames(
     """
     base, n_centres = start[0], len(start) - 1
     units, radial = radial_scores(vectors[base : start[-1]], bonds, cutoff, scores)
-    frame_start, narrowing = np.zeros(n_centres + 1, np.int64), np.zeros((len(units), 3))
+    frame_start, narrowing = cleared((n_centres + 1,), np.int64), cleared((len(units), 3))
     chosen = [(0, 0, 0.0, 0.0) for _ in range(0)]
     for i in range(n_centres):
         if not wanted[i]:
@@ -92,8 +94,8 @@ def smooth_frames(
         frame_start[i + 1] = len(chosen)
 
     n = len(chosen)
-    pairs, axes, weights = np.empty((n, 2), np.int64), np.zeros((n, 3, 3)), np.empty(n)
-    fades, slopes = np.zeros((n, 2)), np.zeros((n, 5, 2, 3))
+    pairs, axes, weights = empty((n, 2), np.int64), cleared((n, 3, 3)), empty((n,))
+    fades, slopes = cleared((n, 2)), cleared((n, 5, 2, 3))
     for f in range(n):
         j, k, height, width = chosen[f]
         weights[f] = height**2
@@ -130,33 +132,39 @@ def radial_scores(
     vectors: np.ndarray, bonds: np.ndarray, cutoff: float, scores: Scores
 ) -> tuple[np.ndarray, np.ndarray]:
     """Unit vectors (n, 3), and (n, 5): r, the score as j, its slope, the score as k, and its slope."""
-    units, radial = np.zeros((len(vectors), 3)), np.zeros((len(vectors), 5))
-    for p in range(len(vectors)):
-        r = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
-        if r < 1e-8:
+    n, sharpness = len(vectors), scores.sharpness
+    units, radial, lengths, parts = cleared((n, 3)), cleared((n, 5)), empty((n,)), empty((4, n))
+    for p in range(n):
+        lengths[p] = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
+    for p in range(n):  # With no branch, this loop is vectorised.
+        r = max(lengths[p], _ON_TOP)
+        inside, over = (
+            max(1.0 - (r / cutoff) ** 2, 1e-30),
+            exp(sharpness * log(r / (bonds[p] * scores.bonded))),
+        )
+        parts[0, p], parts[1, p] = 2 * log(inside), -4 * r / (cutoff**2 * inside)
+        parts[2, p], parts[3, p] = log(1 + over) / sharpness, over / ((1 + over) * r)
+    for p in range(n):
+        if lengths[p] < _ON_TOP:
             radial[p, 1] = radial[p, 3] = _NO_DIRECTION
             continue
+        radial[p, 0] = lengths[p]
         for a in range(3):
-            units[p, a] = vectors[p, a] / r
-        inside = max(1.0 - (r / cutoff) ** 2, 1e-30)
-        reach, reach_slope = 2 * np.log(inside), -4 * r / (cutoff**2 * inside)
-        over = (r / (bonds[p] * scores.bonded)) ** scores.sharpness
-        stretch, stretch_slope = np.log(1 + over) / scores.sharpness, over / ((1 + over) * r)
-        radial[p, 0] = r
-        for column, power in ((1, scores.first_power), (3, scores.second_power)):
-            radial[p, column] = reach - power * stretch
-            radial[p, column + 1] = reach_slope - power * stretch_slope
+            units[p, a] = vectors[p, a] / lengths[p]
+        for order in range(2):
+            radial[p, 1 + order] = parts[order, p] - scores.first_power * parts[2 + order, p]
+            radial[p, 3 + order] = parts[order, p] - scores.second_power * parts[2 + order, p]
     return units, radial
 
 
-@compiled
+@inner
 def _window(
     units: np.ndarray, radial: np.ndarray, leader: int, scores: Scores, narrowing: np.ndarray
 ) -> float:
     """W for one centre, from how many neighbours share the first-axis score. Fills ``narrowing``."""
     total, squares = 0.0, 0.0
     for p in range(len(units)):
-        narrowing[p, 0] = np.exp(radial[p, 1] - radial[leader, 1])
+        narrowing[p, 0] = exp(radial[p, 1] - radial[leader, 1])
         total += narrowing[p, 0]
         squares += narrowing[p, 0] ** 2
     crowding = (total**2 / squares / scores.crowded) ** 8
@@ -175,7 +183,7 @@ def _candidates(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pairs (n, 2) and their scores (n,), among them all within ``width`` of the best."""
     n = len(units)
-    pairs, values = np.empty((n * n, 2), np.int64), np.empty(n * n)
+    pairs, values = empty((n * n, 2), np.int64), empty((n * n,))
     count, best, right_angle = 0, 2 * _NO_DIRECTION, np.log(1 + scores.collinear)
     for step in range(n):
         j = (leader + step) % n
@@ -196,10 +204,12 @@ def _candidates(
     return pairs[:count], values[:count]
 
 
-@compiled
+@inner
 def _offset(scores: np.ndarray, width: float) -> float:
     """The root of Σ max(0, score − offset)² = width², which Newton's method nears from below."""
-    offset = scores.max() - width
+    offset = 2 * _NO_DIRECTION - width
+    for score in scores:
+        offset = max(offset, score - width)
     for _ in range(100):
         total, squares = 0.0, 0.0
         for score in scores:
@@ -213,7 +223,7 @@ def _offset(scores: np.ndarray, width: float) -> float:
     return offset
 
 
-@compiled
+@inner
 def _orient(first: np.ndarray, other: np.ndarray, axes: np.ndarray) -> tuple[float, float]:
     """Fill ``axes`` from two unit vectors, and return the cosine and sine of their angle."""
     cos = first[0] * other[0] + first[1] * other[1] + first[2] * other[2]

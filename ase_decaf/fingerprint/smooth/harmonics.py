@@ -13,10 +13,9 @@ import numpy as np
 from numba.extending import register_jitable
 from scipy.integrate import lebedev_rule
 
-from ase_decaf.compiled.caching import compiled
-
-GROUP = 4
-"""Atoms whose neighbours' harmonics fit in the cache together."""
+from ase_decaf.compiled.arrays import cleared, empty
+from ase_decaf.compiled.caching import compiled, inner
+from ase_decaf.compiled.lanes import HALF, line, load_like, store
 
 
 class Terms(NamedTuple):
@@ -36,50 +35,59 @@ def normalisation(l_max: int) -> np.ndarray:
     return norms
 
 
+@inner
+def fill_harmonics(units: np.ndarray, low: int, norms: np.ndarray, out: np.ndarray, left: int) -> None:
+    """For one line of the unit vectors, (3, n), from ``low`` on: into ``out``, from the column ``left`` on.
+
+    ``out`` is (4, n_harmonics, width) for the values and their gradient on the sphere, or (1, ...) without.
+    """
+    zero, diagonal = line(out), 1.0
+    z, x, y = (
+        load_like(units, (0, low), zero),
+        load_like(units, (1, low), zero),
+        load_like(units, (2, low), zero),
+    )
+    cos, sin, cos_slope, sin_slope = zero + 1.0, zero, zero, zero  # (x + iy)^m, and its derivative by x
+    for m in range(len(norms)):
+        q, q_before, slope, slope_before = zero + diagonal, zero, zero, zero  # the m-th derivative of P_l
+        for ell in range(m, len(norms)):
+            legendre, by_z = norms[ell, m] * q, norms[ell, m] * slope
+            along, by_x, by_y, h = cos, cos_slope, zero - sin_slope, ell * ell + ell + m
+            for _ in range(2 if m else 1):
+                store(out, (0, h, left), legendre * along)
+                if len(out) > 1:
+                    outward = (by_z * z + m * legendre) * along
+                    store(out, (1, h, left), by_z * along - outward * z)
+                    store(out, (2, h, left), legendre * by_x - outward * x)
+                    store(out, (3, h, left), legendre * by_y - outward * y)
+                along, by_x, by_y, h = sin, sin_slope, cos_slope, h - 2 * m
+            a, b = (2 * ell + 1) / (ell + 1 - m), (ell + m) / (ell + 1 - m)
+            slope, slope_before = a * (q + z * slope) - b * slope_before, slope
+            q, q_before = a * z * q - b * q_before, q
+        cos_slope, sin_slope, diagonal = (m + 1) * cos, (m + 1) * sin, diagonal * (2 * m + 1)
+        cos, sin = cos * x - sin * y, sin * x + cos * y
+
+
 @compiled
-def harmonics(directions: np.ndarray, norms: np.ndarray) -> np.ndarray:
-    """Harmonics of unit vectors (3, n), as (4, n_harmonics, n): values, then the gradient on the sphere."""
-    l_max, n = len(norms) - 1, directions.shape[1]
-    z, x, y = directions[0], directions[1], directions[2]
-    out = np.empty((4, (l_max + 1) ** 2, n))
-    # cos[m + 1] + i sin[m + 1] = (x + iy)^m, and q[l + 2, m] is the m-th derivative of P_l at z.
-    cos, sin = np.zeros((l_max + 2, n)), np.zeros((l_max + 2, n))
-    q = np.zeros((l_max + 3, l_max + 2, n))
-    cos[1] = 1.0
-    for m in range(1, l_max + 1):
-        for p in range(n):
-            cos[m + 1, p] = cos[m, p] * x[p] - sin[m, p] * y[p]
-            sin[m + 1, p] = sin[m, p] * x[p] + cos[m, p] * y[p]
-    diagonal = 1.0
-    for m in range(l_max + 1):
-        q[m + 2, m] = diagonal
-        diagonal *= 2 * m + 1
-        for ell in range(m + 1, l_max + 1):
-            a, b = (2 * ell - 1) / (ell - m), (ell + m - 1) / (ell - m)
-            for p in range(n):
-                q[ell + 2, m, p] = a * z[p] * q[ell + 1, m, p] - b * q[ell, m, p]
-    for ell in range(l_max + 1):
-        for signed in range(-ell, ell + 1):
-            m, row = abs(signed), ell * ell + ell + signed
-            along, across = (cos, sin) if signed >= 0 else (sin, cos)
-            norm, turn = norms[ell, m], -m if signed >= 0 else m
-            for p in range(n):
-                legendre = norm * q[ell + 2, m, p]
-                dz = norm * q[ell + 2, m + 1, p] * along[m + 1, p]
-                dx, dy = legendre * m * along[m, p], legendre * turn * across[m, p]
-                radial = dz * z[p] + dx * x[p] + dy * y[p]
-                out[0, row, p] = legendre * along[m + 1, p]
-                out[1, row, p] = dz - radial * z[p]
-                out[2, row, p] = dx - radial * x[p]
-                out[3, row, p] = dy - radial * y[p]
+def harmonics_in_lines(units: np.ndarray, norms: np.ndarray) -> np.ndarray:
+    """``harmonics``, for a multiple of ``HALF`` vectors."""
+    out = empty((4, len(norms) ** 2, units.shape[1]))
+    for low in range(0, units.shape[1], HALF):
+        fill_harmonics(units, low, norms, out, low)
     return out
+
+
+def harmonics(units: np.ndarray, norms: np.ndarray) -> np.ndarray:
+    """Harmonics of unit vectors (3, n), as (4, n_harmonics, n): values, then the gradient on the sphere."""
+    n = units.shape[1]
+    return harmonics_in_lines(np.ascontiguousarray(np.pad(units, ((0, 0), (0, -n % HALF)))), norms)[..., :n]
 
 
 def on_nodes(l_max: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes (3, n), weights (n,) and harmonics of a rule that is exact for products of two harmonics."""
     order = 2 * l_max + 3
     nodes, weights = lebedev_rule(order if order <= 31 else min(131, order + (5 - order) % 6))
-    return nodes, weights / weights.sum(), harmonics(np.ascontiguousarray(nodes), normalisation(l_max))
+    return nodes, weights / weights.sum(), harmonics(nodes, normalisation(l_max))
 
 
 @cache
@@ -122,16 +130,16 @@ def wigner_terms(l_max: int) -> Terms:
 @compiled
 def wigner(axes: np.ndarray, l_max: int, terms: Terms) -> np.ndarray:
     """Matrices D, (n_entries, n), with Y(axes · e) = D Y(e), for frames (n, 3, 3) with axes as rows."""
-    n = len(axes)
-    out = np.zeros((block_start(max(l_max, 1) + 1), n))
-    out[0] = 1.0
-    for a in range(3):
-        for b in range(3):
-            for f in range(n):
+    n, indices = len(axes), terms.indices
+    out = cleared((block_start((l_max or 1) + 1), n))
+    for f in range(n):
+        out[0, f] = 1.0
+        for a in range(3):
+            for b in range(3):
                 out[1 + 3 * a + b, f] = axes[f, (a + 2) % 3, (b + 2) % 3]
-    for t in range(len(terms.coefficients)):
-        target, lower, first = out[terms.indices[t, 0]], out[terms.indices[t, 1]], out[terms.indices[t, 2]]
+    for t in range(len(indices)):
+        target, lower, first = np.uint64(indices[t, 0]), np.uint64(indices[t, 1]), np.uint64(indices[t, 2])
         coefficient = terms.coefficients[t]
         for f in range(n):
-            target[f] += coefficient * lower[f] * first[f]
+            out[target, f] += coefficient * out[lower, f] * out[first, f]
     return out

@@ -15,11 +15,13 @@ from ase.data import covalent_radii
 from scipy.interpolate import CubicSpline
 from scipy.special import ive
 
+from ase_decaf.compiled.arrays import cleared
 from ase_decaf.compiled.caching import compiled
+from ase_decaf.compiled.lanes import LANES
 from ase_decaf.fingerprint.density import Density
+from ase_decaf.fingerprint.legs import Legs, add_gradients, fill_legs, sum_moments
 from ase_decaf.fingerprint.smooth.frames import Frames, Scores, radial_scores, smooth_frames
 from ase_decaf.fingerprint.smooth.harmonics import (
-    GROUP,
     Terms,
     block_start,
     harmonics,
@@ -76,71 +78,61 @@ def expand(density: Density, elements: tuple[int, ...], scores: Scores) -> Expan
 
 
 @compiled
-def pair_factors(
-    expansion: Expansion, graph: Graph, low: int, high: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For the pairs ``low:high``: directions (3, n), harmonics (4, n_harmonics, n), and radial factors.
+def _from_splines(splines: np.ndarray, cutoff: float, legs: Legs, first: int, last: int) -> np.ndarray:
+    """``radial_of``, with degrees and shells on one axis."""
+    low, step = legs.starts[first, 0], cutoff / splines.shape[1]
+    radial = cleared((2, splines.shape[3], legs.starts[last - 1, -1] - low + LANES))
+    for i in range(first, last):
+        for e in range(len(splines)):
+            for j in range(np.uint64(legs.starts[i, e]), np.uint64(legs.starts[i, e + 1])):
+                piece = np.uint64(min(legs.lengths[j] / step, splines.shape[1] - 1.0))
+                t, at = legs.lengths[j] - piece * step, j - np.uint64(low)
+                for q in range(splines.shape[3]):
+                    c3, c2, c1 = splines[e, piece, 0, q], splines[e, piece, 1, q], splines[e, piece, 2, q]
+                    radial[0, q, at] = ((c3 * t + c2) * t + c1) * t + splines[e, piece, 3, q]
+                    radial[1, q, at] = (3 * c3 * t + 2 * c2) * t + c1
+    return radial
 
-    The radial factors, (n, 3, l_max + 1, n_shells), are the value, its slope, and the value over r.
-    """
-    n, width = high - low, expansion.splines.shape[3]
-    directions, radial = np.empty((3, n)), np.empty((n, 3, width))
-    splines, vectors = expansion.splines, graph.vectors
-    step = expansion.cutoff / splines.shape[1]
-    for p in range(n):
-        r = np.sqrt(vectors[low + p, 0] ** 2 + vectors[low + p, 1] ** 2 + vectors[low + p, 2] ** 2)
-        inverse, piece = 1 / max(r, 1e-100), min(int(r / step), splines.shape[1] - 1)
-        e, t = graph.species[graph.index[low + p]], r - piece * step
-        for a in range(3):
-            directions[a, p] = vectors[low + p, a] * inverse
-        for q in range(width):
-            c3, c2, c1 = splines[e, piece, 0, q], splines[e, piece, 1, q], splines[e, piece, 2, q]
-            value = ((c3 * t + c2) * t + c1) * t + splines[e, piece, 3, q]
-            radial[p, 0, q], radial[p, 1, q] = value, (3 * c3 * t + 2 * c2) * t + c1
-            radial[p, 2, q] = value * inverse
-    n_degrees = len(expansion.norms)
-    return (
-        directions,
-        harmonics(directions, expansion.norms),
-        radial.reshape(n, 3, n_degrees, width // n_degrees),
+
+def radial_of(expansion: Expansion, legs: Legs, first: int, last: int) -> np.ndarray:
+    """The radial array of the centres ``first:last``, with one function for each shell."""
+    radial = _from_splines(expansion.splines, expansion.cutoff, legs, first, last)
+    return radial.reshape(2, len(expansion.norms), -1, radial.shape[2])
+
+
+def fill_moments(expansion: Expansion, legs: Legs, first: int, last: int, moments: np.ndarray) -> None:
+    """Those of centres ``first:last``, into ``moments``, (n_centres, n_channels, n_harmonics or more)."""
+    radial = radial_of(expansion, legs, first, last)
+    found = sum_moments(legs, first, last, radial, expansion.first_channel, expansion.norms)
+    moments[first:last, :, : found.shape[1]] = found[..., : expansion.n_channels].swapaxes(1, 2)
+
+
+def add_density_gradients(
+    expansion: Expansion, legs: Legs, first: int, last: int, by_moments: np.ndarray, by_vectors: np.ndarray
+) -> None:
+    """Add the gradient through those moments to ``by_vectors``, for each set of ``by_moments``."""
+    radial, own = radial_of(expansion, legs, first, last), by_moments[:, first:last].swapaxes(2, 3).copy()
+    shells = tuple(range(radial.shape[2]))
+    add_gradients(
+        legs,
+        first,
+        radial,
+        shells,
+        expansion.first_channel,
+        expansion.norms,
+        own,
+        np.empty((0, 0)),
+        by_vectors,
     )
 
 
-@compiled
-def add_moments(expansion: Expansion, graph: Graph, first: int, last: int, moments: np.ndarray) -> None:
-    """Add the moments of centres ``first:last`` to ``moments``, (n_centres, n_channels, n_harmonics)."""
-    for group in range(first, last, GROUP):
-        _moments_group(expansion, graph, group, min(group + GROUP, last), moments)
-
-
-@compiled
-def _moments_group(expansion: Expansion, graph: Graph, first: int, last: int, moments: np.ndarray) -> None:
-    low = graph.start[first]
-    _, angular, radial = pair_factors(expansion, graph, low, graph.start[last])
-    for i in range(first, last):
-        for p in range(graph.start[i] - low, graph.start[i + 1] - low):
-            channel = expansion.first_channel[graph.species[graph.index[low + p]]]
-            for shell in range(radial.shape[3]):
-                for ell in range(radial.shape[2]):
-                    factor = radial[p, 0, ell, shell]
-                    for h in range(np.uint64(ell * ell), np.uint64((ell + 1) ** 2)):
-                        moments[i, channel + shell, h] += factor * angular[0, h, p]
-
-
-@compiled
 def bond_lengths(expansion: Expansion, graph: Graph, first: int, last: int) -> np.ndarray:
     """The sum of covalent radii, in Å, for each pair of the atoms ``first:last``."""
-    low = graph.start[first]
-    bonds = np.empty(graph.start[last] - low)
-    for i in range(first, last):
-        for p in range(graph.start[i], graph.start[i + 1]):
-            bonds[p - low] = (
-                expansion.radii[graph.species[i]] + expansion.radii[graph.species[graph.index[p]]]
-            )
-    return bonds
+    start, radii = graph.start[first : last + 1], expansion.radii
+    own = radii[graph.species[first:last]].repeat(start[1:] - start[:-1])
+    return own + radii[graph.species[graph.index[start[0] : start[-1]]]]
 
 
-@compiled
 def frames_of(expansion: Expansion, graph: Graph, first: int, last: int, wanted: np.ndarray) -> Frames:
     """Smooth frames of those of the atoms ``first:last`` whose element is ``wanted``."""
     start, bonds = graph.start[first : last + 1], bond_lengths(expansion, graph, first, last)
@@ -171,8 +163,9 @@ def smooth_fingerprints(
     n_centres, l_max = len(start) - 1, len(expansion.norms) - 1
     graph = Graph(start, np.arange(len(vectors)), vectors, np.searchsorted(elements, neighbour_numbers))
     moments = np.zeros((n_centres, expansion.n_channels, (l_max + 1) ** 2))
+    fill_legs(graph, 0, n_centres, legs := Legs.blank(graph, len(elements)))
     for first in range(0, n_centres, 64):
-        add_moments(expansion, graph, first, min(first + 64, n_centres), moments)
+        fill_moments(expansion, legs, first, min(first + 64, n_centres), moments)
     bonds = np.repeat(covalent_radii[centre_numbers], np.diff(start)) + covalent_radii[neighbour_numbers]
     frames = smooth_frames(
         start, vectors, bonds, expansion.cutoff, expansion.scores, np.ones(n_centres, bool)
@@ -193,7 +186,7 @@ def smooth_fingerprints(
     rotated = rotated.reshape(len(centres), -1, len(grid.radii) * (l_max + 1) ** 2)
     values = np.empty((len(centres), 2, rotated.shape[1] * len(grid.shell)))
     for side, directions in enumerate((grid.directions, grid.directions * mirror)):
-        to_nodes = on_shell[:, None] * harmonics(np.ascontiguousarray(directions.T), expansion.norms)[0]
+        to_nodes = on_shell[:, None] * harmonics(directions.T, expansion.norms)[0]
         flat = rotated.reshape(-1, rotated.shape[2]) @ to_nodes.reshape(rotated.shape[2], -1)
         values[:, side] = flat.reshape(len(centres), -1)
     axes = frames.axes.transpose(0, 2, 1)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from ase_decaf.compiled.arrays import aligned
 from ase_decaf.compiled.products import PANEL, padded, padded_transpose
 
 if TYPE_CHECKING:
@@ -72,28 +73,19 @@ class Packed(NamedTuple):
     even_back: np.ndarray  # (n_elements, d_even, n_even_features padded)
     odd_back: np.ndarray
     panels: np.ndarray  # (n_elements, n_points / PANEL, d, PANEL)
-    half_squares: np.ndarray  # (n_elements, n_points) |z|² / 2, and huge for padding
+    half_squares: np.ndarray  # (n_elements, n_points / PANEL, PANEL) |z|² / 2, and huge for padding
     unstretch: np.ndarray  # (n_elements, d) turns u² into the square that it has without any emphasis
 
 
 def pack(basis: Basis) -> Packed:
     """Prepare a basis for the compiled loops."""
-    basis = Basis(*map(_aligned, basis))
+    basis = Basis(*map(aligned, basis))
     n_elements, n_points, d = basis.points.shape
-    even, odd = (_aligned(padded_transpose(part)) for part in (basis.even, basis.odd))
-    panels = _aligned(basis.points.reshape(n_elements, -1, PANEL, d).transpose(0, 1, 3, 2))
+    even, odd = (aligned(padded_transpose(part)) for part in (basis.even, basis.odd))
+    panels = aligned(basis.points.reshape(n_elements, -1, PANEL, d).transpose(0, 1, 3, 2))
     used = np.arange(n_points) < basis.sizes[:, None]
-    half_squares = np.where(used, 0.5 * (basis.points**2).sum(axis=2), 1e30)
+    half_squares = np.where(used, 0.5 * (basis.points**2).sum(axis=2), 1e30).reshape(n_elements, -1, PANEL)
     stretch = (
         np.hstack([(part**2).sum(axis=1) for part in (basis.even, basis.odd)]) * basis.lengths[:, None] ** 2
     )
     return Packed(basis, even, odd, panels, half_squares, 1 / np.where(stretch > 1e-12, stretch, 1.0))
-
-
-def _aligned(array: np.ndarray) -> np.ndarray:
-    """A contiguous copy that starts on a cache line."""
-    buffer = np.empty(array.size + 8, array.dtype)
-    skip = -buffer.ctypes.data % 64 // 8
-    copy = buffer[skip : skip + array.size].reshape(array.shape)
-    copy[...] = array
-    return copy

@@ -8,9 +8,10 @@ from scipy.linalg import block_diag
 
 from ase_decaf import tuning
 from ase_decaf.compiled.lanes import LANES
-from ase_decaf.compiled.products import PANEL, aligned
+from ase_decaf.compiled.products import PANEL
 from ase_decaf.fingerprint import bonds
 from ase_decaf.fingerprint.bonds import N_AXIAL, N_DEGREES, N_HARMONICS, N_RADIAL, BondExpansion, Bonds
+from ase_decaf.fingerprint.legs import sum_moments
 from ase_decaf.fingerprint.smooth.harmonics import normalisation
 from ase_decaf.model.kernel.polynomial import leading_products
 from ase_decaf.model.part import Arrays, Survey
@@ -77,11 +78,14 @@ def expansion_of(descriptor: Descriptor, *arrays: np.ndarray) -> BondExpansion:
 
 def moments_of(expansion: BondExpansion, surroundings: Surroundings) -> np.ndarray:
     """Of every atom's density, (n_atoms, N_HARMONICS, LANES)."""
-    # Numba's callers use the copy of a function that was loaded first, and the copies differ in the last bit.
-    # So every process loads this one first, or a resumed run would not repeat an unbroken one.
-    bonds.channels(expansion, surroundings.graph, 0, 0)
-    moments = aligned(len(surroundings.atoms) * N_HARMONICS, LANES).reshape(-1, N_HARMONICS, LANES)
-    surroundings.for_runs(lambda run: bonds.fill_moments(expansion, surroundings.graph, *run, moments))
+    legs, first_channel, matrix = surroundings.legs, expansion.first_channel, expansion.matrix
+    moments = np.zeros((len(surroundings.atoms), N_HARMONICS, LANES))
+
+    def fill(run: tuple[int, int]) -> None:
+        own = sum_moments(legs, *run, expansion.radial(legs, *run), first_channel, expansion.norms)
+        moments[slice(*run)] = bonds.mixed(own[None], 0, len(own), matrix)[0]
+
+    surroundings.for_runs(fill)
     surroundings.share(moments)
     return moments
 

@@ -1,215 +1,257 @@
 """Design rows of the bond term: how each of its weights moves the energy, stress and forces.
 
-A column has at most three factors, and its derivative is a sum over those. Each such share is an *entry*.
-The entries of one component lie side by side, so that its derivative multiplies them all at once. Each bond
-is met from both ends, and each end adds what comes through its own density.
+A column is a product of three factors, v₀ = 1 among them. Its derivative by one factor is an *entry*. The
+column's change is the sum of its entries times the changes of their factors, and by Euler's theorem the
+column itself is the sum of its entries times a third of their factors. So every row is such a sum.
+
+The rows come in threes, the *targets*: one that ends with the energy, two of strains, and one for each atom.
+Each bond is met from both ends. Each end adds what comes through its own density, and half of the rest.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial import legendre
 
+from ase_decaf.compiled.arrays import cleared, empty
 from ase_decaf.compiled.caching import compiled
-from ase_decaf.compiled.lanes import LANES, load, store, zeros
-from ase_decaf.compiled.products import aligned, multiply
-from ase_decaf.fingerprint.bonds import N_AXIAL, N_DEGREES, BondExpansion, Bonds, bonds_of, channels
-from ase_decaf.model.derivatives import ATOM_ROW, STRAIN_ROW, VOIGT, spread
+from ase_decaf.compiled.lanes import HALF, LANES, add_at, load, load_half, store, zeros_half
+from ase_decaf.fingerprint.bonds import N_AXIAL, N_DEGREES, N_RADIAL, BondExpansion, Bonds, bonds_of
+from ase_decaf.fingerprint.legs import Legs
+from ase_decaf.model.derivatives import VOIGT
 from ase_decaf.model.kernel.polynomial import WIDTH, Polynomial, components
-from ase_decaf.structures.neighbours import Graph
+from ase_decaf.model.surroundings import Surroundings
+
+_FIRST_ATOM = 3  # among the targets
 
 
 class Entries(NamedTuple):
-    """The derivatives of the columns by the components, in panels of ``LANES`` entries."""
+    """The derivatives of the columns by the factors, in panels of ``LANES`` entries."""
 
-    components: np.ndarray  # (n_panels,) by which each panel's entries are derivatives, counted from 0
+    starts: np.ndarray  # (WIDTH + 2,) where the entries of each factor start
     columns: np.ndarray  # (n_entries,)
-    counts: np.ndarray  # (n_entries,) the power of that component in the column, or 0 for padding
+    counts: np.ndarray  # (n_entries,) the power of that factor in the column, or 0 for padding
     others: np.ndarray  # (n_entries, 2) the remaining factors
-    axial: np.ndarray  # (LANES, N_DEGREES · WIDTH) from a neighbour's channels to u, for each P_l
+    axial: np.ndarray  # (2, (WIDTH + 1) · N_DEGREES, n_elements · N_RADIAL) see ``_along_legs``
+    stretch: np.ndarray  # (WIDTH + 1,) the derivative of u by the logarithm of a bond's length
 
 
-def list_entries(polynomial: Polynomial) -> Entries:
+class _Targets(NamedTuple):
+    """Those that each centre of a run moves, one centre after another."""
+
+    start: np.ndarray  # (n_centres + 1,)
+    slots: np.ndarray  # (n,) their places among the ``distinct`` ones
+    distinct: np.ndarray
+    of_centres: np.ndarray  # These three are places in the list: of each centre itself,
+    of_legs: np.ndarray  # of each leg's neighbour,
+    of_bonds: np.ndarray  # and of each bond's far end.
+    first_bond: np.ndarray  # (n_centres + 1,)
+
+
+def list_entries(expansion: BondExpansion, polynomial: Polynomial) -> Entries:
     """Prepare a polynomial for ``add_bond_rows``."""
     products, found = polynomial.products.astype(int), []
-    for q in range(WIDTH):
-        columns = np.flatnonzero((products == q + 1).any(axis=1))
-        same = products[columns] == q + 1
+    for q in range(WIDTH + 1):
+        columns = np.flatnonzero((products == q).any(axis=1))
+        same = products[columns] == q
         others = products[columns][np.arange(3) != same.argmax(axis=1)[:, None]].reshape(-1, 2)
         found.append(np.pad(np.c_[columns, same.sum(axis=1), others], ((0, -len(columns) % LANES), (0, 0))))
     table = np.vstack(found).astype(np.uint64)
-    axial = np.hstack([polynomial.even[:N_AXIAL], polynomial.odd[:N_AXIAL]]).reshape(N_DEGREES, LANES, WIDTH)
+    axial = np.c_[np.zeros(N_AXIAL), polynomial.even[:N_AXIAL], polynomial.odd[:N_AXIAL]]
+    powers = np.zeros((2, N_DEGREES, N_DEGREES))  # of the cosine, in √(2l + 1) P_l and in its derivative
+    for ell, own in enumerate(np.diag(np.sqrt(2 * np.arange(N_DEGREES) + 1))):
+        powers[0, ell, : ell + 1] = legendre.leg2poly(own)
+    powers[1, :, :-1] = powers[0, :, 1:] * np.arange(1, N_DEGREES)
+    axial = np.einsum("dlp,lkq->dqpk", powers, expansion.matrix @ axial.reshape(N_DEGREES, LANES, -1))
     return Entries(
-        np.repeat(np.arange(WIDTH, dtype=np.uint64), [len(part) // LANES for part in found]),
+        np.cumsum([0, *map(len, found)]),
         table[:, 0].copy(),
         table[:, 1].astype(float),
         table[:, 2:].copy(),
-        np.hstack(list(axial * np.sqrt(2 * np.arange(N_DEGREES) + 1)[:, None, None])),
+        axial.reshape(2, -1, axial.shape[3]),
+        expansion.gains[1] * np.r_[0.0, polynomial.even[-1], np.zeros(WIDTH // 2)],
     )
 
 
-@compiled
 def add_bond_rows(
     expansion: BondExpansion,
     polynomial: Polynomial,
     entries: Entries,
-    graph: Graph,
+    surroundings: Surroundings,
     moments: np.ndarray,
-    strain: bool,
     table: np.ndarray,
 ) -> None:
-    """Add a structure's bonds to ``table``, (n_rows, n_columns). A table of one row gets the energy alone."""
-    products, derivatives = polynomial.products, len(table) > 1
-    wide = aligned(len(table) if derivatives else 0, len(entries.columns))
-    wide[:] = 0.0
-    column, gradient = np.empty(len(products)), np.empty((3, len(products)))
-    for i in range(len(graph.species)):
-        bonds = bonds_of(expansion, graph, moments, i, i + 1, derivatives)
-        v, slopes = components(polynomial, bonds.features)
-        factors = np.ones((len(v), WIDTH + 1))
-        factors[:, 1:] = v
-        for b in np.flatnonzero(bonds.ends[:, 1] >= i):
-            for m in range(len(products)):
-                column[m] = (
-                    factors[b, products[m, 0]] * factors[b, products[m, 1]] * factors[b, products[m, 2]]
-                )
-            for m in range(len(products)):
-                table[0, m] += bonds.weights[b, 0] * column[m]
-            if derivatives:  # The bond's weight falls with its length.
-                vector = graph.vectors[bonds.pairs[b]]
-                for a in range(3):
-                    for m in range(len(products)):
-                        gradient[a, m] = bonds.weights[b, 1] * vector[a] * column[m]
-                spread(table, 0, i, bonds.ends[b, 1], vector, gradient, strain)
-        if derivatives and len(v):
-            by_u = _by_components(entries, bonds, factors, slopes)
-            stretch = 0.5 * expansion.gains[1] * polynomial.even[-1]
-            _add_centre(
-                expansion, entries.axial, stretch, entries.components, graph, bonds, by_u, strain, wide
-            )
-    for row in range(1, len(table)):
-        for entry, m in enumerate(entries.columns):
-            table[row, m] += wide[row, entry]
+    """Add a structure's bonds to ``table``, (n_columns, n_rows). A table of one row gets the energy alone."""
+    for run in surroundings.runs:
+        bonds = bonds_of(expansion, surroundings.graph, moments, *run, True)
+        v, slopes = components(polynomial, bonds.features, bonds.units.shape[1])
+        factors, slopes = np.pad(v, ((1, 0), (0, 0)), constant_values=1.0), np.pad(slopes, ((1, 0), (0, 0)))
+        bonds.weights[bonds.ends[:, 0] == bonds.ends[:, 1]] *= 2  # A bond to an image is listed with half.
+        slopes[:, : len(bonds.pairs)] *= bonds.weights[:, 0]
+        along = _along_legs(expansion, entries, surroundings.legs, run)
+        targets = _targets(surroundings, bonds, run)
+        _add_run(entries, surroundings.legs, run[0], bonds, targets, factors, slopes, along, table)
 
 
-@compiled
-def _by_components(entries: Entries, bonds: Bonds, factors: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    """The entries for each bond, times its weight: (n_panels, n_bonds, LANES)."""
-    n_panels, n, others = len(entries.components), len(factors), entries.others
-    out = aligned(n_panels * n, LANES).reshape(n_panels, n, LANES)
-    for b in range(n):  # A bond to the atom's own image is listed with half its weight.
-        weight, mine = (
-            bonds.weights[b, 0] * (2.0 if bonds.ends[b, 0] == bonds.ends[b, 1] else 1.0),
-            factors[b],
-        )
-        for panel in range(n_panels):
-            slope = weight * slopes[b, entries.components[panel]]
-            for lane in range(LANES):
-                m = np.uint64(panel * LANES + lane)
-                out[panel, b, lane] = slope * entries.counts[m] * mine[others[m, 0]] * mine[others[m, 1]]
-    return out
+def _along_legs(expansion: BondExpansion, entries: Entries, legs: Legs, run: tuple[int, int]) -> np.ndarray:
+    """How a neighbour's move changes u, as polynomials in its cosine with the bond.
 
-
-@compiled
-def _add_centre(
-    expansion: BondExpansion,
-    axial: np.ndarray,
-    stretch: np.ndarray,
-    which: np.ndarray,
-    graph: Graph,
-    bonds: Bonds,
-    by_u: np.ndarray,
-    strain: bool,
-    wide: np.ndarray,
-) -> None:
-    """Add what comes through the density of the atom at which all these bonds start, and half their lengths.
-
-    ``stretch`` is that half of the derivative of the even components by the logarithm of a length.
+    It is (2, WIDTH + 1, N_DEGREES, n_legs), for a move outward and then for one that changes the cosine.
     """
-    i, n = bonds.ends[0, 0], len(bonds.pairs)
-    directions, radial = channels(expansion, graph, i, i + 1)
-    low, n_pairs = graph.start[i], len(radial)
-    slopes, overs = aligned(n_pairs, N_DEGREES * WIDTH), aligned(n_pairs, N_DEGREES * WIDTH)
-    multiply(radial[:, 1], axial, slopes, False)
-    multiply(radial[:, 2], axial, overs, False)
-    # The derivatives of u by one neighbour, by each bond's own vector, and by the centre and the strains.
-    moved, turned, sums = np.empty((n, 3, WIDTH)), np.zeros((n, 3, WIDTH)), np.zeros((3, n, 3, WIDTH))
-    axes = np.ascontiguousarray(directions[:, bonds.pairs - low].T)
-    for p in range(n_pairs):
-        vector = graph.vectors[low + p]
-        _move(directions[:, p], np.sqrt((vector**2).sum()), slopes[p], overs[p], axes, moved, turned)
-        _add_products(which, by_u, moved, 0, wide[ATOM_ROW + 3 * graph.index[low + p] :])
-        _add_to_sums(moved, 0, vector, strain, sums)
-    for b in range(n):
-        for a in range(3):
-            for q in range(len(stretch)):
-                turned[b, a, q] += axes[b, a] * stretch[q]
-        own = turned[b : b + 1] / bonds.lengths[b]
-        _add_products(which, by_u, own, b, wide[ATOM_ROW + 3 * bonds.ends[b, 1] :])
-        _add_to_sums(own, b, graph.vectors[bonds.pairs[b]], strain, sums)
-    for part, row in enumerate((ATOM_ROW + 3 * i, STRAIN_ROW, STRAIN_ROW + 3)):
-        if strain or part == 0:
-            _add_products(which, by_u, sums[part], 0, wide[row:])
+    own = slice(legs.starts[run[0], 0], legs.starts[run[1] - 1, -1])
+    counts, n = np.diff(legs.starts[slice(*run)]), own.stop - own.start
+    values, slopes = expansion.radial(legs, *run)[:, 0, :, :n]
+    by_element = np.zeros((2, counts.shape[1], N_RADIAL, n))
+    elements = np.tile(np.arange(counts.shape[1]), len(counts)).repeat(counts.ravel())
+    by_element[:, elements, :, np.arange(n)] = np.array([slopes, values * legs.units[3, own]]).transpose(
+        2, 0, 1
+    )
+    return (entries.axial @ by_element.reshape(2, entries.axial.shape[2], n)).reshape(
+        2, WIDTH + 1, N_DEGREES, n
+    )
+
+
+def _targets(surroundings: Surroundings, bonds: Bonds, run: tuple[int, int]) -> _Targets:
+    """All the images of an atom are one target, which makes a small cell cheap."""
+    graph, centres, size = surroundings.graph, np.arange(*run), _FIRST_ATOM + len(surroundings.atoms)
+    start, firsts = graph.start[run[0] : run[1] + 1], size * centres
+    neighbours = graph.index[surroundings.legs.pairs[start[0] : start[-1]]]
+    atoms = firsts + centres, firsts.repeat(np.diff(start)) + neighbours, bonds.ends @ (size, 1)
+    keys = np.unique(
+        np.concatenate([x + _FIRST_ATOM for x in atoms] + [firsts + t for t in range(_FIRST_ATOM)])
+    )
+    distinct, slots = np.unique(keys % size, return_inverse=True)
+    limits = np.arange(run[0], run[1] + 1)
+    own, of_legs, of_bonds = (keys.searchsorted(x + _FIRST_ATOM) for x in atoms)
+    first_bond = bonds.ends[:, 0].searchsorted(limits)
+    return _Targets(keys.searchsorted(size * limits), slots, distinct, own, of_legs, of_bonds, first_bond)
+
+
+@compiled
+def _add_run(
+    entries: Entries,
+    legs: Legs,
+    first: int,
+    bonds: Bonds,
+    targets: _Targets,
+    factors: np.ndarray,
+    slopes: np.ndarray,
+    along: np.ndarray,
+    table: np.ndarray,
+) -> None:
+    """One factor and one panel at a time, so that the rows to which all the centres add stay in the cache."""
+    n_centres, most, derivatives = len(targets.of_centres), 0, table.shape[1] > 1
+    for c in range(n_centres):
+        most = max(most, targets.first_bond[c + 1] - targets.first_bond[c])
+    by_bond, panel = factors.T.copy(), empty((most, LANES))
+    for q in range(WIDTH + 1):
+        if entries.starts[q] == entries.starts[q + 1]:
+            continue
+        moved = cleared((len(targets.slots), 3, -(-most // HALF) * HALF))
+        for c in range(n_centres):
+            _move(
+                legs,
+                first,
+                c,
+                bonds,
+                targets,
+                factors[q],
+                slopes[q],
+                entries.stretch[q],
+                along[:, q],
+                derivatives,
+                moved,
+            )
+        for left in range(entries.starts[q], entries.starts[q + 1], LANES):
+            rows = cleared((len(targets.distinct) if derivatives else 1, 3, LANES))
+            for c in range(n_centres):
+                low, n = (
+                    np.uint64(targets.first_bond[c]),
+                    np.uint64(targets.first_bond[c + 1] - targets.first_bond[c]),
+                )
+                for lane in range(LANES):
+                    one, other = entries.others[left + lane, 0], entries.others[left + lane, 1]
+                    for b in range(n):
+                        panel[b, lane] = by_bond[low + b, one] * by_bond[low + b, other]
+                end = targets.start[c + 1] if derivatives else targets.start[c] + 1
+                for t in range(np.uint64(targets.start[c]), np.uint64(end)):
+                    slot = targets.slots[t]
+                    x, y, z = load(rows, (slot, 0, 0)), load(rows, (slot, 1, 0)), load(rows, (slot, 2, 0))
+                    for b in range(n):
+                        entry = load(panel, (b, 0))
+                        x += moved[t, 0, b] * entry
+                        y += moved[t, 1, b] * entry
+                        z += moved[t, 2, b] * entry
+                    store(rows, (slot, 0, 0), x)
+                    store(rows, (slot, 1, 0), y)
+                    store(rows, (slot, 2, 0), z)
+            for lane in range(LANES):
+                column, count = entries.columns[left + lane], entries.counts[left + lane]
+                table[column, 0] += count * rows[0, 2, lane]
+                for slot in range(1, len(rows)):
+                    for a in range(3):
+                        table[column, np.uint64(3 * targets.distinct[slot] + a - 2)] += (
+                            count * rows[slot, a, lane]
+                        )
 
 
 @compiled
 def _move(
-    direction: np.ndarray,
-    distance: float,
+    legs: Legs,
+    first: int,
+    c: int,
+    bonds: Bonds,
+    targets: _Targets,
+    factors: np.ndarray,
     slopes: np.ndarray,
-    overs: np.ndarray,
-    axes: np.ndarray,
+    stretch: float,
+    along: np.ndarray,
+    derivatives: bool,
     moved: np.ndarray,
-    turned: np.ndarray,
 ) -> None:
-    """Put each bond's derivative of u by one neighbour in ``moved``. That by its axis adds to ``turned``."""
-    for b in range(len(axes)):
-        cos = direction[0] * axes[b, 0] + direction[1] * axes[b, 1] + direction[2] * axes[b, 2]
-        square = cos * cos
-        legendre = (
-            1.0,
-            cos,
-            1.5 * square - 0.5,
-            (2.5 * square - 1.5) * cos,
-            (4.375 * square - 3.75) * square + 0.375,
+    """For one factor and the c-th centre: what multiplies each bond's entries, (n_targets, 3, n_bonds)."""
+    low, n = targets.first_bond[c], targets.first_bond[c + 1] - targets.first_bond[c]
+    top, own, base, units = targets.start[c], targets.of_centres[c], legs.starts[first, 0], legs.units
+    for b in range(n):
+        moved[top, 2, b] = bonds.weights[low + b, 0] * factors[low + b] / 6
+    turned, change = empty((3, HALF)), empty((3, HALF))
+    for left in range(0, n if derivatives else 0, HALF):
+        scale, at = load_half(slopes, (low + left,)), low + left
+        axis = (
+            load_half(bonds.units, (0, at)),
+            load_half(bonds.units, (1, at)),
+            load_half(bonds.units, (2, at)),
         )
-        by_cos = (0.0, 1.0, 3 * cos, 7.5 * square - 1.5, (17.5 * square - 7.5) * cos)
-        for q in range(0, WIDTH, LANES):
-            outward, across = zeros(), zeros()
-            for ell in range(N_DEGREES):
-                outward += legendre[ell] * load(slopes, (ell * WIDTH + q,))
-                across += by_cos[ell] * load(overs, (ell * WIDTH + q,))
+        for a in range(3):
+            store(turned, (a, 0), zeros_half(turned))
+        for j in range(np.uint64(legs.starts[first + c, 0]), np.uint64(legs.starts[first + c, -1])):
+            cos, leg = (
+                units[0, j] * axis[0] + units[1, j] * axis[1] + units[2, j] * axis[2],
+                j - np.uint64(base),
+            )
+            outward = across = zeros_half(turned)
+            for power in range(N_DEGREES - 1, -1, -1):
+                outward, across = outward * cos + along[0, power, leg], across * cos + along[1, power, leg]
+            outward, across = scale * (outward - cos * across), scale * across
             for a in range(3):
-                store(moved, (b, a, q), direction[a] * outward + (axes[b, a] - cos * direction[a]) * across)
-                turn = distance * (direction[a] - cos * axes[b, a])
-                store(turned, (b, a, q), load(turned, (b, a, q)) + turn * across)
-
-
-@compiled
-def _add_to_sums(moved: np.ndarray, first: int, vector: np.ndarray, strain: bool, sums: np.ndarray) -> None:
-    """Carry derivatives by one vector, for the bonds from ``first`` on, to the centre and the strains."""
-    for b in range(len(moved)):
-        for q in range(0, WIDTH, LANES):
+                own_axis = load_half(bonds.units, (a, at))
+                step = units[a, j] * outward + own_axis * across
+                store(change, (a, 0), legs.lengths[j] * step)
+                add_at(moved, (targets.of_legs[leg], a, left), step)
+                add_at(moved, (own, a, left), 0.0 - step)
+                add_at(turned, (a, 0), legs.lengths[j] * across * (units[a, j] - cos * own_axis))
+            for row, (a, other) in enumerate(VOIGT):
+                add_at(
+                    moved, (top + 1 + row // 3, row % 3, left), units[other, j] * load_half(change, (a, 0))
+                )
+        for lane in range(min(HALF, n - left)):
+            b, column = at + lane, left + lane
+            outward_too = (
+                stretch * slopes[b] / 2 + bonds.weights[b, 1] * bonds.lengths[b] ** 2 * factors[b] / 6
+            )
             for a in range(3):
-                store(sums, (0, first + b, a, q), load(sums, (0, first + b, a, q)) - load(moved, (b, a, q)))
-            if strain:
-                for row, (a, c) in enumerate(VOIGT):
-                    at = (1 + row // 3, first + b, row % 3, q)
-                    store(sums, at, load(sums, at) + vector[c] * load(moved, (b, a, q)))
-
-
-@compiled
-def _add_products(
-    which: np.ndarray, by_u: np.ndarray, moved: np.ndarray, first: int, rows: np.ndarray
-) -> None:
-    """Add to three ``rows`` the entries times the derivatives of u, for the bonds from ``first`` on."""
-    for panel, q in enumerate(which):
-        at = panel * LANES
-        x, y, z = load(rows, (0, at)), load(rows, (1, at)), load(rows, (2, at))
-        for b in range(np.uint64(len(moved))):
-            entries = load(by_u, (panel, np.uint64(first) + b, 0))
-            x += moved[b, 0, q] * entries
-            y += moved[b, 1, q] * entries
-            z += moved[b, 2, q] * entries
-        store(rows, (0, at), x)
-        store(rows, (1, at), y)
-        store(rows, (2, at), z)
+                turned[a, lane] += outward_too * bonds.units[a, b]
+                moved[targets.of_bonds[b], a, column] += turned[a, lane] / bonds.lengths[b]
+                moved[own, a, column] -= turned[a, lane] / bonds.lengths[b]
+            for row, (a, other) in enumerate(VOIGT):
+                moved[top + 1 + row // 3, row % 3, column] += turned[a, lane] * bonds.units[other, b]

@@ -2,74 +2,62 @@
 
 import numpy as np
 
+from ase_decaf.compiled.arrays import cleared, empty
 from ase_decaf.compiled.caching import compiled
-from ase_decaf.compiled.lanes import LANES, load, store
-from ase_decaf.compiled.products import PANEL, aligned, multiply, padded
+from ase_decaf.compiled.lanes import LANES, add_at, load
+from ase_decaf.compiled.products import PANEL, multiply, padded
 from ase_decaf.fingerprint.smooth.features import Layout, Views, tangents
-from ase_decaf.fingerprint.smooth.moments import Expansion
+from ase_decaf.fingerprint.smooth.harmonics import harmonics
+from ase_decaf.fingerprint.smooth.moments import radial_of
 from ase_decaf.model.derivatives import ATOM_ROW, STRAIN_ROW, spread
 from ase_decaf.model.kernel.basis import Packed
 from ase_decaf.model.kernel.values import embed, kernel_rows, project
+from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.structures.neighbours import Graph
 
 
-@compiled
-def add_rows(
-    expansion: Expansion,
-    layout: Layout,
-    graph: Graph,
-    views: Views,
-    angular: np.ndarray,
-    radial: np.ndarray,
-    packed: Packed,
-    strain: bool,
-    tables: np.ndarray,
-) -> None:
-    """Add the frames in ``views`` to ``tables``, (n_elements, n_rows, n_points), laid out by ``gradients``.
-
-    ``angular`` is (n_harmonics, 4 · n_pairs + PANEL): each pair's harmonic, then its gradient. ``radial`` is
-    as from ``pair_factors``. With ``tables`` of one row, only the energy is worked out.
-    """
-    frames = views.frames
-    slots, members = np.full(len(graph.species), -1), np.empty(len(graph.species), np.int64)
-    for i in range(len(frames.start) - 1):
-        low, high = frames.start[i], frames.start[i + 1]
-        if low == high:
-            continue
-        e = graph.species[views.atoms[low, 0]]
-        u, halves = embed(packed.basis, e, views.features, np.arange(low, high))
-        kernels, table = kernel_rows(packed, e, u, halves), tables[e]
-        n_points = kernels.shape[2]
-        mean, total = np.zeros(n_points), 0.0
-        for f in range(low, high):
-            total += np.sqrt(frames.weights[f])
-            for m in range(n_points):
-                table[0, m] += frames.weights[f] * kernels[0, f - low, m]
-                mean[m] += np.sqrt(frames.weights[f]) * kernels[0, f - low, m]
-        for f in range(low, high):
-            if len(table) == 1 or frames.pairs[f, 0] < 0:
+def add_rows(surroundings: Surroundings, packed: Packed, strain: bool, tables: np.ndarray) -> None:
+    """Add to ``tables``, (n_elements, n_rows, n_points). With one row, only the energy is worked out."""
+    graph, layout, factors = surroundings.graph, surroundings.layout, _pair_factors(surroundings)
+    first_channel, slots = surroundings.expansion.first_channel, np.full(len(graph.species), -1)
+    for run in surroundings.runs:
+        views = surroundings.views(run, packed.basis.sizes > 0)
+        centres, weights = views.atoms[:, 0], views.frames.weights
+        for e in np.unique(graph.species[centres]).tolist():
+            chosen = np.flatnonzero(graph.species[centres] == e)
+            u, halves = embed(packed.basis, e, views.features, chosen)
+            plus, minus = kernel_rows(packed, e, u, halves)
+            tables[e, 0, : plus.shape[1]] += weights[chosen] @ plus
+            if tables.shape[1] == 1:
                 continue
-            count = _enlist(graph, views.atoms[f], slots, members)
-            by_features, by_score = _jacobian(
-                expansion, layout, graph, views, f, angular, radial, slots, count, strain
-            )
-            weight, plus, minus = frames.weights[f], kernels[0, f - low], kernels[1, f - low]
-            excess = 2 * np.sqrt(weight) * (plus - mean * (1 / total))
-            _add_kernel_rows(
-                packed,
-                e,
-                u[f - low],
-                weight,
-                plus,
-                minus,
-                excess,
-                by_features,
-                by_score,
-                members,
-                strain,
-                table,
-            )
-            slots[members[:count]] = -1
+            roots = np.sqrt(weights[chosen])
+            shares = (centres[chosen, None] == centres[chosen]) * roots
+            excess = 2 * roots[:, None] * (plus - shares @ plus / shares.sum(axis=1, keepdims=True))
+            for row, f in enumerate(chosen.tolist()):
+                if views.frames.pairs[f, 0] >= 0:
+                    members = _enlist(graph, views.atoms[f], slots)
+                    found = _jacobian(
+                        first_channel, layout, graph, views, f, *factors, slots, len(members), strain
+                    )
+                    kernels = plus[row], minus[row], excess[row]
+                    _add_kernel_rows(
+                        packed, e, u[row], weights[f], *kernels, *found, members, strain, tables[e]
+                    )
+                    slots[members] = -1
+
+
+def _pair_factors(surroundings: Surroundings) -> tuple[np.ndarray, np.ndarray]:
+    """The angular and radial factors of the graph's pairs.
+
+    The first is (n_harmonics, 4 · n_pairs + PANEL): each pair's harmonic, then its gradient. The second is
+    (n_pairs, 2, l_max + 1, n_shells): the value and the slope.
+    """
+    expansion, legs = surroundings.expansion, surroundings.legs
+    order = np.argsort(legs.pairs)
+    angular = harmonics(legs.units[:3, order], expansion.norms).transpose(1, 2, 0)
+    angular = np.pad(angular.reshape(len(angular), -1), ((0, 0), (0, PANEL)))
+    radial = np.moveaxis(radial_of(expansion, legs, 0, len(legs.starts)), 3, 0)[order]
+    return np.ascontiguousarray(angular), np.ascontiguousarray(radial)
 
 
 @compiled
@@ -95,13 +83,13 @@ def _add_kernel_rows(
     skip, d_even = STRAIN_ROW if strain else ATOM_ROW, packed.basis.even.shape[2]
     by_u = project(packed.basis, e, by_features[skip:])
     n_rows = len(by_u)
-    targets, shifts = np.empty(n_rows, np.int64), np.zeros(n_rows)
+    targets, shifts = empty((n_rows,), np.int64), cleared((n_rows,))
     for r in range(n_rows):
         slot, a = divmod(r + skip - ATOM_ROW, 3)
         targets[r] = r + skip if slot < 0 else ATOM_ROW + 3 * members[slot] + a
         for q in range(len(u)):
             shifts[r] += by_u[r, q] * u[q]
-    even, odd = aligned(n_rows, PANEL), aligned(n_rows, PANEL)
+    even, odd = empty((n_rows, PANEL)), empty((n_rows, PANEL))
     for panel in range(len(plus) // PANEL):
         multiply(by_u[:, :d_even], packed.panels[e, panel, :d_even], even, False)
         multiply(by_u[:, d_even:], packed.panels[e, panel, d_even:], odd, False)
@@ -115,12 +103,13 @@ def _add_kernel_rows(
             for r in range(n_rows):
                 change = by_even * (load(even, (r, m)) - shifts[r]) + by_odd * load(odd, (r, m))
                 change += moved * by_score[r + skip, 0]
-                store(table, (targets[r], at), load(table, (targets[r], at)) + change)
+                add_at(table, (targets[r], at), change)
 
 
 @compiled
-def _enlist(graph: Graph, atoms: np.ndarray, slots: np.ndarray, members: np.ndarray) -> int:
-    """Number these atoms and their neighbours, the first as 0, and count them."""
+def _enlist(graph: Graph, atoms: np.ndarray, slots: np.ndarray) -> np.ndarray:
+    """Number these atoms and their neighbours in ``slots``, the first as 0, and list them."""
+    members = empty(slots.shape, np.int64)
     slots[atoms[0]], members[0], count = 0, atoms[0], 1
     for atom in atoms:
         if atom >= 0:
@@ -128,12 +117,12 @@ def _enlist(graph: Graph, atoms: np.ndarray, slots: np.ndarray, members: np.ndar
                 if slots[graph.index[p]] < 0:
                     slots[graph.index[p]], members[count] = count, graph.index[p]
                     count += 1
-    return count
+    return members[:count]
 
 
 @compiled
 def _jacobian(
-    expansion: Expansion,
+    first_channel: np.ndarray,
     layout: Layout,
     graph: Graph,
     views: Views,
@@ -146,10 +135,10 @@ def _jacobian(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Tables of the derivatives of frame f's features and of its score, with atoms numbered by ``slots``."""
     frames, entries, n_features, vectors = views.frames, layout.entries, len(layout.cells), graph.vectors
-    by_features, by_score = np.zeros((ATOM_ROW + 3 * count, n_features)), np.zeros((ATOM_ROW + 3 * count, 1))
+    by_features, by_score = cleared((ATOM_ROW + 3 * count, n_features)), cleared((ATOM_ROW + 3 * count, 1))
     n_even, n_odd = layout.n_even_entries, len(entries) - layout.n_even_entries
-    even, odd, single = np.empty((3, n_even)), np.empty((3, n_odd)), np.empty((3, 1))
-    rotation = np.zeros((len(angular), len(angular)))
+    even, odd, single = empty((3, n_even)), empty((3, n_odd)), empty((3, 1))
+    rotation = cleared((len(angular), len(angular)))
     for t in range(len(layout.blocks)):
         rotation[layout.blocks[t, 0], layout.blocks[t, 1]] = views.rotations[t, f]
     for b in range(3):
@@ -157,7 +146,7 @@ def _jacobian(
         if atom < 0:
             continue
         low, high = graph.start[atom], graph.start[atom + 1]
-        turned = np.empty((len(angular), padded(4 * (high - low))))
+        turned = empty((len(angular), padded(4 * (high - low))))
         multiply(rotation, angular[:, 4 * low : 4 * low + turned.shape[1]], turned, False)
         for p in range(low, high):
             inverse = 1 / np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
@@ -166,7 +155,7 @@ def _jacobian(
                 h, ell, shell = entries[q, 0], entries[q, 1], entries[q, 2]
                 factor = views.strengths[f, b, 0] * views.fades[f, 0, h]
                 along = factor * radial[p, 1, ell, shell] * turned[h, column] * inverse
-                across = factor * radial[p, 2, ell, shell]
+                across = factor * radial[p, 0, ell, shell] * inverse
                 for a in range(3):
                     value = along * vectors[p, a] + across * turned[h, column + np.uint64(1 + a)]
                     if q < n_even:
@@ -174,9 +163,7 @@ def _jacobian(
                     else:
                         odd[a, q - n_even] = value
             other = graph.index[p]
-            group = (
-                b * expansion.n_channels + expansion.first_channel[graph.species[other]]
-            ) // radial.shape[3]
+            group = (b * len(layout.resolved) + first_channel[graph.species[other]]) // radial.shape[3]
             spread(by_features, group * n_even, slots[atom], slots[other], vectors[p], even, strain)
             spread(
                 by_features, layout.n_even + group * n_odd, slots[atom], slots[other], vectors[p], odd, strain
@@ -187,7 +174,7 @@ def _jacobian(
                     single[a, 0] = np.sqrt(frames.weights[f]) * narrowing
                 spread(by_score, 0, 0, slots[other], vectors[p], single, strain)
 
-    changes, moved = tangents(layout, views, f), np.empty((3, n_features))
+    changes, moved = tangents(layout, views, f), empty((3, n_features))
     for b in range(2):
         p = frames.pairs[f, b]
         for a in range(3):

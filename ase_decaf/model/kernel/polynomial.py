@@ -12,17 +12,31 @@ twos. v is bounded, so that far from the labels the polynomial cannot overwhelm 
 
 from functools import cache
 from itertools import combinations_with_replacement
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ase_decaf import tuning
-from ase_decaf.compiled.caching import compiled
-from ase_decaf.compiled.lanes import LANES, load, store, zeros
-from ase_decaf.compiled.products import PANEL, aligned, multiply, padded_transpose
+from ase_decaf.compiled.arrays import aligned, cleared, empty
+from ase_decaf.compiled.caching import compiled, inner
+from ase_decaf.compiled.lanes import add_at, line, load_like, store
+from ase_decaf.compiled.products import PANEL, multiply
 
 WIDTH = 2 * PANEL
 """The number of components."""
+
+
+class Runs(NamedTuple):
+    """A *run* is the columns with one a and b. Four go together, and share the loads and stores of each c."""
+
+    pairs: np.ndarray  # (n_fours, 4, 2) a and b
+    starts: np.ndarray  # (n_fours + 1,) of each four's rows in the next two
+    thirds: np.ndarray  # (n,) c
+    columns: np.ndarray  # (n, 4) of each run with that c, or −1
+
+    def laid_out(self, weights: np.ndarray) -> np.ndarray:
+        """(n_sets, n, 4), from (n_sets, n_columns)."""
+        return np.where(self.columns >= 0, weights[:, self.columns], 0.0)
 
 
 class Polynomial(NamedTuple):
@@ -31,27 +45,29 @@ class Polynomial(NamedTuple):
     means: np.ndarray  # (n_features,)
     even: np.ndarray  # (n_even_features, PANEL) principal axes over the length scale
     odd: np.ndarray  # (n_odd_features, PANEL)
-    even_back: np.ndarray  # (PANEL, n_even_features padded) the transpose
-    odd_back: np.ndarray
     products: np.ndarray  # (n_columns, 3) a, b and c
-    starts: np.ndarray  # where each run of columns with one a and b starts, and where the last ends
+    runs: Runs
 
 
 def arrange(means: np.ndarray, even: np.ndarray, odd: np.ndarray, products: np.ndarray) -> Polynomial:
     """Prepare the saved arrays for the compiled loops."""
     if products.size and not 0 <= products.min() <= products.max() <= WIDTH:
         raise ValueError("a product has a factor that does not exist")
-    changes = np.flatnonzero(np.diff(products[:, :2], axis=0).any(axis=1)) + 1
-    means, even, odd = (np.ascontiguousarray(array, dtype=float) for array in (means, even, odd))
-    return Polynomial(
-        means,
-        even,
-        odd,
-        padded_transpose(even),
-        padded_transpose(odd),
-        np.ascontiguousarray(products, dtype=np.uint64),
-        np.r_[0, changes, len(products)].astype(np.uint64),
-    )
+    means, even, odd = (aligned(array, float) for array in (means, even, odd))
+    return Polynomial(means, even, odd, aligned(products, np.uint64), _in_fours(products.astype(int)))
+
+
+def _in_fours(products: np.ndarray) -> Runs:
+    pairs, run = np.unique(products[:, :2], axis=0, return_inverse=True)
+    pairs = np.pad(pairs, ((0, -len(pairs) % 4), (0, 0)))
+    table = np.full((len(pairs), WIDTH + 1), -1)
+    table[run.ravel(), products[:, 2]] = np.arange(len(products))
+    present = table >= 0  # Runs that begin and end at about the same c leave the fewest gaps.
+    order = np.lexsort([present.sum(axis=1), present.argmax(axis=1) // 4]).reshape(-1, 4)
+    fours, thirds = np.nonzero(present[order].any(axis=1))
+    starts = fours.searchsorted(np.arange(len(order) + 1))
+    pairs, starts, thirds = (aligned(array, np.uint64) for array in (pairs[order], starts, thirds))
+    return Runs(pairs, starts, thirds, aligned(table[order][fours, :, thirds]))
 
 
 def leading_products(spreads: np.ndarray, count: int) -> np.ndarray:
@@ -69,53 +85,61 @@ def _all_products() -> np.ndarray:
 
 
 @compiled
-def components(polynomial: Polynomial, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """v without v₀, and its derivative by u, each (n, WIDTH). The ``features`` are centred in place."""
+def components(polynomial: Polynomial, features: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """v without v₀, and its derivative by u, each (WIDTH, size). The ``features`` are centred in place."""
     n, n_even, means = len(features), len(polynomial.even), polynomial.means
     for row in range(n):
         for q in range(n_even):
             features[row, q] -= means[q]
-    v, slopes = aligned(n, WIDTH), aligned(n, WIDTH)
-    multiply(features[:, :n_even], polynomial.even, v[:, :PANEL], False)
-    multiply(features[:, n_even:], polynomial.odd, v[:, PANEL:], False)
-    flat, flat_slopes = v.reshape(-1), slopes.reshape(-1)
-    for q in range(len(flat)):
-        shrink = 1 / np.sqrt(1 + flat[q] ** 2)
-        flat[q] *= shrink
-        flat_slopes[q] = shrink * shrink * shrink
+    u, v, slopes = empty((n, WIDTH)), cleared((WIDTH, size)), empty((WIDTH, size))
+    multiply(features[:, :n_even], polynomial.even, u[:, :PANEL], False)
+    multiply(features[:, n_even:], polynomial.odd, u[:, PANEL:], False)
+    for q in range(WIDTH):
+        for row in range(n):
+            v[q, row] = u[row, q]
+        for row in range(size):
+            shrink = 1 / np.sqrt(1 + v[q, row] ** 2)
+            v[q, row] *= shrink
+            slopes[q, row] = shrink * shrink * shrink
     return v, slopes
 
 
-@compiled
-def evaluate(polynomial: Polynomial, v: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each set of ``weights``, the values (n_sets, n) and their derivatives by v (n_sets, n, WIDTH).
+@inner
+def evaluate(runs: Runs, weights: np.ndarray, v: np.ndarray, gradient: np.ndarray) -> Any:
+    """The values at one set of weights, ``laid_out``, for a line of points. Fills in the derivatives by v.
 
-    Both have rows to spare, since ``LANES`` of them are worked out side by side.
+    v and the ``gradient`` have a row for v₀ too, and a column for each point.
     """
-    n, products, starts = -(-len(v) // LANES) * LANES, polynomial.products, polynomial.starts
-    values, gradient = np.empty((len(weights), n)), np.empty((len(weights), n, WIDTH))
-    factors, by_factors = aligned(WIDTH + 1, LANES), aligned(WIDTH + 1, LANES)
-    factors[:] = 1.0
-    for low in range(0, n, LANES):
-        for lane in range(min(LANES, len(v) - low)):
-            for q in range(WIDTH):
-                factors[q + 1, lane] = v[low + lane, q]
-        for s in range(len(weights)):
-            value = zeros()
-            for q in range(WIDTH + 1):
-                store(by_factors, (q, 0), value)
-            for run in range(len(starts) - 1):
-                a, b = products[starts[run], 0], products[starts[run], 1]
-                both, rest = load(factors, (a, 0)) * load(factors, (b, 0)), zeros()
-                for m in range(starts[run], starts[run + 1]):
-                    c, weight = products[m, 2], weights[s, m]
-                    rest += weight * load(factors, (c, 0))
-                    store(by_factors, (c, 0), load(by_factors, (c, 0)) + weight * both)
-                value += both * rest
-                store(by_factors, (a, 0), load(by_factors, (a, 0)) + rest * load(factors, (b, 0)))
-                store(by_factors, (b, 0), load(by_factors, (b, 0)) + rest * load(factors, (a, 0)))
-            store(values, (s, low), value)
-            for lane in range(LANES):
-                for q in range(WIDTH):
-                    gradient[s, low + lane, q] = by_factors[q + 1, lane]
-    return values, gradient
+    value = zero = line(weights)
+    for q in range(WIDTH + 1):
+        store(gradient, (q, 0), zero)
+    for four, pairs in enumerate(runs.pairs):
+        both = _both(v, pairs[0]), _both(v, pairs[1]), _both(v, pairs[2]), _both(v, pairs[3])
+        rests = zero, zero, zero, zero
+        for m in range(runs.starts[four], runs.starts[four + 1]):
+            c, (w, x, y, z) = runs.thirds[m], (weights[m, 0], weights[m, 1], weights[m, 2], weights[m, 3])
+            third, before = load_like(v, (c, 0), zero), load_like(gradient, (c, 0), zero)
+            rests = rests[0] + w * third, rests[1] + x * third, rests[2] + y * third, rests[3] + z * third
+            store(gradient, (c, 0), before + w * both[0] + x * both[1] + y * both[2] + z * both[3])
+        for k in range(4):
+            value += both[k] * rests[k]
+            add_at(gradient, (pairs[k, 0], 0), rests[k] * load_like(v, (pairs[k, 1], 0), zero))
+            add_at(gradient, (pairs[k, 1], 0), rests[k] * load_like(v, (pairs[k, 0], 0), zero))
+    return value
+
+
+@inner
+def _both(v: np.ndarray, pair: np.ndarray) -> Any:
+    return load_like(v, (pair[0], 0), line(v)) * load_like(v, (pair[1], 0), line(v))
+
+
+def by_components(polynomial: Polynomial, weights: np.ndarray, v: np.ndarray) -> np.ndarray:
+    """The derivatives by v, (n_sets, WIDTH, n), for each set of ``weights`` and each column of v."""
+    factors, products = np.vstack([np.ones(v.shape[1]), v]), polynomial.products.astype(int)
+    found = np.zeros((len(weights), *factors.shape))
+    for place in range(3):
+        for q in np.unique(products[:, place]):
+            mine = np.flatnonzero(products[:, place] == q)
+            a, b = np.delete(products[mine], place, axis=1).T
+            found[:, q] += weights[:, mine] @ (factors[a] * factors[b])
+    return found[:, 1:]

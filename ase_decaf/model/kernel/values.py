@@ -10,10 +10,11 @@ Both come from one product over the even features and one over the odd.
 
 import numpy as np
 
-from ase_decaf.compiled.caching import compiled
-from ase_decaf.compiled.exponential import exp
+from ase_decaf.compiled.arrays import cleared, empty
+from ase_decaf.compiled.caching import compiled, inner
+from ase_decaf.compiled.functions import exp
 from ase_decaf.compiled.lanes import LANES, load, store, total, zeros
-from ase_decaf.compiled.products import PANEL, aligned, multiply, padded
+from ase_decaf.compiled.products import PANEL, multiply, padded
 from ase_decaf.model.kernel.basis import Basis, Packed
 
 BATCH = 60
@@ -24,7 +25,7 @@ BATCH = 60
 def project(basis: Basis, e: int, centred: np.ndarray) -> np.ndarray:
     """Centred features, or their derivatives, (n, n_features), in the space of element e's points: (n, d)."""
     n_even, d_even = basis.even.shape[1], basis.even.shape[2]
-    u = aligned(len(centred), basis.points.shape[2])
+    u = empty((len(centred), basis.points.shape[2]))
     multiply(centred[:, :n_even], basis.even[e], u[:, :d_even], False)
     multiply(centred[:, n_even:], basis.odd[e], u[:, d_even:], False)
     return u
@@ -33,9 +34,9 @@ def project(basis: Basis, e: int, centred: np.ndarray) -> np.ndarray:
 @compiled
 def embed(basis: Basis, e: int, features: np.ndarray, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """u of the ``chosen`` frames, (n, d), and (2, n): |u|² / 2, and the same of all the features."""
-    centred, halves = np.empty((len(chosen), features.shape[1])), np.empty((2, len(chosen)))
-    for row, f in enumerate(chosen):
-        square = 0.0
+    centred, halves = empty((len(chosen), features.shape[1])), empty((2, len(chosen)))
+    for row in range(len(chosen)):
+        square, f = 0.0, np.uint64(chosen[row])
         for q in range(features.shape[1]):
             centred[row, q] = features[f, q] - basis.means[e, q]
             square += centred[row, q] ** 2
@@ -49,18 +50,23 @@ def embed(basis: Basis, e: int, features: np.ndarray, chosen: np.ndarray) -> tup
     return u, halves
 
 
-@compiled
+@inner
 def _panel(
-    packed: Packed, e: int, panel: int, u: np.ndarray, halves: np.ndarray, plus: np.ndarray, minus: np.ndarray
+    panel: np.ndarray,
+    squares: np.ndarray,
+    d_even: int,
+    u: np.ndarray,
+    halves: np.ndarray,
+    plus: np.ndarray,
+    minus: np.ndarray,
 ) -> None:
-    """Fill k₊ and k₋, each (n, PANEL), for one panel of points."""
-    d_even, squares, left = packed.basis.even.shape[2], packed.half_squares, panel * PANEL
-    multiply(u[:, :d_even], packed.panels[e, panel, :d_even], plus, False)
-    multiply(u[:, d_even:], packed.panels[e, panel, d_even:], minus, False)
-    for m in range(0, PANEL, LANES):
-        square = load(squares, (e, left + m))
-        for f in range(len(u)):
-            store(plus, (f, m), load(plus, (f, m)) - square - halves[0, f])
+    """Fill k₊ and k₋, each (n, PANEL), for one panel of points with these half squares."""
+    multiply(u[:, :d_even], panel[:d_even], plus, False)
+    multiply(u[:, d_even:], panel[d_even:], minus, False)
+    for f in range(len(u)):
+        half = halves[0, f]
+        for m in range(0, PANEL, LANES):
+            store(plus, (f, m), load(plus, (f, m)) - load(squares, (m,)) - half)
     common, signed = plus.reshape(-1), minus.reshape(-1)
     for q in range(len(common)):
         direct, mirrored = exp(common[q] + signed[q]), exp(common[q] - signed[q])
@@ -70,10 +76,10 @@ def _panel(
 @compiled
 def kernel_rows(packed: Packed, e: int, u: np.ndarray, halves: np.ndarray) -> np.ndarray:
     """k₊ and k₋ against element e's points: (2, n, n_points padded)."""
-    n, n_points = len(u), padded(packed.basis.sizes[e])
-    out, plus, minus = np.empty((2, n, n_points)), aligned(n, PANEL), aligned(n, PANEL)
+    n, n_points, d_even = len(u), padded(packed.basis.sizes[e]), packed.basis.even.shape[2]
+    out, plus, minus = empty((2, n, n_points)), empty((n, PANEL)), empty((n, PANEL))
     for panel in range(n_points // PANEL):
-        _panel(packed, e, panel, u, halves, plus, minus)
+        _panel(packed.panels[e, panel], packed.half_squares[e, panel], d_even, u, halves, plus, minus)
         for f in range(n):
             for m in range(0, PANEL, LANES):
                 store(out, (0, f, panel * PANEL + m), load(plus, (f, m)))
@@ -91,15 +97,15 @@ def kernel_sums(
     novelty (n,): half the squared distance to the nearest point, with what the projection leaves out.
     """
     (n, d), n_sets, d_even = u.shape, len(weights), packed.basis.even.shape[2]
-    plus, minus, nearest = aligned(n, PANEL), aligned(n, PANEL), np.zeros(n * PANEL)
-    by_plus, by_minus = aligned(n, PANEL), aligned(n, PANEL)
-    partial, gradient = aligned(n_sets * n, LANES), aligned(n_sets * n, d).reshape(n, n_sets, d)
+    plus, minus, nearest = empty((n, PANEL)), empty((n, PANEL)), cleared((n, PANEL))
+    by_plus, by_minus = empty((n, PANEL)), empty((n, PANEL))
+    partial, gradient = empty((n_sets * n, LANES)), empty((n, n_sets, d))
     for panel in range(padded(packed.basis.sizes[e]) // PANEL):
-        _panel(packed, e, panel, u, halves, plus, minus)
+        _panel(packed.panels[e, panel], packed.half_squares[e, panel], d_even, u, halves, plus, minus)
         points = packed.basis.points[e, panel * PANEL : (panel + 1) * PANEL]
         for s in range(n_sets):
             for f in range(n):
-                value = load(partial, (s * n + f, 0)) if panel else zeros()
+                value = load(partial, (s * n + f, 0)) if panel else zeros(u)
                 for m in range(0, PANEL, LANES):
                     weight = load(weights, (s, e, panel * PANEL + m))
                     term = weight * load(plus, (f, m))
@@ -110,10 +116,10 @@ def kernel_sums(
             multiply(by_plus, points[:, :d_even], gradient[:, s, :d_even], panel > 0)
             multiply(by_minus, points[:, d_even:], gradient[:, s, d_even:], panel > 0)
         if n_sets > 1:
-            common, signed = plus.reshape(-1), minus.reshape(-1)
-            for q in range(len(nearest)):
-                nearest[q] = max(nearest[q], common[q] + abs(signed[q]))
-    values, novelty = np.empty((n, n_sets)), np.zeros(n)
+            for f in range(n):
+                for m in range(PANEL):
+                    nearest[f, m] = max(nearest[f, m], plus[f, m] + abs(minus[f, m]))
+    values, novelty = empty((n, n_sets)), cleared((n,))
     for f in range(n):
         for s in range(n_sets):
             values[f, s] = total(load(partial, (s * n + f, 0)))
@@ -122,7 +128,7 @@ def kernel_sums(
         if n_sets > 1:
             best = 1e-100
             for m in range(PANEL):
-                best = max(best, nearest[f * PANEL + m])
+                best = max(best, nearest[f, m])
             novelty[f] = halves[1, f] - np.log(best)
             for q in range(d):
                 novelty[f] -= 0.5 * packed.unstretch[e, q] * u[f, q] ** 2

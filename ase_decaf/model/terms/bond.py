@@ -9,24 +9,26 @@ similar kinds.
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ase_decaf import tuning
+from ase_decaf.compiled.arrays import aligned
 from ase_decaf.compiled.lanes import LANES
-from ase_decaf.compiled.products import PANEL
+from ase_decaf.compiled.products import PANEL, padded_transpose
 from ase_decaf.fingerprint import bonds
 from ase_decaf.fingerprint.bonds import N_AXIAL, N_DEGREES, N_HARMONICS, N_RADIAL
-from ase_decaf.model.derivatives import add_to_atoms
+from ase_decaf.fingerprint.legs import add_gradients
+from ase_decaf.model.derivatives import add_to_atoms, number_atoms
 from ase_decaf.model.kernel.bond_basis import adapted_expansion, choose_polynomial, expansion_of, moments_of
 from ase_decaf.model.kernel.bond_rows import Entries, add_bond_rows, list_entries
-from ase_decaf.model.kernel.bonds import Measure, bonds_pass
-from ase_decaf.model.kernel.polynomial import WIDTH, arrange, components, evaluate, leading_products
+from ase_decaf.model.kernel.bonds import Measure, Sets, add_novelty, bonds_pass
+from ase_decaf.model.kernel.polynomial import WIDTH, arrange, by_components, components, leading_products
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.surroundings import Descriptor, Surroundings
-from ase_decaf.model.terms.term import Tally, Term
+from ase_decaf.model.terms.term import Tally, Term, two_precisions
 from ase_decaf.support.threads import share_out
 
 if TYPE_CHECKING:
@@ -80,9 +82,9 @@ class Bond(Term):
         return self.arrays | found | {"size": np.array(survey.n_points)}
 
     def _slopes(self, features: np.ndarray) -> np.ndarray:
-        v, by_u = components(self._polynomial, features.copy())
-        by_v = evaluate(self._polynomial, v, self.weights)[1][:, : len(v)]
-        return by_v * by_u @ block_diag(self._polynomial.even, self._polynomial.odd).T
+        v, by_u = components(self._polynomial, features.copy(), len(features))
+        by_u = by_u * by_components(self._polynomial, self.weights, v)
+        return by_u.swapaxes(1, 2) @ block_diag(self._polynomial.even, self._polynomial.odd).T
 
     def shapes(self) -> Shapes:
         n = self.n_elements
@@ -159,47 +161,64 @@ class Bond(Term):
 
     @cached_property
     def _entries(self) -> Entries:
-        return list_entries(self._polynomial)
+        return list_entries(self._expansion, self._polynomial)
 
     def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
-        expansion = self._expansion
-        rows = np.zeros(table.shape)
-        moments = moments_of(expansion, surroundings)
-        add_bond_rows(expansion, self._polynomial, self._entries, surroundings.graph, moments, strain, rows)
-        table[:] = rows
+        columns, moments = np.zeros(table.shape[::-1]), moments_of(self._expansion, surroundings)
+        add_bond_rows(self._expansion, self._polynomial, self._entries, surroundings, moments, columns)
+        table[:] = columns.T
 
     def set_weights(self, weights: np.ndarray) -> None:
-        self.weights = np.ascontiguousarray(weights)
+        self.weights = weights
+        polynomial, unmixing = self._polynomial, self._expansion.matrix.T
+        odd = np.pad(polynomial.odd, ((0, 1), (0, 0)))  # It is then as long as the even part.
+        unmixing = np.pad(unmixing, ((0, 0), (0, -unmixing.shape[1] % LANES)))
+        constants = padded_transpose(polynomial.even), padded_transpose(odd), unmixing
+        self._sets = [
+            Sets(own, *(aligned(x, own.dtype) for x in constants))
+            for own in two_precisions(polynomial.runs.laid_out(weights))
+        ]
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
-        expansion = self._expansion
-        graph = surroundings.graph
-        weights = self.weights[: len(tally.energies)]
-        moments = moments_of(expansion, surroundings)
-        measure = self._measure
-        by_moments = np.zeros((len(weights), *moments.shape))
+        expansion, graph, legs = self._expansion, surroundings.graph, surroundings.legs
+        moments, wanted = moments_of(expansion, surroundings), tally.by_precision(*self._sets)
+        by_moments = [np.zeros((len(own.weights), *moments.shape), own.weights.dtype) for own, _ in wanted]
 
-        def through_bonds(run: tuple[int, int]) -> tuple[np.ndarray, ...]:
+        def through_bonds(run: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, list[Any]]:
             found = bonds.bonds_of(expansion, graph, moments, *run, False)
-            if surroundings.n_own < len(
-                moments
-            ):  # The owner of a ghost counts the other half of a bond to it.
+            if surroundings.n_own < len(moments):  # A ghost's owner counts the other half of a bond to it.
                 found.weights[found.ends[:, 1] >= surroundings.n_own] /= 2
-            return bonds_pass(
-                expansion, graph, moments, found, self._polynomial, measure, weights, tally.by_vectors
-            )
+            used, slots = number_atoms(found.ends)
+            v, slopes = components(self._polynomial, found.features, found.units.shape[1])
+            ends, novelty, parts = moments[used], np.zeros(len(used)), []
+            if len(wanted) > 1:
+                add_novelty(self._measure, found, slots, novelty)
+            for own, sets in wanted:
+                ends = aligned(ends, own.weights.dtype)
+                parts.append(
+                    bonds_pass(found, v, slopes, self._polynomial, own, ends, slots, tally.by_vectors[sets])
+                )
+            return used, novelty, parts
 
-        def take(found: tuple[np.ndarray, ...]) -> None:
-            used, energies, novelty, part = found
-            tally.energies[:, used] += energies
+        def take(found: tuple[np.ndarray, np.ndarray, list[Any]]) -> None:
+            used, novelty, parts = found
             tally.novelty[used] += novelty
-            add_to_atoms(by_moments, used, part)
+            for (_, sets), whole, (energies, part) in zip(wanted, by_moments, parts, strict=True):
+                tally.energies[sets, used] += energies
+                add_to_atoms(whole, used, part)
+
+        def through_moments(run: tuple[int, int]) -> None:
+            radial, functions = expansion.radial(legs, *run), tuple(range(N_RADIAL))
+            for (own, sets), whole in zip(wanted, by_moments, strict=True):
+                found = bonds.mixed(whole, *run, own.unmixing), np.empty((0, 0)), tally.by_vectors[sets]
+                add_gradients(
+                    legs, run[0], radial, functions, expansion.first_channel, expansion.norms, *found
+                )
 
         share_out(through_bonds, surroundings.runs, take)
-        surroundings.collect(by_moments)
-        surroundings.for_runs(
-            lambda run: bonds.moments_pass(expansion, graph, *run, by_moments, tally.by_vectors)
-        )
+        for whole in by_moments:
+            surroundings.collect(whole)
+        surroundings.for_runs(through_moments)
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:

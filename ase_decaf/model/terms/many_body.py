@@ -13,10 +13,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ase_decaf import tuning
-from ase_decaf.compiled.products import PANEL
-from ase_decaf.fingerprint.smooth.moments import pair_factors
+from ase_decaf.fingerprint.smooth.moments import add_density_gradients
 from ase_decaf.model.derivatives import add_to_atoms
-from ase_decaf.model.kernel.gradient import density_pass, frames_pass
+from ase_decaf.model.kernel.gradient import frames_pass
 from ase_decaf.model.kernel.jacobian import add_rows
 from ase_decaf.model.kernel.process import FrameProcess
 from ase_decaf.model.kernel.values import embed, kernel_sums
@@ -75,49 +74,29 @@ class ManyBody(FrameProcess, Term):
         return torch.cat([geometry.frames.weights[mine] @ kernels for mine, kernels in by_element])
 
     def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
-        expansion, graph = surroundings.expansion, surroundings.graph
-        _, angular, radial = pair_factors(expansion, graph, 0, len(graph.index))
-        angular = angular.transpose(1, 2, 0).reshape(angular.shape[1], -1)
-        angular = np.ascontiguousarray(np.pad(angular, ((0, 0), (0, PANEL))))
         tables = np.zeros((self.n_elements, len(table), self.basis.points.shape[1]))
-        for run in surroundings.runs:
-            add_rows(
-                expansion,
-                surroundings.layout,
-                graph,
-                surroundings.views(run, self.basis.sizes > 0),
-                angular,
-                radial,
-                self.packed,
-                strain,
-                tables,
-            )
+        add_rows(surroundings, self.packed, strain, tables)
         np.concatenate([tables[e, :, :size] for e, size in enumerate(self.basis.sizes)], axis=1, out=table)
 
     def set_weights(self, weights: np.ndarray) -> None:
         self.weights = self.padded_weights(weights)
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
-        expansion = surroundings.expansion
-        graph = surroundings.graph
-        weights = self.weights[: len(tally.energies)]
+        expansion, legs, weights = (
+            surroundings.expansion,
+            surroundings.legs,
+            self.weights[: len(tally.energies)],
+        )
         by_moments = np.zeros((len(weights), *surroundings.moments.shape))
-
-        def through_frames(run: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-            return frames_pass(
-                expansion,
-                surroundings.layout,
-                graph,
-                surroundings.moments,
-                *run,
-                self.packed,
-                weights,
-                *tally[:3],
-            )
-
-        share_out(through_frames, surroundings.runs, lambda found: add_to_atoms(by_moments, *found))
+        share_out(
+            lambda run: frames_pass(surroundings, run, self.packed, weights, *tally[:3]),
+            surroundings.runs,
+            lambda found: add_to_atoms(by_moments, *found),
+        )
         surroundings.collect(by_moments)
-        surroundings.for_runs(lambda run: density_pass(expansion, graph, *run, by_moments, tally.by_vectors))
+        surroundings.for_runs(
+            lambda run: add_density_gradients(expansion, legs, *run, by_moments, tally.by_vectors)
+        )
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:

@@ -10,6 +10,7 @@ That is how conjugation, the polarisation of a hydrogen bond, and torsions act.
 
 from collections.abc import Iterator, Sequence
 from functools import cache
+from itertools import product
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -24,7 +25,7 @@ from ase_decaf.model.packing import roomy_cutoff
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.samples import rattled, spaced
 from ase_decaf.model.surroundings import Surroundings
-from ase_decaf.model.terms.term import Tally, Term
+from ase_decaf.model.terms.term import Tally, Term, two_precisions
 from ase_decaf.structures.neighbours import Graph
 
 if TYPE_CHECKING:
@@ -150,23 +151,23 @@ class Multipoles(Term):
             mine = (pairs == (a, b)).all(axis=1)
             half[:, a, b] = weights[:, mine] @ self.arrays["combinations"][mine]
         whole = half + half.swapaxes(1, 2)[..., _exchanged()]
-        self.weights = whole.reshape(len(weights), n, n, N_RADIAL, N_PRODUCTS).swapaxes(3, 4).copy()
+        self._sets = two_precisions(whole.reshape(len(weights), n, n, N_RADIAL, N_PRODUCTS).swapaxes(3, 4))
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
-        cutoff = self.cutoff
-        radii = surroundings.expansion.radii
-        weights = self.weights[: len(tally.energies)]
-        graph = surroundings.graph_within(cutoff)
-        by_vectors = tally.by_vectors
+        cutoff, by_vectors = self.cutoff, tally.by_vectors
+        graph, legs = surroundings.graph_within(cutoff), surroundings.legs_within(cutoff)
         if graph is not surroundings.graph:
-            by_vectors = np.zeros((len(weights), *graph.vectors.shape))
+            by_vectors = np.zeros((len(by_vectors), *graph.vectors.shape))
             tally.wider.append((graph, by_vectors))
-        moments = _moments(surroundings, graph)
-        surroundings.for_runs(
-            lambda run: loops.add_energies(
-                graph, *run, cutoff, radii, moments, weights, tally.energies, by_vectors
-            )
-        )
+        bonds, moments = _bonds_and_moments(surroundings, graph)
+
+        def add(run: tuple[int, int]) -> None:
+            radial = loops.radial_functions(legs.lengths[graph.start[run[0]] : graph.start[run[1]]], cutoff)
+            for weights, sets in tally.by_precision(*self._sets):
+                found = bonds[run], moments, weights, tally.energies[sets], by_vectors[sets]
+                loops.add_energies(legs, graph.index, run[0], radial, *found)
+
+        surroundings.for_runs(add)
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
@@ -177,11 +178,19 @@ def _count(n_points: int, n_elements: int) -> int:
     return int(Multipoles.columns_per_point * n_points * n_elements)
 
 
-def _moments(surroundings: Surroundings, graph: Graph) -> np.ndarray:
-    moments = np.empty((len(surroundings.atoms), N_KINDS, 13))
-    surroundings.for_runs(lambda run: loops.fill_moments(graph, *run, surroundings.expansion.radii, moments))
+def _bonds_and_moments(
+    surroundings: Surroundings, graph: Graph
+) -> tuple[dict[tuple[int, int], loops.Bonds], np.ndarray]:
+    """Each run's bonds, and every atom's moments."""
+    bonds, moments = {}, np.zeros((len(surroundings.atoms), N_KINDS, 13))
+
+    def add(run: tuple[int, int]) -> None:
+        bonds[run] = loops.bonds_of(graph, *run, surroundings.expansion.radii)
+        loops.add_moments(bonds[run], run[0], moments)
+
+    surroundings.for_runs(add)
     surroundings.share(moments)
-    return moments
+    return bonds, moments
 
 
 def _entry_rows(
@@ -189,13 +198,12 @@ def _entry_rows(
 ) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
     """Each pair of the structure's elements, with the design rows of its entries: (n_rows, n_entries)."""
     graph = surroundings.graph_within(cutoff)
-    radii = surroundings.expansion.radii
-    moments = _moments(surroundings, graph)
-    halves = {
-        e: np.zeros((n_rows, len(radii), _ENTRIES)) for e in np.unique(surroundings.graph.species).tolist()
-    }
-    for e, half in halves.items():
-        add_rows(graph, e, cutoff, radii, moments, strain, half.reshape(n_rows, -1))
+    bonds, moments = _bonds_and_moments(surroundings, graph)
+    radial = loops.radial_functions(np.linalg.norm(graph.vectors, axis=1), cutoff)
+    shape = n_rows, len(surroundings.descriptor.elements), _ENTRIES
+    halves = {e: np.zeros(shape) for e in np.unique(surroundings.graph.species).tolist()}
+    for (e, half), (run, own) in product(halves.items(), bonds.items()):
+        add_rows(graph, e, run[0], own, radial, moments, strain, half.reshape(n_rows, -1))
     for a, b in ((a, b) for a in halves for b in halves if a <= b):
         yield (a, b), halves[a][:, b] + halves[b][:, a].take(_exchanged(), axis=1)
 

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from ase import Atoms
 
-from ase_decaf.compiled.caching import compiled
+from ase_decaf.compiled.arrays import cleared, empty
+from ase_decaf.compiled.caching import compiled, inner
 from ase_decaf.compiled.lanes import HALF, add_down, load_half, zeros_half
 from ase_decaf.model.derivatives import spread
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
@@ -73,9 +74,8 @@ class Pair(Term):
 
     def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
         rows = np.zeros(table.shape)
-        _add_rows(
-            surroundings.graph, surroundings.expansion.cutoff, pair_kinds(self.n_elements), strain, rows
-        )
+        functions = _functions(surroundings.graph.vectors, surroundings.expansion.cutoff)[1]
+        _add_rows(surroundings.graph, functions, pair_kinds(self.n_elements), strain, rows)
         table[:] = rows
 
     def set_weights(self, weights: np.ndarray) -> None:
@@ -87,7 +87,12 @@ class Pair(Term):
         graph = surroundings.graph
         cutoff = surroundings.expansion.cutoff
         walls = self.arrays["walls"]
-        surroundings.for_runs(lambda run: _add_pairs(graph, *run, cutoff, walls, self.weights, *tally[:2]))
+
+        def add(run: tuple[int, int]) -> None:
+            functions = _functions(graph.vectors[graph.start[run[0]] : graph.start[run[1]]], cutoff)
+            _add_pairs(graph, *run, *functions, walls, self.weights, *tally[:2])
+
+        surroundings.for_runs(add)
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
@@ -109,7 +114,7 @@ def pair_kinds(n_elements: int) -> np.ndarray:
 def _functions(vectors: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
     """Distances (n,), and (2, N_FUNCTIONS, n): the functions, and their slopes over r."""
     n = len(vectors)
-    r, root, out = np.empty(n), np.empty(n), np.zeros((2, N_FUNCTIONS, n))
+    r, root, out = empty((n,)), empty((n,)), cleared((2, N_FUNCTIONS, n))
     for p in range(n):
         r[p] = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
         root[p] = np.sqrt(r[p] / cutoff)
@@ -131,12 +136,13 @@ def _functions(vectors: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarr
     return r, out
 
 
-@compiled
+@inner
 def _add_pairs(
     graph: Graph,
     first: int,
     last: int,
-    cutoff: float,
+    r: np.ndarray,
+    functions: np.ndarray,
     walls: np.ndarray,
     weights: np.ndarray,
     energies: np.ndarray,
@@ -148,13 +154,12 @@ def _add_pairs(
     a guess, so it counts in full among the deviations as well.
     """
     low = graph.start[first]
-    r, functions = _functions(graph.vectors[low : graph.start[last]], cutoff)
     for s in range(0, len(energies), HALF):
         for i in range(first, last):
-            energy = zeros_half()
+            energy = zeros_half(weights)
             for p in range(np.uint64(graph.start[i]), np.uint64(graph.start[i + 1])):
                 a, b, q = graph.species[i], graph.species[graph.index[p]], p - np.uint64(low)
-                value, slope = zeros_half(), zeros_half()
+                value, slope = zeros_half(weights), zeros_half(weights)
                 if r[q] < walls[a, b]:
                     depth = walls[a, b] / r[q] - 1
                     value += _WALL * depth**3
@@ -170,10 +175,11 @@ def _add_pairs(
 
 
 @compiled
-def _add_rows(graph: Graph, cutoff: float, kinds: np.ndarray, strain: bool, table: np.ndarray) -> None:
+def _add_rows(
+    graph: Graph, functions: np.ndarray, kinds: np.ndarray, strain: bool, table: np.ndarray
+) -> None:
     """Add design rows to ``table``, (n_rows, n_kinds · N_FUNCTIONS)."""
-    _, functions = _functions(graph.vectors, cutoff)
-    gradient = np.empty((3, N_FUNCTIONS))
+    gradient = empty((3, N_FUNCTIONS))
     for i in range(len(graph.species)):
         for p in range(graph.start[i], graph.start[i + 1]):
             column = N_FUNCTIONS * kinds[graph.species[i], graph.species[graph.index[p]]]

@@ -1,10 +1,11 @@
 """What a term of the energy must do. It is linear in its weights, and a sum over atoms."""
 
 from abc import abstractmethod
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
+from ase_decaf.compiled.arrays import aligned
 from ase_decaf.model.part import Part
 from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.structures.neighbours import Graph
@@ -13,6 +14,13 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from ase_decaf.fingerprint.smooth.differentiable import Geometry
+
+DRAWS_PRECISION = np.float32
+Sets = TypeVar("Sets")
+
+# glibc hands freed memory back to the system until it has seen one large block freed. Every step would then
+# fault its arrays in afresh, which takes a quarter of its time.
+np.empty(30_000_000, np.uint8)
 
 
 class Tally(NamedTuple):
@@ -29,6 +37,19 @@ class Tally(NamedTuple):
         """All zeros."""
         n_atoms, n_pairs = len(surroundings.graph.species), len(surroundings.graph.index)
         return cls(np.zeros((n_sets, n_atoms)), np.zeros((n_sets, n_pairs, 3)), np.zeros(n_atoms), [], [])
+
+    def by_precision(self, mean: Sets, draws: Sets) -> list[tuple[Sets, slice]]:
+        """Each of a term's ``two_precisions`` that is wanted, with the sets that it is for."""
+        return [(mean, slice(1)), (draws, slice(1, None))][: len(self.energies)]
+
+
+def two_precisions(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean's weights, and the draws' in single precision.
+
+    That gives their spread to well under a per cent, unless the weights are huge and cancel. Those of the
+    pair term and of inducing points do, and so stay in double precision.
+    """
+    return aligned(weights[:1]), aligned(weights[1:], DRAWS_PRECISION)
 
 
 class Term(Part):

@@ -15,15 +15,14 @@ from numpy.polynomial import Chebyshev, Legendre
 from scipy.linalg import eigh
 
 from ase_decaf import tuning
-from ase_decaf.compiled.lanes import HALF
-from ase_decaf.compiled.products import padded
+from ase_decaf.compiled.lanes import LANES
+from ase_decaf.fingerprint.legs import add_gradients, sum_moments
 from ase_decaf.model.derivatives import ATOM_ROW
-from ase_decaf.model.kernel.angles import N_ANGULAR, N_RADIAL, Radial, add_energies, add_rows
+from ase_decaf.model.kernel.angles import N_ANGULAR, N_RADIAL, NORMS, Radial, add_rows, bells, quadratic_form
 from ase_decaf.model.part import Arrays, Block, Shapes, Survey
 from ase_decaf.model.samples import rattled, spaced
 from ase_decaf.model.surroundings import Surroundings
-from ase_decaf.model.terms.term import Tally, Term
-from ase_decaf.structures.neighbours import Graph
+from ase_decaf.model.terms.term import Tally, Term, two_precisions
 
 if TYPE_CHECKING:
     from torch import Tensor
@@ -88,9 +87,8 @@ class ThreeBody(Term):
         reach, first, spacing = geometry.by_pair(self.arrays["ranges"]).T
         bells = (-0.5 * (((r.log() - first) / spacing)[:, None] - torch.arange(N_RADIAL)) ** 2).exp()
         radial = bells * ((1 - (r / reach) ** 2).clamp_min(0) ** 3)[:, None]
-        groups = one_hot(
-            torch.tensor(self._radial.groups)[geometry.species[geometry.neighbours]], n // N_RADIAL
-        )
+        group = torch.tensor(self._radial.first_channel // N_RADIAL)[geometry.species[geometry.neighbours]]
+        groups = one_hot(group, n // N_RADIAL)
         channels = (groups[:, :, None] * radial[:, None]).flatten(1)
         rows, columns = np.triu_indices(n)
         parts = []
@@ -106,22 +104,30 @@ class ThreeBody(Term):
     def write_rows(self, surroundings: Surroundings, strain: bool, table: np.ndarray) -> None:
         by_element = np.split(table, self.n_elements, axis=1)
         for e in np.unique(surroundings.graph.species):
-            entries = _entry_rows(surroundings.graph, e, self._radial, strain, len(table))
+            entries = _entry_rows(surroundings, e, self._radial, strain, len(table))
             by_element[e][:] = entries @ self.arrays["combinations"][e]
 
     def set_weights(self, weights: np.ndarray) -> None:
         by_element = zip(np.split(weights, self.n_elements, axis=1), self.arrays["combinations"], strict=True)
         entries = np.stack([own @ mix.T for own, mix in by_element], axis=1)
-        self.weights = _unfold(entries, self._radial.n_channels)
+        self._sets = two_precisions(_unfold(entries, self._radial.n_channels))
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
-        radial = self._radial
-        weights = self.weights[: len(tally.energies)]
-        surroundings.for_runs(
-            lambda run: add_energies(
-                surroundings.graph, *run, radial, weights, tally.energies, tally.by_vectors
-            )
-        )
+        legs, (ranges, first_channel, _) = surroundings.legs, self._radial
+        functions = tuple(range(N_RADIAL))
+
+        def add(run: tuple[int, int]) -> None:
+            radial = bells(legs, *run, ranges)
+            moments = sum_moments(legs, *run, radial, first_channel, NORMS)
+            for weights, sets in tally.by_precision(*self._sets):
+                found = quadratic_form(
+                    legs, run[0], radial, first_channel, moments, weights, tally.energies[sets]
+                )
+                add_gradients(
+                    legs, run[0], radial, functions, first_channel, NORMS, *found, tally.by_vectors[sets]
+                )
+
+        surroundings.for_runs(add)
 
     @classmethod
     def footprint(cls, n_elements: int, n_points: int, n_rows: int) -> tuple[float, float]:
@@ -132,7 +138,7 @@ class ThreeBody(Term):
 
 def _radial(ranges: np.ndarray, groups: np.ndarray) -> Radial:
     groups = np.unique(groups, return_inverse=True)[1]
-    return Radial(ranges, groups, N_RADIAL * (groups.max() + 1))
+    return Radial(np.ascontiguousarray(ranges), N_RADIAL * groups, N_RADIAL * (groups.max() + 1))
 
 
 def _by_size(radii: np.ndarray, most: int) -> np.ndarray:
@@ -153,19 +159,21 @@ def _sample_rows(survey: Survey, e: int, radial: Radial, rank: int, rng: np.rand
     quota = -(-_ROWS * rank // len(sample))
     rows = []
     for atoms in sample:
-        table = _entry_rows(survey.descriptor.graph(atoms), e, radial, False, ATOM_ROW + 3 * len(atoms))
+        table = _entry_rows(
+            Surroundings(survey.descriptor, atoms), e, radial, False, ATOM_ROW + 3 * len(atoms)
+        )
         rows.append(table[rng.permutation(np.flatnonzero(table.any(axis=1)))[:quota]])
     return np.vstack(rows)
 
 
 def _unfold(coefficients: np.ndarray, n: int) -> np.ndarray:
-    """C as ``add_energies`` takes it, (..., N_ANGULAR + 1, n, padded) for n channels, from its entries.
+    """C as ``quadratic_form`` takes it, (..., N_ANGULAR + 1, n, padded) for n channels, from its entries.
 
     The Chebyshev polynomials are rewritten as products of harmonics of each degree. The last slice is C at an
     angle of 0, for taking out each neighbour's product with itself.
     """
     rows, columns = np.triu_indices(n)
-    full = np.zeros((*coefficients.shape[:-1], N_ANGULAR + 1, n, padded(n + HALF - N_RADIAL)))
+    full = np.zeros((*coefficients.shape[:-1], N_ANGULAR + 1, n, n + -n % LANES))
     entries = coefficients.reshape(*coefficients.shape[:-1], -1, N_ANGULAR) * _multiplicity(n) ** -0.5
     full[..., rows, columns] = full[..., columns, rows] = (entries @ _to_harmonics()).swapaxes(-1, -2)
     return full
@@ -181,11 +189,14 @@ def _to_harmonics() -> np.ndarray:
     return change
 
 
-def _entry_rows(graph: Graph, e: int, radial: Radial, strain: bool, n_rows: int) -> np.ndarray:
+def _entry_rows(surroundings: Surroundings, e: int, radial: Radial, strain: bool, n_rows: int) -> np.ndarray:
     """Design rows of the distinct entries of C for the centres of element e: (n_rows, n_entries)."""
     n = radial.n_channels
     table = np.zeros((n_rows, n * N_ANGULAR * n))
-    add_rows(graph, e, radial, strain, table)
+    legs = surroundings.legs
+    add_rows(
+        surroundings.graph, legs, e, radial, bells(legs, 0, len(legs.starts), radial.ranges), strain, table
+    )
     rows, columns = (index[:, None] for index in np.triu_indices(n))
     upper, lower = (
         (a * N_ANGULAR + np.arange(N_ANGULAR)) * n + b for a, b in ((rows, columns), (columns, rows))
