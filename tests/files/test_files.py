@@ -116,8 +116,8 @@ def test_fault_names_file_frame_and_cause(file, last, cause):
     "content, name, cause",
     [
         ("", "a.xyz", "no structure"),
-        (gzip.compress(CLEAN.encode())[:-20], "a.xyz.gz", "cut short"),
-        (gzip.compress(CLEAN.encode())[:10] + b"\xff" * 50, "a.xyz.gz", "damaged"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-20], "a.xyz.gz", "cut short"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:10] + b"\xff" * 50, "a.xyz.gz", "damaged"),
         (bz2.compress(CLEAN.encode())[:-20], "a.xyz.bz2", "cut short"),
         (lzma.compress(CLEAN.encode())[:-20], "a.xyz.xz", "cut short"),
         (CLEAN.encode("utf-16")[:-1], "a.xyz", "UTF-16 that is damaged or cut short"),
