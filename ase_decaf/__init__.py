@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from ase_decaf.learning.model import Model
 
 __all__ = ["DECAF", "Fingerprint", "Model"]
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __getattr__, __dir__, _ = lazy_loader.attach(
     __name__,

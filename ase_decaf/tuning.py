@@ -29,7 +29,7 @@ VECTOR_POINTS, ROWS_FOR_A_VECTOR_POINT = (64, 512), 2
 BORN_COLUMNS, BORN_CUTOFFS = 2400, (5.0, 7.0)
 """The most columns for Born charges, and the Å between which their cutoff takes in a few shells of atoms."""
 MEMORY_LIMIT = 8e9
-"""Bytes that a fit may take, which an ordinary laptop or one core's share of a node can spare."""
+"""Bytes that a fit may take by default, which an ordinary laptop or one core's share of a node can spare."""
 
 # ---- The choice of the basis
 
@@ -86,6 +86,9 @@ CHOOSING_FORCES, LEFT_OUT_ROWS = 2500, 3600
 """Of forces: the fewest that may choose, and the most that are left out. A gain is then known to 2 or 1 %."""
 PRICES = {"frame": 0.015, "bond": 0.04, "multipoles": 0.03, "coulomb": 0.01, "doubling": 0.015}
 """The share of the error that a term, a frame on each atom or twice the size must remove to pay its way."""
+PROMISING = 3.0
+"""Prices that half the basis must gain over a quarter, for the whole to be tried after a draft that gained
+little. Each doubling then gains half as much as the last or less, and a gain is known to about one price."""
 DRAFT_ROWS, DRAFT_COLUMNS, DRAFT_COMPONENTS = 12_000, 1300, (96, 64)
 """The size of the draft. Its frames keep more even and odd components, among which the model then picks."""
 EMPHASIS, LEAST_EMPHASIS = {"bond": 1.0, "frames": 0.7}, 0.02
@@ -138,6 +141,8 @@ LEARN_ONE_BY_ONE = 20
 """A model that is given more labels than this at once is fitted afresh, which is then quicker."""
 ATOMS_FOR_A_WRITE = 30_000
 """For every so many in its labels, a store's model is written one label less often. They fill 1.5 MB."""
+FEWEST_TO_KEEP = 100
+"""Labels from which a store keeps the posterior, a file of up to 1 GB. With fewer it is soon made again."""
 
 # ---- Uncertainty
 
@@ -244,6 +249,8 @@ UNEXPECTED = 2.5
 """With no reference, such a label is a mistake if a fit without it is off by so many uncertainties."""
 MOST_MISTAKES = 0.2
 """The largest share of a fit's labels that is tried as mistakes at once. More are no exceptions."""
+SLIGHT_SHARE = 0.25
+"""Of the squared misfits. Labels with less raise the noise by under a sixth, and have not shaped the fit."""
 SWITCHING, SWITCHING_AMONG = 8, 24
 """So many mistakes among so many answers stop a job. One in twenty gives that once in 70,000 times."""
 SOME_MISTAKES, FEWEST_FOR_A_SURFACE = 3, 10

@@ -20,6 +20,7 @@ from jobs import (
     scaling,
     unattended,
     vibrations,
+    waits,
 )
 from peers import compare, sets
 
@@ -53,6 +54,7 @@ BENCHMARKS = {
     "speed": Benchmark(compare.measure_speed, compare.TIMED),
     "peer-speed": Benchmark(compare.measure_peer_speed, compare.TIMED, package=False),
     "scaling": Benchmark(scaling.measure, ["sizes"]),
+    "waits": Benchmark(waits.measure, waits.CASES),
     "lammps": Benchmark(ranks.measure, ["copper"]),
 }
 

@@ -5,7 +5,7 @@
     python benchmarks/run.py accuracy --data DATA
 
 Each name gets a new process with one thread. Several of these commands may run at once, but speed,
-peer-speed, scaling and lammps need a machine that is doing nothing else.
+peer-speed, scaling, waits and lammps need a machine that is doing nothing else.
 """
 
 import argparse

@@ -4,6 +4,8 @@ Those modules import nothing heavy at the top, so that ``--help`` answers at onc
 """
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -31,6 +33,7 @@ class _Commands(click.Group):
         command = import_module(f"{__name__}.{cmd_name}").command
         if verbose.OPTION not in command.params:  # It may stand before the command's name or after it.
             command.params.append(verbose.OPTION)
+            command.callback = _compiling_announced()(command.callback)
         return command
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -47,6 +50,14 @@ class _Commands(click.Group):
             if ctx.params["traceback"]:
                 raise
             raise click.ClickException(_explain(error)) from None
+
+
+@contextmanager
+def _compiling_announced() -> Iterator[None]:
+    from ase_decaf.cli.compiling import announced
+
+    with announced():
+        yield
 
 
 def _explain(error: Exception) -> str:

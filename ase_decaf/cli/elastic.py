@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from ase_decaf.cli import jobs, reading
+from ase_decaf.cli import jobs, memory, reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.workers import executor_if_asked, scheduler_option, workers_option
 
@@ -26,6 +26,7 @@ _VERDICTS = {
     "--tolerance", type=float, default=0.01, help="The error, as a share of a constant, that is enough."
 )
 @click.option("--delta", type=float, default=0.01, help="The size of each strain.")
+@memory.option
 def command(
     setup: jobs.Setup, structure: str, workers: int | None, scheduler: str | None, **settings: Any
 ) -> None:

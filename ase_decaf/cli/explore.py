@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ase_decaf.cli import options, reading
+from ase_decaf.cli import memory, options, reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.workers import EACH_CORE, open_executor, scheduler_option, workers_option
 
@@ -36,6 +36,7 @@ _COUNT = click.IntRange(min=1)
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N")
 @workers_option(EACH_CORE)
 @scheduler_option
+@memory.option
 def command(
     structures: tuple[str, ...],
     reference: str,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ase_decaf.cli import options, reading
+from ase_decaf.cli import memory, options, reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.tables import print_errors
 
@@ -38,6 +38,7 @@ if TYPE_CHECKING:
 @options.baseline
 @click.option("--spin", type=click.IntRange(min=0), help="Unpaired electrons of the frames that state none.")
 @reading.label_files
+@memory.option
 def command(
     files: tuple[str, ...],
     output: Path,

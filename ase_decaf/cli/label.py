@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ase_decaf.cli import options, reading
+from ase_decaf.cli import memory, options, reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.workers import EACH_CORE, open_executor, scheduler_option, workers_option
 
@@ -21,6 +21,7 @@ _SHOWN = 10  # failures
 @options.call_timeout
 @workers_option(EACH_CORE)
 @scheduler_option
+@memory.option
 def command(
     structures: str,
     reference: str,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ase_decaf.cli import options, signals
+from ase_decaf.cli import memory, options, signals
 from ase_decaf.cli.workers import executor_if_asked, scheduler_option, workers_option
 
 if TYPE_CHECKING:
@@ -52,6 +52,7 @@ if TYPE_CHECKING:
     metavar="EV/Å",
     help="End the run at an uncertainty above this; inf never does.  [default: where the model is lost]",
 )
+@memory.option
 def command(
     script: Path,
     arguments: tuple[str, ...],

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ase_decaf import tuning
-from ase_decaf.cli import options, reading, signals
+from ase_decaf.cli import memory, options, reading, signals
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.workers import executor_if_asked, scheduler_option, workers_option
 
@@ -85,6 +85,7 @@ if TYPE_CHECKING:
     metavar="DIR",
     help="Folder for the trajectory and plots.  [default: the store]",
 )
+@memory.option
 def command(
     structure: str,
     reference: str | None,

@@ -4,7 +4,7 @@ from typing import Any
 
 import click
 
-from ase_decaf.cli import jobs, options, reading
+from ase_decaf.cli import jobs, memory, options, reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.workers import executor_if_asked, scheduler_option, workers_option
 
@@ -20,6 +20,7 @@ from ase_decaf.cli.workers import executor_if_asked, scheduler_option, workers_o
     "--fmax", type=float, default=0.03, help="Largest force that may remain at the saddle, in eV/Å."
 )
 @click.option("--steps", type=click.IntRange(min=0), default=200, help="Most labels along the path.")
+@memory.option
 def command(
     setup: jobs.Setup,
     reactant: str,

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ase_decaf.cli import jobs, reading
+from ase_decaf.cli import jobs, memory, reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.workers import executor_if_asked, scheduler_option, workers_option
 
@@ -41,6 +41,7 @@ def _numbers(text: str) -> float | list[float]:
     help="Born charges for the LO-TO splitting: phonopy's BORN file, or an output of VASP or ph.x.",
 )
 @click.option("--dielectric", type=_numbers, metavar="EPS", help="Of the electrons: 1, 3 or 9 numbers.")
+@memory.option
 def command(
     setup: jobs.Setup, structure: str, workers: int | None, scheduler: str | None, **settings: Any
 ) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ase_decaf.cli import jobs, options, reading
+from ase_decaf.cli import jobs, memory, options, reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.workers import EACH_CORE, open_executor, scheduler_option, workers_option
 
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 @click.option("--pressure", type=float, default=0.0, metavar="BAR", help="With --cell.")
 @workers_option(EACH_CORE)
 @scheduler_option
+@memory.option
 def command(
     setup: jobs.Setup,
     structures: tuple[str, ...],

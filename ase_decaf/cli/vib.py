@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from ase_decaf.cli import jobs, options, reading
+from ase_decaf.cli import jobs, memory, options, reading
 from ase_decaf.cli.progress import progress_bar
 from ase_decaf.cli.workers import executor_if_asked, scheduler_option, workers_option
 
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 @click.option("--width", type=float, default=15.0, help="Full width of the spectrum's lines, in 1/cm.")
 @click.option("--temperature", type=float, default=298.15, metavar="K", help="Of the thermochemistry.")
 @click.option("--pressure", type=float, default=1.0, metavar="BAR", help="Of the thermochemistry.")
+@memory.option
 def command(
     setup: jobs.Setup,
     structure: str,

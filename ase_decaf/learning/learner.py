@@ -15,6 +15,7 @@ from ase_decaf import tuning
 from ase_decaf.learning import resuming
 from ase_decaf.learning.calls import Order
 from ase_decaf.learning.inquiry import Inquiry
+from ase_decaf.learning.kept import KeptPosterior
 from ase_decaf.learning.labeller import CallFailed, Labeller, by_structure
 from ase_decaf.learning.model import Model, settled_baseline
 from ase_decaf.learning.schedule import BudgetSpent
@@ -75,6 +76,7 @@ class Learner:
         self._reviewed = self.trainer.solver.n_built
         self._checked: tuple[object, ...] = ()
         self._unsaved = 0
+        self._kept: KeptPosterior | None = None
         self._in_batch = False
         self._warned_of_baseline = False
         if (identity := self.labeller.identity) is None:
@@ -91,10 +93,11 @@ class Learner:
             return
         self.baseline.refuse_model(Path(store).expanduser() / MODEL)
         self.labeller.open(opened := Store(store, self.baseline))
+        self._kept = KeptPosterior(opened.posterior_path)
         try:
             opened.claim(identity, same_reference)
             if self._resume(opened.path, model is not None):
-                self.model.save(opened.model_path)
+                self._save(0)
         except BaseException:
             self.close()
             raise
@@ -262,7 +265,7 @@ class Learner:
         """Bring the store's model up to date, and release the store."""
         if self.labeller.store is not None:
             try:
-                self._save(1)
+                self._save(1, lag=0)
             finally:
                 self.labeller.store.close()
 
@@ -312,11 +315,13 @@ class Learner:
         self._unsaved += 1
         return self.trainer.learn(label)
 
-    def _save(self, spacing: int) -> None:
-        """Write the store's model, if that lacks so many labels."""
+    def _save(self, spacing: int, lag: int = tuning.LEARN_ONE_BY_ONE) -> None:
+        """Write the store's model if it lacks so many labels, and the posterior if it lacks over ``lag``."""
         if self.labeller.store is not None and self._unsaved >= spacing:
             self._unsaved = 0
             self.model.save(self.labeller.store.model_path)
+        if self._kept and not self._unsaved:
+            self._kept.follow(self.trainer, lag)
 
     def _resume(self, folder: Path, keeps_given: bool) -> bool:
         """Take up the store's model, and learn the labels it lacks. Returns whether the file is behind."""
@@ -326,6 +331,8 @@ class Learner:
         if saved is not None:
             self.model = saved
             self.baseline = settled_baseline(saved, self.baseline, folder / MODEL)
+            if self._kept:
+                self._kept.take_up(self.trainer)
         if (store := self.labeller.store) and (first := store.before_batch) is not None:
             self._in_batch = True
             learned = self.trainer.labels.of

@@ -8,7 +8,7 @@ from ase import Atoms
 from ase_decaf import tuning
 from ase_decaf.model.potential import Potential
 from ase_decaf.model.sparse import SparsePotential
-from ase_decaf.model.suspicion import Misfit, unfitted
+from ase_decaf.model.suspicion import Misfit, are_slight, unfitted
 from ase_decaf.model.trainer import Trainer
 from ase_decaf.structures.labels import Label, structure_key
 from ase_decaf.structures.standing import standing_of
@@ -36,8 +36,8 @@ def leave_out_mistakes(
         suspects = suspects[: int(tuning.MOST_MISTAKES * len(labels.distinct))]
         if not suspects:
             break
-        trial = Trainer(trainer.forces, trainer.fingerprint)
-        trial.fit(labels.without(x.label for x in suspects), progress)
+        gone = [x.label for x in suspects]
+        trial = trainer.without(gone, are_slight(trainer.potential, gone, labels.distinct), progress)
         found = [x.label for x in suspects if _is_unexpected(x, trial.potential)]
         if not found:
             break

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 __all__ = ["HEADER", "LABELS", "MODEL", "Store", "read_header", "read_labels"]
 
 _BATCH = "batch"  # the count of labels at which a batch began, until the model has learned it
+_POSTERIOR = "posterior.cache"
 
 
 class Store:
@@ -44,6 +45,7 @@ class Store:
     def __init__(self, path: str | os.PathLike[str], baseline: "Baseline | None" = None) -> None:
         self.path = Path(path).expanduser().absolute()
         self.model_path = self.path / MODEL
+        self.posterior_path = self.path / _POSTERIOR
         self._size = 0
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"the store {path} is a file, and must be a folder")
@@ -54,7 +56,7 @@ class Store:
             "close its calculator, or use another store",
         )
         try:
-            for name in HEADER, INDEX, LABELS, MODEL, _BATCH:
+            for name in HEADER, INDEX, LABELS, MODEL, _BATCH, _POSTERIOR:
                 remove_drafts(self.path / name)
             self._header = read_header(self.path)
             labels = self._repair(baseline)

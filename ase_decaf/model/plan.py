@@ -28,6 +28,7 @@ class Plan(NamedTuple):
     least_energy_noise: float
     keeps_noise: bool  # whether the noise stays near what that smaller basis found
     restrains: bool  # whether the prior is narrowed as labels left out prefer
+    starts_at_half: bool  # whether the labels may first have to show that they need the whole basis
     frames: bool = True  # whether the energy may use frames
     components: tuple[int, int] | None = None  # even and odd ones that the frames keep, if not the usual
     on_baseline: bool = False  # whether the labels are differences from a baseline
@@ -61,4 +62,5 @@ class Plan(NamedTuple):
             least_energy_noise=tuning.LEAST_ENERGY_NOISE[kind],
             keeps_noise=on_the_fly,
             restrains=kind == "fitted",
+            starts_at_half=kind == "fitted",  # A rebuild knows what size the last one found useful.
         )

@@ -17,7 +17,8 @@ from ase_decaf.structures.neighbours import Graph, find_neighbours, neighbours_i
 from ase_decaf.structures.results import Values
 from ase_decaf.support.threads import share_out
 
-_RUN = 32  # Atoms in a run: its frames stay in the cache.
+# Atoms in a run, whose frames stay in the cache. Many atoms get longer ones, and so need less of Python.
+_RUN, _LONG_RUN, _MANY_ATOMS = 32, 64, 1024
 
 
 class Descriptor:
@@ -63,7 +64,8 @@ class Surroundings:
         self.baseline = baseline or {}  # what a baseline gave for the structure
         self.atoms, self.expansion, self.layout = atoms, descriptor.expansion, descriptor.layout
         self.descriptor, self.n_own = descriptor, len(atoms) if n_own is None else n_own
-        self.runs = [(first, min(first + _RUN, self.n_own)) for first in range(0, self.n_own, _RUN)]
+        size = _RUN if self.n_own < _MANY_ATOMS else _LONG_RUN
+        self.runs = [(first, min(first + size, self.n_own)) for first in range(0, self.n_own, size)]
         self._graphs: dict[float, Graph] = {}
         self._legs: dict[float, Legs] = {}
         self.graph = self.graph_within(self.expansion.cutoff)

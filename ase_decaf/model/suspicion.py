@@ -105,6 +105,18 @@ def unfitted(potential: Potential, labels: Sequence[Label], ratios: Sequence[flo
     ]
 
 
+def are_slight(potential: Potential, some: Sequence[Label], labels: Sequence[Label]) -> bool:
+    """Whether ``some`` of a potential's own labels hold only a small share of its squared misfits."""
+
+    def squares(among: Sequence[Label]) -> np.ndarray:
+        misfits = (Misfit.of(potential, label, False) for label in among)
+        return np.sum(
+            [x.sizes**2 * float(len(x.forces)) ** np.array([1, -1, 1]) for x in misfits if x], axis=0
+        )
+
+    return bool((squares(some) <= tuning.SLIGHT_SHARE * squares(labels)).all())
+
+
 def fit_no_surface(potential: Potential, labels: Sequence[Label]) -> bool:
     """Whether a potential misses most of its labels' energies grossly, as if they were of two states."""
     if len(labels) < tuning.FEWEST_FOR_A_SURFACE:

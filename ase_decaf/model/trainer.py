@@ -142,6 +142,23 @@ class Trainer:
         fresh.teach(self.labels.without(labels).all)
         self.take_over(fresh)
 
+    def without(self, gone: Sequence[Label], slight: bool, progress: Progress = silent) -> "Trainer":
+        """Another trainer, fitted to the rest of the labels.
+
+        If those that are ``gone`` have had only a ``slight`` say in a fit just made, the basis, the
+        hyperparameters and the calibration of that fit stay, which saves nearly all of the time.
+        """
+        other, labels = Trainer(self.forces, self.fingerprint), self.labels.without(gone)
+        solver, scope = self.solver, labels.scope
+        slight &= solver.n_built == len(self.labels.distinct)
+        slight &= (scope.numbers, scope.properties) == (self.scope.numbers, self.scope.properties)
+        if slight and isinstance(solver, SparseSolver) and (rest := solver.without(gone, labels.distinct)):
+            other.labels, other.solver = labels, rest
+            other._calibrate(self._calibration)  # noqa: SLF001
+        else:
+            other.fit(labels, progress)
+        return other
+
     def take_over(self, other: "Trainer") -> None:
         """Go on with what another trainer has made of some of these labels."""
         other.amend(orders=self.scope.orders, baseline=self.scope.baseline)

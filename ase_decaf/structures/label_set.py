@@ -69,8 +69,8 @@ class LabelSet:
 
     def without(self, labels: Iterable[Label]) -> "LabelSet":
         """A new set without these of its own labels, and any exact repeats of them."""
-        gone = {_content(label) for label in labels}
-        return self._like([label for label in self._with_origins() if _content(label) not in gone])
+        gone = {content_of(label) for label in labels}
+        return self._like([label for label in self._with_origins() if content_of(label) not in gone])
 
     def frames(self, whole: bool = True) -> list[Atoms]:
         """The labelled structures, which say where they came from. If ``whole``, any baseline is put back."""
@@ -102,7 +102,8 @@ class LabelSet:
         ]
 
 
-def _content(label: Label) -> tuple[bytes, ...]:
+def content_of(label: Label) -> tuple[bytes, ...]:
+    """Its structure and its values."""
     return structure_key(label.atoms), *(label.values[name].tobytes() for name in sorted(label.values))
 
 

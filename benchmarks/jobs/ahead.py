@@ -53,25 +53,40 @@ def measure(case, options):
     reference = reference_named(name)
     if options.quick:
         atoms, steps = atoms[:4], 300
-    settings = {"temperature": temperature, "timestep": timestep, "seed": 1, "interval": INTERVAL}
+    settings = {"temperature": temperature, "timestep": timestep}
     cluster = Cluster() if way == "workers" else None
     budget = recorded()[f"field/{system}"]["values"]["calls"] if way == "budget" else None
-    with tempfile.TemporaryDirectory() as store, DECAF(reference=reference, store=store) as atoms.calc:
-        with warnings.catch_warnings(action="ignore"):
-            result = md(atoms, steps=steps, max_calls=budget, executor=cluster, spectrum=False, **settings)
-        answered = [x for x in read(result.trajectory, ":") if not x.info["from_reference"]]
-    sample = evenly(answered, CHECKED_STEPS[name])
-    errors = np.array([x.get_forces(apply_constraint=False) - reference.get_forces(x.copy()) for x in sample])
-    thresholds = result.log["threshold_eV_A"][[x.info["step"] for x in sample]]
-    return {
+    result, errors, thresholds = checked_md(
+        atoms, reference, CHECKED_STEPS[name], steps=steps, max_calls=budget, executor=cluster, **settings
+    )
+    return summary(result, errors) | {
         "title": title,
-        "steps": result.steps,
-        "calls": result.reference_calls,
         "scouting": result.scouting_calls,
         "waited": cluster.now if cluster else result.reference_calls,
-        "forces": 1e3 * np.abs(errors).mean(),
-        "stated": [1e3 * result.errors.force, 1e3 * result.errors.force_uncertainty],
         "thresholds": (np.linalg.norm(errors, axis=2).max(axis=1) / thresholds).max(),
         "threshold": np.median(thresholds),
+    }
+
+
+def checked_md(atoms, reference, count, baseline=None, **settings):
+    """The result of ``md`` from no data, and the true errors and the thresholds of ``count`` of its steps."""
+    with tempfile.TemporaryDirectory() as store:
+        with (
+            DECAF(reference=reference, baseline=baseline, store=store) as atoms.calc,
+            warnings.catch_warnings(action="ignore"),
+        ):
+            result = md(atoms, seed=1, interval=INTERVAL, spectrum=False, **settings)
+        sample = evenly([x for x in read(result.trajectory, ":") if not x.info["from_reference"]], count)
+        thresholds = result.log["threshold_eV_A"][[x.info["step"] for x in sample]]
+    errors = [x.get_forces(apply_constraint=False) - reference.get_forces(x.copy()) for x in sample]
+    return result, np.array(errors), thresholds
+
+
+def summary(result, errors):
+    return {
+        "steps": result.steps,
+        "calls": result.reference_calls,
+        "forces": 1e3 * np.abs(errors).mean(),
+        "stated": [1e3 * result.errors.force, 1e3 * result.errors.force_uncertainty],
         "seconds": result.seconds,
     }

@@ -1,11 +1,12 @@
-"""What learning on the fly saves over PySCF's PBE/def2-SVP alone, in Langevin dynamics at 300 K."""
+"""What ``md`` saves over PySCF's PBE/def2-SVP alone, at 300 K."""
 
 import time
 
 from ase.build import molecule
 
 from ase_decaf.workflows import make_reference
-from jobs.learning_run import check, langevin, learn, learner
+from jobs.ahead import checked_md, summary
+from jobs.learning_run import langevin
 
 CASES = {  # title, baseline
     "ethanol": ("Ethanol", None),
@@ -13,7 +14,7 @@ CASES = {  # title, baseline
 }
 # molecule, reference, steps of the run, steps that are checked, steps that are timed on DFT alone
 FULL_SIZE = ("CH3CH2OH", "pyscf:pbe/def2-svp", 20_000, 30, 8)
-TOY_SIZE = ("H2O", "pyscf:hf/sto-3g", 12, 1, 1)
+TOY_SIZE = ("H2O", "pyscf:hf/sto-3g", 300, 1, 1)
 
 
 def seconds_alone(atoms, reference, steps):
@@ -33,7 +34,7 @@ def measure(case, options):
     title, baseline = CASES[case]
     name, spec, steps, checked, timed = TOY_SIZE if options.quick else FULL_SIZE
     atoms = molecule(name)
-    atoms.calc = learner(make_reference(spec), options, baseline)
-    values, predictions = learn(langevin(atoms, 300, 0.5, seed=0), steps)
-    values |= check(atoms, make_reference(spec), predictions, checked)
-    return values | {"title": title, "alone_s": seconds_alone(atoms, make_reference(spec), timed)}
+    result, errors, _ = checked_md(atoms, make_reference(spec), checked, baseline, steps=steps)
+    call = atoms.calc.reference_seconds / atoms.calc.reference_calls
+    alone = seconds_alone(atoms, make_reference(spec), timed)
+    return summary(result, errors) | {"title": title, "call_s": call, "alone_s": alone}

@@ -18,9 +18,9 @@ class Prediction(NamedTuple):
     energy_std: float
 
 
-def learner(reference, options, baseline=None):
+def learner(reference, options):
     """The default calculator. At toy size its threshold is so high that it answers within a few steps."""
-    return DECAF(reference=reference, baseline=baseline, threshold=100.0 if options.quick else "auto")
+    return DECAF(reference=reference, threshold=100.0 if options.quick else "auto")
 
 
 def langevin(atoms, temperature, timestep, seed):

@@ -23,5 +23,7 @@ TABLES = {
     "accuracy": fits.accuracy,
     "speed": fits.speed,
     "sizes": fits.sizes,
+    "threads": fits.threads,
+    "waits": fits.waits,
     "lammps": fits.lammps,
 }

@@ -1,5 +1,6 @@
 """The tables of the runs of dynamics."""
 
+from jobs.field import CASES as SYSTEMS
 from jobs.field import start_of
 
 from tables.layout import number, percent, table
@@ -22,22 +23,29 @@ def _system(run):
 
 
 def headline(results):
-    """The README's table. A row names its reference, and says so if that is no DFT."""
+    """The README's table, of what ``md`` gives by default. A row says so if its reference is no DFT."""
     runs = [(run["title"], "DFT: PBE/def2-SVP", run) for run in results.all("dft").values()]
-    for case, run in results.all("field").items():
-        runs.append((f"{_system(run)}, {run['atoms']} atoms", REFERENCES[start_of(case)[1]], run))
-    rows = [[*cells, run["calls"], run["steps"], number(run["forces"], 2)] for *cells, run in runs]
-    return table(["System", "Reference", "Reference calls", "Steps", "Mean force error, meV/Å"], rows)
+    for system in SYSTEMS:
+        if run := results.get("ahead", f"{system}-default"):
+            atoms, reference, temperature, _ = start_of(system)
+            title = _system(run | {"temperature": temperature})
+            runs.append((f"{title}, {len(atoms)} atoms", REFERENCES[reference], run))
+    rows = [
+        [*cells, run["calls"], run["steps"], number(run["forces"], 2), number(run["stated"][0], 2)]
+        for *cells, run in runs
+    ]
+    header = ["System", "Reference", "Reference calls", "Steps", "Mean force error, meV/Å"]
+    return table([*header, "As the run states it"], rows)
 
 
 def dft(results):
     header = ["Molecule", "Steps", "Reference calls", *_ERRORS, "One reference call, s"]
-    header += ["Learning one label, s", "Whole run, s", "One step of DFT alone, s"]
+    header += ["Whole run, s", "One step of DFT alone, s"]
     runs = results.all("dft").values()
     # All rows run the same DFT, so its quickest timing in any of them is the fair one.
     quickest = min((run[key] for run in runs for key in ("alone_s", "call_s")), default=0)
     rows = [
-        [run["title"], run["steps"], run["calls"], *_errors(run), run["call_s"], run["label_s"]]
+        [run["title"], run["steps"], run["calls"], *_errors(run), run["call_s"]]
         + [run["seconds"], run["alone_s"], number(quickest * run["steps"] / run["seconds"], 2)]
         for run in runs
     ]

@@ -3,7 +3,7 @@
 from peers.compare import TIMED
 from peers.sets import SETS
 
-from tables.layout import number, table
+from tables.layout import number, percent, table
 
 METHODS = {"ours": "ase-decaf", "sgdml": "sGDML", "gap": "GAP", "ace": "ACE", "nep": "NEP89"}
 
@@ -43,6 +43,31 @@ def sizes(results):
         for size in results.get("scaling", "sizes").get("sizes", [])
     ]
     return table([*header, "Peak memory, GB"], rows)
+
+
+def threads(results):
+    header = ["Work", "Our loops, which threads share", "Linear algebra", "On one thread"]
+    rows = []
+    for title, shares in results.get("waits", "threads").get("shares", {}).items():
+        alone = 1 - sum(shares.values())
+        cells = (
+            percent(share, 2) if share > 0 else "" for share in (shares["loops"], shares["algebra"], alone)
+        )
+        rows.append([title, *cells, number(1 / (alone + (1 - alone) / 16), 2)])
+    return table([*header, "Speed-up on 16 cores, at most"], rows)
+
+
+def waits(results):
+    rows = []
+    if run := results.get("waits", "compiling"):
+        rows.append(["Compiling, in the first run after an install", run["seconds"]])
+    if run := results.get("waits", "reopening"):
+        rows.append([f"Opening a store of {run['labels']:,} crystals", run["opening_s"]])
+        rows += [
+            ["Learning the first label after that", run["first_s"]],
+            ["Each later label", run["usual_s"]],
+        ]
+    return table(["Work", "Seconds of one core"], [[title, number(seconds, 2)] for title, seconds in rows])
 
 
 def lammps(results):

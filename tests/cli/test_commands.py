@@ -1,6 +1,7 @@
 """``md``, ``fit``, ``test`` and ``info`` as a user types them."""
 
 import json
+import os
 import subprocess
 import sys
 
@@ -12,7 +13,7 @@ from ase.build import bulk, molecule
 from ase.calculators.emt import EMT
 from ase.calculators.singlepoint import SinglePointCalculator
 from click.testing import CliRunner
-from conftest import labelled
+from conftest import FIXTURES, labelled
 
 from ase_decaf import Model
 from ase_decaf.cli import COMMANDS, main
@@ -227,3 +228,26 @@ def test_charge_in_a_file_reaches_the_reference(tmp_path, option, charge):
 )
 def test_mistake_gets_a_message_and_no_traceback(fitted, line, cause):
     assert cause in decaf(line.format(fitted[0]), status=1).output.partition("Error: ")[2]
+
+
+def test_the_limit_of_memory_holds_for_one_command(fitted, tmp_path):
+    line = f"fit {fitted[0]}/train.xyz -o {tmp_path}/water.decaf --memory"
+    assert "above the limit of 0.001 GB" in decaf(f"{line} 0.001", status=1).output
+    assert "positive number of GB" in decaf(f"{line} plenty", status=2).output
+    assert "ASE_DECAF_MEMORY" not in os.environ
+
+
+@pytest.mark.slow
+def test_a_command_says_once_that_it_is_compiling_and_only_then(tmp_path):
+    ase.io.write(tmp_path / "test.xyz", labelled(molecule("N2"), 1, "emt"))
+    command = [
+        sys.executable,
+        "-m",
+        "ase_decaf",
+        "test",
+        FIXTURES / "model-format-4-shared.decaf",
+        "test.xyz",
+    ]
+    options = {"cwd": tmp_path, "env": os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}}
+    runs = [subprocess.run(command, capture_output=True, text=True, check=True, **options) for _ in range(2)]
+    assert [run.stderr.count("Compiling") for run in runs] == [1, 0]

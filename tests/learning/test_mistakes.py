@@ -1,5 +1,6 @@
 """A wrong label is found and set aside, and a true one is not."""
 
+import logging
 import shutil
 
 import ase.io
@@ -8,14 +9,17 @@ import pytest
 from ase.build import bulk, molecule
 from ase.calculators.calculator import Calculator
 from ase.calculators.emt import EMT
+from ase.calculators.singlepoint import SinglePointCalculator
 from click.testing import CliRunner
-from conftest import FIXTURES, labelled, rattled
+from conftest import FIXTURES, labelled, rattled, scaled_down
 from references_for_workers import Moody
 
 from ase_decaf import DECAF, Model
 from ase_decaf.cli import main
 from ase_decaf.learning.store import read_labels, set_aside_in
+from ase_decaf.model.inference.design import Design
 from ase_decaf.references.running import run_reference
+from ase_decaf.structures.labels import Label
 from ase_decaf.workflows import (
     ReferenceFailed,
     explore,
@@ -251,6 +255,34 @@ def test_a_fit_names_mistakes_and_leaves_them_out(clean):
         model = Model().fit(spoiled_frames())
     assert len(model.frames) == 14 and error(model) < error(clean[1].model)
     assert len(Model().fit(spoiled_frames(), keep_all=True).frames) == 16
+
+
+def test_a_slight_mistake_among_many_labels_is_taken_out_without_a_second_fit(caplog, tmp_path):
+    rng, frames = np.random.default_rng(0), [copper(seed) for seed in range(400)]
+    for place, atoms in enumerate(frames):
+        noise = rng.normal(0, 0.09 if place == 7 else 0.01, (4, 3))
+        atoms.calc = SinglePointCalculator(atoms, forces=EMT().get_forces(atoms) + noise)
+    with scaled_down(), caplog.at_level(logging.INFO, "ase_decaf"):
+        with pytest.warns(UserWarning, match="left out 1 of 400 labels.*: 7. "):
+            model = Model().fit(frames)
+        assert caplog.text.count("Fitted") == 1
+        spoiled = Model().fit(frames, keep_all=True)
+    solver = model.trainer.solver
+    design, variances = (
+        Design(solver.potential.surface),
+        spoiled.trainer.solver.posteriors["surface"].variances,
+    )
+    rows, targets = design.scaled(model.trainer.labels.distinct, variances.noises)
+    mean = np.linalg.solve(rows.T @ rows + np.diag(1 / variances.scales[design.head.groups]), targets @ rows)
+    expected = design.scaled([Label.from_atoms(frames[7])], {"forces": 1.0})[0] @ mean
+    found, before = (each.predict(frames[7])["forces"].ravel() for each in (model, spoiled))
+    assert np.abs(found - expected).max() < 1e-3 * np.abs(before - expected).max()
+
+    model.save(tmp_path / "model.decaf")
+    loaded = Model.load(tmp_path / "model.decaf")
+    for each in model, loaded:
+        each.learn(frames[7])
+    np.testing.assert_array_equal(model.predict(copper(501))["forces"], loaded.predict(copper(501))["forces"])
 
 
 def test_the_command_names_them_by_file_and_measures_its_errors_without_them(tmp_path, monkeypatch):

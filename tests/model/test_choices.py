@@ -95,6 +95,16 @@ def test_noise_is_not_worth_a_large_model():
     assert sizes[0] == 128 and sizes[1] <= 64
 
 
+def test_labels_that_a_draft_fits_easily_never_pay_for_the_whole_basis(monkeypatch):
+    sizes, sums = [], Design.sums
+    monkeypatch.setattr(Design, "sums", lambda *call: sizes.append(call[0].head.n_points) or sums(*call))
+    with scaled_down(ROWS_FOR_MORE_POINTS=500, SEARCH_COLUMNS={"fit": 300}):
+        Model().fit(particles(range(60)))
+        whole, sizes[:] = max(sizes), []
+        Model().fit(with_noise(particles(range(60)), 0.5))
+    assert whole >= 192 and max(sizes) <= whole // 2
+
+
 def test_labels_left_out_restrain_a_wide_prior_and_free_a_narrow_one():
     with scaled_down():
         trainer = Model().fit(with_noise(particles(range(16)), 0.1)).trainer
@@ -123,3 +133,21 @@ def test_the_size_follows_from_rows_elements_and_memory():
     assert size_for(10**6, n_atoms=8000)[0] < size_for(10**6, n_atoms=800)[0]
     with pytest.raises(ValueError, match="limit of 8 GB"):
         size_for(10**6, n_atoms=100_000)
+
+
+@pytest.mark.parametrize("text", ["64", "64G", " 64 GB", "64gb"])
+def test_the_user_may_raise_the_limit_of_memory(text, monkeypatch):
+    many = (1, 6, 7, 8, 16)
+    usual, small = size_for(10**6, many), size_for(5000)
+    monkeypatch.setenv("ASE_DECAF_MEMORY", text)
+    assert size_for(10**6, many)[0] > 1.5 * usual[0] and size_for(5000) == small
+    assert size_for(10**6, n_atoms=30_000)[0] > 0
+    with pytest.raises(ValueError, match="limit of 64 GB.*--memory"):
+        size_for(10**6, n_atoms=1_000_000)
+
+
+@pytest.mark.parametrize("text", ["lots", "0", "-4", "inf", "nan", "64000M"])
+def test_a_limit_that_is_no_number_of_gigabytes_is_refused(text, monkeypatch):
+    monkeypatch.setenv("ASE_DECAF_MEMORY", text)
+    with pytest.raises(ValueError, match="ASE_DECAF_MEMORY must be a positive number of GB"):
+        size_for(10)

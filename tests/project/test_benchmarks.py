@@ -22,6 +22,7 @@ SOME_CASES = {
     "ahead": ["particle-budget", "particle-workers"],
     "pieces": ["slab"],
     "unattended": ["molecule"],
+    "dft": ["ethanol-baseline"],
     "vib": ["co2"],
     "neb": ["substitution"],
     "elastic": ["alloy"],

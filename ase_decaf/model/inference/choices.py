@@ -10,9 +10,9 @@ import numpy as np
 from scipy.linalg import cho_solve, lapack
 
 from ase_decaf import tuning
-from ase_decaf.compiled.products import PANEL
 from ase_decaf.model.inference.design import Design
 from ase_decaf.model.inference.evidence import Sums, Variances
+from ase_decaf.model.inference.sizes import halved
 from ase_decaf.model.part import Part, Survey
 from ase_decaf.model.samples import spaced
 from ase_decaf.structures.labels import Label
@@ -88,11 +88,19 @@ class LeftOut:
     def worthwhile_points(self) -> int:
         """The size is halved for as long as the larger one does not pay."""
         size, error = self.head.n_points, self._whole_error
-        while (half := size // (2 * PANEL) * PANEL) >= tuning.FEWEST_POINTS:
-            pairs = zip(self.head.parts, self.head.resized(1.0, half).parts, strict=True)
-            halved = self._error(np.concatenate([part.columns_of(smaller) for part, smaller in pairs]))
-            _log.info("With %d points, the error would be %.3f times as large", half, np.exp(halved - error))
-            if not halved - error < tuning.PRICES["doubling"]:
+        while (half := halved(size)) >= tuning.FEWEST_POINTS:
+            smaller = self._error_with(half)
+            _log.info("With %d points, the error would be %.3f times as large", half, np.exp(smaller - error))
+            if not smaller - error < tuning.PRICES["doubling"]:
                 break
-            size, error = half, halved
+            size, error = half, smaller
         return size
+
+    def last_gain(self) -> float:
+        """The share of the error that the size removes from half the size, in prices of a doubling."""
+        half = self.head.n_points // 2
+        return (self._error_with(half) - self._whole_error) / tuning.PRICES["doubling"]
+
+    def _error_with(self, n_points: int) -> float:
+        pairs = zip(self.head.parts, self.head.resized(1.0, n_points).parts, strict=True)
+        return self._error(np.concatenate([part.columns_of(smaller) for part, smaller in pairs]))

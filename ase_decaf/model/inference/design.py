@@ -80,6 +80,8 @@ class Design:
                 if name not in sums:
                     sums[name] = Sums(np.zeros((n, n)), np.zeros(n))
                 sums[name].add(*part)
+        for total in sums.values():
+            total.complete()
         return sums
 
     def scaled(self, labels: Sequence[Label], noises: dict[Property, float]) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ perfect crystal with no forces at all, cannot.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
+from scipy.linalg import blas, cho_solve, lapack
 
 from ase_decaf import tuning
 from ase_decaf.model.plan import Plan
@@ -29,11 +29,15 @@ class Sums:
     count: int = 0
 
     def add(self, rows: np.ndarray, targets: np.ndarray) -> None:
-        """Take in more rows."""
-        self.gram += rows.T @ rows
+        """Take in more rows. Only the lower triangle of ``gram`` is kept up until ``complete``."""
+        blas.dsyrk(1.0, rows.T, 1.0, self.gram.T, overwrite_c=True)
         self.moment += targets @ rows
         self.square += float(targets @ targets)
         self.count += len(targets)
+
+    def complete(self) -> None:
+        """Fill in the upper triangle."""
+        self.gram += np.tril(self.gram, -1).T
 
 
 @dataclass

@@ -3,13 +3,16 @@
 The covariance is kept as a square root, which stays positive under any number of updates.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg import blas, eigh
 
 from ase_decaf import tuning
 from ase_decaf.model.calibration import TOTALS, Check
+from ase_decaf.model.formats.archive import under
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.heads.surface import Surface
 from ase_decaf.model.inference.design import Design, in_order, rows_of
@@ -55,7 +58,6 @@ class Posterior:
         self.root = rows.T @ rows
         self.root.flat[:: head.n_columns + 1] -= 1.0
         self.root *= -np.sqrt(scale) * spread[:, None]
-        self._draws = np.random.default_rng(0).standard_normal((tuning.DRAWS, head.n_columns))
 
         self.checks: list[Check] = []
         for label in probes:
@@ -67,6 +69,24 @@ class Posterior:
                 own = turn[rows_of(label, labels, head.properties)]
                 precision = own / (1 + scale / noise * squares) @ own.T
                 self._check(label, precision, own @ solved * np.sqrt(noise), 1e-13)
+
+    @cached_property
+    def _draws(self) -> np.ndarray:
+        return np.random.default_rng(0).standard_normal((tuning.DRAWS, len(self.mean)))
+
+    def state(self) -> dict[str, np.ndarray]:
+        """What ``restored`` takes."""
+        noises = {f"noise.{name}": np.array(noise) for name, noise in self.variances.noises.items()}
+        return {"mean": self.mean, "root": self.root, "scales": self.variances.scales} | noises
+
+    @classmethod
+    def restored(cls, design: Design, arrays: Mapping[str, np.ndarray]) -> Self:
+        """Undo ``state``. It has no ``checks``."""
+        noises: Any = {name: float(noise) for name, noise in under("noise.", arrays).items()}
+        self = cls.__new__(cls)
+        self.design, self.variances, self.checks = design, Variances(arrays["scales"], noises), []
+        self.mean, self.root = arrays["mean"], arrays["root"]
+        return self
 
     def _check(self, label: Label, precision: np.ndarray, misfit: np.ndarray, roundoff: float) -> None:
         """Leave a label out, from its block of (K + noise)⁻¹ and its misfit, both in units of the noise."""
@@ -88,8 +108,11 @@ class Posterior:
             if name in squares:  # Only the ratio of the two counts, so the rows' units will do.
                 total[:] = np.sqrt(squares[name].mean(axis=1))
 
-    def absorb(self, label: Label) -> float:
-        """Condition on one more label. Returns the RMS misfit that remains, in units of the noise."""
+    def absorb(self, label: Label, sign: float = 1.0) -> float:
+        """Condition on one more label. Returns the RMS misfit that remains, in units of the noise.
+
+        A ``sign`` of −1 takes one out again, or raises ``LinAlgError`` if roundoff has hidden the rest.
+        """
         rows, targets = self.design.scaled([label], self.variances.noises)
         turned = rows @ self.root
         misfit = targets - rows @ self.mean
@@ -97,9 +120,11 @@ class Posterior:
             basis, turned = np.linalg.qr(turned)
             misfit = misfit @ basis
         turned, misfit, squares, _ = _orthogonal(turned, misfit)
+        if (1 + sign * squares).min() < 1e-6:
+            raise np.linalg.LinAlgError("the label alone determines some of the weights")
         moves = turned @ self.root.T
-        self.mean = self.mean + misfit / (1 + squares) @ moves
-        blas.dgemm(-1.0, turned.T * _shrinkage(squares), moves, 1.0, self.root.T, overwrite_c=True)
+        self.mean = self.mean + misfit / (sign + squares) @ moves
+        blas.dgemm(-sign, turned.T * _shrinkage(sign * squares), moves, 1.0, self.root.T, overwrite_c=True)
         return float(np.sqrt(np.mean((targets - rows @ self.mean) ** 2)))
 
     def weights(self) -> np.ndarray:

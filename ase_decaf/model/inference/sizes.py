@@ -7,6 +7,7 @@ from ase_decaf.compiled.products import PANEL
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.heads.surface import Surface
 from ase_decaf.model.part import Survey
+from ase_decaf.support.memory import ADVICE, memory_limit
 
 _SQUARES, _TABLES = 6, 4  # What a fit holds at once: matrices of columns², and copies of a label's rows.
 _SPARE = 0.65  # A model grows only into this share of the memory limit.
@@ -31,20 +32,25 @@ def n_points(kind: type[Head], survey: Survey, before: int) -> int:
     kinds = kind.kinds_for(survey)
     n_elements = len(survey.descriptor.elements)
     count = min(count, growth * tuning.USUAL_COLUMNS / columns_for_a_point(kind, survey))
-    n_atoms = max(map(len, survey.structures))
+    n_atoms, limit = max(map(len, survey.structures)), memory_limit()
     for size in range(max(int(count) // PANEL, 1) * PANEL, 0, -PANEL):
         columns, more = np.sum([part.footprint(n_elements, size, 3 * n_atoms) for part in kinds], axis=0)
         needed = 8 * (_SQUARES * columns**2 + _TABLES * 3 * n_atoms * columns + more)
-        if needed <= _SPARE * tuning.MEMORY_LIMIT or columns <= tuning.LEAST_COLUMNS:
+        if needed <= _SPARE * limit or columns <= tuning.LEAST_COLUMNS:
             break
-    if needed > tuning.MEMORY_LIMIT:
+    if needed > limit:
         raise TooLarge(
             f"a fit to {n_elements} element(s) and a label of {n_atoms:,} atoms "
-            f"needs {needed / 1e9:,.1f} GB of memory, above the limit of {tuning.MEMORY_LIMIT / 1e9:g} GB: "
+            f"needs {needed / 1e9:,.1f} GB of memory, above the limit of {limit / 1e9:g} GB: "
             "use smaller structures or fewer elements. With max_atoms (--max-atoms), dynamics learns a large "
-            "structure from pieces"
+            f"structure from pieces. {ADVICE}"
         )
     return size
+
+
+def halved(n_points: int) -> int:
+    """Half the size, in whole panels."""
+    return n_points // (2 * PANEL) * PANEL
 
 
 def columns_for_a_point(kind: type[Head], survey: Survey) -> float:

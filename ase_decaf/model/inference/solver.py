@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from ase_decaf import tuning
 from ase_decaf.fingerprint.density import Density
 from ase_decaf.model.calibration import Check
+from ase_decaf.model.formats.archive import prefixed, under
 from ase_decaf.model.heads.direct import DirectForces
 from ase_decaf.model.heads.head import Head
 from ase_decaf.model.heads.surface import Surface
@@ -42,6 +44,7 @@ class SparseSolver:
         self.n_built = 0  # the labels that the basis was drawn from
         self.starts: dict[str, Variances] = {}  # what each posterior was built from
         self.posteriors: dict[str, Posterior] = {}  # They are large, and can be made again.
+        self.n_absorbed = 0  # the labels that those hold
         self._kinds = [kind for kind in HEADS.values() if direct or kind is not DirectForces]
 
     def fit(self, labels: Sequence[Label], progress: Progress, on_the_fly: bool = False) -> None:
@@ -58,17 +61,30 @@ class SparseSolver:
             probes = _probes(mine) if name == _force_head(surveys) and not on_the_fly else []
             posteriors[name] = Posterior(design, mine, starts[name], sums, probes)
             own(name, 1.0)
-        heads = {name: posterior.weighted(posterior.design.head) for name, posterior in posteriors.items()}
-        structures = [label.atoms for label in Surface.labels_among(labels)]
-        novelty = Novelty.survey(heads.get(Surface.name), structures, elements_of(labels).max())
-        self.starts = starts
-        self.posteriors = posteriors
-        self.n_built = len(labels)
-        self._publish(heads, novelty)
-        weights = sum(head.n_columns for head in heads.values())
+        self._take_fit(labels, starts, posteriors)
+        weights = sum(head.n_columns for head in self.potential.heads.values())
         _log.info(
             "Fitted %d weights to %d labels in %.1f s", weights, len(labels), time.perf_counter() - began
         )
+
+    def without(self, gone: Sequence[Label], labels: Sequence[Label]) -> "SparseSolver | None":
+        """A fit to the ``labels`` that remain, with this one's basis and hyperparameters, if that can be had.
+
+        This solver goes on as if it had been loaded.
+        """
+        posteriors, self.posteriors = self.posteriors, {}
+        if not posteriors or not all(HEADS[name].labels_among(labels) for name in posteriors):
+            return None
+        try:
+            for label in gone:
+                for name in self._heads_for(label):
+                    posteriors[name].absorb(label, sign=-1.0)
+        except np.linalg.LinAlgError:
+            return None
+        solver = copy(self)
+        solver._take_fit(labels, self.starts, posteriors)  # noqa: SLF001
+        solver.posteriors = {}  # The next label makes them from the others, as it would after a load.
+        return solver
 
     def update(self, labels: Sequence[Label]) -> None:
         """Learn ``labels[-1]`` by a low-rank update. The basis is drawn afresh if it must be, or has aged."""
@@ -79,6 +95,8 @@ class SparseSolver:
         place = placed(self.potential.surface, label.atoms) if Surface.labels_among([label]) else None
         if not is_young and (reason := self._why_out_of_range(label, place)):
             return self._rebuild(labels, reason)
+        if self.n_absorbed >= len(labels):  # An earlier label was interrupted after it had been absorbed.
+            self.posteriors = {}
         misfit = self._absorb(labels)
         if not is_young and misfit >= tuning.REBUILD_MISFIT:
             return self._rebuild(labels, f"an update left the new label off by {misfit:.1f} times the noise")
@@ -105,7 +123,7 @@ class SparseSolver:
         """The heads as one exact process."""
         from ase_decaf.model.specification.process import Process, Trained
 
-        self._absorb(labels, already=len(labels))
+        self._absorb(labels)
         return Process(
             [
                 Trained(head.at_full_weight, self.posteriors[name].variances, head.labels_among(labels))
@@ -129,6 +147,29 @@ class SparseSolver:
         self.n_built = header["n_built"]
         for name, entry in header["heads"].items():
             self.starts[name] = Variances(np.array(entry["scales"]), entry["noises"], entry["restraint"])
+
+    def posterior_arrays(self) -> dict[str, np.ndarray]:
+        """What ``restore_posteriors`` takes."""
+        states = (prefixed(f"{name}/", posterior.state()) for name, posterior in self.posteriors.items())
+        return {key: array for state in states for key, array in state.items()}
+
+    def restore_posteriors(self, count: int, arrays: Mapping[str, np.ndarray]) -> None:
+        """Take up the posteriors of this very fit, which hold its first ``count`` labels."""
+        heads = self.potential.heads.items()
+        self.posteriors = {
+            name: Posterior.restored(Design(head), under(f"{name}/", arrays)) for name, head in heads
+        }
+        self.n_absorbed = count
+
+    def _take_fit(
+        self, labels: Sequence[Label], starts: dict[str, Variances], posteriors: dict[str, Posterior]
+    ) -> None:
+        heads = {name: posterior.weighted(posterior.design.head) for name, posterior in posteriors.items()}
+        structures = [label.atoms for label in Surface.labels_among(labels)]
+        novelty = Novelty.survey(heads.get(Surface.name), structures, elements_of(labels).max())
+        self.starts, self.posteriors = starts, posteriors
+        self.n_built = self.n_absorbed = len(labels)
+        self._publish(heads, novelty)
 
     def _heads_for(self, label: Label) -> list[str]:
         return [kind.name for kind in self._kinds if kind.labels_among([label])]
@@ -175,23 +216,22 @@ class SparseSolver:
         _log.info("Rebuilding the model: %s", reason)
         self.fit(labels, silent, on_the_fly=True)
 
-    def _absorb(self, labels: Sequence[Label], already: int = -1) -> float:
-        """Condition on the labels from ``already`` on. Returns the last one's misfit, in units of the noise.
+    def _absorb(self, labels: Sequence[Label]) -> float:
+        """Condition on the labels that are new. Returns the last one's misfit, in units of the noise.
 
         The posteriors of a loaded model are first made again, by the steps that first made them.
         """
         posteriors, self.posteriors = self.posteriors, {}  # An interrupt must not leave them half updated.
         if not posteriors:
-            _log.info("Making the posterior again from %d labels", len(labels[:already]))
-            already = self.n_built
+            _log.info("Making the posterior again from %d labels", len(labels))
+            self.n_absorbed = self.n_built
             for name, head in self.potential.heads.items():
-                posteriors[name] = Posterior(
-                    Design(head), head.labels_among(labels[:already]), self.starts[name]
-                )
+                mine = head.labels_among(labels[: self.n_built])
+                posteriors[name] = Posterior(Design(head), mine, self.starts[name])
         misfits = {}
-        for label in labels[already:]:
+        for label in labels[self.n_absorbed :]:
             misfits = {name: posteriors[name].absorb(label) for name in self._heads_for(label)}
-        self.posteriors = posteriors
+        self.n_absorbed, self.posteriors = len(labels), posteriors
         return misfits.get(_force_head(posteriors), 0.0)
 
     def _publish(self, heads: dict[str, Head], novelty: Novelty) -> None:

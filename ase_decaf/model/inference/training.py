@@ -2,7 +2,8 @@
 
 With enough labels of condensed matter, a small draft first shows which terms pay and which features matter.
 The length scale is searched on a smaller basis and a share of the labels. The variances found there are
-then refined on the full basis, which is cut down if the labels have no use for its size.
+then refined on the full basis, which is cut down if the labels have no use for its size. If the draft had no
+use for its own, a large fit tries half the basis first, since the whole takes up to four times as long.
 """
 
 from collections.abc import Sequence
@@ -16,12 +17,12 @@ from ase_decaf.model.inference.choices import LeftOut
 from ase_decaf.model.inference.design import Design
 from ase_decaf.model.inference.evidence import Sums, Variances, balance
 from ase_decaf.model.inference.posterior import Posterior
-from ase_decaf.model.inference.sizes import columns_for_a_point
+from ase_decaf.model.inference.sizes import columns_for_a_point, halved
 from ase_decaf.model.part import Survey
 from ase_decaf.model.samples import rattled, spaced
 from ase_decaf.model.surroundings import Surroundings
 from ase_decaf.model.terms.many_body import ManyBody
-from ase_decaf.structures.labels import Label
+from ase_decaf.structures.labels import Label, count_rows
 from ase_decaf.structures.results import Property
 from ase_decaf.support.progress import Progress, stage
 
@@ -34,13 +35,17 @@ def train(
 ) -> tuple[Design, Variances, dict[Property, Sums] | None]:
     """The design of the best head, its variances, and the labels' sums if they were needed for that."""
     plan = survey.plan
-    head = _drafted(kind, labels, survey, stage(progress, 0.0, 0.1)) if plan.drafts else kind.choose(survey)
+    head, is_easy = (
+        _drafted(kind, labels, survey, stage(progress, 0.0, 0.1))
+        if plan.drafts
+        else (kind.choose(survey), False)
+    )
     head, start, typical = _searched(head, labels, survey, stage(progress, 0.1, 0.3))
-    design = _prepared(head, labels)
     if survey.n_rows <= head.n_columns:
-        return design, start.with_fair_energies(plan), None
+        return _prepared(head, labels), start.with_fair_energies(plan), None
 
-    def refined(design: Design, progress: Progress) -> tuple[Variances, dict[Property, Sums]]:
+    def refined(size: int, progress: Progress) -> tuple[Design, Variances, dict[Property, Sums]]:
+        design = _prepared(head if size == head.n_points else head.resized(1.0, size), labels)
         sums = design.sums(labels, progress)
         found, _ = balance(sums, design.head.groups, typical, start, tuning.BALANCE_ROUNDS["final"])
         if plan.keeps_noise:
@@ -50,26 +55,40 @@ def train(
             found.noises = {name: max(x, share * start.noises[name]) for name, x in found.noises.items()}
         if plan.restrains:
             found.restraint = tuning.RESTRAINT
-        return found.with_fair_energies(plan), sums
+        return design, found.with_fair_energies(plan), sums
 
-    variances, sums = refined(design, stage(progress, 0.3, 0.7))
-    if kind is Surface and "forces" in sums and sums["forces"].count >= tuning.CHOOSING_FORCES:
+    def tried(size: int, progress: Progress) -> tuple[Design, Variances, dict[Property, Sums], LeftOut]:
+        design, variances, sums = refined(size, progress)
         left_out = LeftOut(design, labels, sums, variances)
         if plan.restrains:
             left_out.restrain()
-        size = left_out.worthwhile_points()
-        restraint = left_out.restraint
-        del left_out
-        if size < head.n_points:
-            sums.clear()
-            design = _prepared(head.resized(1.0, size), labels)
-            variances, sums = refined(design, stage(progress, 0.7, 0.8))
-        variances.restraint = restraint
+        return design, variances, sums, left_out
+
+    if kind is not Surface or count_rows(["forces"], labels) < tuning.CHOOSING_FORCES:
+        return refined(head.n_points, stage(progress, 0.3, 0.7))
+    size = head.n_points
+    if is_easy and plan.starts_at_half and halved(size) >= plan.usual_points:
+        size = halved(size)
+    design, variances, sums, left_out = tried(size, stage(progress, 0.3, 0.65))
+    if size < head.n_points and not left_out.last_gain() < tuning.PROMISING:
+        del sums, left_out
+        design, variances, sums, left_out = tried(size := head.n_points, stage(progress, 0.65, 0.75))
+    best, restraint = left_out.worthwhile_points(), left_out.restraint
+    del left_out
+    if best < size:
+        sums.clear()
+        design, variances, sums = refined(best, stage(progress, 0.75, 0.8))
+    variances.restraint = restraint
     return design, variances, sums
 
 
-def _drafted(kind: type[Head], labels: Sequence[Label], survey: Survey, progress: Progress) -> Head:
-    """A head of the parts that paid in a small fit, each turned to the features that it relied on there."""
+def _drafted(
+    kind: type[Head], labels: Sequence[Label], survey: Survey, progress: Progress
+) -> tuple[Head, bool]:
+    """A head of the parts that paid in a small fit, each turned to the features that it relied on there.
+
+    Also returns whether half the size would have done as well there.
+    """
     few = min(max(int(tuning.DRAFT_COLUMNS / columns_for_a_point(kind, survey)), 8), survey.n_points)
     subset = _share(labels, len(labels) * tuning.DRAFT_ROWS // survey.n_rows)
     draft = survey._replace(n_points=few, plan=survey.plan._replace(components=tuning.DRAFT_COMPONENTS))
@@ -78,14 +97,16 @@ def _drafted(kind: type[Head], labels: Sequence[Label], survey: Survey, progress
     sums = design.sums(subset, stage(progress, 0.0, 0.5))
     start = Variances.guess(typical, list(sums))
     variances, _ = balance(sums, design.head.groups, typical, start, tuning.BALANCE_ROUNDS["first"])
-    parts = LeftOut(design, subset, sums, variances).worthwhile_parts(survey)
+    left_out = LeftOut(design, subset, sums, variances)
+    parts = left_out.worthwhile_parts(survey)
     if survey.plan.frames and not any(isinstance(part, ManyBody) for part in parts):
         return _drafted(kind, labels, survey.without_frames(), stage(progress, 0.5, 1.0))
     for part, groups in design.head.split(design.head.groups):
         if part not in parts:  # The others must learn what it held.
             variances.scales[groups] *= 1e-12
     design.head.set_weights(Posterior(design, subset, variances, sums).weights())
-    return kind(survey.descriptor, [type(part)(survey.descriptor, part.redrawn(survey)) for part in parts])
+    head = kind(survey.descriptor, [type(part)(survey.descriptor, part.redrawn(survey)) for part in parts])
+    return head, left_out.last_gain() < 1
 
 
 def _searched(

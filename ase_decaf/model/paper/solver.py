@@ -26,6 +26,7 @@ from ase_decaf.model.paper.tables import (
 )
 from ase_decaf.model.samples import affordable
 from ase_decaf.structures.labels import Label
+from ase_decaf.support.memory import ADVICE, memory_limit
 from ase_decaf.support.progress import Progress, silent
 
 if TYPE_CHECKING:
@@ -218,9 +219,9 @@ def _least_sizes(labels: Sequence[Label]) -> dict[str, tuple[int, ...]]:
 def _check_memory(sizes: Mapping[str, tuple[int, ...]]) -> None:
     largest = max((float(rows) for rows, _ in sizes.values()), default=0.0)
     needed = 8 * (sum(outputs * float(rows) ** 2 for rows, outputs in sizes.values()) + 3 * largest**2)
-    if needed > tuning.MEMORY_LIMIT:
+    if needed > (limit := memory_limit()):
         raise TooLarge(
             f"exact Gaussian processes on {largest:,.0f} fingerprints need {needed / 1e9:,.1f} GB of memory, "
-            f"above the limit of {tuning.MEMORY_LIMIT / 1e9:g} GB: use fewer frames, or the default Model(), "
-            "whose size does not grow with the labels. With max_atoms, dynamics learns from pieces"
+            f"above the limit of {limit / 1e9:g} GB: use fewer frames, or the default Model(), "
+            "whose size does not grow with the labels. With max_atoms, dynamics learns from pieces. " + ADVICE
         )
