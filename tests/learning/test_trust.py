@@ -181,7 +181,7 @@ def test_the_stated_error_is_near_the_true_one_and_most_calls_come_early(larger,
 def test_the_summary_and_info_state_it(finished):
     result, store = finished[0], str(finished[0].trajectory.parent)
     assert str(result.errors) in CliRunner().invoke(main, ["info", store]).output
-    facts = json.loads(CliRunner().invoke(main, ["info", store, "--json"]).output)
+    facts = json.loads(CliRunner().invoke(main, ["info", store, "--json"]).stdout)
     assert facts["md"]["errors"]["force"] == result.errors.force
 
 

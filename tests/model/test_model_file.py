@@ -12,10 +12,12 @@ import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk, molecule
+from ase.calculators.emt import EMT
 from conftest import FIXTURES, MAKERS, fitted, labelled, rattled
 
 from ase_decaf import Model
 from ase_decaf.model.formats.archive import FORMAT
+from ase_decaf.references.running import run_reference
 
 
 @pytest.fixture
@@ -205,3 +207,18 @@ def test_format_3_opens_with_the_terms_of_a_polar_crystal():
     check_predictions(model, atoms, expected, atol=1e-5)
     check_learning(model, labelled(atoms, 1, "emt", first_seed=77)[0])
     assert len(model.frames) == 5
+
+
+def test_format_4_opens_whole_and_learns_on():
+    """The model of the store of format 3. One of its eleven labels only bore out another."""
+    model = Model.load(FIXTURES / "model-format-4.decaf")
+    expected = json.loads((FIXTURES / "model-format-4.json").read_text())
+    atoms = bulk("Cu", cubic=True)
+    atoms.positions = expected.pop("positions")
+    found = model.predict(atoms)
+    for name, value in expected.items():
+        np.testing.assert_allclose(found[name], value, rtol=1e-3 if "std" in name else 1e-6, atol=1e-8)
+    assert (len(model.frames), len(model.trainer.labels.distinct)) == (11, 10)
+    model.learn(label := run_reference(EMT(), atoms))
+    errors = [np.abs(each["forces"] - label.get_forces()).mean() for each in (found, model.predict(atoms))]
+    assert errors[1] < errors[0]

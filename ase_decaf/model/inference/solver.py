@@ -222,7 +222,7 @@ class SparseSolver:
         The posteriors of a loaded model are first made again, by the steps that first made them.
         """
         posteriors, self.posteriors = self.posteriors, {}  # An interrupt must not leave them half updated.
-        if not posteriors:
+        if not posteriors or self.n_absorbed > len(labels):
             _log.info("Making the posterior again from %d labels", len(labels))
             self.n_absorbed = self.n_built
             for name, head in self.potential.heads.items():

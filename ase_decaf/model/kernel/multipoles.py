@@ -34,11 +34,11 @@ class Bonds(NamedTuple):
 
     start: np.ndarray
     pairs: np.ndarray  # (n,) rows of the graph
-    moments: np.ndarray  # (n, 4, N_KINDS, 13) what each adds to its centre's, and the gradient of that
+    moments: np.ndarray  # (n, 1 or 4, N_KINDS, 13) what each adds to its centre's, and any gradient of that
 
 
 @compiled
-def bonds_of(graph: Graph, first: int, last: int, radii: np.ndarray) -> Bonds:
+def bonds_of(graph: Graph, first: int, last: int, radii: np.ndarray, gradients: bool) -> Bonds:
     """Those of the atoms ``first:last``. The first kind's scalar is not used, and is left at 0."""
     start, n = cleared((last - first + 1,), np.int64), 0
     pairs = empty((graph.start[last] - graph.start[first],), np.uint64)
@@ -53,7 +53,7 @@ def bonds_of(graph: Graph, first: int, last: int, radii: np.ndarray) -> Bonds:
             pairs[n], sizes[n, 0], sizes[n, 1] = p, square, contact
             n += square < (contact + BEYOND) ** 2
         start[i + 1 - first] = n
-    out, u = empty((n, 4, N_KINDS, 13)), empty((3,))
+    out, u = empty((n, 4 if gradients else 1, N_KINDS, 13)), empty((3,))
     for k in range(n):
         square, contact = sizes[k, 0], sizes[k, 1]
         r, x = np.sqrt(square), (square / (contact + BEYOND) ** 2) ** 4
@@ -63,16 +63,18 @@ def bonds_of(graph: Graph, first: int, last: int, radii: np.ndarray) -> Bonds:
         for c in range(N_KINDS):
             out[k, 0, c, 0] = c * value
             for a in range(3):
-                out[k, 1 + a, c, 0], out[k, 0, c, 1 + a] = c * slope * u[a], value * u[a]
+                out[k, 0, c, 1 + a] = value * u[a]
+                for b in range(3):
+                    out[k, 0, c, 4 + 3 * a + b] = value * (u[a] * u[b] - (a == b) / 3)
+            for a in range(3 if gradients else 0):
+                out[k, 1 + a, c, 0] = c * slope * u[a]
                 for b in range(3):
                     turn_b = ((a == b) - u[a] * u[b]) / r
                     out[k, 1 + a, c, 1 + b] = slope * u[a] * u[b] + value * turn_b
-                    out[k, 0, c, 4 + 3 * a + b] = value * (u[a] * u[b] - (a == b) / 3)
                     for d in range(3):
                         turn = turn_b * u[d] + u[b] * ((a == d) - u[a] * u[d]) / r
-                        out[k, 1 + a, c, 4 + 3 * b + d] = (
-                            slope * u[a] * (u[b] * u[d] - (b == d) / 3) + value * turn
-                        )
+                        outward = slope * u[a] * (u[b] * u[d] - (b == d) / 3)
+                        out[k, 1 + a, c, 4 + 3 * b + d] = outward + value * turn
             value, slope = value * z, slope * z - value * STRETCH * contact / square
     return Bonds(start, pairs[:n], out)
 

@@ -10,7 +10,6 @@ That is how conjugation, the polarisation of a hydrogen bond, and torsions act.
 
 from collections.abc import Iterator, Sequence
 from functools import cache
-from itertools import product
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -159,12 +158,13 @@ class Multipoles(Term):
         if graph is not surroundings.graph:
             by_vectors = np.zeros((len(by_vectors), *graph.vectors.shape))
             tally.wider.append((graph, by_vectors))
-        bonds, moments = _bonds_and_moments(surroundings, graph)
+        moments, radii = _moments(surroundings, graph), surroundings.expansion.radii
 
         def add(run: tuple[int, int]) -> None:
             radial = loops.radial_functions(legs.lengths[graph.start[run[0]] : graph.start[run[1]]], cutoff)
+            bonds = loops.bonds_of(graph, *run, radii, True)
             for weights, sets in tally.by_precision(*self._sets):
-                found = bonds[run], moments, weights, tally.energies[sets], by_vectors[sets]
+                found = bonds, moments, weights, tally.energies[sets], by_vectors[sets]
                 loops.add_energies(legs, graph.index, run[0], radial, *found)
 
         surroundings.for_runs(add)
@@ -178,19 +178,13 @@ def _count(n_points: int, n_elements: int) -> int:
     return int(Multipoles.columns_per_point * n_points * n_elements)
 
 
-def _bonds_and_moments(
-    surroundings: Surroundings, graph: Graph
-) -> tuple[dict[tuple[int, int], loops.Bonds], np.ndarray]:
-    """Each run's bonds, and every atom's moments."""
-    bonds, moments = {}, np.zeros((len(surroundings.atoms), N_KINDS, 13))
-
-    def add(run: tuple[int, int]) -> None:
-        bonds[run] = loops.bonds_of(graph, *run, surroundings.expansion.radii)
-        loops.add_moments(bonds[run], run[0], moments)
-
-    surroundings.for_runs(add)
+def _moments(surroundings: Surroundings, graph: Graph) -> np.ndarray:
+    moments, radii = np.zeros((len(surroundings.atoms), N_KINDS, 13)), surroundings.expansion.radii
+    surroundings.for_runs(
+        lambda run: loops.add_moments(loops.bonds_of(graph, *run, radii, False), run[0], moments)
+    )
     surroundings.share(moments)
-    return bonds, moments
+    return moments
 
 
 def _entry_rows(
@@ -198,12 +192,14 @@ def _entry_rows(
 ) -> Iterator[tuple[tuple[int, int], np.ndarray]]:
     """Each pair of the structure's elements, with the design rows of its entries: (n_rows, n_entries)."""
     graph = surroundings.graph_within(cutoff)
-    bonds, moments = _bonds_and_moments(surroundings, graph)
+    moments, radii = _moments(surroundings, graph), surroundings.expansion.radii
     radial = loops.radial_functions(np.linalg.norm(graph.vectors, axis=1), cutoff)
     shape = n_rows, len(surroundings.descriptor.elements), _ENTRIES
     halves = {e: np.zeros(shape) for e in np.unique(surroundings.graph.species).tolist()}
-    for (e, half), (run, own) in product(halves.items(), bonds.items()):
-        add_rows(graph, e, run[0], own, radial, moments, strain, half.reshape(n_rows, -1))
+    for run in surroundings.runs:
+        bonds = loops.bonds_of(graph, *run, radii, True)
+        for e, half in halves.items():
+            add_rows(graph, e, run[0], bonds, radial, moments, strain, half.reshape(n_rows, -1))
     for a, b in ((a, b) for a in halves for b in halves if a <= b):
         yield (a, b), halves[a][:, b] + halves[b][:, a].take(_exchanged(), axis=1)
 
