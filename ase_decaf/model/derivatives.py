@@ -29,10 +29,8 @@ def spread(
     left, width = np.uint64(column), np.uint64(gradient.shape[1])
     for step in range(12 if strain else 6):  # One loop for all the rows keeps the compiled code small.
         if step < 6:
-            a = step % 3
-            row, factor = (
-                (ATOM_ROW + 3 * neighbour + a, 1.0) if step < 3 else (ATOM_ROW + 3 * centre + a, -1.0)
-            )
+            a, (atom, factor) = step % 3, (neighbour, 1.0) if step < 3 else (centre, -1.0)
+            row = ATOM_ROW + 3 * atom + a
         else:
             a, b = VOIGT[step - 6]
             row, factor = STRAIN_ROW + step - 6, vector[b]

@@ -109,10 +109,9 @@ def are_slight(potential: Potential, some: Sequence[Label], labels: Sequence[Lab
     """Whether ``some`` of a potential's own labels hold only a small share of its squared misfits."""
 
     def squares(among: Sequence[Label]) -> np.ndarray:
-        misfits = (Misfit.of(potential, label, False) for label in among)
-        return np.sum(
-            [x.sizes**2 * float(len(x.forces)) ** np.array([1, -1, 1]) for x in misfits if x], axis=0
-        )
+        misfits = [misfit for label in among if (misfit := Misfit.of(potential, label, False))]
+        n = np.array([len(x.forces) for x in misfits])  # The rows of a fit are scaled by the atoms so.
+        return (np.array([x.sizes for x in misfits]).T ** 2 * [n, 1 / n, n]).sum(axis=1)
 
     return bool((squares(some) <= tuning.SLIGHT_SHARE * squares(labels)).all())
 

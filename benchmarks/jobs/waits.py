@@ -95,10 +95,8 @@ def threads(options):
     found = {}
     for name, repeat in ("water", (3, 3, 2)), ("copper-part", 3):
         folder = Fit("ours", name, options).folder
-        atoms, calc = (
-            read(folder / "test.xyz", -1).repeat(1 if options.quick else repeat),
-            load(folder)["uncertainty"],
-        )
+        atoms = read(folder / "test.xyz", -1).repeat(1 if options.quick else repeat)
+        calc = load(folder)["uncertainty"]
 
         def steps(atoms=atoms, calc=calc):
             for _ in range(10):

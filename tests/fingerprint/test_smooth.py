@@ -36,10 +36,8 @@ def test_any_structure_has_invariant_rows_with_unit_weight(seed, n, pbc):
 
 def test_values_are_the_gaussian_density_on_the_nodes():
     """On a fine grid the band limit drops nothing, and the rows are the paper's √w ρ in each frame."""
-    fingerprint, atoms = (
-        Fingerprint(shells=(110, 302, 350), width=(0.9, 0.2)),
-        rattled(molecule("NH3"), 0.05, 1),
-    )
+    fingerprint = Fingerprint(shells=(110, 302, 350), width=(0.9, 0.2))
+    atoms = rattled(molecule("NH3"), 0.05, 1)
     rows, grid = fingerprint.compute(atoms), fingerprint.grid
     for row in np.flatnonzero(rows.centers == 0):
         local = (atoms.positions[1:] - atoms.positions[0]) @ rows.frames[row]

@@ -268,10 +268,8 @@ def test_a_slight_mistake_among_many_labels_is_taken_out_without_a_second_fit(ca
         assert caplog.text.count("Fitted") == 1
         spoiled = Model().fit(frames, keep_all=True)
     solver = model.trainer.solver
-    design, variances = (
-        Design(solver.potential.surface),
-        spoiled.trainer.solver.posteriors["surface"].variances,
-    )
+    design = Design(solver.potential.surface)
+    variances = spoiled.trainer.solver.posteriors["surface"].variances
     rows, targets = design.scaled(model.trainer.labels.distinct, variances.noises)
     mean = np.linalg.solve(rows.T @ rows + np.diag(1 / variances.scales[design.head.groups]), targets @ rows)
     expected = design.scaled([Label.from_atoms(frames[7])], {"forces": 1.0})[0] @ mean

@@ -106,10 +106,8 @@ def smooth_frames(
         pairs[f, 0], pairs[f, 1] = base + j, base + k
         cos, sin = _orient(units[j], units[k], axes[f])
         for a in range(3):
-            slopes[f, 1, 0, a], slopes[f, 2, 0, a] = (
-                -axes[f, 2, a] / radial[j, 0],
-                axes[f, 1, a] / radial[j, 0],
-            )
+            slopes[f, 1, 0, a] = -axes[f, 2, a] / radial[j, 0]
+            slopes[f, 2, 0, a] = axes[f, 1, a] / radial[j, 0]
             slopes[f, 4, 0, a] = radial[j, 2] * units[j, a] / width
         if j == k:
             continue
@@ -138,10 +136,8 @@ def radial_scores(
         lengths[p] = np.sqrt(vectors[p, 0] ** 2 + vectors[p, 1] ** 2 + vectors[p, 2] ** 2)
     for p in range(n):  # With no branch, this loop is vectorised.
         r = max(lengths[p], _ON_TOP)
-        inside, over = (
-            max(1.0 - (r / cutoff) ** 2, 1e-30),
-            exp(sharpness * log(r / (bonds[p] * scores.bonded))),
-        )
+        inside = max(1.0 - (r / cutoff) ** 2, 1e-30)
+        over = exp(sharpness * log(r / (bonds[p] * scores.bonded)))
         parts[0, p], parts[1, p] = 2 * log(inside), -4 * r / (cutoff**2 * inside)
         parts[2, p], parts[3, p] = log(1 + over) / sharpness, over / ((1 + over) * r)
     for p in range(n):

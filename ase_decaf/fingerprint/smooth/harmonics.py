@@ -42,11 +42,9 @@ def fill_harmonics(units: np.ndarray, low: int, norms: np.ndarray, out: np.ndarr
     ``out`` is (4, n_harmonics, width) for the values and their gradient on the sphere, or (1, ...) without.
     """
     zero, diagonal = line(out), 1.0
-    z, x, y = (
-        load_like(units, (0, low), zero),
-        load_like(units, (1, low), zero),
-        load_like(units, (2, low), zero),
-    )
+    z = load_like(units, (0, low), zero)
+    x = load_like(units, (1, low), zero)
+    y = load_like(units, (2, low), zero)
     cos, sin, cos_slope, sin_slope = zero + 1.0, zero, zero, zero  # (x + iy)^m, and its derivative by x
     for m in range(len(norms)):
         q, q_before, slope, slope_before = zero + diagonal, zero, zero, zero  # the m-th derivative of P_l

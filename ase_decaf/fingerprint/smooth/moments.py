@@ -112,18 +112,8 @@ def add_density_gradients(
 ) -> None:
     """Add the gradient through those moments to ``by_vectors``, for each set of ``by_moments``."""
     radial, own = radial_of(expansion, legs, first, last), by_moments[:, first:last].swapaxes(2, 3).copy()
-    shells = tuple(range(radial.shape[2]))
-    add_gradients(
-        legs,
-        first,
-        radial,
-        shells,
-        expansion.first_channel,
-        expansion.norms,
-        own,
-        np.empty((0, 0)),
-        by_vectors,
-    )
+    functions = tuple(range(radial.shape[2])), expansion.first_channel, expansion.norms
+    add_gradients(legs, first, radial, *functions, own, np.empty((0, 0)), by_vectors)
 
 
 def bond_lengths(expansion: Expansion, graph: Graph, first: int, last: int) -> np.ndarray:

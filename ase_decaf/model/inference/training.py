@@ -35,11 +35,10 @@ def train(
 ) -> tuple[Design, Variances, dict[Property, Sums] | None]:
     """The design of the best head, its variances, and the labels' sums if they were needed for that."""
     plan = survey.plan
-    head, is_easy = (
-        _drafted(kind, labels, survey, stage(progress, 0.0, 0.1))
-        if plan.drafts
-        else (kind.choose(survey), False)
-    )
+    if plan.drafts:
+        head, is_easy = _drafted(kind, labels, survey, stage(progress, 0.0, 0.1))
+    else:
+        head, is_easy = kind.choose(survey), False
     head, start, typical = _searched(head, labels, survey, stage(progress, 0.1, 0.3))
     if survey.n_rows <= head.n_columns:
         return _prepared(head, labels), start.with_fair_energies(plan), None

@@ -33,22 +33,18 @@ def bells(legs: Legs, first: int, last: int, ranges: np.ndarray) -> np.ndarray:
     n = np.uint64(own.shape[1])
     radial, x = cleared((2, 1, N_RADIAL, own.shape[1] + LANES)), empty((4, n))
     for j in range(n):
-        r, inverse, curvature, by_spacing = (
-            legs.lengths[low + j],
-            legs.units[3, low + j],
-            1 / own[0, j] ** 2,
-            1 / own[2, j],
-        )
+        r = legs.lengths[low + j]
+        inverse = legs.units[3, low + j]
+        curvature = 1 / own[0, j] ** 2
+        by_spacing = 1 / own[2, j]
         inside = 1 - r * r * curvature
         x[0, j], x[1, j] = (log(r) - own[1, j]) * by_spacing, inside if inside > 0 else 0.0
         x[2, j], x[3, j] = inside * by_spacing * inverse, 6 * r * curvature
     for b in range(N_RADIAL):
         for j in range(n):
             bell = exp(-0.5 * (x[0, j] - b) ** 2) * x[1, j] ** 2
-            radial[0, 0, b, j], radial[1, 0, b, j] = (
-                bell * x[1, j],
-                bell * ((b - x[0, j]) * x[2, j] - x[3, j]),
-            )
+            radial[0, 0, b, j] = bell * x[1, j]
+            radial[1, 0, b, j] = bell * ((b - x[0, j]) * x[2, j] - x[3, j])
     return radial
 
 
@@ -69,10 +65,8 @@ def quadratic_form(
     """
     zero, base, (n, n_harmonics, size) = line(weights), legs.starts[first, 0], moments.shape
     width, n_sets, n_channels = width_of(zero), len(weights), weights.shape[3]
-    by_moments, own = (
-        empty((n_sets, n, n_harmonics, size), weights.dtype),
-        empty((n_harmonics, size), weights.dtype),
-    )
+    by_moments = empty((n_sets, n, n_harmonics, size), weights.dtype)
+    own = empty((n_harmonics, size), weights.dtype)
     by_lengths = empty((n_sets, radial.shape[3]))
     for slot in range(n):
         i, e = first + slot, legs.species[first + slot]

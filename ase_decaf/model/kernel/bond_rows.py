@@ -103,12 +103,10 @@ def _along_legs(expansion: BondExpansion, entries: Entries, legs: Legs, run: tup
     values, slopes = expansion.radial(legs, *run)[:, 0, :, :n]
     by_element = np.zeros((2, counts.shape[1], N_RADIAL, n))
     elements = np.tile(np.arange(counts.shape[1]), len(counts)).repeat(counts.ravel())
-    by_element[:, elements, :, np.arange(n)] = np.array([slopes, values * legs.units[3, own]]).transpose(
-        2, 0, 1
-    )
-    return (entries.axial @ by_element.reshape(2, entries.axial.shape[2], n)).reshape(
-        2, WIDTH + 1, N_DEGREES, n
-    )
+    by_element[0, elements, :, np.arange(n)] = slopes.T
+    by_element[1, elements, :, np.arange(n)] = (values * legs.units[3, own]).T
+    found = entries.axial @ by_element.reshape(2, entries.axial.shape[2], n)
+    return found.reshape(2, WIDTH + 1, N_DEGREES, n)
 
 
 def _targets(surroundings: Surroundings, bonds: Bonds, run: tuple[int, int]) -> _Targets:
@@ -117,9 +115,8 @@ def _targets(surroundings: Surroundings, bonds: Bonds, run: tuple[int, int]) -> 
     start, firsts = graph.start[run[0] : run[1] + 1], size * centres
     neighbours = graph.index[surroundings.legs.pairs[start[0] : start[-1]]]
     atoms = firsts + centres, firsts.repeat(np.diff(start)) + neighbours, bonds.ends @ (size, 1)
-    keys = np.unique(
-        np.concatenate([x + _FIRST_ATOM for x in atoms] + [firsts + t for t in range(_FIRST_ATOM)])
-    )
+    wanted = [x + _FIRST_ATOM for x in atoms] + [firsts + target for target in range(_FIRST_ATOM)]
+    keys = np.unique(np.concatenate(wanted))  # Each holds a centre and a target.
     distinct, slots = np.unique(keys % size, return_inverse=True)
     limits = np.arange(run[0], run[1] + 1)
     own, of_legs, of_bonds = (keys.searchsorted(x + _FIRST_ATOM) for x in atoms)
@@ -148,27 +145,14 @@ def _add_run(
         if entries.starts[q] == entries.starts[q + 1]:
             continue
         moved = cleared((len(targets.slots), 3, -(-most // HALF) * HALF))
+        own = factors[q], slopes[q], entries.stretch[q], along[:, q]
         for c in range(n_centres):
-            _move(
-                legs,
-                first,
-                c,
-                bonds,
-                targets,
-                factors[q],
-                slopes[q],
-                entries.stretch[q],
-                along[:, q],
-                derivatives,
-                moved,
-            )
+            _move(legs, first, c, bonds, targets, own, derivatives, moved)
         for left in range(entries.starts[q], entries.starts[q + 1], LANES):
             rows = cleared((len(targets.distinct) if derivatives else 1, 3, LANES))
             for c in range(n_centres):
-                low, n = (
-                    np.uint64(targets.first_bond[c]),
-                    np.uint64(targets.first_bond[c + 1] - targets.first_bond[c]),
-                )
+                low = np.uint64(targets.first_bond[c])
+                n = np.uint64(targets.first_bond[c + 1] - targets.first_bond[c])
                 for lane in range(LANES):
                     one, other = entries.others[left + lane, 0], entries.others[left + lane, 1]
                     for b in range(n):
@@ -189,10 +173,9 @@ def _add_run(
                 column, count = entries.columns[left + lane], entries.counts[left + lane]
                 table[column, 0] += count * rows[0, 2, lane]
                 for slot in range(1, len(rows)):
+                    top = 3 * targets.distinct[slot] - 2
                     for a in range(3):
-                        table[column, np.uint64(3 * targets.distinct[slot] + a - 2)] += (
-                            count * rows[slot, a, lane]
-                        )
+                        table[column, np.uint64(top + a)] += count * rows[slot, a, lane]
 
 
 @compiled
@@ -202,14 +185,12 @@ def _move(
     c: int,
     bonds: Bonds,
     targets: _Targets,
-    factors: np.ndarray,
-    slopes: np.ndarray,
-    stretch: float,
-    along: np.ndarray,
+    factor: tuple[np.ndarray, np.ndarray, float, np.ndarray],
     derivatives: bool,
     moved: np.ndarray,
 ) -> None:
     """For one factor and the c-th centre: what multiplies each bond's entries, (n_targets, 3, n_bonds)."""
+    factors, slopes, stretch, along = factor
     low, n = targets.first_bond[c], targets.first_bond[c + 1] - targets.first_bond[c]
     top, own, base, units = targets.start[c], targets.of_centres[c], legs.starts[first, 0], legs.units
     for b in range(n):
@@ -225,10 +206,8 @@ def _move(
         for a in range(3):
             store(turned, (a, 0), zeros_half(turned))
         for j in range(np.uint64(legs.starts[first + c, 0]), np.uint64(legs.starts[first + c, -1])):
-            cos, leg = (
-                units[0, j] * axis[0] + units[1, j] * axis[1] + units[2, j] * axis[2],
-                j - np.uint64(base),
-            )
+            cos = units[0, j] * axis[0] + units[1, j] * axis[1] + units[2, j] * axis[2]
+            leg = j - np.uint64(base)
             outward = across = zeros_half(turned)
             for power in range(N_DEGREES - 1, -1, -1):
                 outward, across = outward * cos + along[0, power, leg], across * cos + along[1, power, leg]

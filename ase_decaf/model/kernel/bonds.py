@@ -26,9 +26,7 @@ class Sets(NamedTuple):
     weights: np.ndarray  # as ``Runs`` has laid them out
     even_back: np.ndarray  # (PANEL, n_even_features padded) from the components to the features
     odd_back: np.ndarray
-    unmixing: (
-        np.ndarray
-    )  # (LANES, n_elements · N_RADIAL padded) from the channels to each element's functions
+    unmixing: np.ndarray  # (LANES, n_elements · N_RADIAL padded) from channels to elements' functions
 
 
 @compiled

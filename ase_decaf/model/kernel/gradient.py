@@ -1,4 +1,4 @@
-"""The many-body energy Σ w ε(frame) and its exact gradient, by one pass back through frames and density."""
+"""The many-body energy Σ w ε(frame) and its exact gradient, by one pass back through the frames."""
 
 import numpy as np
 
@@ -29,11 +29,9 @@ def frames_pass(
     ``by_vectors`` (n_sets, n_pairs, 3) what comes of moving the frames. Returns the atoms whose moments were
     used, and the derivatives by those, (n_sets, n_used, n_channels, n_harmonics).
     """
-    graph, layout, views = (
-        surroundings.graph,
-        surroundings.layout,
-        surroundings.views(run, packed.basis.sizes > 0),
-    )
+    graph = surroundings.graph
+    layout = surroundings.layout
+    views = surroundings.views(run, packed.basis.sizes > 0)
     n, species = len(views.atoms), graph.species[views.atoms[:, 0]]
     used, slots = number_atoms(views.atoms)
     moments = surroundings.moments[used]
@@ -47,18 +45,8 @@ def frames_pass(
             values.T[chosen], by_u, distances[chosen] = kernel_sums(packed, e, u, halves, weights)
             back = packed.even_back[e], packed.odd_back[e]
             _to_moments(layout, views, chosen, by_u, *back, slots, turned, by_moments, by_geometry)
-    _move_frames(
-        graph,
-        views.frames,
-        views.strengths,
-        run[0],
-        values,
-        distances,
-        by_geometry,
-        energies,
-        by_vectors,
-        novelty,
-    )
+    found = values, distances, by_geometry
+    _move_frames(graph, views.frames, views.strengths, run[0], *found, energies, by_vectors, novelty)
     return used, by_moments
 
 
@@ -82,9 +70,8 @@ def _to_moments(
     for row in range(0, len(chosen), step):
         some = by_u[row : row + step].reshape(-1, d)
         multiply(some[:, :d_even], even_back, cotangents[:, :w_even], False)
-        multiply(
-            some[:, d_even:], odd_back, cotangents[:, layout.n_even :], False
-        )  # over the even part's padding
+        # The odd part overwrites the padding of the even part.
+        multiply(some[:, d_even:], odd_back, cotangents[:, layout.n_even :], False)
         pull_back(layout, views, chosen[row : row + step], cotangents, slots, turned, by_moments, by_geometry)
 
 
@@ -118,17 +105,14 @@ def _move_frames(
                 by_score = 2 * np.sqrt(frames.weights[f]) * (values[s, f] - mean / total)
                 narrowing += by_score * np.sqrt(frames.weights[f])
                 for b in range(2):
-                    p, by_strength = (
-                        np.uint64(frames.pairs[f, b]),
-                        by_geometry[s, f, 4 + b] * strengths[f, b + 1, 1],
-                    )
+                    p = np.uint64(frames.pairs[f, b])
+                    by_strength = by_geometry[s, f, 4 + b] * strengths[f, b + 1, 1]
                     for a in range(3):
                         change = by_score * frames.slopes[f, 4, b, a] + by_strength * graph.vectors[p, a]
                         for q in range(4):
                             change += by_geometry[s, f, q] * frames.slopes[f, q, b, a]
                         by_vectors[s, p, a] += change
             for pair in range(np.uint64(graph.start[first + i]), np.uint64(graph.start[first + i + 1])):
+                row = pair - np.uint64(frames.first_pair)
                 for a in range(3):
-                    by_vectors[s, pair, a] += (
-                        narrowing * frames.narrowing[pair - np.uint64(frames.first_pair), a]
-                    )
+                    by_vectors[s, pair, a] += narrowing * frames.narrowing[row, a]

@@ -95,11 +95,9 @@ def _add_kernel_rows(
         multiply(by_u[:, d_even:], packed.panels[e, panel, d_even:], odd, False)
         for m in range(0, PANEL, LANES):
             at = panel * PANEL + m
-            by_even, by_odd, moved = (
-                weight * load(plus, (at,)),
-                weight * load(minus, (at,)),
-                load(excess, (at,)),
-            )
+            by_even = weight * load(plus, (at,))
+            by_odd = weight * load(minus, (at,))
+            moved = load(excess, (at,))
             for r in range(n_rows):
                 change = by_even * (load(even, (r, m)) - shifts[r]) + by_odd * load(odd, (r, m))
                 change += moved * by_score[r + skip, 0]

@@ -194,10 +194,8 @@ class Bond(Term):
             if len(wanted) > 1:
                 add_novelty(self._measure, found, slots, novelty)
             for own, sets in wanted:
-                ends = aligned(ends, own.weights.dtype)
-                parts.append(
-                    bonds_pass(found, v, slopes, self._polynomial, own, ends, slots, tally.by_vectors[sets])
-                )
+                ends, by_vectors = aligned(ends, own.weights.dtype), tally.by_vectors[sets]
+                parts.append(bonds_pass(found, v, slopes, self._polynomial, own, ends, slots, by_vectors))
             return used, novelty, parts
 
         def take(found: tuple[np.ndarray, np.ndarray, list[Any]]) -> None:
@@ -208,12 +206,11 @@ class Bond(Term):
                 add_to_atoms(whole, used, part)
 
         def through_moments(run: tuple[int, int]) -> None:
-            radial, functions = expansion.radial(legs, *run), tuple(range(N_RADIAL))
+            radial = expansion.radial(legs, *run)
+            functions = tuple(range(N_RADIAL)), expansion.first_channel, expansion.norms
             for (own, sets), whole in zip(wanted, by_moments, strict=True):
-                found = bonds.mixed(whole, *run, own.unmixing), np.empty((0, 0)), tally.by_vectors[sets]
-                add_gradients(
-                    legs, run[0], radial, functions, expansion.first_channel, expansion.norms, *found
-                )
+                unmixed, by_vectors = bonds.mixed(whole, *run, own.unmixing), tally.by_vectors[sets]
+                add_gradients(legs, run[0], radial, *functions, unmixed, np.empty((0, 0)), by_vectors)
 
         share_out(through_bonds, surroundings.runs, take)
         for whole in by_moments:

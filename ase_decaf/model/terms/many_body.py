@@ -82,11 +82,9 @@ class ManyBody(FrameProcess, Term):
         self.weights = self.padded_weights(weights)
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
-        expansion, legs, weights = (
-            surroundings.expansion,
-            surroundings.legs,
-            self.weights[: len(tally.energies)],
-        )
+        expansion = surroundings.expansion
+        legs = surroundings.legs
+        weights = self.weights[: len(tally.energies)]
         by_moments = np.zeros((len(weights), *surroundings.moments.shape))
         share_out(
             lambda run: frames_pass(surroundings, run, self.packed, weights, *tally[:3]),

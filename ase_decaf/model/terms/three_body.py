@@ -114,18 +114,15 @@ class ThreeBody(Term):
 
     def add_to(self, tally: Tally, surroundings: Surroundings) -> None:
         legs, (ranges, first_channel, _) = surroundings.legs, self._radial
-        functions = tuple(range(N_RADIAL))
+        functions = tuple(range(N_RADIAL)), first_channel, NORMS
 
         def add(run: tuple[int, int]) -> None:
-            radial = bells(legs, *run, ranges)
+            first, radial = run[0], bells(legs, *run, ranges)
             moments = sum_moments(legs, *run, radial, first_channel, NORMS)
             for weights, sets in tally.by_precision(*self._sets):
-                found = quadratic_form(
-                    legs, run[0], radial, first_channel, moments, weights, tally.energies[sets]
-                )
-                add_gradients(
-                    legs, run[0], radial, functions, first_channel, NORMS, *found, tally.by_vectors[sets]
-                )
+                energies, by_vectors = tally.energies[sets], tally.by_vectors[sets]
+                found = quadratic_form(legs, first, radial, first_channel, moments, weights, energies)
+                add_gradients(legs, first, radial, *functions, *found, by_vectors)
 
         surroundings.for_runs(add)
 
@@ -194,9 +191,8 @@ def _entry_rows(surroundings: Surroundings, e: int, radial: Radial, strain: bool
     n = radial.n_channels
     table = np.zeros((n_rows, n * N_ANGULAR * n))
     legs = surroundings.legs
-    add_rows(
-        surroundings.graph, legs, e, radial, bells(legs, 0, len(legs.starts), radial.ranges), strain, table
-    )
+    values = bells(legs, 0, len(legs.starts), radial.ranges)
+    add_rows(surroundings.graph, legs, e, radial, values, strain, table)
     rows, columns = (index[:, None] for index in np.triu_indices(n))
     upper, lower = (
         (a * N_ANGULAR + np.arange(N_ANGULAR)) * n + b for a, b in ((rows, columns), (columns, rows))
