@@ -236,6 +236,8 @@ AGREEMENT = 1 / 3
 """Of their error, by which two calculations may differ. True ones differ by a hundredth of it."""
 REPEATABLE = (1e-3, 1e-3, 1e-5)
 """eV/Å, eV and eV/Å³ by which they may differ in any case, as two converged SCFs do."""
+STIFFEST_RESPONSE = (0.06, 0.0, 1e-3)
+"""The same by which a move of ``VERY_NEAR`` may change them, as in a triple bond or in diamond."""
 UNFITTED_RATIOS = {"on the fly": (4.0, 20.0), "fitted": (7.0, 20.0)}
 """A learned label is looked into if the model misses its forces or its energy by so many times the median.
 One energy scatters more than many forces do. A user's set is more varied than a run, and has slabs, say."""

@@ -140,7 +140,7 @@ class Inquiry:
                 break
             places = (x for x in nearby(old, tuning.VERY_NEAR) if not self._labeller.knows(structure_key(x)))
             other, new = self._next_answer(places)
-            controls.append((other, misfit.agrees_with(new)))
+            controls.append((other, misfit.agrees_with(new, misfit._replace(suspect=np.zeros(3, bool)))))
             if controls[-1][1]:
                 break
         return controls

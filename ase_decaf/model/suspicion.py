@@ -63,7 +63,8 @@ class Misfit(NamedTuple):
         """Whether two labels of nearly one structure lie on one surface.
 
         Their misfits must then be alike, and their energies differ by the work of their forces. What is
-        suspect in the label ``at_stake`` must agree far better than it does with the model.
+        suspect in the label ``at_stake`` must agree far better than it does with the model. The rest may
+        differ by what the small move between them can do, since a young model may not know the stiffness.
         """
         shift = other.label.atoms.positions - self.label.atoms.positions
         work = np.vdot(self.forces + other.forces, shift) / 2
@@ -72,6 +73,7 @@ class Misfit(NamedTuple):
         )
         allowed = np.maximum(tuning.AGREEMENT * np.maximum(self.sizes, other.sizes), 2 * self.expected)
         if at_stake is not None:
+            allowed = np.maximum(allowed, tuning.STIFFEST_RESPONSE)
             allowed = np.where(at_stake.suspect, tuning.AGREEMENT * at_stake.sizes, allowed)
         change = _sizes(other.predicted_forces - self.predicted_forces, 0.0, np.zeros(6))
         return bool((apart <= np.maximum(allowed, tuning.AGREEMENT * change + tuning.REPEATABLE)).all())

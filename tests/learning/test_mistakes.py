@@ -136,6 +136,25 @@ def test_news_is_confirmed_and_learned_once(store):
     assert len(model.frames) == len(read_labels(store)) and len(model.trainer.labels.distinct) == 9
 
 
+class Pinned(EMT):
+    """Springs hold the atoms to their sites, which no perfect crystal shows. A squeezed one has news."""
+
+    def calculate(self, atoms, *arguments):
+        super().calculate(atoms, *arguments)
+        scaled = 2 * atoms.get_scaled_positions()
+        off, news = (scaled - scaled.round()) @ atoms.cell / 2, 30.0 * (atoms.get_volume() < 42)
+        self.results["forces"] = self.results["forces"] - 40 * off
+        for name in "energy", "free_energy":
+            self.results[name] += 20 * (off**2).sum() + news
+
+
+def test_news_in_a_perfect_crystal_is_confirmed_although_the_model_has_the_stiffness_wrong(tmp_path):
+    with DECAF(reference=Pinned(), store=tmp_path) as calc:
+        for a in 3.6, 3.58, 3.45:
+            calc.ask(bulk("Cu", a=a, cubic=True))
+    assert standings(tmp_path) == [None, None, "confirmed", "repeat", "repeat", "repeat"]
+
+
 @pytest.mark.parametrize(("call", "habit"), [(1, "state"), (2, "energy"), (2, "forces")])
 def test_a_mistake_that_a_young_model_learned_is_found_later(call, habit, tmp_path, clean):
     calc, _ = taught(tmp_path, {call: habit}, 12)
