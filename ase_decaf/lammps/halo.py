@@ -36,7 +36,8 @@ class Halo:
 
     def collect(self, array: np.ndarray) -> None:
         """Add the ghosts' rows of an array, (n_sets, n_rows, ...), to their owners'."""
-        incoming = {rank: np.empty_like(array[:, rows], order="C") for rank, rows in self._mine.items()}
+        shapes = {rank: (len(array), len(rows), *array.shape[2:]) for rank, rows in self._mine.items()}
+        incoming = {rank: np.empty(shape, array.dtype) for rank, shape in shapes.items()}
         self._exchange({r: np.ascontiguousarray(array[:, rows]) for r, rows in self._its.items()}, incoming)
         for rank, part in incoming.items():
             array[:, self._mine[rank]] += part

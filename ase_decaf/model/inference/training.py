@@ -36,9 +36,9 @@ def train(
     """The design of the best head, its variances, and the labels' sums if they were needed for that."""
     plan = survey.plan
     if plan.drafts:
-        head, is_easy = _drafted(kind, labels, survey, stage(progress, 0.0, 0.1))
+        head, tries_half = _drafted(kind, labels, survey, stage(progress, 0.0, 0.1))
     else:
-        head, is_easy = kind.choose(survey), False
+        head, tries_half = kind.choose(survey), False
     head, start, typical = _searched(head, labels, survey, stage(progress, 0.1, 0.3))
     if survey.n_rows <= head.n_columns:
         return _prepared(head, labels), start.with_fair_energies(plan), None
@@ -66,7 +66,7 @@ def train(
     if kind is not Surface or count_rows(["forces"], labels) < tuning.CHOOSING_FORCES:
         return refined(head.n_points, stage(progress, 0.3, 0.7))
     size = head.n_points
-    if is_easy and plan.starts_at_half and halved(size) >= plan.usual_points:
+    if tries_half and halved(size) >= plan.usual_points:
         size = halved(size)
     design, variances, sums, left_out = tried(size, stage(progress, 0.3, 0.65))
     if size < head.n_points and not left_out.last_gain() < tuning.PROMISING:
@@ -86,7 +86,7 @@ def _drafted(
 ) -> tuple[Head, bool]:
     """A head of the parts that paid in a small fit, each turned to the features that it relied on there.
 
-    Also returns whether half the size would have done as well there.
+    Also returns whether to try half the basis first, because half would have done as well there.
     """
     few = min(max(int(tuning.DRAFT_COLUMNS / columns_for_a_point(kind, survey)), 8), survey.n_points)
     subset = _share(labels, len(labels) * tuning.DRAFT_ROWS // survey.n_rows)
@@ -105,7 +105,7 @@ def _drafted(
             variances.scales[groups] *= 1e-12
     design.head.set_weights(Posterior(design, subset, variances, sums).weights())
     head = kind(survey.descriptor, [type(part)(survey.descriptor, part.redrawn(survey)) for part in parts])
-    return head, left_out.last_gain() < 1
+    return head, survey.plan.starts_at_half and left_out.last_gain() < 1
 
 
 def _searched(

@@ -18,7 +18,8 @@ from ase_decaf.structures.neighbours import Graph
 
 def add_rows(surroundings: Surroundings, packed: Packed, strain: bool, tables: np.ndarray) -> None:
     """Add to ``tables``, (n_elements, n_rows, n_points). With one row, only the energy is worked out."""
-    graph, layout, factors = surroundings.graph, surroundings.layout, _pair_factors(surroundings)
+    graph, layout = surroundings.graph, surroundings.layout
+    factors = _pair_factors(surroundings) if tables.shape[1] > 1 else ()
     first_channel, slots = surroundings.expansion.first_channel, np.full(len(graph.species), -1)
     for run in surroundings.runs:
         views = surroundings.views(run, packed.basis.sizes > 0)
