@@ -7,6 +7,7 @@ measure it. They follow from the model and the ledger alone, so a resumed run ma
 from collections.abc import Sequence
 from numbers import Real
 from typing import NamedTuple
+from zlib import crc32
 
 import numpy as np
 from ase import Atoms
@@ -84,10 +85,11 @@ class Schedule:
         elif budget:
             return ledger.spent + 1 <= budget.planned(ledger.step)
         gap = min(usual_gap(n_labels, potential.calibration.usual_error, aim), longest) * laxity(threshold)
-        if ledger.calls:
-            return waited >= gap
-        # The wait so far is not known, so the structure draws lots. Short jobs then get their share.
-        return int.from_bytes(structure_key(atoms)[:4], "little") < 2**32 / gap
+        if waited >= gap:
+            return True
+        # Before a job's first call, the wait in earlier jobs is not known. So each step draws lots, and short
+        # jobs get their share. The lot depends on the step too, since LAMMPS shows the same atoms each time.
+        return not ledger.calls and crc32(structure_key(atoms), steps) < 2**32 / gap
 
     def review(self, ledger: Ledger) -> str | None:
         """After a call, give up an accuracy that is out of reach. Returns why, if so."""

@@ -125,6 +125,8 @@ def test_attach_learns_and_frees_its_store_with_the_session(lmp, tmp_path):
     again = attach(lmp, elements="Cu", reference="emt", store=tmp_path, max_atoms=MOST)
     lmp.command("run 0")
     assert again.reference_calls <= 1
+    lmp.command("run 50")  # A sure model is checked too, so the job can state its error.
+    assert again.errors.checks >= 3 and 0 < again.errors.force < 0.02
     lmp.close()
     DECAF(reference=EMT(), store=tmp_path).close()
 

@@ -350,6 +350,21 @@ def test_short_jobs_get_their_share_of_checks():
     assert 2 <= sum(due[:10_000]) < 1000 and not any(due[10_000:])
 
 
+def test_a_job_that_always_shows_the_same_structure_gets_its_share_and_never_waits_too_long():
+    """LAMMPS does so, since it gathers its atoms only for a call."""
+    monitor, potential = Monitor(), fitted("default", "water").trainer.potential
+
+    def wait(atoms):
+        for steps in range(tuning.LONGEST_GAP + 1):
+            monitor.ledger.stretch = monitor.ledger.stretch._replace(steps=steps)
+            if monitor.schedule.is_due(potential, 10**6, monitor.ledger, 0.1, atoms):
+                return steps
+        return np.inf
+
+    waits = np.array([wait(Atoms("H", [[0, 0, z]])) for z in range(40)])
+    assert waits.max() == tuning.LONGEST_GAP and 8 <= (waits < tuning.LONGEST_GAP / 2).sum() <= 30
+
+
 @pytest.mark.slow
 def test_explore_goes_on_until_ordinary_steps_are_accurate(tmp_path):
     settings = {"walkers": 1, "steps": 100, "temperature": 1200, "timestep": 5, "batch": 6, "threshold": 0.3}
