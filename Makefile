@@ -25,8 +25,8 @@ docs: .venv/.docs
 
 demo: .venv/.demo
 	rm -rf build/demo
-	$(ONE_THREAD) $(BIN)/ase-decaf md H2O --reference pyscf:B3LYP/def2-SVP --baseline xtb --steps 20000 --temperature 300 \
-	  --segments 16 --seed 0 --store build/demo
+	$(ONE_THREAD) $(BIN)/ase-decaf md H2O --reference pyscf:B3LYP/def2-SVP --steps 20000 --temperature 300 \
+	  --segments 64 --seed 0 --store build/demo
 
 # Runs the jobs on Quantum ESPRESSO, CP2K, GPAW and NWChem, under PLUMED, and with pretrained networks.
 test-codes: codes plumed networks
@@ -73,7 +73,7 @@ pins: .venv/.docs .venv/.test .venv/.benchmarks
 	mv .venv/pins constraints.txt
 
 EXTRAS.docs := docs
-EXTRAS.demo := xtb,pyscf
+EXTRAS.demo := pyscf
 EXTRAS.test := xtb,pyscf,dask,lammps,phonons,test
 EXTRAS.benchmarks := xtb,pyscf,dask,lammps,phonons,benchmarks
 

@@ -148,7 +148,8 @@ def hint_at_baseline(atoms: "Atoms", model: "Model") -> None:
     reference = model.trainer.scope.reference
     suited = is_molecule(atoms) and atoms.numbers.max() <= 86  # GFN2-xTB ends at radon.
     if suited and model.baseline is None and reference and is_ab_initio(reference):
-        click.echo("Hint: with --baseline xtb, a molecule usually needs far fewer reference calls.", err=True)
+        hint = "Hint: with --baseline xtb, a molecule of more than a few atoms usually needs fewer calls."
+        click.echo(hint, err=True)
 
 
 def report_trouble(store: Path) -> None:
