@@ -469,7 +469,7 @@ PIECE_ROUNDS, PIECE_ROUNDS_IF_LOST = 3, 30
 """Of pieces for the alarms of one step. Doubt that outlasts the first is left to the next step."""
 PIECE_GAP = 2
 """After n checks on pieces, the next waits at most this times n² steps more than the shortest gap. Each tests
-only a dozen atoms, and this makes seven in 250 steps, which tell the error to a tenth."""
+only a dozen atoms, and this makes six in 200 steps, which tell the error to a tenth."""
 LARGEST_DOUBT, DOUBTFUL_ATOMS = 500, 150
 """LAMMPS with no reference writes a doubtful structure of more atoms as a piece of the second size."""
 
